@@ -1,0 +1,1 @@
+"""One regression model from many sites' patients, without sharing a record."""

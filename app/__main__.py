@@ -1,0 +1,5 @@
+"""`python -m fedlogit`."""
+
+from fedlogit.cli import main
+
+main()

@@ -1,0 +1,1 @@
+"""Setting up and operating a federation of separate parties."""

@@ -1,0 +1,13 @@
+"""The stated limits. Everything within them fits RabbitMQ 4's 16 MiB messages."""
+
+MAX_MESSAGE_BYTES = 15 * 2**20
+#: What one message's arrays may take, which leaves room for the rest of it.
+MAX_PAYLOAD_BYTES = 12 * 2**20
+#: Columns of the design matrix.
+MAX_TERMS = 600
+MAX_SITES = 250
+MAX_FORMULA_CHARS = 20_000
+#: Levels of one variable. A site's policy sets a lower limit.
+MAX_LEVELS = 500
+#: Rows times sites when predictions are shared, as every site receives every prediction.
+MAX_SHARED_PREDICTIONS = 1_500_000

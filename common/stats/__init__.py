@@ -1,0 +1,1 @@
+"""Pure statistics: no rows of any site, no messages."""

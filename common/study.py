@@ -1,0 +1,59 @@
+"""A study: what the analyst asks of the sites."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from fedlogit.common.dictionary import Variable
+from fedlogit.common.model import Family, Model
+from fedlogit.common.schema import Record
+
+
+class Selection(Record):
+    """Forward selection among the formula's terms."""
+
+    folds: Literal["rows", "sites"] = "rows"
+    fold_count: int = Field(5, ge=2, le=20)
+    score: Literal["log_loss", "accuracy"] = "log_loss"
+    force: tuple[str, ...] = ()
+
+
+class Extension(Record):
+    """Adding markers to an external model, given as coefficients or as a column of predictions."""
+
+    external: Model | None = None
+    risk_column: str | None = None
+    #: Default: the formula's variables that the external model lacks.
+    markers: tuple[str, ...] = ()
+    estimator: Literal["synthetic", "cspml"] = "synthetic"
+    replicates: int | None = Field(None, ge=1, le=1000)
+    imputations: int = Field(50, ge=2, le=10_000)
+    external_n: int | None = Field(None, ge=1)
+    residual_sd: float | None = Field(None, gt=0)
+
+
+class Study(Record):
+    format: Literal[1] = 1
+    name: str = Field("study", pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$")
+    formula: str
+    method: Literal["glore", "explorer"] = "glore"
+    family: Family = "binomial"
+    variables: dict[str, Variable] = {}
+    #: A column of frequency weights.
+    weights: str | None = None
+    #: Further columns that a row must have a value in to be used.
+    complete_cases: tuple[str, ...] = ()
+    start: Literal["warm", "zero"] = "warm"
+    firth: bool = False
+    prior_variance: float | None = Field(None, gt=0, allow_inf_nan=False)
+    evaluate: bool = True
+    share_predictions: bool = False
+    seed: int = Field(0, ge=0, lt=2**63)
+    #: Default: every site on the roster.
+    sites: tuple[str, ...] | None = None
+    key_holders: tuple[str, ...] | None = None
+    deadline_hours: float | None = Field(None, gt=0, allow_inf_nan=False)
+    select: Selection | None = None
+    extend: Extension | None = None
+    #: Evaluate this model on the sites' data instead of fitting one.
+    validation: Model | None = None

@@ -1,0 +1,1 @@
+"""Moving sealed messages between parties."""

@@ -1,0 +1,1 @@
+"""The coordinator's state machines. It sees totals only."""

@@ -1,0 +1,28 @@
+"""The reference data, which lie beside the checkout and are not part of it."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+ROOT = Path(__file__).resolve().parents[2]
+FEDLOGIT = [sys.executable, "-m", "fedlogit"]
+
+
+def shared_file(name):
+    path = ROOT.parent / "shared" / "data" / f"{name}.csv"
+    if not path.exists():
+        pytest.skip(f"the reference data set {name} is not in ../shared/data")
+    return path
+
+
+def shared(name):
+    return pl.read_csv(shared_file(name), null_values="?", infer_schema_length=None)
+
+
+def cli(*arguments, **options):
+    """Run the command as a user would."""
+    command = [*FEDLOGIT, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, text=True, timeout=180, **options)

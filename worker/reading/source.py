@@ -1,0 +1,34 @@
+"""What the rest of the worker asks of a site's data."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from fedlogit.common.dictionary import Need
+from fedlogit.common.errors import FedlogitError
+from fedlogit.common.schema import Floats
+
+
+class NotReadyError(FedlogitError):
+    """The data are being written. Ask again in a moment."""
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive rows, incomplete ones included. The arrays may be read-only."""
+
+    #: By the study's name for the column, coded as `Need` describes.
+    columns: dict[str, Floats]
+    #: Where the batch's i-th row is, such as "a.csv, row 17". For use at the site only.
+    locate: Callable[[int], str]
+
+
+class Source(Protocol):
+    def parts(self) -> dict[str, str]:
+        """Each part (a file, a frame, a query) with a stamp that changes when its content may have.
+
+        Cheap enough to call every half second. Raises NotReadyError or DataError.
+        """
+
+    def read(self, part: str, needs: Sequence[Need]) -> Iterator[Batch]:
+        """Raises DataError, or NotReadyError if the part changed while it was read."""
