@@ -1,0 +1,246 @@
+"""One AMQP connection and channel on a thread of their own. Only this module imports pika.
+
+The thread keeps heartbeats going while the caller computes. pika is not thread-safe, so every
+use of it is posted to that thread, and the caller waits for the outcome. The first fault ends
+the link for good: recovery is a new link.
+"""
+
+import logging
+import re
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from queue import Empty, SimpleQueue
+from typing import Any
+
+import pika
+from pika import exceptions
+from pika.adapters.select_connection import IOLoop
+
+from fedlogit.common.errors import BrokerError
+from fedlogit.common.transport.address import Address, Broker
+
+# pika logs each failure several times over, and each reaches our caller as one BrokerError.
+logging.getLogger("pika").propagate = False
+
+#: A quorum queue that has lost its majority is silent, though heartbeats go on.
+REPLY_SECONDS = 60.0
+CLOSE_SECONDS = 2.0
+SLOWEST_BYTES_PER_SECOND = 20_000
+
+_TLS_FAULTS = {
+    "CERTIFICATE_VERIFY_FAILED": "its certificate is expired, for another host or not trusted",
+    "CERTIFICATE_EXPIRED": "our certificate has expired",
+    "UNKNOWN_CA": "it does not trust the authority that issued our certificate",
+    "CERTIFICATE_REQUIRED": "it requires a client certificate",
+    "WRONG_VERSION_NUMBER": "that port does not speak TLS",
+}
+
+
+class LockedError(BrokerError):
+    """Another connection holds an exclusive queue."""
+
+
+def _explain(error: BaseException) -> str:
+    # pika wraps a cause up to three deep, and often keeps only its text.
+    text = repr(error)
+    for mark, meaning in _TLS_FAULTS.items():
+        if mark in text:
+            return meaning
+    match error:
+        case exceptions.ProbableAuthenticationError() | exceptions.AuthenticationError():
+            return "it refused the login (wrong password or method, unknown or revoked user)"
+        case exceptions.ProbableAccessDeniedError():
+            return "it refused access to the virtual host"
+        case exceptions.ConnectionBlockedTimeout():
+            return "it takes no messages, being short of memory or disk space"
+        case exceptions.ChannelClosed() | exceptions.ConnectionClosed():
+            return str(error.reply_text)
+        case exceptions.IncompatibleProtocolError():
+            return "it hung up at once (not an AMQP port, or one that needs TLS)"
+    if "gaierror" in text:
+        return "the host name is unknown"
+    if re.search("timeout|timed out", text, re.IGNORECASE):
+        return "it did not answer in time"
+    if cause := re.search(r"Error\(\d+, '([^']+)'", text):
+        return cause[1].lower()
+    return "it closed the connection" if "EOF" in text else text
+
+
+def _parameters(broker: Broker, address: Address, label: str) -> Any:
+    by_password = pika.PlainCredentials(address.user, address.password)
+    return pika.ConnectionParameters(
+        host=address.host,
+        port=address.port,
+        virtual_host=address.vhost,
+        credentials=pika.credentials.ExternalCredentials() if broker.cert else by_password,
+        ssl_options=pika.SSLOptions(broker.tls_context(), address.host) if address.secure else None,
+        client_properties={"connection_name": label},
+        heartbeat=address.options["heartbeat"],
+        socket_timeout=address.options["socket_timeout"],
+        stack_timeout=2 * address.options["socket_timeout"],
+        blocked_connection_timeout=address.options["blocked_connection_timeout"],
+    )
+
+
+class Link:
+    """For one calling thread. `on_end` and a consumer's callback run on the link's own."""
+
+    def __init__(self, address: Address, parameters: Any, on_end: Callable[[], None]) -> None:
+        self._address = address
+        self._on_end = on_end
+        self._fault: BrokerError | None = None
+        self._replies: SimpleQueue[None] = SimpleQueue()
+        self._connection: Any = None
+        self._channel: Any = None
+        self._published = 0
+        self._unconfirmed: set[int] = set()
+        self._refused: set[int] = set()
+        self._loop = IOLoop()
+        self._thread = threading.Thread(
+            target=self._run, args=(parameters,), name="fedlogit-amqp", daemon=True
+        )
+        self._thread.start()
+
+    @classmethod
+    def open(cls, broker: Broker, label: str, on_end: Callable[[], None] = lambda: None) -> "Link":
+        faults = []
+        for address in broker.addresses:
+            link = cls(address, _parameters(broker, address, label), on_end)
+            try:
+                link._wait(REPLY_SECONDS)
+            except BrokerError as fault:
+                link.close()
+                faults.append(str(fault))
+            else:
+                return link
+        raise BrokerError("; ".join(faults))
+
+    def call(self, method: str, *arguments: object, **options: object) -> None:
+        """Run one of a pika channel's synchronous methods."""
+        self._post(
+            lambda: getattr(self._channel, method)(*arguments, callback=self._reply, **options)
+        )
+        self._wait(REPLY_SECONDS)
+
+    def consume(self, queue: str, prefetch: int, deliver: Callable[[int, bytes], None]) -> None:
+        self.call("basic_qos", prefetch_count=prefetch)
+        self.call("basic_consume", queue, lambda _, how, __, body: deliver(how.delivery_tag, body))
+
+    def publish(self, exchange: str, messages: Sequence[tuple[str, bytes]]) -> list[bool]:
+        """Send (routing key, body) pairs together, then wait until the broker has judged each."""
+        numbers = range(self._published + 1, self._published + 1 + len(messages))
+        self._published += len(messages)
+
+        def send() -> None:
+            self._unconfirmed, self._refused = set(numbers), set()
+            for number, (key, body) in zip(numbers, messages, strict=True):
+                # A return has no delivery tag, so the message carries its own.
+                properties = pika.BasicProperties(delivery_mode=2, message_id=str(number))
+                self._channel.basic_publish(exchange, key, body, properties, mandatory=True)
+
+        self._post(send)
+        size = sum(len(body) for _, body in messages)
+        self._wait(REPLY_SECONDS + size / SLOWEST_BYTES_PER_SECOND)
+        return [number not in self._refused for number in numbers]
+
+    def ack(self, tags: Sequence[int]) -> None:
+        def send() -> None:
+            for tag in tags:
+                self._channel.basic_ack(tag)
+
+        self._post(send)
+
+    def check(self) -> None:
+        if self._fault:
+            raise type(self._fault)(str(self._fault))
+
+    def close(self) -> None:
+        with suppress(BrokerError):
+            self._post(lambda: self._end("we closed the connection"))
+        self._thread.join(2 * CLOSE_SECONDS)
+        if not self._thread.is_alive():
+            self._loop.close()
+
+    def _post(self, action: Callable[[], None]) -> None:
+        self.check()
+        self._loop.add_callback_threadsafe(lambda: None if self._fault else action())
+
+    def _wait(self, seconds: float) -> None:
+        try:
+            self._replies.get(timeout=seconds)
+        except Empty:
+            self._post(lambda: self._end("it did not answer in time"))
+            raise self._error("it did not answer in time") from None
+        except BaseException:
+            # After Ctrl-C, the late reply would be taken for that of the next request.
+            self.close()
+            raise
+        self.check()
+
+    def _error(self, reason: str) -> BrokerError:
+        what = "lost the connection to" if self._channel else "cannot connect to"
+        kind = LockedError if reason.startswith("RESOURCE_LOCKED") else BrokerError
+        return kind(f"{what} the broker at {self._address}: {reason}")
+
+    # Everything below runs on the link's thread.
+
+    def _run(self, parameters: Any) -> None:
+        try:
+            self._connection = pika.SelectConnection(
+                parameters,
+                on_open_callback=lambda opened: opened.channel(on_open_callback=self._on_channel),
+                on_open_error_callback=self._on_closed,
+                on_close_callback=self._on_closed,
+                custom_ioloop=self._loop,
+            )
+            self._loop.start()
+        except Exception as error:
+            self._fail(_explain(error))
+            with suppress(Exception):
+                self._abort()
+                self._loop.call_later(CLOSE_SECONDS, self._loop.stop)
+                self._loop.start()
+
+    def _on_channel(self, channel: Any) -> None:
+        self._channel = channel
+        channel.add_on_close_callback(lambda _, error: self._end(_explain(error)))
+        channel.add_on_cancel_callback(lambda _: self._end("it stopped serving our queue"))
+        channel.add_on_return_callback(
+            lambda _, __, properties, ___: self._refused.add(int(properties.message_id))
+        )
+        channel.confirm_delivery(self._on_confirm, callback=self._reply)
+
+    def _on_confirm(self, frame: Any) -> None:
+        last = frame.method.delivery_tag
+        judged = {n for n in self._unconfirmed if n <= last} if frame.method.multiple else {last}
+        judged &= self._unconfirmed
+        if isinstance(frame.method, pika.spec.Basic.Nack):
+            self._refused |= judged
+        self._unconfirmed -= judged
+        if judged and not self._unconfirmed:
+            self._reply()
+
+    def _reply(self, _frame: object = None) -> None:
+        self._replies.put(None)
+
+    def _fail(self, reason: str) -> None:
+        if self._fault is None:
+            self._fault = self._error(reason)
+            self._reply()
+            self._on_end()
+
+    def _end(self, reason: str) -> None:
+        self._fail(reason)
+        if self._connection.is_open:
+            self._connection.close()
+            self._loop.call_later(CLOSE_SECONDS, self._abort)
+
+    def _abort(self) -> None:
+        """A blocked broker never answers a close, and pika has no public way to hang up."""
+        if not self._connection.is_closed:
+            self._connection._terminate_stream(exceptions.StreamLostError("abandoned"))
+
+    def _on_closed(self, _connection: object, error: BaseException) -> None:
+        self._fail(_explain(error))
+        self._loop.stop()

@@ -1,0 +1,153 @@
+"""The transport over RabbitMQ."""
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from queue import SimpleQueue
+
+from fedlogit.common.errors import AlreadyRunningError, BrokerError
+from fedlogit.common.identity import COORDINATOR
+from fedlogit.common.transport.address import Broker
+from fedlogit.common.transport.amqp import Link, LockedError
+from fedlogit.common.transport.base import Delivery, Parcel
+from fedlogit.common.transport.bell import Bell
+from fedlogit.common.transport.topology import PREFETCH, Topology, routes
+
+__all__ = ["Broker", "RabbitTransport", "declare", "remove"]
+
+#: Unconfirmed bytes. pika copies what it sends, and a task may go to hundreds of sites.
+WINDOW_BYTES = 32 * 2**20
+
+
+def declare(
+    broker: Broker, federation: str, sites: Sequence[str], *, temporary: bool = False
+) -> None:
+    """Create what is missing. Temporary queues and exchanges vanish once nobody uses them."""
+    with closing(Link.open(broker, "fedlogit declare")) as link:
+        _declare(link, Topology(federation, temporary), sites)
+
+
+def remove(broker: Broker, federation: str, sites: Sequence[str]) -> None:
+    """Delete the queues, with any messages in them, and the exchanges."""
+    topology = Topology(federation)
+    with closing(Link.open(broker, "fedlogit remove")) as link:
+        for party in (COORDINATOR, *sites):
+            link.call("exchange_delete", topology.exchange(party))
+            link.call("queue_delete", topology.queue(party))
+
+
+def _declare(link: Link, topology: Topology, sites: Sequence[str]) -> None:
+    for party in (COORDINATOR, *sites):
+        queue, exchange = topology.queue(party), topology.exchange(party)
+        link.call("queue_declare", queue, durable=True, arguments=topology.arguments(party))
+        link.call(
+            "exchange_declare", exchange, "direct", durable=True, auto_delete=topology.temporary
+        )
+    for sender, recipient in routes(sites):
+        queue = topology.queue(recipient)
+        link.call("queue_bind", queue, topology.exchange(sender), routing_key=queue)
+
+
+def _windows(parcels: Sequence[Parcel]) -> Iterator[list[Parcel]]:
+    window: list[Parcel] = []
+    size = 0
+    for parcel in parcels:
+        if window and size + len(parcel.body) > WINDOW_BYTES:
+            yield window
+            window, size = [], 0
+        window.append(parcel)
+        size += len(parcel.body)
+    if window:
+        yield window
+
+
+class RabbitTransport:
+    """`declares` names the sites whose queues to create on each connection, if the login may."""
+
+    def __init__(
+        self,
+        broker: Broker,
+        federation: str,
+        name: str,
+        *,
+        lock: bool = True,
+        declares: Callable[[], Sequence[str]] | None = None,
+    ) -> None:
+        self._broker = broker
+        self._topology = Topology(federation)
+        self._name = name
+        self._lock = lock
+        self._declares = declares
+        self._link: Link | None = None
+        self._bell = Bell()
+        self._arrived: SimpleQueue[tuple[int, bytes]] = SimpleQueue()
+        # The broker's tags start again with each connection, so a late ack could hit another
+        # message. Ours never repeat.
+        self._tags = itertools.count(1)
+        self._unacked: dict[int, int] = {}
+
+    def connect(self) -> None:
+        self.close()
+        self._unacked = {}
+        arrived = self._arrived = SimpleQueue()
+
+        def deliver(tag: int, body: bytes) -> None:
+            arrived.put((tag, body))
+            self._bell.ring()
+
+        label = self._topology.queue(self._name)
+        link = self._link = Link.open(self._broker, label, self._bell.ring)
+        try:
+            if self._lock:
+                lock, classic = self._topology.lock(self._name), {"x-queue-type": "classic"}
+                link.call("queue_declare", lock, exclusive=True, arguments=classic)
+            if self._declares:
+                _declare(link, self._topology, self._declares())
+            link.consume(self._topology.queue(self._name), PREFETCH, deliver)
+        except LockedError:
+            self.close()
+            raise AlreadyRunningError(
+                f"another copy of {self._name} is connected to the broker"
+            ) from None
+        except BaseException:
+            self.close()
+            raise
+
+    def send(self, parcels: Sequence[Parcel]) -> list[bool]:
+        link, exchange = self._connected(), self._topology.exchange(self._name)
+        taken: list[bool] = []
+        for window in _windows(parcels):
+            messages = [(self._topology.queue(p.recipient), p.body) for p in window]
+            taken += link.publish(exchange, messages)
+        return taken
+
+    def receive(self, timeout: float) -> list[Delivery]:
+        return self._bell.wait_for(self._take, timeout)
+
+    def ack(self, deliveries: Sequence[Delivery]) -> None:
+        link = self._connected()
+        if tags := [self._unacked.pop(d.tag) for d in deliveries if d.tag in self._unacked]:
+            link.ack(tags)
+
+    def wake(self) -> None:
+        self._bell.wake()
+
+    def close(self) -> None:
+        link, self._link = self._link, None
+        if link:
+            link.close()
+
+    def _connected(self) -> Link:
+        if self._link is None:
+            raise BrokerError("not connected to the broker")
+        self._link.check()
+        return self._link
+
+    def _take(self) -> list[Delivery]:
+        self._connected()
+        deliveries = []
+        while not self._arrived.empty():
+            tag = next(self._tags)
+            self._unacked[tag], body = self._arrived.get()
+            deliveries.append(Delivery(tag, body))
+        return deliveries

@@ -1,0 +1,24 @@
+#!/bin/sh
+# Install the Debian packages that some tests need, where that takes no password.
+# This never fails: a test that lacks its program says so itself.
+
+missing=""
+[ -x /usr/lib/rabbitmq/bin/rabbitmq-server ] || command -v rabbitmq-server >/dev/null ||
+    missing="rabbitmq-server"
+command -v chromium >/dev/null || command -v chromium-browser >/dev/null ||
+    command -v google-chrome >/dev/null || missing="$missing chromium"
+[ -n "$missing" ] || exit 0
+
+apt_get() {
+    [ "$(id -u)" = 0 ] && as_root="" || as_root="sudo -n"
+    $as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq "$@" </dev/null >/dev/null 2>&1
+}
+
+command -v apt-get >/dev/null && apt_get update
+# One at a time, as a distribution may have only one of them.
+for package in $missing; do
+    echo "Installing $package for the tests." >&2
+    apt_get install --yes --no-install-recommends "$package" ||
+        echo "Could not install $package. Install it to run the tests that need it." >&2
+done
+exit 0
