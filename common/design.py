@@ -228,6 +228,12 @@ def outcome_needs(
 
 
 def study_design(study: Study) -> Design:
+    model = study.validation or (study.extend and study.extend.external)
+    for name in parse(model.formula).predictors if model else ():
+        # The model would take the column's numbers for the indices of its levels.
+        in_study = study.variables.get(name, _UNDECLARED)
+        if model and model.variables.get(name, _UNDECLARED).levels and not in_study.levels:
+            raise InputError(f"the model has levels for {quoted(name)}, so the study needs them")
     return Design(study.formula, study.variables, study.family)
 
 

@@ -98,7 +98,7 @@ def parse(text: str) -> Formula:
         raise tokens.unexpected("`~`")
     side = _RightSide(tokens)
     factors = list(side.factors)
-    if all(word == "+" or word.startswith("f") for word in side.outline):
+    if all(word in ("+", "1") or word.startswith("f") for word in side.outline):
         numbers = [(), *((number,) for number in range(len(factors)))]
     else:
         numbers = expand(" ".join(side.outline))

@@ -1,9 +1,13 @@
 """A fitted model as input: saved by fedlogit, or typed from a publication."""
 
-from typing import Literal
+import math
+from typing import Literal, Self
+
+from pydantic import Field, FiniteFloat, model_validator
 
 from fedlogit.common.dictionary import Variable
 from fedlogit.common.schema import Record
+from fedlogit.common.spelling import quoted
 
 Family = Literal["binomial", "gaussian"]
 
@@ -12,14 +16,28 @@ class Estimate(Record):
     term: str
     estimate: float
 
+    @model_validator(mode="after")
+    def _finite(self) -> Self:
+        if not math.isfinite(self.estimate):
+            raise ValueError(f"the estimate of {quoted(self.term)} is not a finite number")
+        return self
+
 
 class Model(Record):
     formula: str
     coefficients: tuple[Estimate, ...]
     family: Family | None = None
     variables: dict[str, Variable] = {}
-    covariance: tuple[tuple[float, ...], ...] | None = None
-    residual_sd: float | None = None
-    df_residual: float | None = None
+    #: In the order of `coefficients`.
+    covariance: tuple[tuple[FiniteFloat, ...], ...] | None = None
+    residual_sd: float | None = Field(None, ge=0, allow_inf_nan=False)
+    df_residual: float | None = Field(None, ge=0, allow_inf_nan=False)
     #: The size of the study that the model came from.
-    n: int | None = None
+    n: int | None = Field(None, ge=0)
+
+    @model_validator(mode="after")
+    def _square(self) -> Self:
+        size, rows = len(self.coefficients), self.covariance
+        if rows is not None and {len(rows), *map(len, rows)} != {size}:
+            raise ValueError(f"`covariance` must be {size} by {size}, like the coefficients")
+        return self

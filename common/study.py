@@ -29,7 +29,7 @@ class Extension(Record):
     replicates: int | None = Field(None, ge=1, le=1000)
     imputations: int = Field(50, ge=2, le=10_000)
     external_n: int | None = Field(None, ge=1)
-    residual_sd: float | None = Field(None, gt=0)
+    residual_sd: float | None = Field(None, gt=0, allow_inf_nan=False)
 
 
 class Study(Record):
