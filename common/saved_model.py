@@ -70,7 +70,7 @@ def model_order(
         raise InputError(f"the model has more than {MAX_TERMS} coefficients")
     formula = parse(model.formula)
     terms = [coefficient.term for coefficient in model.coefficients]
-    reader = _NameReader(formula)
+    reader = _NameReader(formula, {**(variables or {}), **model.variables})
     names = [reader.read(term) for term in terms]
     if unread := [term for term, name in zip(terms, names, strict=True) if name is None]:
         raise _unknown(unread, [INTERCEPT, *(term.name for term in formula.terms)])
@@ -173,7 +173,8 @@ def _reference(variable: Variable, own: Variable | None, named: list[_Named]) ->
 class _NameReader:
     """Splits a coefficient's name into factors. Names and levels may hold colons and brackets."""
 
-    def __init__(self, formula: Formula) -> None:
+    def __init__(self, formula: Formula, variables: Mapping[str, Variable]) -> None:
+        self._levels = {name: variable.levels or () for name, variable in variables.items()}
         self._by_name = {factor.name: factor for factor in formula.factors}
         # `cp` for `C(cp)` and the reverse, unless the formula has both.
         self._by_value = {
@@ -206,7 +207,9 @@ class _NameReader:
         for i in islice(brackets, _MAX_COLONS) if text.endswith("]") else ():
             if factor := self._factor(text[:i].strip()):
                 level = text[i + 1 : -1].strip()
-                return _Named(factor, level.removeprefix("T.").strip(), level.startswith("T."))
+                known = self._levels.get(factor.variables[0], ())
+                contrast = level.startswith("T.") and (level[2:] in known or level not in known)
+                return _Named(factor, level[2:].strip() if contrast else level, contrast)
         return None
 
     def _factor(self, text: str) -> Factor | None:

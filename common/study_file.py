@@ -5,7 +5,6 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from os.path import commonprefix
 from pathlib import Path
 from typing import Any
 
@@ -31,17 +30,24 @@ def load_model(source: PathLike | Mapping[str, Any] | Model) -> Model:
     document.check_format(1)
     model = replace(document, data=_model_keys(document.data)).validate(Model)
     try:
-        _check_dictionary(model.variables, _columns(parse(model.formula)))
+        columns = _columns(parse(model.formula))
+        if not _is_saved(document.data):
+            _check_dictionary(model.variables, columns)
     except InputError as error:
         raise InputError(f"{document.where}: {error}") from None
     return model
+
+
+def _is_saved(data: Mapping[str, Any]) -> bool:
+    """Whether fedlogit wrote it, and not a person."""
+    return {"format", "method", "rounds"} <= data.keys()
 
 
 def _model_keys(data: Any) -> Any:
     """Without the keys of a result that a model does not need. Mistyped keys stay, to be named."""
     if not isinstance(data, Mapping):
         return data
-    saved = {"format", "method", "rounds"} <= data.keys()
+    saved = _is_saved(data)
     # A typed `event` belongs under `variables`. Ignoring it could reverse the outcome.
     spare = set(data) if saved else (Findings.model_fields.keys() | _REMARKS) - {"event"}
     kept = {k: v for k, v in data.items() if k in Model.model_fields or k not in spare}
@@ -125,12 +131,12 @@ def _check_dictionary(variables: Mapping[str, Variable], used: list[str]) -> Non
     Other unused entries are fine, as a consortium shares one dictionary among its studies.
     """
     undeclared = [name for name in used if name not in variables]
-    for name in variables.keys() - used:
+    for name in sorted(variables.keys() - used):
         match = nearest(name, undeclared, cutoff=0.6)
         if match and _is_slip(fold(name), fold(match)):
             raise InputError(
                 f"`variables` has {quoted(name)}, which is not used (did you mean {quoted(match)}? "
-                f"If they are different columns, give {quoted(match)} an entry too, even an empty one)"
+                f"If they are two columns, give {quoted(match)} an entry too, even an empty one)"
             )
 
 
@@ -141,7 +147,7 @@ def _is_slip(typed: str, meant: str) -> bool:
         return True
     if re.findall(r"\d+", a) != re.findall(r"\d+", b) or max(len(a), len(b)) < 3:
         return False
-    start = len(commonprefix([a, b]))
+    start = next(i for i in range(len(a) + 1) if a[i : i + 1] != b[i : i + 1])
     a, b = a[start:], b[start:]
     # Short names that differ in their first letter are usually siblings, as sbp and dbp are.
     changed = a[1:] == b[1:] and (start > 0 or len(a) > 4)

@@ -23,8 +23,8 @@ def too_many_terms() -> InputError:
 def expand(outline: str) -> list[tuple[int, ...]]:
     """Each term as the numbers of its factors, by degree. The intercept has none."""
     # formulaic brings in pandas and scipy, which takes most of a second.
-    from formulaic.parser import DefaultFormulaParser
-    from formulaic.parser.types import ASTNode
+    from formulaic.parser import DefaultFormulaParser  # type: ignore[import-untyped]
+    from formulaic.parser.types import ASTNode  # type: ignore[import-untyped]
 
     parser = DefaultFormulaParser()
     algebra = _Algebra(parser.operator_resolver.operator_table[":"][0])
@@ -58,7 +58,8 @@ class _Algebra:
         if self._work > _MAX_WORK:
             raise InputError(f"the formula is too large to expand; the limit is {MAX_TERMS} terms")
         terms = operator.to_terms(*sides)
-        if len(terms) > MAX_TERMS:
+        # The intercept may yet be taken out.
+        if len(terms) > MAX_TERMS + 1:
             raise too_many_terms()
         if product and any(len(term.factors) > _MAX_DEGREE for term in terms):
             raise InputError(f"the formula has an interaction of more than {_MAX_DEGREE} factors")
