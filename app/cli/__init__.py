@@ -11,7 +11,7 @@ import typer
 
 from fedlogit.common.errors import FedlogitError
 
-_MODULES: tuple[str, ...] = ()
+_MODULES: tuple[str, ...] = ("setup",)
 
 
 def build() -> typer.Typer:

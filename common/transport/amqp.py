@@ -189,7 +189,7 @@ class Link:
         try:
             self._connection = pika.SelectConnection(
                 parameters,
-                on_open_callback=lambda opened: opened.channel(on_open_callback=self._on_channel),
+                on_open_callback=self._on_open,
                 on_open_error_callback=self._on_closed,
                 on_close_callback=self._on_closed,
                 custom_ioloop=self._loop,
@@ -201,6 +201,9 @@ class Link:
                 self._abort()
                 self._loop.call_later(CLOSE_SECONDS, self._loop.stop)
                 self._loop.start()
+
+    def _on_open(self, connection: Any) -> None:
+        connection.channel(on_open_callback=self._on_channel)
 
     def _on_channel(self, channel: Any) -> None:
         self._channel = channel

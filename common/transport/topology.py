@@ -22,7 +22,7 @@ TEMPORARY_MILLISECONDS = 10 * 60 * 1000
 
 def _label(party: str) -> str:
     """Names on one machine are any text, while AMQP's are 255 bytes and end up in regexes."""
-    if re.fullmatch(r"[A-Za-z0-9_-]{1,64}", party):
+    if re.fullmatch(r"[A-Za-z0-9._-]{1,64}", party):
         return party
     return ":" + hashlib.sha256(party.encode(errors="surrogatepass")).hexdigest()[:32]
 

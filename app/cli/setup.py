@@ -1,0 +1,202 @@
+"""`init` and the `federation` commands. Each ends by printing the next."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from fedlogit.federation.home import Home
+
+CoordinatorHome = Annotated[Path, typer.Argument(metavar="HOME", help="The coordinator's home.")]
+NewHome = Annotated[Path, typer.Argument(metavar="HOME", help="A new or empty folder.")]
+Fingerprint = Annotated[
+    str, typer.Option(help="As its sender gave it to you, by another route than the file.")
+]
+
+
+def _next(lead: str, *commands: tuple[object, ...], program: str = "fedlogit") -> None:
+    print(f"\n{lead}")
+    for command in commands:
+        print(f"    {shlex.join([program, *map(str, command)])}")
+
+
+def _announce(home: "Home", sites: list[str]) -> None:
+    """What follows any change to the charter."""
+    pin = ("charter.json", "--fingerprint", home.roster().fingerprint)
+    _next("Write the broker's files:", ("federation", "broker", home.path, "broker"))
+    if sites:
+        _next(
+            f"Send {home.charter_path} to every site, and the fingerprint by another route.\n"
+            "Each runs this with its own home:",
+            ("federation", "pin", sites[-1], *pin),
+        )
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the homes.")],
+    sites: Annotated[str, typer.Option(help="Site names, such as a,b,c.")],
+    broker: Annotated[str, typer.Option(metavar="URL", help="amqp://USER:PASSWORD@HOST:PORT")],
+) -> None:
+    """Make a trial federation: a home for each party, on an existing broker login."""
+    from fedlogit.common.transport.address import Broker
+    from fedlogit.federation import trial
+
+    names = [name.strip() for name in sites.split(",") if name.strip()]
+    hub, *homes = trial.init(folder, names, Broker.parse(broker))
+    print(f"Made a trial federation in {folder}. Whoever can read it holds every party's keys.")
+    _next(
+        "Start each party, giving each site its own data:",
+        ("coordinator", hub.path),
+        *(("worker", home.path, "--data", f"{home.name}.csv") for home in homes),
+    )
+    _next("Then submit a study:", ("submit", hub.path, "study.toml"))
+
+
+def create(
+    path: NewHome,
+    broker: Annotated[
+        str, typer.Option(metavar="URL", help="amqps://HOST:PORT, or several with commas.")
+    ],
+) -> None:
+    """Coordinator: start a federation, with its keys and certificate authority."""
+    from fedlogit.common.transport.address import Broker
+    from fedlogit.federation import admission
+
+    home = admission.create(path, Broker.parse(broker))
+    print(f"Created federation {home.roster().federation}, with its coordinator in {path}.")
+    _next(
+        "Each site now runs this on its own machine, with its own name:",
+        ("federation", "request", "SITE", "--name", "SITE"),
+    )
+
+
+def request(
+    path: NewHome, name: Annotated[str, typer.Option(help="The site's permanent name.")]
+) -> None:
+    """Site: make keys, and a request to join that holds only their public halves."""
+    from fedlogit.federation import joining
+
+    home, made = joining.request(path, name)
+    print(f"Made the keys of {name} in {path}. Review its policy in {home.policy_path}.")
+    admit = ("federation", "admit", "coordinator", home.request_path.name)
+    _next(
+        f"Send {home.request_path} to the coordinator, and the fingerprint by another route.\n"
+        "It runs this with its own home:",
+        (*admit, "--fingerprint", made.fingerprint),
+    )
+
+
+def admit(
+    path: CoordinatorHome,
+    file: Annotated[Path, typer.Argument(metavar="REQUEST", help="The site's request file.")],
+    fingerprint: Fingerprint,
+) -> None:
+    """Coordinator: put a site on the roster and issue its certificate."""
+    from fedlogit.federation import admission
+    from fedlogit.federation.home import Home
+
+    home = Home.open(path, "coordinator")
+    name = admission.admit(home, file, fingerprint)
+    print(f"Admitted {name}. Admit any other sites before you go on.")
+    _announce(home, [name])
+
+
+def pin(
+    path: Annotated[Path, typer.Argument(metavar="HOME", help="The site's home.")],
+    file: Annotated[
+        Path, typer.Argument(metavar="CHARTER", help="The coordinator's charter.json.")
+    ],
+    fingerprint: Fingerprint,
+) -> None:
+    """Site: accept a roster, with the certificate and broker address that come with it."""
+    from fedlogit.federation import joining, summary
+    from fedlogit.federation.home import Home
+
+    home = Home.open(path, "site")
+    joining.pin(home, file, fingerprint)
+    print(summary.describe(home))
+    print(
+        "\nPinned. Confirm this fingerprint with each other site directly: a made-up site on the\n"
+        "roster would let the coordinator take its masks off your sums."
+    )
+    _next(
+        "Start the worker with your data, unless it is running:",
+        ("worker", path, "--data", f"{home.name}.csv"),
+    )
+
+
+def revoke(
+    path: CoordinatorHome, site: Annotated[str, typer.Argument(help="The site's name.")]
+) -> None:
+    """Coordinator: take a site off the roster. Its name cannot be used again."""
+    from fedlogit.federation import admission
+    from fedlogit.federation.home import Home
+
+    home = Home.open(path, "coordinator")
+    admission.revoke(home, site)
+    print(f"Revoked {site}. It can reach the broker until the broker has its new files.")
+    _announce(home, home.roster().sites)
+
+
+def renew(path: CoordinatorHome) -> None:
+    """Coordinator: renew every party's certificate, and announce the broker's addresses."""
+    from fedlogit.federation import admission
+    from fedlogit.federation.home import Home
+
+    home = Home.open(path, "coordinator")
+    admission.renew(home)
+    print("Renewed the parties' certificates. The roster and its fingerprint are unchanged.")
+    _announce(home, home.roster().sites)
+
+
+def show(path: Annotated[Path, typer.Argument(metavar="HOME", help="Any party's home.")]) -> None:
+    """Show the roster, its fingerprint and when certificates expire."""
+    from fedlogit.federation import summary
+    from fedlogit.federation.home import Home
+
+    print(summary.describe(Home.open(path)))
+
+
+def broker(
+    path: CoordinatorHome,
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the files.")],
+    installed_at: Annotated[
+        str | None, typer.Option(metavar="PATH", help="DIR's path on the broker's machine.")
+    ] = None,
+    listen: Annotated[
+        str | None, typer.Option(metavar="[IP:]PORT", help="Default: the broker URL's port.")
+    ] = None,
+) -> None:
+    """Coordinator: write RabbitMQ's configuration, certificate and definitions for the roster."""
+    from fedlogit.federation import broker_files
+    from fedlogit.federation.home import Home
+
+    home = Home.open(path, "coordinator")
+    place = broker_files.write(home, folder, installed_at, listen)
+    print(f"Wrote {folder}. It belongs at {place} on the broker's machine, owned by its user.")
+    settings = (
+        f"RABBITMQ_CONFIG_FILE={place}/rabbitmq.conf",
+        f"RABBITMQ_ENABLED_PLUGINS_FILE={place}/enabled_plugins",
+    )
+    _next("Start a new broker:", (*settings, "rabbitmq-server"), program="env")
+    _next(
+        "Or update a running one (restart it to load a renewed certificate):",
+        ("import_definitions", f"{place}/definitions.json"),
+        *(("delete_user", name) for name, m in home.roster().members.items() if m.revoked),
+        program="rabbitmqctl",
+    )
+    _next("Then start the coordinator, unless it is running:", ("coordinator", path))
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(init)
+    group = typer.Typer(
+        help="Set up a real federation: enrolment, certificates and the broker's files.",
+        no_args_is_help=True,
+        rich_markup_mode=None,
+    )
+    for command in (create, request, admit, broker, pin, show, revoke, renew):
+        group.command()(command)
+    app.add_typer(group, name="federation")

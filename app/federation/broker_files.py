@@ -1,0 +1,122 @@
+"""The files that a federation's RabbitMQ node boots from."""
+
+import json
+import re
+from pathlib import Path
+
+from fedlogit.common.errors import InputError
+from fedlogit.common.identity import COORDINATOR, Roster
+from fedlogit.common.transport.address import Address
+from fedlogit.common.transport.topology import Topology, routes
+from fedlogit.federation import certificates, files
+from fedlogit.federation.admission import authority_of, require_enrolled
+from fedlogit.federation.home import Home
+
+ENABLED_PLUGINS = "[rabbitmq_auth_mechanism_ssl].\n"
+
+_CONFIGURATION = """\
+# Written by `fedlogit federation broker`, for RabbitMQ 3.10 and 4.x.
+
+listeners.tcp = none
+listeners.ssl.1 = {listen}
+ssl_options.cacertfile = {folder}/authority.crt
+ssl_options.certfile = {folder}/broker.crt
+ssl_options.keyfile = {folder}/broker.key
+ssl_options.versions.1 = tlsv1.3
+ssl_options.versions.2 = tlsv1.2
+ssl_options.verify = verify_peer
+ssl_options.fail_if_no_peer_cert = true
+
+# The certificate is the only login. With passwords on, one site's certificate would get it to
+# the point of trying another's password.
+auth_mechanisms.1 = EXTERNAL
+ssl_cert_login_from = common_name
+
+# Loading definitions at boot also keeps the guest user from being created.
+definitions.import_backend = local_filesystem
+definitions.local.path = {folder}/definitions.json
+
+# The default of 4.x, on every version.
+max_message_size = 16777216
+"""
+
+
+def configuration(folder: str, listen: str) -> str:
+    return _CONFIGURATION.format(folder=folder, listen=listen)
+
+
+def definitions(roster: Roster, vhost: str) -> str:
+    names, parties = Topology(roster.federation), [COORDINATOR, *roster.sites]
+
+    def rights(party: str) -> dict[str, str]:
+        own = {"configure": names.lock, "write": names.exchange, "read": names.queue}
+        # An import never deletes, so a revoked site stays listed, to have its rights overwritten.
+        return {
+            right: f"^{re.escape(name(party))}$" if party in parties else "^$"
+            for right, name in own.items()
+        }
+
+    lasting = {"vhost": vhost, "durable": True, "auto_delete": False}
+    no_password = {"password_hash": "", "hashing_algorithm": "rabbit_password_hashing_sha256"}
+    content = {
+        "vhosts": [{"name": vhost}],
+        "users": [{"name": party, **no_password, "tags": []} for party in roster.members],
+        "permissions": [{"user": p, "vhost": vhost, **rights(p)} for p in roster.members],
+        "exchanges": [
+            {"name": names.exchange(party), "type": "direct", **lasting, "arguments": {}}
+            for party in parties
+        ],
+        "queues": [
+            {"name": names.queue(party), **lasting, "arguments": names.arguments(party)}
+            for party in parties
+        ],
+        "bindings": [
+            {
+                "source": names.exchange(sender),
+                "vhost": vhost,
+                "destination": names.queue(recipient),
+                "destination_type": "queue",
+                "routing_key": names.queue(recipient),
+                "arguments": {},
+            }
+            for sender, recipient in routes(roster.sites)
+        ],
+    }
+    return json.dumps(content, indent=2) + "\n"
+
+
+def _listener(address: Address) -> str:
+    """All interfaces, unless the parties themselves use loopback."""
+    local = address.host in ("localhost", "127.0.0.1")
+    return f"127.0.0.1:{address.port}" if local else str(address.port)
+
+
+def write(home: Home, folder: Path, installed_at: str | None, listen: str | None) -> str:
+    """Return the folder's path on the broker's machine. Run again, it keeps the key."""
+    require_enrolled(home)
+    roster, addresses, authority = home.roster(), home.broker().addresses, authority_of(home)
+    place = (installed_at or folder.resolve().as_posix()).rstrip("/")
+    # rabbitmq.conf has no quoting that both versions read.
+    if not re.fullmatch(r"(/|[A-Za-z]:/)[ -~]*", place) or re.search(r"#|\$\(", place):
+        raise InputError(
+            f"rabbitmq.conf cannot name {place!r}: give --installed-at an absolute ASCII path "
+            "without # or $("
+        )
+    port = re.fullmatch(r"(?:[0-9a-fA-F.:]+:)?([0-9]{1,5})", listen or "1")
+    if not port or not 0 < int(port[1]) < 2**16:
+        raise InputError(f"--listen takes PORT or IP:PORT, not {listen!r}")
+    authority_path, key_path = folder / "authority.crt", folder / "broker.key"
+    ours = authority_path.is_file() and files.read(authority_path) == authority.certificate
+    empty = not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
+    if not (ours or empty):
+        raise InputError(f"{folder} is neither empty nor this federation's broker folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    files.write(authority_path, authority.certificate)
+    if not key_path.exists():
+        files.write(key_path, certificates.new_key(), secret=True)
+    key = certificates.public_key(files.read(key_path))
+    files.write(folder / "broker.crt", authority.certify_broker([a.host for a in addresses], key))
+    files.write(folder / "definitions.json", definitions(roster, addresses[0].vhost))
+    files.write(folder / "enabled_plugins", ENABLED_PLUGINS)
+    files.write(folder / "rabbitmq.conf", configuration(place, listen or _listener(addresses[0])))
+    return place

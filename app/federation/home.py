@@ -1,0 +1,140 @@
+"""A party's folder: its keys, settings and state. Nothing in it names its own place."""
+
+import json
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Literal, Self
+
+from pydantic import Field
+
+from fedlogit.common.errors import InputError
+from fedlogit.common.identity import COORDINATOR, Identity, Roster
+from fedlogit.common.schema import Record
+from fedlogit.common.transport.address import Broker
+from fedlogit.common.transport.base import Transport
+from fedlogit.federation import files
+from fedlogit.federation.documents import Charter
+
+SETTINGS = "home.toml"
+IDENTITY = "identity.json"
+
+
+class Settings(Record):
+    format: Literal[1] = 1
+    #: All parties share a broker login, and create their own queues.
+    trial: bool = False
+    broker: tuple[str, ...] = Field((), repr=False)
+
+
+def _settings_text(settings: Settings) -> str:
+    trial = "trial = true    # one broker login for all parties\n" if settings.trial else ""
+    if settings.broker:
+        urls = json.dumps(settings.broker, ensure_ascii=False)
+        broker = f"# The broker's addresses, tried in turn.\nbroker = {urls}\n"
+    else:
+        broker = (
+            "# The broker's addresses come from the coordinator. To use others:\n"
+            '# broker = ["amqps://broker.example.org:5671"]\n'
+        )
+    return f"format = 1\n{trial}\n{broker}"
+
+
+def check_vacant(path: Path) -> None:
+    if path.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise InputError(f"{path} exists and is not an empty folder; a home is never overwritten")
+
+
+class Home:
+    def __init__(self, path: Path, identity: Identity, settings: Settings) -> None:
+        self.path = path
+        self.identity = identity
+        self.settings = settings
+        self.name = identity.name
+        self.is_coordinator = self.name == COORDINATOR
+        self.roster_path = path / "roster.json"
+        self.state_path = path / "state.sqlite3"
+        self.policy_path = path / "policy.toml"
+        self.data_settings_path = path / "data.toml"
+        self.request_path = path / f"{self.name}.request.json"
+        self.charter_path = path / "charter.json"
+        self.authority_path = path / "authority.crt"
+        self.authority_key_path = path / "authority.key"
+        self.tls_key_path = path / "tls.key"
+
+    @classmethod
+    def open(cls, path: str | Path, role: Literal["coordinator", "site"] | None = None) -> Self:
+        path = Path(path)
+        if not (path / SETTINGS).is_file():
+            inner = sorted(found.parent for found in path.glob(f"*/{SETTINGS}"))
+            fitting = [p for p in inner if (p.name == COORDINATOR) == (role != "site")] or inner
+            hint = (
+                f"did you mean {fitting[0]}?"
+                if fitting
+                else "`fedlogit init` and `fedlogit federation` make one"
+            )
+            fault = f"has no {SETTINGS}" if path.exists() else "does not exist"
+            raise InputError(f"{path} is not a party's home, as it {fault}; {hint}")
+        settings = files.load(path / SETTINGS, Settings, "a home's settings")
+        home = cls(path, files.load(path / IDENTITY, Identity, "a party's keys"), settings)
+        if role == "coordinator" and not home.is_coordinator:
+            raise InputError(f"{path} is the home of site {home.name}; give the coordinator's")
+        if role == "site" and home.is_coordinator:
+            raise InputError(f"{path} is the coordinator's home; give a site's")
+        return home
+
+    @classmethod
+    def create(cls, path: Path, identity: Identity, settings: Settings) -> Self:
+        check_vacant(path)
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        path.chmod(0o700)
+        # Of two commands that both found the folder empty, only one gets past this.
+        (path / IDENTITY).touch(0o600, exist_ok=False)
+        files.save(path / IDENTITY, identity, secret=True)
+        home = cls(path, identity, settings)
+        if not home.is_coordinator:
+            from fedlogit.worker.policy import DEFAULT_POLICY_FILE
+
+            files.write(home.policy_path, DEFAULT_POLICY_FILE)
+        files.write(path / SETTINGS, _settings_text(settings), secret=True)
+        return home
+
+    def roster(self) -> Roster:
+        if not self.is_coordinator and not self.roster_path.exists():
+            raise InputError(
+                f"site {self.name} has not pinned a roster yet: send {self.request_path} to the "
+                "coordinator, and run `fedlogit federation pin` on the charter that comes back"
+            )
+        roster = files.load(self.roster_path, Roster, "a roster")
+        if roster.members.get(self.name) != self.identity.member:
+            raise InputError(f"{self.roster_path} does not list the keys of {self.name}")
+        return roster
+
+    def certificate_path(self, party: str) -> Path:
+        return self.path / "certificates" / f"{party}.crt"
+
+    def broker(self) -> Broker:
+        urls = self.settings.broker
+        if self.settings.trial:
+            return Broker(urls)
+        return Broker(
+            urls or files.load(self.charter_path, Charter, "a charter").broker,
+            ca=self.authority_path,
+            cert=self.certificate_path(self.name),
+            key=self.tls_key_path,
+        )
+
+    def transport(self) -> Transport:
+        from fedlogit.common.transport.rabbit import RabbitTransport
+
+        federation = self.roster().federation
+        declares = self._sites_to_declare if self.settings.trial else None
+        return RabbitTransport(self.broker(), federation, self.name, declares=declares)
+
+    def lock(self) -> AbstractContextManager[None]:
+        """Hold this while the party runs."""
+        busy = f"another copy of {self.name} is running from {self.path}"
+        return files.locked(self.path / "running.lock", busy, seconds=0.2)
+
+    def _sites_to_declare(self) -> Sequence[str]:
+        return self.roster().sites if self.is_coordinator else [self.name]

@@ -1,0 +1,86 @@
+"""A site's side of enrolment. Its private keys are made here and never leave its home."""
+
+from pathlib import Path
+
+from fedlogit.common.errors import InputError
+from fedlogit.common.identity import Identity, Roster
+from fedlogit.common.transport.address import Broker
+from fedlogit.federation import certificates, files
+from fedlogit.federation.admission import require_enrolled
+from fedlogit.federation.documents import Charter, Request, check_site_name, same_fingerprint
+from fedlogit.federation.home import Home, Settings
+
+
+def request(path: Path, name: str) -> tuple[Home, Request]:
+    check_site_name(name)
+    home = Home.create(path, Identity.generate(name), Settings())
+    key = certificates.new_key()
+    files.write(home.tls_key_path, key, secret=True)
+    made = Request(
+        name=name,
+        member=home.identity.member,
+        certificate_request=certificates.signing_request(name, key),
+    )
+    files.save(home.request_path, made)
+    return home, made
+
+
+def pin(home: Home, charter_path: Path, fingerprint: str) -> None:
+    require_enrolled(home)
+    charter = files.load(charter_path, Charter, "a charter")
+    # The right one is not shown: it must come from the other parties, not from the file in doubt.
+    if not same_fingerprint(fingerprint, charter.roster.fingerprint):
+        raise InputError(
+            f"the roster in {charter_path} does not have that fingerprint; check it with the "
+            "coordinator, as the file may be out of date or changed on its way"
+        )
+    if not charter.is_authentic:
+        raise InputError(f"{charter_path} was changed after the coordinator signed it")
+    with files.locked(home.path / "roster.lock", "another command is pinning a roster", 30):
+        if home.roster_path.exists():
+            _check_succession(home.roster(), charter.roster)
+        _check_own_place(home, charter)
+        if home.charter_path.exists():
+            held = files.load(home.charter_path, Charter, "a charter")
+            if held.roster == charter.roster and held.issued > charter.issued:
+                raise InputError(f"{charter_path} is older than the charter already pinned")
+        certificate_path = home.certificate_path(home.name)
+        certificate_path.parent.mkdir(exist_ok=True)
+        files.write(certificate_path, charter.certificates[home.name])
+        files.write(home.authority_path, charter.authority)
+        files.save(home.charter_path, charter)
+        # Last, as this is what a running worker watches.
+        files.save(home.roster_path, charter.roster)
+
+
+def _check_own_place(home: Home, charter: Charter) -> None:
+    listed = charter.roster.members.get(home.name)
+    if listed is None:
+        raise InputError(f"{home.name} is not on this roster: the coordinator has yet to admit it")
+    if listed.revoked:
+        raise InputError(f"{home.name} is revoked on this roster; stop its worker")
+    if listed != home.identity.member:
+        raise InputError(f"this roster gives {home.name} keys that are not its own")
+    own_key = certificates.public_key(files.read(home.tls_key_path))
+    certificate = charter.certificates.get(home.name)
+    if certificate is None or certificates.certified_key(certificate) != own_key:
+        raise InputError(f"this charter has no certificate for the TLS key of {home.name}")
+    Broker(charter.broker, ca=home.authority_path)
+
+
+def _check_succession(old: Roster, new: Roster) -> None:
+    """A roster only ever gains and revokes members. With a swapped key, masks could be undone."""
+    if new.federation != old.federation:
+        raise InputError(f"this roster is of another federation than {old.federation}")
+    if new.serial < old.serial:
+        raise InputError(f"roster {new.serial} is older than roster {old.serial}, which is pinned")
+    if new.serial == old.serial and new != old:
+        raise InputError(
+            f"this roster differs from the pinned one, yet both are number {old.serial}"
+        )
+    for name, before in old.members.items():
+        after = new.members.get(name)
+        if after is None or (after.signing, after.agreement) != (before.signing, before.agreement):
+            raise InputError(f"this roster changes or drops the keys of {name}")
+        if before.revoked and not after.revoked:
+            raise InputError(f"this roster brings back {name}, which was revoked")
