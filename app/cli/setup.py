@@ -118,8 +118,8 @@ def pin(
     joining.pin(home, file, fingerprint)
     print(summary.describe(home))
     print(
-        "\nPinned. Confirm this fingerprint with each other site directly: a made-up site on the\n"
-        "roster would let the coordinator take its masks off your sums."
+        "\nPinned. Confirm this fingerprint with each other site directly: with made-up sites as\n"
+        "your partners in a sum, the coordinator could read your part."
     )
     _next(
         "Start the worker with your data, unless it is running:",

@@ -7,11 +7,11 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
-from pydantic import ValidationError
 
 from fedlogit.common.errors import InputError
 from fedlogit.common.identity import COORDINATOR, Identity, Member, Roster
 from fedlogit.common.transport.address import Broker
+from fedlogit.common.typed_files import load_json, validated
 from fedlogit.federation import certificates, files
 from fedlogit.federation.certificates import Authority, PublicKey
 from fedlogit.federation.documents import Charter, Request, check_site_name, same_fingerprint
@@ -37,7 +37,7 @@ def create(path: Path, broker: Broker) -> Home:
 def admit(home: Home, request_path: Path, fingerprint: str) -> str:
     """Return the site's name."""
     with _editing(home) as roster:
-        request = files.load(request_path, Request, "a site's request")
+        request = load_json(request_path, Request)
         # The right one is not shown: it must come from the site, not from the file in doubt.
         if not same_fingerprint(fingerprint, request.fingerprint):
             raise InputError(
@@ -119,11 +119,8 @@ def _check_keys(home: Home, member: Member) -> None:
 
 
 def _with_member(roster: Roster, name: str, member: Member) -> Roster:
-    members = roster.members | {name: member}
-    try:
-        return Roster(federation=roster.federation, serial=roster.serial + 1, members=members)
-    except ValidationError as error:
-        raise InputError(f"cannot admit {name}: {files.first_fault(error)}") from None
+    changed = {"serial": roster.serial + 1, "members": roster.members | {name: member}}
+    return validated(Roster, dict(roster) | changed, f"cannot admit {name}")
 
 
 def _certified_key(home: Home, party: str) -> PublicKey:

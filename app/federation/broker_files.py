@@ -10,7 +10,7 @@ from fedlogit.common.transport.address import Address
 from fedlogit.common.transport.topology import Topology, routes
 from fedlogit.federation import certificates, files
 from fedlogit.federation.admission import authority_of, require_enrolled
-from fedlogit.federation.home import Home
+from fedlogit.federation.home import SETTINGS, Home
 
 ENABLED_PLUGINS = "[rabbitmq_auth_mechanism_ssl].\n"
 
@@ -27,8 +27,7 @@ ssl_options.versions.2 = tlsv1.2
 ssl_options.verify = verify_peer
 ssl_options.fail_if_no_peer_cert = true
 
-# The certificate is the only login. With passwords on, one site's certificate would get it to
-# the point of trying another's password.
+# The certificate is the only login. With passwords on, a site could log in under another name.
 auth_mechanisms.1 = EXTERNAL
 ssl_cert_login_from = common_name
 
@@ -96,7 +95,7 @@ def write(home: Home, folder: Path, installed_at: str | None, listen: str | None
     require_enrolled(home)
     roster, addresses, authority = home.roster(), home.broker().addresses, authority_of(home)
     place = (installed_at or folder.resolve().as_posix()).rstrip("/")
-    # rabbitmq.conf has no quoting that both versions read.
+    # In rabbitmq.conf, # starts a comment and $( a substitution.
     if not re.fullmatch(r"(/|[A-Za-z]:/)[ -~]*", place) or re.search(r"#|\$\(", place):
         raise InputError(
             f"rabbitmq.conf cannot name {place!r}: give --installed-at an absolute ASCII path "
@@ -107,6 +106,8 @@ def write(home: Home, folder: Path, installed_at: str | None, listen: str | None
         raise InputError(f"--listen takes PORT or IP:PORT, not {listen!r}")
     authority_path, key_path = folder / "authority.crt", folder / "broker.key"
     ours = authority_path.is_file() and files.read(authority_path) == authority.certificate
+    # A home has the same authority.crt, and must not be copied to the broker.
+    ours = ours and not (folder / SETTINGS).exists()
     empty = not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
     if not (ours or empty):
         raise InputError(f"{folder} is neither empty nor this federation's broker folder")

@@ -1,22 +1,14 @@
-"""Reading and writing the files of a home."""
+"""Writing and locking the files of a home."""
 
-import json
 import os
 import sqlite3
 import tempfile
-import tomllib
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import TypeVar
-
-from pydantic import ValidationError
 
 from fedlogit.common.errors import AlreadyRunningError, InputError, StoreError
 from fedlogit.common.schema import Record
-
-FORMAT = 1
-R = TypeVar("R", bound=Record)
 
 
 def write(path: Path, text: str, *, secret: bool = False) -> None:
@@ -44,30 +36,6 @@ def read(path: Path) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     except UnicodeError:
         raise InputError(f"cannot read {path}: it is not UTF-8 text") from None
-
-
-def load(path: Path, model: type[R], what: str) -> R:
-    """Errors show no value, since these files hold keys and passwords."""
-    parse = tomllib.loads if path.suffix == ".toml" else json.loads
-    try:
-        content = parse(read(path))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not {what}: {error}") from None
-    version = content.get("format") if isinstance(content, dict) else None
-    if isinstance(version, int) and version > FORMAT:
-        raise InputError(
-            f"{path} has format {version} and this fedlogit reads format {FORMAT}: upgrade fedlogit"
-        )
-    try:
-        return model.model_validate(content)
-    except ValidationError as error:
-        raise InputError(f"{path} is not {what}: {first_fault(error)}") from None
-
-
-def first_fault(error: ValidationError) -> str:
-    fault = error.errors()[0]
-    reason = fault["msg"].removeprefix("Value error, ")
-    return f"`{'.'.join(map(str, fault['loc']))}`: {reason}" if fault["loc"] else reason
 
 
 @contextmanager

@@ -13,6 +13,7 @@ from fedlogit.common.identity import COORDINATOR, Identity, Roster
 from fedlogit.common.schema import Record
 from fedlogit.common.transport.address import Broker
 from fedlogit.common.transport.base import Transport
+from fedlogit.common.typed_files import load_json, load_toml
 from fedlogit.federation import files
 from fedlogit.federation.documents import Charter
 
@@ -75,8 +76,8 @@ class Home:
             )
             fault = f"has no {SETTINGS}" if path.exists() else "does not exist"
             raise InputError(f"{path} is not a party's home, as it {fault}; {hint}")
-        settings = files.load(path / SETTINGS, Settings, "a home's settings")
-        home = cls(path, files.load(path / IDENTITY, Identity, "a party's keys"), settings)
+        settings = load_toml(path / SETTINGS, Settings)
+        home = cls(path, load_json(path / IDENTITY, Identity), settings)
         if role == "coordinator" and not home.is_coordinator:
             raise InputError(f"{path} is the home of site {home.name}; give the coordinator's")
         if role == "site" and home.is_coordinator:
@@ -105,7 +106,7 @@ class Home:
                 f"site {self.name} has not pinned a roster yet: send {self.request_path} to the "
                 "coordinator, and run `fedlogit federation pin` on the charter that comes back"
             )
-        roster = files.load(self.roster_path, Roster, "a roster")
+        roster = load_json(self.roster_path, Roster)
         if roster.members.get(self.name) != self.identity.member:
             raise InputError(f"{self.roster_path} does not list the keys of {self.name}")
         return roster
@@ -118,7 +119,7 @@ class Home:
         if self.settings.trial:
             return Broker(urls)
         return Broker(
-            urls or files.load(self.charter_path, Charter, "a charter").broker,
+            urls or load_json(self.charter_path, Charter).broker,
             ca=self.authority_path,
             cert=self.certificate_path(self.name),
             key=self.tls_key_path,

@@ -5,6 +5,7 @@ from pathlib import Path
 from fedlogit.common.errors import InputError
 from fedlogit.common.identity import Identity, Roster
 from fedlogit.common.transport.address import Broker
+from fedlogit.common.typed_files import load_json
 from fedlogit.federation import certificates, files
 from fedlogit.federation.admission import require_enrolled
 from fedlogit.federation.documents import Charter, Request, check_site_name, same_fingerprint
@@ -27,7 +28,7 @@ def request(path: Path, name: str) -> tuple[Home, Request]:
 
 def pin(home: Home, charter_path: Path, fingerprint: str) -> None:
     require_enrolled(home)
-    charter = files.load(charter_path, Charter, "a charter")
+    charter = load_json(charter_path, Charter)
     # The right one is not shown: it must come from the other parties, not from the file in doubt.
     if not same_fingerprint(fingerprint, charter.roster.fingerprint):
         raise InputError(
@@ -41,7 +42,7 @@ def pin(home: Home, charter_path: Path, fingerprint: str) -> None:
             _check_succession(home.roster(), charter.roster)
         _check_own_place(home, charter)
         if home.charter_path.exists():
-            held = files.load(home.charter_path, Charter, "a charter")
+            held = load_json(home.charter_path, Charter)
             if held.roster == charter.roster and held.issued > charter.issued:
                 raise InputError(f"{charter_path} is older than the charter already pinned")
         certificate_path = home.certificate_path(home.name)

@@ -3,6 +3,7 @@
 from datetime import UTC, datetime, timedelta
 
 from fedlogit.common.identity import fingerprint
+from fedlogit.common.typed_files import load_json
 from fedlogit.federation import certificates, files
 from fedlogit.federation.documents import Request
 from fedlogit.federation.home import Home
@@ -12,7 +13,7 @@ RENEWAL_NOTICE = timedelta(days=60)
 
 def describe(home: Home) -> str:
     if not home.roster_path.exists() and home.request_path.exists():
-        request = files.load(home.request_path, Request, "a site's request")
+        request = load_json(home.request_path, Request)
         return (
             f"{home.name} has not pinned a roster yet.\n"
             f"Request      {home.request_path}\nFingerprint  {request.fingerprint}"
