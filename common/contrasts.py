@@ -1,7 +1,7 @@
 """Which categorical factors of a term drop their reference level.
 
 A term's cells split into one piece for each subset of its categorical factors. The term takes the
-pieces that no earlier term took, so the design has full rank and spans what R's does. Pieces are
+pieces that no earlier term took, so the design has full rank and spans every cell. Pieces are
 joined in the order that formulaic joins them, which gives its column names.
 """
 

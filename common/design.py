@@ -25,7 +25,7 @@ from fedlogit.common.study import Study
 INTERCEPT = "Intercept"
 Locate = Callable[[int], str]
 #: Rows worked on at a time, so that checks and products find their operands in the cache.
-_BLOCK = 16_384
+_BLOCK = 65_536
 _UNDECLARED = Variable()
 
 
@@ -35,7 +35,9 @@ class Part(NamedTuple):
     label: str
     factor: Factor
     #: The index of the level that it indicates. None for a numeric factor.
-    level: int | None
+    level: int | None = None
+    #: The level that it is compared with, if any.
+    reference: str | None = None
 
 
 class Design:
@@ -66,11 +68,13 @@ class Design:
     def _lay_out(self, references: Mapping[str, int]) -> None:
         def choices(factor: Factor, drops: bool) -> list[Part]:
             if factor not in self._levels:
-                return [Part(factor.name, factor, None)]
+                return [Part(factor.name, factor)]
+            levels = self._levels[factor]
+            reference = levels[references.get(factor.variables[0], 0)] if drops else None
             return [
-                Part(f"{factor.name}[{'T.' if drops else ''}{level}]", factor, i)
-                for i, level in enumerate(self._levels[factor])
-                if not (drops and i == references.get(factor.variables[0], 0))
+                Part(f"{factor.name}[{'T.' if drops else ''}{level}]", factor, i, reference)
+                for i, level in enumerate(levels)
+                if level != reference
             ]
 
         for term in self.formula.terms:
@@ -103,7 +107,7 @@ class Design:
             rows = slice(start, min(start + _BLOCK, n))
             values: dict[str, Floats] = {}
             for name, parts, target in zip(self.names, self.parts, out[:, rows], strict=True):
-                for _, factor, _ in parts:
+                for factor in (part.factor for part in parts):
                     if factor.name in overrides:
                         values[factor.name] = overrides[factor.name][rows]
                     elif factor.name not in values:
@@ -136,9 +140,8 @@ class Design:
             detail = f", where {factor.describe(columns, row)}"
             raise _not_finite(factor.name, row, locate, detail) from None
         # An index beyond the levels would match no indicator, and so pass for the reference.
-        if factor in self._levels and not 0 <= values.min() <= values.max() < len(
-            self._levels[factor]
-        ):
+        levels = self._levels.get(factor)
+        if levels and not 0 <= values.min() <= values.max() < len(levels):
             name = factor.variables[0]
             message = f"{quoted(name)} has a level that the model does not have"
             raise DataError(message, kind="an undeclared level", column=name)
@@ -148,7 +151,7 @@ class Design:
 def _multiply(parts: tuple[Part, ...], values: Mapping[str, Floats], out: Floats) -> None:
     if not parts:
         out.fill(1.0)
-    for i, (_, factor, level) in enumerate(parts):
+    for i, (_, factor, level, _) in enumerate(parts):
         operand = values[factor.name] if level is None else values[factor.name] == level
         if i:
             with np.errstate(all="ignore"):
@@ -211,8 +214,11 @@ def outcome_needs(
     needs = [_need(name, variables) for name in outcome.variables]
     variable = needs[0].variable
     if family == "binomial" and outcome.kind == "column":
-        if len(variable.levels or ()) > 2:
-            raise InputError(f"the outcome {quoted(outcome.name)} must have two levels, not more")
+        if len(variable.levels or ()) > 2 and variable.event is None:
+            raise InputError(
+                f"the outcome {quoted(outcome.name)} must have two levels, or an `event` to set "
+                "against all the others"
+            )
         return [Need(outcome.name, "binary", variable)]
     if family == "binomial" and not outcome.is_comparison:
         raise InputError(

@@ -56,3 +56,7 @@ class AlreadyRunningError(FedlogitError):
 
 class MessageError(FedlogitError):
     """A message is forged, damaged, too large or of another version."""
+
+
+class StoreError(FedlogitError):
+    """A party's own store failed, as on a full disk. The party stops; no study is harmed."""

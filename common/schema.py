@@ -1,10 +1,24 @@
 """The base of everything that is validated on its way in."""
 
+from typing import Annotated
+
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, PlainValidator
 
 Floats = NDArray[np.float64]
+
+
+def _finite(value: object) -> Floats:
+    if not isinstance(value, np.ndarray) or value.dtype != np.float64:
+        raise ValueError("expected an array of numbers")
+    if not np.isfinite(value).all():
+        raise ValueError("expected finite numbers")
+    return value
+
+
+#: An array as a field of a Record.
+Array = Annotated[Floats, PlainValidator(_finite)]
 
 
 class Record(BaseModel):

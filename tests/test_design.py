@@ -55,7 +55,7 @@ def test_names_and_values_are_those_of_formulaic(right):
 
 
 def test_a_large_matrix_is_built_in_place():
-    n, columns = 200_001, sample(200_001)
+    n, columns = 600_001, sample(600_001)
     design = Design("y ~ a*I(u^2) + log(v)", VARIABLES)
     tracemalloc.start()
     matrix = design.matrix(columns, n)
@@ -68,13 +68,13 @@ def test_a_large_matrix_is_built_in_place():
 
 
 def test_overrides_replace_a_factor_in_every_term():
-    columns, new = sample(20_000), np.linspace(-1, 1, 20_000)
+    columns, new = sample(70_000), np.linspace(-1, 1, 70_000)
     del columns["u"]
     design = Design("y ~ log(u)*v", {})
-    matrix = design.matrix(columns, 20_000, overrides={"log(u)": new})
+    matrix = design.matrix(columns, 70_000, overrides={"log(u)": new})
     np.testing.assert_array_equal(matrix[[1, 3]], [new, new * columns["v"]])
     with pytest.raises(ValueError, match="not numeric factors"):
-        design.matrix(columns, 20_000, overrides={"u": new})
+        design.matrix(columns, 70_000, overrides={"u": new})
 
 
 def test_offsets_and_responses():
@@ -103,10 +103,10 @@ def test_offsets_and_responses():
     ],
 )
 def test_a_value_that_is_not_finite_names_the_term_and_keeps_the_row_at_home(term, value):
-    columns, design = sample(20_000), Design(f"y ~ {term}", {})
-    columns["u"][17_000] = value
-    with pytest.raises(DataError, match=r"^line 17000: ") as caught:
-        design.matrix(columns, 20_000, locate="line {}".format)
+    columns, design = sample(70_000), Design(f"y ~ {term}", {})
+    columns["u"][67_000] = value
+    with pytest.raises(DataError, match=r"^line 67000: ") as caught:
+        design.matrix(columns, 70_000, locate="line {}".format)
         design.offset(columns, "line {}".format)
     assert caught.value.outward == f"an infinite or undefined value in `{term}`"
 

@@ -1,0 +1,38 @@
+"""The standardised scale that fits run on."""
+
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+
+from fedlogit.common.schema import Array, Floats, Record
+
+
+class Basis(Record):
+    """z = (x - centre) / scale. Columns are centred only where column 0 is an intercept."""
+
+    centre: Array
+    scale: Array
+    #: A Gaussian outcome and its offset are divided by this.
+    outcome_scale: float = 1.0
+
+    @classmethod
+    def identity(cls, p: int) -> Self:
+        return cls(centre=np.zeros(p), scale=np.ones(p))
+
+    def select(self, columns: Sequence[int]) -> "Basis":
+        """For some of the columns, the intercept among them."""
+        at = list(columns)
+        return Basis(centre=self.centre[at], scale=self.scale[at], outcome_scale=self.outcome_scale)
+
+    @property
+    def to_user(self) -> Floats:
+        """The matrix that takes standardised coefficients to the user's scale."""
+        matrix = np.diag(1 / self.scale)
+        matrix[0] -= self.centre / self.scale
+        return matrix * self.outcome_scale
+
+    def on_user_scale(self, beta: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+        matrix = self.to_user
+        moved = matrix @ covariance @ matrix.T
+        return matrix @ beta, (moved + moved.T) / 2

@@ -1,0 +1,97 @@
+"""Newton's method on a deviance, as a pure step. The caller owns the loop."""
+
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import numpy as np
+
+from fedlogit.common.schema import Floats
+from fedlogit.common.stats.linalg import from_triangle, to_triangle, triangle_size, whitener
+
+#: Stop when the next step is shorter than this many standard errors.
+TOLERANCE = 1e-8
+# Below this decrement, steps that shrink no faster than linearly mean that the maximum is at
+# infinity, or that rounding error has the last word.
+_FLAT = 1e-5
+_ROUNDING = 1e-6
+_MAX_HALVINGS = 20
+
+
+@dataclass(frozen=True)
+class Sums:
+    """The deviance, score and information at some coefficients. They add over rows."""
+
+    deviance: float
+    score: Floats
+    information: Floats
+
+    @staticmethod
+    def size(p: int) -> int:
+        return 1 + p + triangle_size(p)
+
+    @classmethod
+    def from_vector(cls, vector: Floats, p: int) -> Self:
+        return cls(float(vector[0]), vector[1 : 1 + p], from_triangle(vector[1 + p :]))
+
+    def to_vector(self) -> Floats:
+        return np.concatenate([[self.deviance], self.score, to_triangle(self.information)])
+
+    def penalised(self, beta: Floats, ridge: float) -> "Sums":
+        """With a N(0, 1 / ridge) prior on each coefficient."""
+        return Sums(
+            self.deviance + ridge * float(beta @ beta),
+            self.score - ridge * beta,
+            self.information + ridge * np.eye(len(beta)),
+        )
+
+
+@dataclass(frozen=True)
+class Point:
+    beta: Floats
+    sums: Sums
+    covariance: Floats
+    step: Floats
+    #: The step's length in standard errors, whatever the scale of the columns.
+    decrement: float
+
+
+@dataclass(frozen=True)
+class Newton:
+    #: Where the sums are wanted next; the estimate, once converged.
+    beta: Floats
+    best: Point | None = None
+    halvings: int = 0
+    stalls: int = 0
+    status: Literal["running", "converged", "diverging", "stuck"] = "running"
+
+
+def _point(beta: Floats, sums: Sums) -> Point | None:
+    try:
+        root = whitener(sums.information)
+    except np.linalg.LinAlgError:
+        return None
+    white = root @ sums.score
+    return Point(beta, sums, root.T @ root, root.T @ white, float(np.linalg.norm(white)))
+
+
+def step(state: Newton, sums: Sums, tolerance: float = TOLERANCE) -> Newton:
+    """Move on, given the sums at `state.beta`."""
+    best, point = state.best, _point(state.beta, sums)
+    # The slack keeps rounding error in the deviance from halving a good step.
+    worse = best and sums.deviance > best.sums.deviance + 1e-9 * (1 + abs(best.sums.deviance))
+    if point is None or worse:
+        if best is None or state.halvings == _MAX_HALVINGS:
+            return replace(state, status="stuck")
+        return replace(state, beta=(best.beta + state.beta) / 2, halvings=state.halvings + 1)
+
+    flat = _FLAT * max(1, sums.deviance / 1000) ** 0.5
+    stalled = best is not None and best.decrement / 3 < point.decrement < flat
+    moved = Newton(point.beta + point.step, point, stalls=state.stalls + 1 if stalled else 0)
+    if point.decrement < tolerance:
+        return replace(moved, status="converged")
+    if moved.stalls >= 2:
+        if np.abs(point.step).max() > 1e-4 * np.abs(point.beta).max():
+            return replace(moved, status="diverging")
+        if point.decrement < _ROUNDING:
+            return replace(moved, status="converged")
+    return moved
