@@ -1,0 +1,165 @@
+"""The one implementation of Source: tables from any origin, coded as a study needs them."""
+
+import difflib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Protocol
+
+from fedlogit.common.dictionary import Need
+from fedlogit.common.errors import DataError, FedlogitError, InputError
+from fedlogit.worker.reading.coding import Place, coder
+from fedlogit.worker.reading.outcome import levels_from_event
+from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.source import Batch, Source
+from fedlogit.worker.reading.spelling import find_name, fold
+from fedlogit.worker.reading.table import Chunk, Table
+from fedlogit.worker.reading.tally import Tally
+
+
+class Origin(Protocol):
+    """Where tables come from: files, a frame, a query, or one site's share of another origin."""
+
+    def parts(self) -> dict[str, str]: ...
+
+    def stamp(self, part: str) -> str: ...
+
+    def check_unchanged(self, part: str, stamp: str) -> None: ...
+
+    def open(self, part: str, wanted: Sequence[str]) -> Table: ...
+
+    def failure(self, error: OSError) -> FedlogitError: ...
+
+
+@dataclass
+class _Held:
+    """An opened table, and any chunks that inference parsed and the next reading can use."""
+
+    stamp: str
+    table: Table
+    chunks: list[Chunk] | None = None
+    indexes: frozenset[int] = frozenset()
+    numeric: frozenset[int] = frozenset()
+
+
+class Dataset:
+    def __init__(self, origin: Origin, settings: DataSettings) -> None:
+        self.origin, self.settings = origin, settings
+        self._held: dict[str, _Held] = {}
+        self._outcomes: dict[tuple[str, str], tuple[str, Tally]] = {}
+
+    def parts(self) -> dict[str, str]:
+        return self.origin.parts()
+
+    def read(self, part: str, needs: Sequence[Need]) -> Iterator[Batch]:
+        try:
+            yield from self.batches(part, needs, keep=False)
+        finally:
+            self._held.pop(part, None)
+
+    def batches(self, part: str, needs: Sequence[Need], *, keep: bool) -> Iterator[Batch]:
+        needs = [self._completed(need) for need in needs]
+        with self.table(part, needs) as table:
+            coders = {n.name: coder(self.place(table, n), n, self.settings) for n in needs}
+            for chunk in self.chunks(part, table, needs, keep=keep):
+                columns = {name: code(chunk) for name, code in coders.items()}
+                yield Batch(columns, partial(_locate, table.title, chunk.rows))
+
+    def place(self, table: Table, need: Need) -> Place:
+        return Place(table, table.index(need.name, self.settings), need.name)
+
+    @contextmanager
+    def table(self, part: str, needs: Sequence[Need]) -> Iterator[Table]:
+        """The part's table. Whatever goes wrong in a part that was changing is put down to that."""
+        wanted = [self.settings.column(need.name) for need in needs]
+        try:
+            stamp = self.origin.stamp(part)
+            try:
+                held = self._held.get(part)
+                if held is None or held.stamp != stamp or not held.table.has(wanted):
+                    held = self._held[part] = _Held(stamp, self.origin.open(part, wanted))
+                self._check_settings(held.table, needs)
+                yield held.table
+            except DataError:
+                self.origin.check_unchanged(part, stamp)
+                raise
+            self.origin.check_unchanged(part, stamp)
+        except OSError as error:
+            raise self.origin.failure(error) from None
+
+    def chunks(
+        self, part: str, table: Table, needs: Sequence[Need], *, keep: bool
+    ) -> Iterator[Chunk]:
+        """Inside `table` only. With `keep`, the next call does not parse them again."""
+        held = self._held[part]
+        at = [(table.index(need.name, self.settings), need) for need in needs]
+        indexes = frozenset(index for index, _ in at) or frozenset({0})
+        numeric = indexes - {index for index, need in at if _wants_text(need, table, index)}
+        if (
+            held.chunks is not None
+            and indexes <= held.indexes
+            and held.numeric & indexes <= numeric
+        ):
+            chunks = list(held.chunks)
+            held.chunks = held.chunks if keep else None
+            while chunks:
+                yield chunks.pop(0)  # Freed one by one, as the design matrix grows.
+            return
+        kept = []
+        for chunk in table.chunks(sorted(indexes), numeric):
+            self.origin.check_unchanged(part, held.stamp)
+            if keep and not table.cheap:
+                kept.append(chunk)
+            yield chunk
+        if kept:
+            held.chunks, held.indexes, held.numeric = kept, indexes, numeric
+
+    def _check_settings(self, table: Table, needs: Sequence[Need]) -> None:
+        """A mistyped name in the settings would leave the site's codes unapplied."""
+        entries = list(self.settings.variables)
+        bare = {fold(n.name): n.name for n in needs if not find_name(n.name, entries)}
+        for entry in entries:
+            if not table.has([self.settings.column(entry)]):
+                for near in difflib.get_close_matches(fold(entry), bare, n=1, cutoff=0.8):
+                    raise DataError(
+                        f"the data settings have [variables.{entry}], but {table.title} has no "
+                        f"such column. Did you mean `{bare[near]}`?",
+                        kind="a mistyped name in the site's data settings",
+                        column=bare[near],
+                    )
+
+    def _completed(self, need: Need) -> Need:
+        """An outcome with only an `event` gets its other level from all of the site's parts."""
+        if need.kind != "binary" or need.variable.levels or need.variable.event is None:
+            return need
+        tallies, known = [], {}
+        for part, stamp in self.parts().items():
+            entry = self._outcomes.get((part, repr(need)))
+            if entry is None or entry[0] != stamp:
+                with self.table(part, [need]) as table:
+                    entry = stamp, Tally(self.place(table, need), need, self.settings)
+                    for chunk in self.chunks(part, table, [need], keep=False):
+                        entry[1].add(chunk)
+                self._held.pop(part, None)
+            known[part, repr(need)] = entry
+            tallies.append(entry[1])
+        self._outcomes = known
+        levels = levels_from_event(need, tallies)
+        return replace(need, variable=need.variable.model_copy(update={"levels": levels}))
+
+
+def as_dataset(source: Source) -> Dataset:
+    if not isinstance(source, Dataset):
+        raise InputError("categories can be inferred only from files, frames and queries")
+    return source
+
+
+def _wants_text(need: Need, table: Table, index: int) -> bool:
+    if need.kind == "binary" and table.separator and not need.variable.levels:
+        return not set(table.sample(index)[:50]) <= {"0", "1", "0.0", "1.0", ""}
+    return need.kind in ("categorical", "binary")
+
+
+def _locate(title: str, rows: Sequence[int], position: int) -> str:
+    return f"{title}, row {rows[position]}"

@@ -1,0 +1,208 @@
+"""CSV and its relatives. Regular blocks go to polars; from the first odd one, to the csv module."""
+
+import csv
+import io
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from fedlogit.common.errors import DataError
+from fedlogit.worker.reading import header
+from fedlogit.worker.reading.numbers import reads_plainly
+from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.spelling import shown
+from fedlogit.worker.reading.table import BATCH_ROWS, Chunk, Ints, Table, sliced
+from fedlogit.worker.reading.text_scan import Shape, scan
+from fedlogit.worker.reading.text_stream import HEAD_BYTES, TextStream
+
+# What psql and SQL Server print beneath a result.
+_ROW_COUNT = re.compile(r"\s*\(\d+ rows?( affected)?\)\s*")
+_LONE_RETURN = re.compile(r"\r(?!\n)")
+
+
+class Delimited(Table):
+    separator: str
+
+    def __init__(
+        self, path: Path, title: str, settings: DataSettings, wanted: Sequence[str]
+    ) -> None:
+        self._settings = settings
+        self._stream = TextStream(path, title, settings.encoding)
+        head = _LONE_RETURN.sub(" ", next(self._stream.blocks(HEAD_BYTES), b"").decode())
+        separator = header.find_separator(head, wanted, settings)
+        rows, lines = header.split_rows(head, separator, settings.quotes)
+        if rows and rows[0] and rows[0][0].startswith("sep="):
+            rows[0] = []
+        at = header.header_position(rows, wanted, settings, title)
+        super().__init__(title, rows[at], separator=separator)
+        self._head_lines, self._first_row = lines[at], at + 2
+        body = rows[at + 1 :]
+        self._width = _width(self.names, body)
+        self.names = self.names[: self._width]
+        self._head = [row for row in body if len(row) == self._width]
+        self.may_hold_commas = any("," in "".join(row) for row in self._head)
+
+    def sample(self, index: int) -> pl.Series:
+        return pl.Series([row[index] for row in self._head], dtype=pl.String)
+
+    def encoding_note(self) -> str:
+        return self._stream.note()
+
+    def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
+        # A column beyond the header, left by a separator at each line's end, must stay empty.
+        spare = len(self.names) if self._width > len(self.names) else None
+        wanted = sorted({*indexes} if spare is None else {*indexes, spare})
+        for chunk in self._records(wanted, reads_plainly(self, numeric, self._settings)):
+            if spare is not None:
+                extra = pl.Series(chunk.columns.pop(spare)).str.strip_chars().ne("").arg_true()
+                if len(extra):
+                    raise self._ragged(int(chunk.rows[extra[0]]), self._width, len(self.names))
+            yield chunk
+
+    def _body(self) -> Iterator[bytes]:
+        skip = self._head_lines
+        for block in self._stream.blocks():
+            start = 0
+            while skip and start < len(block):
+                start, skip = block.index(b"\n", start) + 1, skip - 1
+            if start < len(block):
+                yield block[start:]
+
+    def _records(self, indexes: list[int], floats: set[int]) -> Iterator[Chunk]:
+        blocks, row, rest = self._body(), self._first_row, b""
+        for block in blocks:
+            rest += block
+            if self._width == 1 or self.separator == " ":
+                break
+            shape = scan(rest, self.separator, self._settings.quotes)
+            regular = self._without_blanks(rest, shape, row) if shape else None
+            if shape is None or regular is None:
+                break
+            data, rows = regular
+            if len(rows):
+                frame = self._parse(data, indexes, floats)
+                if frame is None or frame.height != len(rows):
+                    break
+                for piece in sliced(dict(zip(indexes, frame, strict=True)), 0):
+                    yield Chunk(piece.columns, rows[piece.rows[0] : piece.rows[-1] + 1])
+            row, rest = row + len(shape.ends), rest[shape.ends[-1] + 1 :]
+        if rest:
+            yield from self._patiently(chain([rest], blocks), indexes, row)
+
+    def _without_blanks(
+        self, block: bytes, shape: Shape, row: int
+    ) -> tuple[bytes, range | Ints] | None:
+        """The block's whole records and their row numbers, or None if any has another width."""
+        if not len(shape.ends):
+            return None
+        odd = np.flatnonzero(shape.fields != self._width)
+        if not len(odd):
+            return block[: shape.ends[-1] + 1], range(row, row + len(shape.ends))
+        pieces, kept_from = [], 0
+        for record in odd:
+            start, end = shape.ends[record - 1] + 1 if record else 0, shape.ends[record] + 1
+            if block[start:end].strip():
+                return None
+            pieces.append(block[kept_from:start])
+            kept_from = end
+        pieces.append(block[kept_from : shape.ends[-1] + 1])
+        return b"".join(pieces), np.flatnonzero(shape.fields == self._width) + row
+
+    def _parse(self, data: bytes, indexes: list[int], floats: set[int]) -> pl.DataFrame | None:
+        # polars takes bytes that begin like a compressed stream for one, and `x^` does.
+        if data.startswith(b"x"):
+            data = b"\xef\xbb\xbf" + data
+        while True:
+            try:
+                return pl.read_csv(
+                    data,
+                    has_header=False,
+                    separator=self.separator,
+                    quote_char='"' if self._settings.quotes else None,
+                    schema={
+                        str(i): pl.Float64 if i in floats else pl.String for i in range(self._width)
+                    },
+                    columns=indexes,
+                )
+            except (pl.exceptions.PolarsError, OSError):
+                if not floats:
+                    return None
+                # Something is not a plain number. As text it can be judged, here and from now on.
+                floats.clear()
+
+    def _patiently(self, blocks: Iterable[bytes], indexes: list[int], row: int) -> Iterator[Chunk]:
+        rows: list[int] = []
+        kept: list[list[str]] = []
+        for number, record in self._checked(blocks, row):
+            rows.append(number)
+            kept.append([record[i] for i in indexes])
+            if len(rows) == BATCH_ROWS // 4:
+                yield _chunk(indexes, kept, rows)
+                rows, kept = [], []
+        if rows:
+            yield _chunk(indexes, kept, rows)
+
+    def _checked(self, blocks: Iterable[bytes], row: int) -> Iterator[tuple[int, list[str]]]:
+        padding = re.compile(rf'(?<=") +(?={re.escape(self.separator)}|$)')
+        reader = csv.reader(
+            (
+                padding.sub("", line) if '" ' in line else line
+                for block in blocks
+                for line in io.StringIO(block.decode().replace("\r\r\n", "\n"), newline=None)
+            ),
+            delimiter=self.separator,
+            skipinitialspace=True,
+            quoting=csv.QUOTE_MINIMAL if self._settings.quotes else csv.QUOTE_NONE,
+            strict=True,
+        )
+        last = row - 1
+        try:
+            for record in reader:
+                blank = header.is_blank(record) if self._width > 1 else not record
+                if not blank and not (len(record) == 1 and _ROW_COUNT.fullmatch(record[0])):
+                    if len(record) != self._width:
+                        raise self._ragged(row, len(record), self._width)
+                    # With one column, an empty line between values is how a gap is written.
+                    if self._width == 1:
+                        yield from ((gap, [""]) for gap in range(last + 1, row))
+                    yield row, record
+                    last = row
+                row += 1
+        except csv.Error as error:
+            raise DataError(
+                f"{self.title}, row {row}: a quoted value is not closed properly ({error}). The "
+                "file may be cut short; if its quotes are ordinary characters, set "
+                "`quotes = false` in the data settings.",
+                kind="a badly quoted value",
+            ) from None
+
+    def _ragged(self, row: int, found: int, expected: int) -> DataError:
+        cause = (
+            "The file may be cut short, or this may be a note that has to be removed"
+            if found < expected
+            else f"A value may hold an unquoted {shown(self.separator)}, or a column lack its name"
+        )
+        return DataError(
+            f"{self.title}, row {row} has {found} field{'s' * (found != 1)} where {expected} are "
+            f"expected. {cause}; otherwise set `separator` or `header_row` in the data settings.",
+            kind="a row with the wrong number of fields",
+        )
+
+
+def _width(names: list[str], body: list[list[str]]) -> int:
+    """The fields in a record: the header's, but for a separator at the end of only one of them."""
+    usual = header.usual_width(body)
+    if usual == len(names) + 1 and not any(r[-1].strip() for r in body if len(r) == usual):
+        return usual
+    if 0 < usual < len(names) and not "".join(names[usual:]).strip():
+        return usual
+    return len(names)
+
+
+def _chunk(indexes: list[int], records: list[list[str]], rows: list[int]) -> Chunk:
+    columns = zip(indexes, zip(*records, strict=True), strict=True)
+    return Chunk({i: pl.Series(cells, dtype=pl.String) for i, cells in columns}, np.array(rows))

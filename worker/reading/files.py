@@ -1,0 +1,198 @@
+"""A file or a folder of files: which are data, of what format, and whether they are complete."""
+
+import errno
+import fnmatch
+import os
+import signal
+import stat
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+from fedlogit.common.errors import DataError
+from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.source import NotReadyError
+from fedlogit.worker.reading.table import Table
+
+# Anything else in a folder is taken for data: an error is better than patients left out unseen.
+_NOT_DATA = (
+    *(".*", "~*", "_success", "_*metadata", "#*#", "*~", "readme*", "thumbs.db", "desktop.ini"),
+    *("*.part", "*.partial", "*.filepart", "*.tmp", "*.temp", "*.tmp.*", "*.part.*"),
+    *("*.crdownload", "*.download", "*.swp", "*.lock", "*.lck", "*.bak", "*.log", "*.done"),
+    *("*.md", "*.pdf", "*.doc", "*.docx", "*.toml", "*.md5", "*.sha256", "*.crc", "*.sas7bcat"),
+)
+_STARTS = {
+    b"PAR1": ".parquet",
+    b"PK\x03\x04": ".xlsx",
+    b"\xd0\xcf\x11\xe0": ".xlsx",
+    b"<stata_dta>": ".dta",
+    b"$FL2": ".sav",
+    b"$FL3": ".sav",
+    b"HEADER RECORD*******LIB": ".xpt",
+}
+_SUFFIXES = (".parquet", ".xlsx", ".dta", ".sav", ".por", ".sas7bdat", ".xpt")
+#: How many quiet times to wait when the file looks unfinished, or is not there.
+_PATIENCE = 10
+
+
+class Files:
+    def __init__(self, path: Path, settings: DataSettings, watch: bool) -> None:
+        self._path, self._settings, self._watch = path, settings, watch
+        #: By file: its stamp, when that was last seen, and when it changed, on our own clock.
+        self._seen: dict[Path, tuple[str, float, float]] = {}
+        self._absent_since: float | None = None
+        if not watch:
+            self.parts()
+
+    def _file(self, part: str) -> Path:
+        return self._path / part if self._path.is_dir() else self._path
+
+    def parts(self) -> dict[str, str]:
+        try:
+            files = self._listed() if self._path.is_dir() else [self._path]
+            parts = {file.name: self._settled(file) for file in files}
+        except OSError as error:
+            raise self.failure(error) from None
+        self._absent_since = None
+        self._seen = {file: seen for file, seen in self._seen.items() if file.name in parts}
+        if not parts and not self._watch:
+            raise DataError(f"the folder {self._path} has no data files.", kind="no data files")
+        return parts
+
+    def _listed(self) -> list[Path]:
+        pattern = (self._settings.pattern or "*").lower()
+        return sorted(
+            file
+            for file in self._path.iterdir()
+            if fnmatch.fnmatchcase(name := file.name.lower(), pattern)
+            and not any(fnmatch.fnmatchcase(name, other) for other in _NOT_DATA)
+            and not file.is_dir()
+        )
+
+    def failure(self, error: OSError) -> DataError | NotReadyError:
+        name = error.filename or self._path
+        if not isinstance(error, FileNotFoundError):
+            return DataError(
+                f"{name} cannot be read: {error.strerror or error}.",
+                kind="a file that cannot be read",
+            )
+        # Exports often delete the old file before they write the new one.
+        self._absent_since = self._absent_since or time.monotonic()
+        absent = time.monotonic() - self._absent_since
+        if self._watch and absent < _PATIENCE * self._settings.quiet_seconds:
+            return NotReadyError(f"{name} is not there")
+        return DataError(f"{name} does not exist.", kind="no data file")
+
+    def stamp(self, part: str) -> str:
+        return self._settled(self._file(part))
+
+    def check_unchanged(self, part: str, stamp: str) -> None:
+        try:
+            same = _stamp(self._file(part).stat()) == stamp
+        except OSError:
+            same = False
+        if not same:
+            raise NotReadyError(f"{part} changed while it was being read")
+
+    def _settled(self, file: Path) -> str:
+        status = file.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise DataError(
+                f"{file} is not an ordinary file. Save the data to one, as they are read more "
+                "than once.",
+                kind="a file that cannot be read",
+            )
+        stamp = _stamp(status)
+        if not self._watch:
+            return stamp
+        now = time.monotonic()
+        known, looked, changed = self._seen.get(file, ("", -float("inf"), now))
+        if stamp != known:
+            # A file server's clock may be off either way, but the change came between our looks.
+            changed = min(now, max(looked, now - (time.time() - status.st_mtime)))
+        self._seen[file] = stamp, now, changed
+        quiet = self._settings.quiet_seconds
+        if now - changed < quiet:
+            raise NotReadyError(f"{file.name} changed a moment ago")
+        if now - changed < _PATIENCE * quiet and _ends_midway(file):
+            raise NotReadyError(f"{file.name} ends in the middle of a line")
+        if self._settings.wait_for_close and _is_being_written(file):
+            raise NotReadyError(
+                f"{file.name} is open for writing (if it always is, set `wait_for_close = false` "
+                "in the data settings)"
+            )
+        return stamp
+
+    def open(self, part: str, wanted: Sequence[str]) -> Table:
+        file = self._file(part)
+        title, form = str(file), _format(file)
+        if form == ".parquet":
+            from fedlogit.worker.reading.parquet import Parquet
+
+            return Parquet(file, title)
+        if form == ".xlsx":
+            from fedlogit.worker.reading.excel import open_sheet
+
+            return open_sheet(file, title, self._settings, wanted)
+        if form:
+            from fedlogit.worker.reading.stat_files import StatFile
+
+            return StatFile(file, title, form, self._settings)
+        from fedlogit.worker.reading.delimited import Delimited
+
+        return Delimited(file, title, self._settings, wanted)
+
+
+def _stamp(status: os.stat_result) -> str:
+    return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+
+
+def _format(file: Path) -> str | None:
+    """By content first, as many an `.xls` is text. None for text."""
+    with file.open("rb") as stream:
+        start = stream.read(64)
+    for mark, form in _STARTS.items():
+        # A header may begin with a gene called PAR1.
+        if start.startswith(mark) and not (mark == b"PAR1" and start[4:5] not in b"\x15\x19"):
+            return form
+    return file.suffix.lower() if file.suffix.lower() in _SUFFIXES else None
+
+
+def _ends_midway(file: Path) -> bool:
+    with file.open("rb") as stream:
+        start = stream.read(2)
+        stream.seek(max(0, stream.seek(0, os.SEEK_END) - 4))
+        end = stream.read().rstrip(b"\0")
+    if not start:
+        return True
+    return start != b"\x1f\x8b" and not _format(file) and not end.endswith((b"\n", b"\r"))
+
+
+def _is_being_written(file: Path) -> bool:
+    """Linux refuses a read lease while anyone has the file open to write. Only its owner may ask."""
+    if sys.platform != "linux":
+        return False
+    import fcntl
+
+    with file.open("rb") as stream:
+        try:
+            # A writer that comes while we hold the lease raises a signal, by default a fatal one.
+            fcntl.fcntl(stream, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(stream, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+            fcntl.fcntl(stream, fcntl.F_SETLEASE, fcntl.F_UNLCK)
+        except OSError as error:
+            return error.errno == errno.EAGAIN and _grants_leases(file)
+    return False
+
+
+def _grants_leases(file: Path) -> bool:
+    """NFS and SMB refuse leases in the same words when nobody is writing."""
+    device = file.stat().st_dev
+    wanted = f"{os.major(device)}:{os.minor(device)}"
+    try:
+        mounts = Path("/proc/self/mountinfo").read_text(errors="replace").splitlines()
+    except OSError:
+        return False
+    systems = [line.partition(" - ")[2] for line in mounts if line.split()[2] == wanted]
+    return not any(system.startswith(("nfs", "cifs", "smb")) for system in systems)

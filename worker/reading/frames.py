@@ -1,0 +1,55 @@
+"""Tables that are already in memory: polars and pandas frames."""
+
+from collections.abc import Collection, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from fedlogit.worker.reading.table import SAMPLE_ROWS, Cells, Chunk, Table, from_objects
+
+
+class Frame(Table):
+    """One chunk, in which float64 columns are the frame's own memory. Rows count from 1."""
+
+    def __init__(self, frame: Any) -> None:
+        super().__init__("the data frame", [str(name) for name in frame.columns], cheap=True)
+        self._frame = frame
+
+    def _column(self, index: int, rows: slice) -> Cells:
+        if isinstance(self._frame, pl.DataFrame):
+            series = self._frame.to_series(index)[rows]
+            return from_objects(series.to_list()) if series.dtype == pl.Object else series
+        return _from_pandas(self._frame.iloc[rows, index])
+
+    def sample(self, index: int) -> Cells:
+        return self._column(index, slice(SAMPLE_ROWS))
+
+    def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
+        if height := len(self._frame):
+            yield Chunk({i: self._column(i, slice(None)) for i in indexes}, range(1, height + 1))
+
+
+def is_frame(data: object) -> bool:
+    # Told by its shape, so that pandas is imported only by those who use it.
+    return isinstance(data, pl.DataFrame) or (hasattr(data, "iloc") and hasattr(data, "columns"))
+
+
+def _from_pandas(series: Any) -> Cells:
+    """Through NumPy, as polars' own conversion needs pyarrow."""
+    dtype = series.dtype
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiub":
+        array = series.to_numpy()
+        if dtype.kind == "f" and dtype != np.float32:
+            return np.asarray(array, np.float64)
+        return pl.Series(array.astype(dtype.newbyteorder("="), copy=False))
+    if dtype.kind in "Mm":
+        return pl.repeat(None, len(series), dtype=pl.Datetime, eager=True)
+    if dtype.name == "category":
+        categories = [str(category) for category in dtype.categories]
+        values = pl.Series(categories, dtype=pl.Enum(list(dict.fromkeys(categories))))
+        codes = pl.Series(series.cat.codes.to_numpy()).cast(pl.Int64)
+        return values.gather(codes.set(codes < 0, None))
+    if dtype.kind == "f":
+        return np.asarray(series.to_numpy(dtype=np.float64, na_value=np.nan))
+    return from_objects(series.to_numpy(dtype=object, na_value=None).tolist())

@@ -1,0 +1,93 @@
+"""From a site's value to a study's level."""
+
+from collections.abc import Mapping, Sequence
+
+from fedlogit.common.dictionary import Need
+from fedlogit.common.errors import DataError
+from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.spelling import MISSING, fold, key, listed, shown, tidy, truth
+
+
+class Vocabulary:
+    """One column's missing codes, value labels and the site's own codes."""
+
+    def __init__(self, need: Need, settings: DataSettings, labels: Mapping[str, str]) -> None:
+        local = settings.variable(need.name)
+        self.labels = labels
+        self.codes = {key(code): value for code, value in local.codes.items()}
+        self._study_missing = set(map(key, need.variable.missing))
+        declared = {
+            key(level)
+            for level in (*(need.variable.levels or ()), need.variable.event)
+            if level is not None
+        }
+        # What is said of this one column outranks what is said of all.
+        everywhere = {*MISSING, *map(key, settings.missing)} - declared - self.codes.keys()
+        self._usual = MISSING - declared
+        self._local_missing = everywhere | set(map(key, local.missing))
+
+    @property
+    def special(self) -> set[str]:
+        """The keys of all values that may not stand for themselves."""
+        return {*self._local_missing, *self._study_missing, *self.codes, *self.labels}
+
+    def translate(self, text: str, *, labelled: bool) -> str | None:
+        """The value in the study's terms, or None if it is missing."""
+        code = key(text)
+        label = self.labels.get(code)
+        spellings = [code] if label is None else [code, key(label)]
+        # A label such as `N/A` may name a real answer, so only declared codes match labels.
+        if code in self._local_missing or spellings[-1] in self._local_missing - MISSING:
+            return None
+        for spelling in spellings:
+            if spelling in self.codes:
+                value = self.codes[spelling]
+                gap = key(value) in self._study_missing or key(value) in self._usual
+                return None if gap else value
+        if self._study_missing.intersection(spellings):
+            return None
+        if labelled and label is not None:
+            return None if key(label) in self._usual else label
+        return text
+
+
+class Levels:
+    """Finds a value among the levels: as written, then in any case, then as a number."""
+
+    def __init__(self, levels: Sequence[str]) -> None:
+        self.levels = levels
+        self._tiers = [(spell, _unique([spell(v) for v in levels])) for spell in (tidy, fold, key)]
+        truths = [truth(level) for level in levels]
+        self._truths = truths if truths in ([0, 1], [1, 0]) else None
+
+    def find(self, text: str) -> int | None:
+        for spell, places in self._tiers:
+            if (place := places.get(spell(text))) is not None:
+                return place
+        if self._truths and (meaning := truth(text)) is not None:
+            return self._truths.index(meaning)
+        return None
+
+    def prefers_labels(self, labels: Mapping[str, str]) -> bool:
+        """All labels or all codes: mixing them would misread `1 = no, 2 = yes`."""
+        by_label = sum(self.find(label) is not None for label in labels.values())
+        return by_label > 0 and by_label >= sum(self.find(code) is not None for code in labels)
+
+
+def _unique(spellings: list[str]) -> dict[str, int]:
+    return {text: i for i, text in enumerate(spellings) if spellings.count(text) == 1}
+
+
+def event_position(need: Need, levels: Levels) -> int:
+    event = need.variable.event
+    if event is None and len(levels.levels) == 2:
+        return 1
+    if event is not None and (position := levels.find(event)) is not None:
+        return position
+    problem = "names no `event`" if event is None else f"has the `event` {shown(event)}"
+    raise DataError(
+        f"the outcome `{need.name}` has the levels {listed(levels.levels)} and {problem}. "
+        f"Name one of them as `event` under [variables.{need.name}] in the study.",
+        kind="the study's event is not one of its levels",
+        column=need.name,
+    )

@@ -1,0 +1,137 @@
+"""Numbers written as text, with either decimal mark and with or without thousands marks.
+
+`1,234` and `1.234` each have two readings. One is chosen only on evidence: the settings, then
+the rest of the column, then the other columns.
+"""
+
+import re
+from collections.abc import Callable, Collection
+
+import numpy as np
+import polars as pl
+
+from fedlogit.common.errors import DataError
+from fedlogit.common.schema import Floats
+from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.spelling import GAPS, MINUS, looks_numeric
+from fedlogit.worker.reading.table import Table, as_series, is_text
+
+#: Makes the error for a position in the chunk, from its kind and its advice.
+Fault = Callable[[int, str, str], DataError]
+_OTHER = {".": ",", ",": "."}
+_UNCLEAR = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+
+
+def _pattern(decimal: str, thousands: str | None = None) -> str:
+    groups = {None: _OTHER[decimal] + GAPS, " ": GAPS[:4], "'": GAPS[4:]}.get(thousands, thousands)
+    whole = "[0-9]+" + (f"|[1-9][0-9]{{0,2}}([{groups}][0-9]{{3}})+" if groups else "")
+    return rf"^[+-]?(({whole})([{decimal}][0-9]*)?|[{decimal}][0-9]+)([eE][+-]?[0-9]+)?$"
+
+
+def _cleaned(text: pl.Series) -> pl.Series:
+    return text.cast(pl.String).str.strip_chars().str.replace(MINUS, "-", literal=True)
+
+
+def _evidence(text: pl.Series) -> dict[str, int]:
+    """Each decimal mark that some cell must have, with the first such cell."""
+    point, comma = (text.str.contains(_pattern(mark)) for mark in ".,")
+    only = {".": point & ~comma, ",": comma & ~point}
+    return {mark: cells.arg_true()[0] for mark, cells in only.items() if cells.any()}
+
+
+def table_marks(table: Table) -> set[str]:
+    """The decimal marks that the first rows show, in the columns that are mostly numbers."""
+    marks: set[str] = set()
+    for index in range(len(table.names)):
+        if is_text(sample := table.sample(index)):
+            text = _cleaned(as_series(sample))
+            if found := _evidence(text).keys() - marks:
+                cells = [cell for cell in text if cell and len(cell) > 1][:50]
+                if sum(map(looks_numeric, cells)) * 2 > len(cells):
+                    marks |= found
+    return marks
+
+
+def reads_plainly(table: Table, numeric: Collection[int], settings: DataSettings) -> set[int]:
+    """The columns of a text file in which `1.234` is surely a little over one."""
+    if settings.decimal_mark:
+        return set(numeric) if settings.decimal_mark == "." else set()
+    if table.separator != ";" and not table.may_hold_commas:
+        return set(numeric)
+    marks = table_marks(table)
+    return set(numeric) if marks == {"."} or (not marks and table.separator != ";") else set()
+
+
+class NumberReader:
+    """Reads one column, chunk by chunk, and holds it to one decimal mark throughout."""
+
+    def __init__(self, table: Table, settings: DataSettings) -> None:
+        self._table, self._settings = table, settings
+        self._mark = settings.decimal_mark
+        self._has_read_points = False
+
+    def saw_numbers(self) -> None:
+        """A text file's chunk came already parsed, so any points in it were taken as decimal."""
+        self._has_read_points |= self._table.separator is not None
+
+    def read(self, text: pl.Series, fault: Fault) -> Floats:
+        """NaN for whatever is not a finite number, or is empty."""
+        if self._mark == "." and not text.str.contains("[^0-9.eE+A-Z-]").any():
+            return _floats(text)
+        text = _cleaned(text)
+        mark = self._mark or self._choose(text, fault)
+        if not self._settings.decimal_mark and _OTHER[mark] in (found := _evidence(text)):
+            raise _mixed(found[_OTHER[mark]], fault)
+        valid = text.str.contains(_pattern(mark, self._settings.thousands))
+        digits = text.str.replace_all(f"[{re.escape(_OTHER[mark])}{GAPS}]", "")
+        return np.where(valid.fill_null(False), _floats(digits.str.replace(",", ".")), np.nan)
+
+    def _choose(self, text: pl.Series, fault: Fault) -> str:
+        own = _evidence(text)
+        unclear = text.str.contains(_UNCLEAR).arg_true()
+        if len(own) == 2:
+            raise _mixed(max(own.values()), fault)
+        if not own and not len(unclear):
+            return "."  # Whole numbers read alike either way, and settle nothing.
+        separator = self._table.separator
+        if "," in own and separator == "," and "." in table_marks(self._table):
+            raise _mixed(own[","], fault)
+        mark = next(iter(own), None) or self._from_elsewhere(text.gather(unclear))
+        if mark is None:
+            first = str(text[unclear[0]])
+            written = "," if "," in first else "."
+            raise fault(
+                unclear[0],
+                "an ambiguous number",
+                f"is ambiguous: it may be {first.replace(',', '.')} or "
+                f'{first.replace(written, "")}. Set `decimal = "{written}"` for the first or '
+                f'`thousands = "{written}"` for the second, in the data settings.',
+            )
+        if mark == "," and self._has_read_points:
+            raise _mixed(own[","] if own else unclear[0], fault)
+        self._mark = mark
+        return mark
+
+    def _from_elsewhere(self, unclear: pl.Series) -> str | None:
+        marks, separator = table_marks(self._table), self._table.separator
+        if not unclear.str.contains(",", literal=True).any():
+            if "," not in marks and separator != ";":
+                return "."
+            if separator in (",", None) and marks != {"."}:
+                return None  # Commas elsewhere may be lists, too little to overrule a point.
+        elif unclear.str.contains(".", literal=True).any():
+            return None
+        return next(iter(marks)) if len(marks) == 1 else None
+
+
+def _floats(text: pl.Series) -> Floats:
+    return text.cast(pl.Float64, strict=False).to_numpy()
+
+
+def _mixed(position: int, fault: Fault) -> DataError:
+    return fault(
+        position,
+        "numbers with two different decimal marks",
+        "does not have the decimal mark of the numbers around it. Correct it, or set `decimal` "
+        "in the data settings.",
+    )

@@ -1,0 +1,77 @@
+"""Opening a site's data."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import polars as pl
+
+from fedlogit.common.errors import DataError, InputError
+from fedlogit.worker.reading.dataset import Dataset
+from fedlogit.worker.reading.files import Files
+from fedlogit.worker.reading.frames import Frame, is_frame
+from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.source import Source
+from fedlogit.worker.reading.splitting import split
+from fedlogit.worker.reading.sql import QueryResult, refresh_stamp
+from fedlogit.worker.reading.table import Table
+
+
+def open_source(
+    data: object, settings: DataSettings | None = None, *, watch: bool = False
+) -> Source:
+    """`data` is a file, a folder, a polars or pandas frame, or None for the settings' query.
+
+    With `watch`, files are read only once they have stopped changing.
+    """
+    return open_dataset(data, settings, watch=watch)
+
+
+def split_source(
+    data: object, column: str, settings: DataSettings | None = None
+) -> dict[str, Source]:
+    """A source for each value of `column`, in order of first appearance."""
+    return dict(split(open_dataset(data, settings), column))
+
+
+def open_dataset(
+    data: object, settings: DataSettings | None = None, *, watch: bool = False
+) -> Dataset:
+    settings = settings or DataSettings()
+    if (query := settings.sql) is not None:
+        if data is not None:
+            raise InputError("the data settings name a SQL query, so give no data file as well")
+        stamp = refresh_stamp(query) if watch else lambda: "fixed"
+        return Dataset(_Single("query", lambda: QueryResult(query), stamp), settings)
+    if isinstance(data, str | os.PathLike):
+        return Dataset(Files(Path(os.path.expanduser(data)), settings, watch), settings)
+    if data is None:
+        raise InputError("there are no data: give a file, or [sql] in the data settings")
+    frame = data.collect() if isinstance(data, pl.LazyFrame) else data
+    if not is_frame(frame):
+        raise InputError(
+            f"data must be a path or a polars or pandas DataFrame, not {type(data).__name__}"
+        )
+    return Dataset(_Single("frame", lambda: Frame(frame), lambda: "fixed"), settings)
+
+
+class _Single:
+    """An origin of one table that cannot change while it is read."""
+
+    def __init__(self, name: str, table: Callable[[], Table], stamp: Callable[[], str]) -> None:
+        self._name, self._table, self._stamp = name, table, stamp
+
+    def parts(self) -> dict[str, str]:
+        return {self._name: self._stamp()}
+
+    def stamp(self, part: str) -> str:
+        return self._stamp()
+
+    def check_unchanged(self, part: str, stamp: str) -> None:
+        """A frame is the caller's own, and a query sees one snapshot."""
+
+    def open(self, part: str, wanted: Sequence[str]) -> Table:
+        return self._table()
+
+    def failure(self, error: OSError) -> DataError:
+        return DataError(f"the {self._name} cannot be read: {error}", kind="unreadable data")

@@ -1,0 +1,72 @@
+"""When two spellings mean the same name, value or number."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
+
+#: Folded. `None` is absent on purpose: it is a common answer to "smoking" or "medication".
+MISSING = frozenset({"", "na", "n/a", "null", "nan", ".", "?", "#n/a", "<na>", "\\n"})
+TRUTH_WORDS = {"yes": 1, "true": 1, "no": 0, "false": 0}
+_TRUTH = {**TRUTH_WORDS, "1": 1, "y": 1, "t": 1, "0": 0, "n": 0, "f": 0}
+
+MINUS = "\u2212"
+#: Marks that can only be grouping thousands: spaces of several widths, and apostrophes.
+GAPS = " \u00a0\u202f\u2009'\u2019"
+_PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII)
+_GROUPED = re.compile(rf"[+-]?(\d{{1,3}}([.,{GAPS}]\d{{2,3}})+([.,]\d*)?|inf|infinity)", re.ASCII)
+_UNCLEAR_COMMA = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+
+
+def tidy(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
+
+
+def fold(text: str) -> str:
+    return tidy(text).casefold()
+
+
+def plain_number(text: str) -> str | None:
+    """One spelling for each number: `1` for `1.0`, `01` and `1,0`. None for anything else."""
+    text = fold(text).replace(MINUS, "-")
+    if not _PLAIN.fullmatch(text) or _UNCLEAR_COMMA.fullmatch(text):
+        return None
+    digits = format(Decimal(text.replace(",", ".")), "f")
+    if "." in digits:
+        digits = digits.rstrip("0").rstrip(".")
+    return "0" if digits == "-0" else digits
+
+
+def looks_numeric(text: str) -> bool:
+    text = fold(text).replace(MINUS, "-")
+    return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
+
+
+def key(text: str) -> str:
+    """Equal for all spellings of one value."""
+    return plain_number(text) or fold(text)
+
+
+def truth(text: str) -> int | None:
+    return _TRUTH.get(key(text))
+
+
+def find_name(name: str, names: Sequence[str]) -> list[int]:
+    """Where `name` is. Letter case counts only when it tells two names apart."""
+    for spell in (tidy, fold):
+        wanted = spell(name)
+        if found := [i for i, other in enumerate(names) if spell(other) == wanted]:
+            return found
+    return []
+
+
+def shown(value: object) -> str:
+    """A value for a message: short, and free of characters that would drive a terminal."""
+    text = "".join(c if c.isprintable() else " " for c in str(value))
+    return f"`{text[:57]}...`" if len(text) > 60 else f"`{text}`"
+
+
+def listed(values: Sequence[object], most: int = 12) -> str:
+    more = f" and {len(values) - most} more" if len(values) > most else ""
+    return ", ".join(map(shown, values[:most])) + more
