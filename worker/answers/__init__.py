@@ -1,1 +1,5 @@
-"""The site's half of each analysis."""
+"""The site's half of each analysis. Importing a module offers its functions."""
+
+from fedlogit.worker.answers import glore
+
+__all__ = ["glore"]

@@ -1,0 +1,64 @@
+"""Passes over a design matrix in blocks that fit the cache, on all cores."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+
+from fedlogit.common.schema import Floats
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+_THREADS = "fedlogit-rows"
+
+# Fixed, so that the order of summation does not depend on the machine.
+_SPAN_VALUES = 2**21
+_BLOCK_VALUES = 2**16
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ThreadPoolExecutor(cores, thread_name_prefix=_THREADS)
+
+
+if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's threads
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def _block_rows(p: int) -> int:
+    return min(max(_BLOCK_VALUES // p, 2048), 8192)
+
+
+def spans(x: Floats) -> list[slice]:
+    """Consecutive spans of patients, each worth a thread's while. There is always one."""
+    p, n = x.shape
+    size = _block_rows(p) * max(_SPAN_VALUES // (p * _block_rows(p)), 4)
+    return [slice(start, min(start + size, n)) for start in range(0, max(n, 1), size)]
+
+
+def in_parallel(work: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    # A thread of the pool must not wait for the pool.
+    if len(items) < 2 or threading.current_thread().name.startswith(_THREADS):
+        return [work(item) for item in items]
+    return list(_pool().map(work, items))
+
+
+def over_spans(x: Floats, work: Callable[[slice], T]) -> list[T]:
+    return in_parallel(work, spans(x))
+
+
+def centred_blocks(x: Floats, centre: Floats, span: slice) -> Iterator[tuple[slice, Floats]]:
+    """Each block is scratch space, which the next one overwrites."""
+    p = len(x)
+    size = _block_rows(p)
+    scratch = np.empty(p * min(size, span.stop - span.start))
+    for start in range(span.start, span.stop, size):
+        at = slice(start, min(start + size, span.stop))
+        block = scratch[: p * (at.stop - start)].reshape(p, -1)
+        yield at, np.subtract(x[:, at], centre[:, None], out=block)

@@ -1,0 +1,125 @@
+"""Decides what a site's contribution to an EXPLORER study should now be."""
+
+import logging
+
+import numpy as np
+
+from fedlogit.common.errors import DataError
+from fedlogit.common.escrow import Tally
+from fedlogit.common.logic import Turn
+from fedlogit.common.messages import Bulletin
+from fedlogit.common.ring import STANDARD
+from fedlogit.common.schema import Floats
+from fedlogit.common.stats import ep
+from fedlogit.common.stats.basis import Basis
+from fedlogit.worker.explorer import factors
+from fedlogit.worker.explorer.ledger import Ledger
+from fedlogit.worker.explorer.segment import Segment
+from fedlogit.worker.gate import Gate
+from fedlogit.worker.rows import loss_notes
+
+log = logging.getLogger(__name__)
+
+#: A change that would move the posterior by less than this many SDs is not worth an upload.
+TOLERANCE = 1e-6
+#: From this many design values, a pass over all rows is slow enough to plan around.
+LARGE = 2**21
+
+
+class Learner:
+    def __init__(self, turn: Turn, gate: Gate, bulletin: Bulletin) -> None:
+        self._gate = gate
+        self._name = bulletin.study.name
+        self.ledger = Ledger(turn, f"run/{bulletin.run}/ledger", bulletin.study)
+        self._begun = bool(self.ledger.segments)
+        self._stamps: dict[str, str] | None = None
+        self._fault: Exception | None = None
+        #: None, or the segments with new rows that no contribution has counted yet.
+        self._news: list[Segment] | None = None
+        self._pace, self._last_effect = 1.0, np.zeros(0)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return loss_notes(self.ledger.n, self.ledger.dropped, self.ledger.missing)
+
+    @property
+    def has_rows(self) -> bool:
+        return self._begun
+
+    @property
+    def large(self) -> bool:
+        return sum(segment.rows.x.size for segment in self.ledger.segments) >= LARGE
+
+    def watch(self, may_apply: bool) -> bool:
+        """Look at the source, and take in its changes if there are enough. True if it did.
+
+        Raises the source's fault for as long as that lasts, without reading it again.
+        """
+        ledger, policy = self.ledger, self._gate.policy
+        stamps = self._gate.source.parts()
+        if stamps != self._stamps:
+            self._stamps, self._fault, before = None, None, ledger.held_back
+            try:
+                ledger.scan(self._gate.source, stamps)
+            except DataError as error:
+                self._fault = error
+            self._stamps = stamps
+            if self._begun and before != ledger.held_back < policy.min_new_rows:
+                log.info("study %s: holding back %d changed rows", self._name, ledger.held_back)
+        if self._fault:
+            raise self._fault.with_traceback(None)
+        if not may_apply or (self._begun and ledger.held_back < policy.min_new_rows):
+            return False
+        policy.check_rows(ledger.n_after_changes)
+        earlier = self._news or []
+        new = ledger.apply_changes()
+        self._news = new + [segment for segment in earlier if segment in ledger.segments]
+        self._begun = True
+        return True
+
+    def contribution(self, bulletin: Bulletin, sent: Tally | None) -> Tally | None:
+        """The new total, or None if it is as good as `sent`, which the posterior includes."""
+        news, self._news = self._news, None
+        segments, basis = self.ledger.segments, bulletin.basis
+        if basis is None or bulletin.posterior is None:
+            if sent is not None and news is None:
+                return None
+            if basis is None:
+                return Tally.of(self.ledger.profile(), STANDARD.zeros(0))
+            factors.start(segments, basis)
+            return self._tally(factors.product(segments, basis))
+
+        old = (
+            STANDARD.decode(sent.factor[:-1]) if sent else np.zeros(len(bulletin.posterior.natural))
+        )
+        cavity = bulletin.posterior.natural - old
+        if news is not None or sent is None:
+            self._pace, self._last_effect = 1.0, np.zeros(0)
+            return self._tally(self._absorb(segments if news is None else news, basis, cavity))
+        factors.refine(segments, basis, cavity, TOLERANCE)
+        change = factors.product(segments, basis) - old
+        posterior = ep.Moments.of(bulletin.posterior.natural)
+        effect = posterior.effect(change)
+        # Rounding in the sums is magnified along directions that the data barely determine.
+        noise = 1e-15 * np.abs(bulletin.posterior.natural).max() * np.square(posterior.root).sum()
+        if np.linalg.norm(effect) < TOLERANCE + noise:
+            return None
+        return self._tally(old + self._damping(effect) * change)
+
+    def _absorb(self, news: list[Segment], basis: Basis, cavity: Floats) -> Floats:
+        """A large site reports its new rows first, and revisits the others with the next posterior."""
+        segments = self.ledger.segments
+        others = [segment for segment in segments if segment not in news] if self.large else []
+        active = [segment for segment in segments if segment not in others]
+        factors.refine(active, basis, cavity + factors.product(others, basis), TOLERANCE)
+        return factors.product(segments, basis)
+
+    def _damping(self, effect: Floats) -> float:
+        """Sites update side by side, and can overshoot together. Slow down when that shows."""
+        last, self._last_effect = self._last_effect, effect
+        swinging = len(last) and effect @ last < -0.5 * (last @ last)
+        self._pace = max(self._pace / 2, 0.1) if swinging else min(self._pace * 1.25, 1.0)
+        return self._pace
+
+    def _tally(self, factor: Floats) -> Tally:
+        return Tally.of(self.ledger.profile(), STANDARD.encode(factor))

@@ -1,0 +1,151 @@
+"""The rows that a site has put into an EXPLORER study, and the changes that it holds back.
+
+Rows are known by their content, so their order, their file and its format make no difference.
+"""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fedlogit.common.logic import Turn
+from fedlogit.common.ring import WIDE, Element
+from fedlogit.common.study import Study
+from fedlogit.worker.blocks import in_parallel, spans
+from fedlogit.worker.explorer.segment import Keys, Segment, matched, row_keys
+from fedlogit.worker.profile import local_profile
+from fedlogit.worker.reading.source import Source
+from fedlogit.worker.rows import Rows, join, load_rows, no_rows
+
+# Segments under this size are merged, so that rows added one by one do not each keep their own.
+_SMALL = 2048
+_NO_KEYS: Keys = np.empty(0, np.uint64)
+
+
+@dataclass(frozen=True)
+class _Part:
+    stamp: str
+    keys: Keys
+    dropped: int
+    missing: dict[str, int]
+
+
+def _all_keys(segments: list[Segment]) -> Keys:
+    return np.concatenate([_NO_KEYS, *(segment.keys for segment in segments)])
+
+
+def _without(segments: list[Segment], keys: Keys) -> list[Segment]:
+    if not len(keys) or not segments:
+        return segments
+    ends = np.cumsum([segment.rows.n for segment in segments])
+    marks = np.split(matched(_all_keys(segments), keys), ends[:-1])
+    pairs = zip(segments, marks, strict=True)
+    return [s.take(~gone) if gone.any() else s for s, gone in pairs if not gone.all()]
+
+
+def _merged(segments: list[Segment]) -> Segment:
+    return Segment(
+        join([segment.rows for segment in segments]),
+        _all_keys(segments),
+        np.concatenate([segment.tau for segment in segments]),
+        np.concatenate([segment.nu for segment in segments]),
+    )
+
+
+class Ledger:
+    def __init__(self, turn: Turn, key: str, study: Study) -> None:
+        self._key, self._study = key, study
+        header = turn.get(f"{key}/header") or {
+            "segments": [],
+            "dropped": 0,
+            "missing": {},
+            "next": 0,
+        }
+        self.dropped: int = header["dropped"]
+        self.missing: dict[str, int] = header["missing"]
+        self._next: int = header["next"]
+        self._stored: list[str] = header["segments"]
+        self.segments: list[Segment] = []
+        for name in self._stored:
+            rows = Rows(**turn.get(f"{key}/{name}/rows"))
+            tau, nu = turn.get(f"{key}/{name}/factors")
+            segment = Segment(rows, row_keys(rows), tau, nu, stored_as=name, factors_stored=True)
+            self.segments.append(segment)
+        # Until the first scan, all that we know of the source is what was taken from it.
+        self._parts: dict[str | None, _Part] = {None: _Part("", _all_keys(self.segments), 0, {})}
+        self._arriving: list[Segment] = []
+        self._leaving = _NO_KEYS
+
+    @property
+    def n(self) -> int:
+        return sum(segment.rows.n for segment in self.segments)
+
+    @property
+    def held_back(self) -> int:
+        """A corrected row both leaves and arrives, and counts once."""
+        return max(sum(segment.rows.n for segment in self._arriving), len(self._leaving))
+
+    @property
+    def n_after_changes(self) -> int:
+        return self.n + sum(segment.rows.n for segment in self._arriving) - len(self._leaving)
+
+    def scan(self, source: Source, stamps: dict[str, str]) -> None:
+        """Read the parts that have changed. If that fails, nothing has changed here."""
+        parts: dict[str | None, _Part] = {}
+        arriving = list(self._arriving)
+        for name, stamp in stamps.items():
+            if name in self._parts and self._parts[name].stamp == stamp:
+                parts[name] = self._parts[name]
+                continue
+            rows = load_rows(source, self._study, [name])
+            keys = row_keys(rows)
+            parts[name] = _Part(stamp, keys, rows.dropped, rows.missing)
+            for at in spans(rows.x) if rows.n else ():
+                arriving.append(Segment(rows.take(at), keys[at], *np.zeros((2, len(keys[at])))))
+        old = [part.keys for name, part in self._parts.items() if parts.get(name) is not part]
+        leaving = np.concatenate([self._leaving, *old])
+        self._leaving = leaving[~matched(leaving, _all_keys(arriving))]
+        self._arriving, self._parts = _without(arriving, leaving), parts
+
+    def apply_changes(self) -> list[Segment]:
+        """Returns the segments that hold the new rows, whose factors are still flat."""
+        kept, new = _without(self.segments, self._leaving), self._arriving
+        small = [segment for segment in kept + new if segment.rows.n < _SMALL]
+        if new and len(small) > 1:
+            kept = [segment for segment in kept if segment not in small]
+            new = [*(segment for segment in new if segment not in small), _merged(small)]
+        self.segments, self._arriving, self._leaving = kept + new, [], _NO_KEYS
+        missing: Counter[str] = Counter()
+        for part in self._parts.values():
+            missing.update(part.missing)
+        self.dropped, self.missing = sum(p.dropped for p in self._parts.values()), dict(missing)
+        return new
+
+    def profile(self) -> Element:
+        def of(rows: Rows) -> Element:
+            return WIDE.encode_exact(local_profile(rows, self._study))
+
+        def cached(segment: Segment) -> Element:
+            if segment.profile is None:
+                segment.profile = of(segment.rows.take(slice(None)))
+            return segment.profile
+
+        losses = replace(no_rows(self._study), dropped=self.dropped, missing=self.missing)
+        return sum(in_parallel(cached, self.segments), of(losses))
+
+    def save(self, turn: Turn) -> None:
+        """Writes only what has changed."""
+        names = []
+        for segment in self.segments:
+            if segment.stored_as is None:
+                segment.stored_as, self._next = str(self._next), self._next + 1
+                turn.put(f"{self._key}/{segment.stored_as}/rows", segment.rows.stored())
+            if not segment.factors_stored:
+                turn.put(f"{self._key}/{segment.stored_as}/factors", [segment.tau, segment.nu])
+                segment.factors_stored = True
+            names.append(segment.stored_as)
+        for name in set(self._stored) - set(names):
+            turn.clear(f"{self._key}/{name}/")
+        self._stored = names
+        header = {"segments": names, "dropped": self.dropped, "missing": self.missing}
+        turn.put(f"{self._key}/header", header | {"next": self._next})

@@ -1,0 +1,51 @@
+"""Some of a site's rows with their EP factors. A segment is stored, and worked on, as a whole."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedlogit.common.ring import Element
+from fedlogit.common.schema import Floats
+from fedlogit.worker.rows import Rows
+
+Keys = NDArray[np.uint64]
+
+
+@dataclass(eq=False)
+class Segment:
+    rows: Rows
+    keys: Keys
+    tau: Floats
+    nu: Floats
+    #: Caches: the rows' profile, and the product of their factors.
+    profile: Element | None = None
+    natural: Floats | None = None
+    #: Its name in the store once its rows are there, and whether the factors there are current.
+    stored_as: str | None = None
+    factors_stored: bool = False
+
+    def take(self, keep: NDArray[np.bool_]) -> "Segment":
+        return Segment(self.rows.take(keep), self.keys[keep], self.tau[keep], self.nu[keep])
+
+
+def row_keys(rows: Rows) -> Keys:
+    """Equal for equal rows. Never stored, as the hash may change with polars' version."""
+    import polars as pl
+
+    columns = [*rows.x, rows.y, *(v for v in (rows.weights, rows.offset) if v is not None)]
+    frame = pl.DataFrame([pl.Series(str(j), values) for j, values in enumerate(columns)])
+    return frame.hash_rows().to_numpy()
+
+
+def matched(keys: Keys, others: Keys) -> NDArray[np.bool_]:
+    """Which of `keys` have a partner in `others`, each partner serving once."""
+    found = np.zeros(len(keys), bool)
+    if len(keys) and len(others):
+        others = np.sort(others)
+        order = np.argsort(keys, kind="stable")
+        ordered = keys[order]
+        repeat = np.arange(len(keys)) - np.searchsorted(ordered, ordered)
+        partners = np.searchsorted(others, ordered, "right") - np.searchsorted(others, ordered)
+        found[order] = repeat < partners
+    return found

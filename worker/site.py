@@ -1,0 +1,101 @@
+"""A site's protocol logic: it hands each message to the study that it belongs to."""
+
+import logging
+
+from fedlogit.common.errors import MessageError
+from fedlogit.common.identity import COORDINATOR
+from fedlogit.common.logic import Command, Turn
+from fedlogit.common.messages import Bulletin, Closed, Hello, Message, Task, Welcome
+from fedlogit.worker.explorer.participation import Participation
+from fedlogit.worker.gate import Gate, engagements
+from fedlogit.worker.tasks import Tasks
+
+log = logging.getLogger(__name__)
+
+_DECISIONS = {"approve": "approved", "reject": "rejected", "withdraw": "withdrawn"}
+
+
+class SiteLogic:
+    def __init__(self, gate: Gate, *, visiting: bool = False) -> None:
+        """A visiting site leaves when its work is done, so the coordinator does not wait for it."""
+        self.gate = gate
+        self._visiting = visiting
+        self._tasks = Tasks(gate)
+        self._explorers: dict[str, Participation] = {}
+        self._hello = 0
+        #: The coordinator has sent all that it owed at the last Hello.
+        self.welcomed = False
+
+    @property
+    def released(self) -> int:
+        return self._tasks.released + sum(each.released for each in self._explorers.values())
+
+    @property
+    def unready(self) -> bool:
+        """A study is held up only because the data are being written."""
+        return self._tasks.unready or any(each.unready for each in self._explorers.values())
+
+    def connected(self, turn: Turn) -> None:
+        self._hello, self.welcomed = turn.next_number("hello"), False
+        runs = tuple(key.removeprefix("study/") for key in turn.keys("study/"))
+        turn.send(COORDINATOR, Hello(number=self._hello, leaving=self._visiting, runs=runs))
+
+    def receive(self, turn: Turn, sender: str, message: Message) -> None:
+        if sender != COORDINATOR or not isinstance(message, Task | Bulletin | Closed | Welcome):
+            raise MessageError("a site takes no such message from that sender")
+        if isinstance(message, Welcome):
+            self.welcomed |= message.number == self._hello
+        elif turn.get(f"closed/{message.run}"):
+            return
+        elif isinstance(message, Closed):
+            self._close(turn, message.run)
+        elif isinstance(message, Task):
+            self._tasks.receive(turn, message)
+        else:
+            self._receive_bulletin(turn, message)
+
+    def command(self, turn: Turn, command: Command) -> None:
+        for engagement in engagements(turn):
+            if engagement.run == command.detail["run"]:
+                decision = _DECISIONS[command.action]
+                changed = engagement.model_copy(update={"approval": decision})
+                turn.put(f"study/{engagement.run}", changed)
+                turn.audit(decision, study=command.study, **command.detail)
+                log.info("study %s: %s", command.study, decision)
+        self.look_now()
+
+    def look_now(self) -> None:
+        """Something at the site has changed, so do not wait for the next look at it."""
+        for participation in self._explorers.values():
+            participation.look_now()
+
+    def work(self, turn: Turn) -> bool:
+        for run in list(self._explorers):
+            if self._explorers[run].work(turn):
+                self._explorers[run] = self._explorers.pop(run)  # to the back of the line
+                return True
+        return self._tasks.work(turn)
+
+    def _receive_bulletin(self, turn: Turn, bulletin: Bulletin) -> None:
+        # One that lay in the queue while the site was away is stale, and a fresh one follows.
+        if not self._hello or bulletin.hello < self._hello:
+            return
+        if bulletin.study.method != "explorer":
+            raise MessageError("it has no place in this study")
+        self.gate.engage(turn, bulletin.run, bulletin.study)
+        if bulletin.run in self._explorers:
+            self._explorers[bulletin.run].receive(bulletin)
+        else:
+            self._explorers[bulletin.run] = Participation(turn, self.gate, bulletin)
+
+    def _close(self, turn: Turn, run: str) -> None:
+        # The mark stays, so that no late task is answered a second time under its old pad.
+        turn.put(f"closed/{run}", True)
+        if engagement := turn.get(f"study/{run}"):
+            name = engagement["study"]["name"]
+            turn.audit("closed", study=name, run=run)
+            log.info("study %s: closed", name)
+        for prefix in f"study/{run}", f"run/{run}/", f"due/{run}/":
+            turn.clear(prefix)
+        self._tasks.forget(run)
+        self._explorers.pop(run, None)
