@@ -1,0 +1,160 @@
+"""The coordinator's protocol logic: it starts and ends studies, and hands them their messages."""
+
+import logging
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from fedlogit.common.design import study_design, study_needs
+from fedlogit.common.envelope import Keyring
+from fedlogit.common.errors import FedlogitError, InputError, MessageError, StoreError
+from fedlogit.common.escrow import MAX_HOLDERS
+from fedlogit.common.identity import Roster
+from fedlogit.common.logic import Command, Turn
+from fedlogit.common.messages import Closed, Hello, Message, Welcome, run_of
+from fedlogit.common.results import Findings
+from fedlogit.common.study import Study
+from fedlogit.common.study_file import check_study
+from fedlogit.coordinator.explorer.run import ExplorerRun
+from fedlogit.coordinator.explorer.seats import Patience
+from fedlogit.coordinator.records import (
+    StudyRecord,
+    check_name_is_free,
+    read_records,
+    save_findings,
+)
+from fedlogit.coordinator.synchronous import SynchronousRun
+
+log = logging.getLogger(__name__)
+
+
+def submission(study: Study, roster: Roster) -> Command:
+    """Raises InputError unless the study can start."""
+    check_study(study)
+    study_design(study)
+    sites = study.sites or roster.sites
+    if not sites:
+        raise InputError("the roster has no sites yet")
+    if unknown := [site for site in sites if site not in roster.sites]:
+        raise InputError(f"site {unknown[0]} is not on the roster ({', '.join(roster.sites)})")
+    holders = study.key_holders
+    if holders and not (set(holders) <= set(sites) and 2 <= len(holders) <= MAX_HOLDERS):
+        raise InputError(f"key_holders must be 2 to {MAX_HOLDERS} of the study's sites")
+    detail = {"study": study.model_dump(), "sites": list(sites), "run": secrets.token_hex(16)}
+    return Command(action="submit", study=study.name, detail=detail)
+
+
+class CoordinatorLogic:
+    def __init__(self, keys: Keyring, patience: Patience | None = None) -> None:
+        self._keys = keys
+        self._patience = patience or Patience()
+        self._runs: dict[str, SynchronousRun | ExplorerRun] = {}
+        self._resumed = False
+
+    def connected(self, turn: Turn) -> None:
+        self._resume(turn)
+
+    def receive(self, turn: Turn, sender: str, message: Message) -> None:
+        self._resume(turn)
+        if isinstance(message, Hello):
+            self._hello(turn, sender, message)
+        elif run := self._runs.get(run_of(message)):
+            with self._guarded(turn, run.record):
+                run.receive(turn, sender, message)
+
+    def command(self, turn: Turn, command: Command) -> None:
+        self._resume(turn)
+        if command.action == "cancel":
+            for run in list(self._runs.values()):
+                if run.record.study.name == command.study:
+                    run.record.state = "cancelled"
+                    self._end(turn, run.record)
+            return
+        try:
+            check_name_is_free(turn, command.study)
+        except InputError as error:
+            log.error("%s", error)
+            return
+        log.info("study %s: submitted", command.study)
+        self._start(turn, StudyRecord(**command.detail, submitted=turn.now))
+
+    def work(self, turn: Turn) -> bool:
+        self._resume(turn)
+        busy = False
+        for run in list(self._runs.values()):
+            with self._guarded(turn, run.record):
+                busy |= run.work(turn)
+                if run.findings is not None:
+                    self._finish(turn, run.record, run.findings)
+                    busy = True
+        return busy
+
+    def _resume(self, turn: Turn) -> None:
+        if not self._resumed:
+            self._resumed = True
+            for record in read_records(turn):
+                if not record.over:
+                    self._start(turn, record)
+
+    def _start(self, turn: Turn, record: StudyRecord) -> None:
+        study = record.study
+        record.save(turn)
+        with self._guarded(turn, record):
+            if study.method == "explorer" and not (study.select or study.validation):
+                self._runs[record.run] = ExplorerRun(turn, record, self._keys, self._patience)
+            else:
+                self._runs[record.run] = SynchronousRun(turn, record, self._keys)
+
+    def _hello(self, turn: Turn, site: str, hello: Hello) -> None:
+        for run in list(self._runs.values()):
+            with self._guarded(turn, run.record):
+                run.hello(turn, site, hello)
+        for over in set(hello.runs) - set(self._runs):
+            turn.send(site, Closed(run=over))
+        turn.send(site, Welcome(number=hello.number))
+
+    def _finish(self, turn: Turn, record: StudyRecord, findings: Findings) -> None:
+        record.state = "finished"
+        self._end(turn, record)
+        study = record.study
+        if study.method != "explorer" or not study.select:
+            save_findings(turn, study.name, findings)
+            return
+        # EXPLORER carries on with the chosen terms, on the rows that the selection used.
+        used = tuple(need.name for need in study_needs(study))
+        chosen = {"formula": findings.formula, "select": None, "complete_cases": used}
+        save_findings(turn, study.name, None)
+        following = StudyRecord(
+            study=study.model_copy(update=chosen),
+            run=secrets.token_hex(16),
+            sites=record.sites,
+            submitted=record.submitted,
+            selection=findings,
+        )
+        self._start(turn, following)
+
+    def _end(self, turn: Turn, record: StudyRecord) -> None:
+        record.stage, record.waiting = record.state, {}
+        record.save(turn)
+        turn.clear(f"run/{record.run}/")
+        self._runs.pop(record.run, None)
+        for site in record.sites:
+            if site in self._keys.roster.sites:
+                turn.send(site, Closed(run=record.run))
+        cause = f": {record.error}" if record.state == "failed" else ""
+        log.info("study %s: %s%s", record.study.name, record.state, cause)
+
+    @contextmanager
+    def _guarded(self, turn: Turn, record: StudyRecord) -> Iterator[None]:
+        """Whatever goes wrong in one study ends that study, and no other."""
+        try:
+            yield
+        except (MessageError, StoreError):
+            raise
+        except Exception as error:
+            if not isinstance(error, FedlogitError):
+                log.exception("study %s: unexpected error", record.study.name)
+                error = FedlogitError(f"unexpected error in the coordinator: {error!r}")
+            record.state = "failed"
+            record.set_error(error)
+            self._end(turn, record)

@@ -1,0 +1,65 @@
+"""Names what is wrong with a model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedlogit.common.design import Design
+from fedlogit.common.errors import InputError, SeparationError
+from fedlogit.common.profile import Profile
+from fedlogit.common.schema import Floats
+from fedlogit.common.stats.linalg import aliased_columns
+from fedlogit.common.study import Study
+from fedlogit.coordinator.findings import quoted
+
+
+def check_profile(study: Study, design: Design, profile: Profile) -> None:
+    """Raises where the pooled counts already rule out a result."""
+    if profile.rows == 0:
+        gaps = sorted((n for n in profile.missing if profile.missing[n]), key=profile.missing.get)  # type: ignore[arg-type]
+        cause = f"; values are missing in {quoted(gaps[::-1])}" if gaps else ""
+        raise InputError(f"no site has a complete row{cause}")
+    if profile.sd[-1] == 0:
+        raise InputError(f"the outcome `{design.formula.outcome.name}` is the same in every row")
+    if study.validation:
+        return
+    constant = [
+        name
+        for j, name in enumerate(design.names)
+        if profile.sd[j] == 0 and (j > 0 if design.intercept else profile.mean[j] == 0)
+    ]
+    if constant:
+        raise InputError(
+            f"aliased terms: {quoted(constant)} is constant over all sites' complete rows, so its "
+            "effect cannot be estimated; take it out of the formula, or out of the study's levels"
+        )
+
+
+def aliasing(names: Sequence[str], information: Floats) -> str | None:
+    found = [
+        f"`{names[j]}` is a linear combination of {quoted([names[k] for k in others])}"
+        if others
+        else f"`{names[j]}` does not vary"
+        for j, others in aliased_columns(information).items()
+    ]
+    more = f"; and {len(found) - 10} more" if len(found) > 10 else ""
+    return f"aliased terms: {'; '.join(found[:10])}{more}" if found else None
+
+
+def check_rank(names: Sequence[str], information: Floats) -> None:
+    if message := aliasing(names, information):
+        raise InputError(f"{message}. Take one of them out of the formula")
+
+
+def separation(terms: Sequence[str]) -> SeparationError:
+    return SeparationError(
+        f"separation: the outcome is predicted perfectly, in some or all rows, by {quoted(terms)}, "
+        "so there is no finite estimate. Use --firth (firth = true in a study), or merge or drop "
+        "these terms"
+    )
+
+
+def leading_terms(names: Sequence[str], direction: Floats, share: float) -> list[str]:
+    """The terms that carry a direction on the standardised scale."""
+    sizes = np.abs(direction) * [name != "Intercept" or len(names) == 1 for name in names]
+    return [name for name, size in zip(names, sizes, strict=True) if size >= share * sizes.max()]

@@ -1,0 +1,106 @@
+"""What the coordinator stores about each study, for itself and for `status` and `result`."""
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+from fedlogit.common.errors import FedlogitError, FitError, InputError, SeparationError
+from fedlogit.common.logic import State, Turn
+from fedlogit.common.results import Findings, Freshness
+from fedlogit.common.study import Study
+
+FailureKind = Literal["input", "separation", "fit", "other"]
+
+
+class Wait(BaseModel):
+    since: float
+    reason: str = ""
+
+
+class StudyRecord(BaseModel):
+    study: Study
+    run: str
+    sites: tuple[str, ...]
+    submitted: float
+    #: "settled" and "blocked" are for EXPLORER, which goes on from either when data change.
+    state: Literal["running", "settled", "blocked", "finished", "failed", "cancelled"] = "running"
+    stage: str = "starting"
+    waiting: dict[str, Wait] = {}
+    error: str | None = None
+    failure: FailureKind = "other"
+    #: For EXPLORER: these change more often than the posterior, so `current_findings` adds them.
+    freshness: list[Freshness] = []
+    warnings: list[str] = []
+    #: What a selection found, while EXPLORER carries on with the chosen terms.
+    selection: Findings | None = None
+
+    @property
+    def over(self) -> bool:
+        return self.state in ("finished", "failed", "cancelled")
+
+    def save(self, turn: Turn) -> None:
+        turn.put(f"study/{self.study.name}", self)
+
+    def set_error(self, error: FedlogitError) -> None:
+        self.error = str(error)
+        kinds = (kind for kind, type_ in _ERRORS.items() if isinstance(error, type_))
+        self.failure = next(kinds)
+
+    def as_error(self) -> FedlogitError:
+        return _ERRORS[self.failure](self.error)
+
+
+_ERRORS: dict[FailureKind, type[FedlogitError]] = {
+    "input": InputError,
+    "separation": SeparationError,
+    "fit": FitError,
+    "other": FedlogitError,
+}
+
+
+def read_record(state: State, name: str) -> StudyRecord | None:
+    stored = state.get(f"study/{name}")
+    return StudyRecord.model_validate(stored) if stored else None
+
+
+def read_records(state: State) -> list[StudyRecord]:
+    records = (StudyRecord.model_validate(state.get(key)) for key in state.keys("study/"))
+    return sorted(records, key=lambda record: record.submitted)
+
+
+def read_findings(state: State, name: str) -> Findings | None:
+    stored = state.get(f"result/{name}")
+    return Findings.model_validate(stored) if stored else None
+
+
+def current_findings(state: State, record: StudyRecord) -> Findings | None:
+    findings = read_findings(state, record.study.name)
+    if findings is None or findings.posterior is None:
+        return findings
+    settled = record.state == "settled"
+    now = {"settled": settled, "sites": record.freshness}
+    update: dict[str, object] = {
+        "converged": settled,
+        "posterior": findings.posterior.model_copy(update=now),
+        "sites": [each.site for each in record.freshness if each.updated],
+        "warnings": [*record.warnings, *findings.warnings],
+    }
+    if chosen := record.selection:
+        update |= {
+            "selected": chosen.selected,
+            "selection": chosen.selection,
+            "exchanges": chosen.exchanges + findings.exchanges,
+            "shared": list(dict.fromkeys([*chosen.shared, *findings.shared])),
+        }
+    return findings.model_copy(update=update)
+
+
+def save_findings(turn: Turn, name: str, findings: Findings | None) -> None:
+    turn.put(f"result/{name}", findings)
+
+
+def check_name_is_free(state: State, name: str) -> None:
+    """A name can be used again only where that loses nothing."""
+    record = read_record(state, name)
+    if record and (not record.over or state.get(f"result/{name}")):
+        raise InputError(f"there is already a study named {name}; give this one another name")

@@ -1,0 +1,92 @@
+"""The one abstraction: ask the sites for a sum, and get the total.
+
+A routine is a generator that yields what it wants to know and is sent the totals. It knows
+nothing of masks, queues or storage. It must be deterministic, because after a crash it is run
+again on the stored totals.
+"""
+
+from collections.abc import Generator, Iterable
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Any, TypeVar
+
+from fedlogit.common.design import Design
+from fedlogit.common.disclosure import Pooled, Rules
+from fedlogit.common.messages import Mode
+from fedlogit.common.results import Findings
+from fedlogit.common.schema import Floats
+from fedlogit.common.stats.basis import Basis
+from fedlogit.common.study import Study
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Ask:
+    function: str
+    #: Values in the sum. For an open ask, about the most 32-byte words that a site sends or gets.
+    size: int
+    arguments: dict[str, Any]
+    mode: Mode = "sum"
+    #: Further arguments, by site.
+    own: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+
+Routine = Generator[list[Ask], list[Any], T]
+
+
+@dataclass
+class Context:
+    """What a routine and the machinery around it tell each other."""
+
+    study: Study
+    design: Design
+    sites: tuple[str, ...]
+    #: Known once the sites have answered: their strictest rules, and what they had to say.
+    rules: Rules = field(default_factory=Rules)
+    notes: dict[str, list[str]] = field(default_factory=dict)
+    exchanges: int = 0
+    #: Set by the routine, and sent with every later task.
+    pooled: Pooled | None = None
+    basis: Basis | None = None
+    #: Set by the routine, for `status` and `result`.
+    stage: str = "profile"
+    provisional: Findings | None = None
+
+
+def ask(function: str, size: int, /, **arguments: object) -> Routine[Floats]:
+    (total,) = yield [Ask(function, size, arguments)]
+    return total  # type: ignore[no-any-return]
+
+
+def ask_exact(function: str, size: int, /, **arguments: object) -> Routine[list[Fraction]]:
+    (total,) = yield [Ask(function, size, arguments, "exact")]
+    return total  # type: ignore[no-any-return]
+
+
+def together(routines: Iterable[Routine[T]]) -> Routine[list[T]]:
+    """Run routines side by side, so that they share their exchanges."""
+    running = dict(enumerate(routines))
+    results: list[Any] = [None] * len(running)
+    replies: dict[int, Any] = dict.fromkeys(running)
+    while True:
+        wanted = {}
+        for index, reply in replies.items():
+            try:
+                wanted[index] = running[index].send(reply)
+            except StopIteration as finished:
+                results[index] = finished.value
+        if not wanted:
+            return results
+        totals = iter((yield [each for asks in wanted.values() for each in asks]))
+        replies = {index: [next(totals) for _ in asks] for index, asks in wanted.items()}
+
+
+U = TypeVar("U")
+
+
+def both(first: Routine[T], second: Routine[U]) -> Routine[tuple[T, U]]:
+    """`together`, for two routines with results of different types."""
+    pair: list[Routine[Any]] = [first, second]
+    one, other = yield from together(pair)
+    return one, other

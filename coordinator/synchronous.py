@@ -1,0 +1,172 @@
+"""Drives a routine through its exchanges, and picks it up again after a crash.
+
+Each finished exchange is kept in a journal. To resume, the routine is run again on the journal's
+totals. Where it asks something else, as it may after an upgrade, the journal is cut there and the
+sites are asked afresh.
+"""
+
+import logging
+from typing import Any
+
+from fedlogit.common.design import study_design
+from fedlogit.common.disclosure import Rules, strictest
+from fedlogit.common.envelope import Keyring
+from fedlogit.common.errors import FedlogitError, InputError, MessageError
+from fedlogit.common.logic import Turn
+from fedlogit.common.messages import Answer, Hello, Message, Refusal
+from fedlogit.common.model import Model
+from fedlogit.common.results import Findings
+from fedlogit.common.study import Study
+from fedlogit.coordinator.exchange import Exchange
+from fedlogit.coordinator.records import StudyRecord, Wait, save_findings
+from fedlogit.coordinator.routine import Context
+from fedlogit.coordinator.routines.analysis import analyse
+
+log = logging.getLogger(__name__)
+
+
+def for_sites(study: Study) -> Study:
+    """Without a model's covariance, which no site needs and which could fill a message."""
+
+    def light(model: Model | None) -> Model | None:
+        return model and model.model_copy(update={"covariance": None})
+
+    extend = study.extend
+    extend = extend and extend.model_copy(update={"external": light(extend.external)})
+    return study.model_copy(update={"extend": extend, "validation": light(study.validation)})
+
+
+class SynchronousRun:
+    def __init__(self, turn: Turn, record: StudyRecord, keys: Keyring) -> None:
+        self.record = record
+        #: Set when the study is done.
+        self.findings: Findings | None = None
+        self._keys = keys
+        self._key = f"run/{record.run}"
+        self._context = Context(record.study, study_design(record.study), record.sites)
+        self._routine = analyse(self._context)
+        self._published: Findings | None = None
+        self._current = turn.get(f"{self._key}/current") or {"number": 0, "digest": b""}
+        self._ready = False
+
+        self._advance(None)
+        for key in turn.keys(f"{self._key}/journal/"):
+            entry = turn.get(key)
+            in_place = key == self._journal_key() and self.findings is None
+            if in_place and entry["digest"] == self._exchange.digest:
+                self._advance(entry)
+            else:
+                turn.put(key, None)
+        if self.findings is None and self._current["digest"] != self._exchange.digest:
+            self._begin_exchange(turn)
+        self._ready = not record.waiting
+
+    def receive(self, turn: Turn, site: str, message: Message) -> None:
+        if not isinstance(message, Answer | Refusal) or site not in self.record.sites:
+            raise MessageError("it has no place in this study")
+        if message.exchange != self._current["number"] or site not in self.record.waiting:
+            return
+        if isinstance(message, Refusal):
+            if message.final:
+                error = InputError if message.bad_input else FedlogitError
+                raise error(f"site {site}: {message.reason}")
+            self.record.waiting[site].reason = message.reason
+            self.record.save(turn)
+        elif message.part in (owed := self._owed(turn, site)):
+            self._add(turn, site, message)
+            if owed == [message.part]:
+                del self.record.waiting[site]
+                self.record.save(turn)
+                self._ready = not self.record.waiting
+
+    def hello(self, turn: Turn, site: str, hello: Hello) -> None:
+        """The broker may have lost a task or its answer, and asking twice is harmless."""
+        if self._ready:
+            self.work(turn)  # so that the next task is ahead of the Welcome
+        elif site in self.record.waiting:
+            self._send(turn, site, self._owed(turn, site))
+
+    def work(self, turn: Turn) -> bool:
+        if self.findings is not None:
+            return False
+        if not self._ready:
+            self._check_hope(turn)
+            return False
+        entry = {
+            "digest": self._exchange.digest,
+            "parts": [turn.get(f"{self._key}/part/{part}") for part in self._exchange.parts],
+            "remarks": turn.get(f"{self._key}/remarks"),
+        }
+        turn.put(self._journal_key(), entry)
+        self._advance(entry)
+        if self.findings is None:
+            self._begin_exchange(turn)
+        return True
+
+    def _journal_key(self) -> str:
+        return f"{self._key}/journal/{self._context.exchanges:06}"
+
+    def _advance(self, entry: dict[str, Any] | None) -> None:
+        context = self._context
+        try:
+            if entry is None:
+                asks = next(self._routine)
+            else:
+                context.exchanges += 1
+                context.rules = Rules.model_validate(entry["remarks"]["rules"])
+                notes = entry["remarks"]["notes"]
+                context.notes = {site: list(notes[site]) for site in context.sites if site in notes}
+                asks = self._routine.send(self._exchange.totals(entry["parts"]))
+        except StopIteration as finished:
+            self.findings = finished.value
+        else:
+            self._exchange: Exchange = Exchange(asks, context)
+
+    def _begin_exchange(self, turn: Turn) -> None:
+        record, context = self.record, self._context
+        self._current = {"number": self._current["number"] + 1, "digest": self._exchange.digest}
+        self._ready = False
+        turn.put(f"{self._key}/current", self._current)
+        turn.clear(f"{self._key}/part/")
+        for site in record.sites:
+            self._send(turn, site, list(self._exchange.parts))
+        if context.provisional is not self._published:
+            self._published = context.provisional
+            save_findings(turn, record.study.name, context.provisional)
+        record.stage = f"{context.stage}, exchange {context.exchanges + 1}"
+        record.waiting = {site: Wait(since=turn.now) for site in record.sites}
+        record.save(turn)
+        log.info("study %s: %s", record.study.name, record.stage)
+
+    def _send(self, turn: Turn, site: str, parts: list[int]) -> None:
+        header = {"run": self.record.run, "study": for_sites(self.record.study)}
+        for part in parts:
+            turn.send(
+                site, self._exchange.task(part, site, exchange=self._current["number"], **header)
+            )
+
+    def _owed(self, turn: Turn, site: str) -> list[int]:
+        done = turn.get(f"{self._key}/part/from/{site}") or []
+        return [part for part in self._exchange.parts if part not in done]
+
+    def _add(self, turn: Turn, site: str, answer: Answer) -> None:
+        key = f"{self._key}/part/{answer.part}"
+        try:
+            turn.put(key, self._exchange.add(turn.get(key) or {}, site, answer))
+        except MessageError as error:
+            # It is signed, so asking again would bring the same bytes.
+            raise FedlogitError(f"site {site} sent an unusable answer: {error}") from None
+        key = f"{self._key}/part/from/{site}"
+        turn.put(key, [*(turn.get(key) or ()), answer.part])
+        known = turn.get(f"{self._key}/remarks") or {"rules": answer.rules, "notes": {}}
+        rules = strictest([Rules.model_validate(known["rules"]), answer.rules])
+        notes = known["notes"] | ({site: list(answer.notes)} if answer.notes else {})
+        turn.put(f"{self._key}/remarks", {"rules": rules, "notes": notes})
+
+    def _check_hope(self, turn: Turn) -> None:
+        record, hours = self.record, self.record.study.deadline_hours
+        if revoked := set(record.sites) - set(self._keys.roster.sites):
+            raise FedlogitError(f"site {', '.join(sorted(revoked))} was revoked during the study")
+        if hours and turn.now > record.submitted + 3600 * hours:
+            absent = ", ".join(record.waiting)
+            raise FedlogitError(f"the deadline passed while waiting for site {absent}")
