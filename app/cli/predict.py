@@ -1,0 +1,78 @@
+"""`predict` and `report`: using a saved model."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fedlogit.common.errors import InputError
+
+
+def predict(
+    model: Annotated[
+        Path, typer.Argument(metavar="MODEL.json", help="A saved result, or a typed model.")
+    ],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The rows to predict for.")],
+    data_settings: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="How FILE is laid out and coded (TOML).")
+    ] = None,
+    keep: Annotated[
+        list[str] | None,
+        typer.Option(metavar="COL", help="Copy a column, such as an id. May be repeated."),
+    ] = None,
+) -> None:
+    """Write CSV with a prediction and its 95% interval for each row of FILE."""
+    from fedlogit import prediction
+    from fedlogit.common.study_file import load_model
+    from fedlogit.common.typed_files import load_toml
+    from fedlogit.report.csv_output import to_csv
+    from fedlogit.worker.reading.settings import DataSettings
+
+    settings = load_toml(data_settings, DataSettings) if data_settings else None
+    frame = prediction.predict(load_model(model), file, settings, keep or ())
+    # As bytes, so that the encoding does not depend on the console.
+    sys.stdout.buffer.write(to_csv(frame).encode())
+    sys.stdout.buffer.flush()
+    if blank := frame[frame.columns[-3]].null_count():
+        print(
+            f"warning: {blank} of {frame.height} rows lack a predictor and have no prediction",
+            file=sys.stderr,
+        )
+
+
+def report(
+    model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A saved result.")],
+    output: Annotated[
+        Path | None, typer.Option(metavar="REPORT.html", help="Write the HTML report.")
+    ] = None,
+    csv: Annotated[
+        Path | None, typer.Option(metavar="TABLE.csv", help="Write the coefficient table.")
+    ] = None,
+) -> None:
+    """Write a saved result as a report or a CSV table. With neither option, print it."""
+    from fedlogit.common.spelling import printable
+    from fedlogit.output_files import write_whole
+    from fedlogit.result import Result
+
+    paths = [path.resolve() for path in (model, output, csv) if path]
+    if len(set(paths)) < len(paths):
+        raise InputError("the model, --output and --csv must be different files")
+    result = Result.load(model)
+    if output:
+        result.report(output)
+    if csv:
+        from fedlogit.report.csv_output import to_csv
+
+        # Without the mark, Excel reads UTF-8 as the local code page.
+        table = to_csv(result.to_frame())
+        write_whole(csv, table if table.isascii() else "\ufeff" + table)
+    if not (output or csv):
+        print(result.summary(warnings=False))
+    for warning in result.warnings:
+        print(f"warning: {printable(warning)}", file=sys.stderr)
+
+
+def register(app: typer.Typer) -> None:
+    app.command()(predict)
+    app.command()(report)

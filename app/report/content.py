@@ -1,0 +1,230 @@
+"""What is said about a result, in words and tables that the terminal and the report share."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from fedlogit.common.design import INTERCEPT
+from fedlogit.common.results import Coefficient, Findings
+from fedlogit.report.numbers import count, counted, fixed, number, odds_ratios, p_value, span
+from fedlogit.report.terms import Terms
+
+_METHODS = {
+    "glore": "GLORE",
+    "explorer": "EXPLORER",
+    "synthetic": "synthetic data method",
+    "cspml": "CSPML",
+    "validation": "validation of a given model",
+}
+SCORES = {"log_loss": "log loss", "accuracy": "accuracy"}
+
+
+class Column(NamedTuple):
+    heading: str
+    cells: Sequence[str]
+    #: Numbers, which line up on the right.
+    numeric: bool = True
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: Sequence[Column]
+    title: str = ""
+    note: str = ""
+
+    @property
+    def filled(self) -> list[Column]:
+        return [column for column in self.columns if any(column.cells)]
+
+    @property
+    def rows(self) -> list[tuple[str, ...]]:
+        return list(zip(*(column.cells for column in self.filled), strict=True))
+
+
+def heading(found: Findings) -> str:
+    kind = "Logistic" if found.family == "binomial" else "Linear"
+    return f"{kind} regression ({_METHODS[found.method]}{', Firth' if found.firth else ''})"
+
+
+def interval_name(found: Findings) -> str:
+    return "95% credible interval" if found.method == "explorer" else "95% CI"
+
+
+def hidden_count(found: Findings, value: int | None) -> str:
+    return f"fewer than {found.dropped.below}" if value is None else count(value)
+
+
+def facts(found: Findings, terms: Terms) -> list[tuple[str, str]]:
+    """What was modelled, on whom."""
+    lines = [("Formula", " ".join(found.formula.split()))]
+    total = found.total_weight or found.n
+    if found.event is not None:
+        event = terms.event
+        if found.events is not None and total:
+            event += f", in {count(found.events)} of {count(total)} ({found.events / total:.1%})"
+        lines.append(("Event", event))
+    dropped = "none" if found.dropped.rows == 0 else hidden_count(found, found.dropped.rows)
+    rows = f"{count(found.n)} used, {dropped} dropped"
+    if gaps := found.dropped.by_variable:
+        each = (f"{name}: {hidden_count(found, value)}" for name, value in gaps.items())
+        rows += f" for missing values ({', '.join(each)})"
+    lines.append(("Rows", rows))
+    if found.weights:
+        lines.append(("Weights", f"{found.weights}, adding up to {count(total)}"))
+    if found.sites:
+        lines.append(("Sites", f"{len(found.sites)} ({', '.join(found.sites)})"))
+    if terms.references:
+        lines.append(("Reference", ", ".join(f"{k} = {v}" for k, v in terms.references.items())))
+    return lines
+
+
+def effects(found: Findings, rows: Sequence[Coefficient]) -> tuple[list[str], list[str]]:
+    """Odds ratios, or for a linear model the estimates, and their intervals."""
+    triples = [(row.estimate, row.conf_low, row.conf_high) for row in rows]
+    binomial = found.family == "binomial"
+    shown = [odds_ratios(*triple) if binomial else list(map(number, triple)) for triple in triples]
+    return [value for value, _, _ in shown], [span(low, high) for _, low, high in shown]
+
+
+def coefficients(found: Findings, *, odds: bool = True) -> Table:
+    rows, bayesian = found.coefficients, found.method == "explorer"
+    letter = "t" if any(row.df is not None for row in rows) else "z"
+    columns = [
+        Column("", [row.term for row in rows], numeric=False),
+        Column("Mean" if bayesian else "Estimate", [number(row.estimate) for row in rows]),
+        Column("SD" if bayesian else "Std. Error", [number(row.std_error) for row in rows]),
+    ]
+    if not bayesian:
+        columns.append(Column(f"{letter} value", [fixed(row.statistic, 2) for row in rows]))
+        columns.append(Column(f"Pr(>|{letter}|)", [p_value(row.p_value) for row in rows]))
+    if odds and found.family == "binomial":
+        # The intercept's exponential is an odds, not a ratio.
+        ratios, intervals = (
+            [cell * (row.term != INTERCEPT) for row, cell in zip(rows, cells, strict=True)]
+            for cells in effects(found, rows)
+        )
+        columns.append(Column("Odds ratio", ratios))
+    else:
+        intervals = [span(number(row.conf_low), number(row.conf_high)) for row in rows]
+    return Table([*columns, Column(interval_name(found), intervals)])
+
+
+def fit_statistics(found: Findings, terms: Terms) -> list[tuple[str, str]]:
+    def deviance(value: float, df: float | None) -> str:
+        shown = fixed(value, 2) if value >= 10 else number(value)
+        return shown if df is None else f"{shown} on {count(df)} degrees of freedom"
+
+    df, lines = found.df_residual, []
+    if found.null_deviance is not None:
+        null_df = None if df is None else df + len(terms.effects)
+        lines.append(("Null deviance", deviance(found.null_deviance, null_df)))
+    if found.deviance is not None:
+        lines.append(("Residual deviance", deviance(found.deviance, df)))
+    lines += [("Residual SD", number(found.residual_sd)), ("AIC", fixed(found.aic, 2))]
+    if posterior := found.posterior:
+        state = "settled" if posterior.settled else "still changing"
+        lines += [
+            ("Posterior", f"version {posterior.version}, {state}"),
+            ("Prior", posterior.prior),
+        ]
+    elif found.method != "validation":
+        state = "converged" if found.converged else "NOT converged"
+        lines.append(("Fit", f"{state} after {counted(found.rounds, 'round')}"))
+    return [line for line in lines if line[1]]
+
+
+def performance(found: Findings) -> list[tuple[str, str]]:
+    lines, detail = [("AUC", fixed(found.auc, 3))], found.evaluation
+    if detail and found.auc is not None:
+        notes = f"95% CI {detail.auc_conf_low:.3f} to {detail.auc_conf_high:.3f}"
+        if detail.auc_error_bound:
+            # Rounded up, as it is a bound.
+            bound = math.ceil(detail.auc_error_bound * 1e4) / 1e4
+            notes += f"; within {bound:.4f} of the pooled value"
+        lines = [("AUC", f"{found.auc:.3f} ({notes})")]
+    if test := found.hosmer_lemeshow:
+        p = p_value(test.p_value)
+        p = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
+        lines.append(("Hosmer-Lemeshow", f"{fixed(test.statistic, 3)} on {test.df} df, p {p}"))
+    if detail:
+        lines += [
+            ("Brier score", f"{number(detail.brier)} (scaled {detail.scaled_brier:.3f})"),
+            ("Calibration intercept", fixed(detail.calibration_intercept, 3)),
+            ("Calibration slope", fixed(detail.calibration_slope, 3)),
+        ]
+    return [line for line in lines if line[1]]
+
+
+def selection(found: Findings) -> Table | None:
+    if not (chosen := found.selection):
+        return None
+    steps = chosen.path
+    start = f"(start: {', '.join(chosen.forced) or 'no predictors'})"
+    folds = "one site left out at a time" if chosen.folds == "sites" else "cut within every site"
+    better = "lower" if chosen.score == "log_loss" else "higher"
+    verdicts = ["" if not s.term else "added" if s.accepted else "no gain: stopped" for s in steps]
+    return Table(
+        [
+            Column("Step", [str(i) for i in range(len(steps))]),
+            Column("Term", [step.term or start for step in steps], numeric=False),
+            Column(f"Held-out {SCORES[chosen.score]}", [number(step.score) for step in steps]),
+            Column("", verdicts, numeric=False),
+        ],
+        f"Forward selection ({chosen.fold_count} folds, {folds}; {better} is better)",
+        "Standard errors and p-values do not allow for the selection, so they are too small.",
+    )
+
+
+def freshness(found: Findings) -> Table | None:
+    if not (found.posterior and (sites := found.posterior.sites)):
+        return None
+    return Table(
+        [
+            Column("Site", [site.site for site in sites], numeric=False),
+            Column("State", [site.state for site in sites], numeric=False),
+            Column("Last contributed", [moment(site.updated) for site in sites], numeric=False),
+            Column("Last seen", [moment(site.last_seen) for site in sites], numeric=False),
+        ],
+        "Sites (times in UTC)",
+    )
+
+
+def moment(time: str | None) -> str:
+    return time[:16].replace("T", " ") if time else "never"
+
+
+def comparison(found: Findings) -> Table | None:
+    if not (extension := found.extension):
+        return None
+    rows = found.coefficients
+    by_term = {row.term: row for row in extension.direct}
+    direct = [by_term.get(row.term) for row in rows]
+    gains = [extension.gain.get(row.term) for row in rows]
+    notes = [
+        f"Direct: the real rows alone{' (Firth)' if extension.direct_firth else ''}. "
+        "Gain: the fall in standard error."
+    ]
+    if extension.replicates and extension.imputations:
+        notes.append(
+            f"{counted(extension.replicates, 'replicate')}, "
+            f"{counted(extension.imputations, 'imputation')}, seed {extension.seed}."
+        )
+    if extension.external_calibration_slope is not None:
+        notes.append(
+            "The external model's calibration on these rows: intercept "
+            f"{fixed(extension.external_calibration_intercept, 2) or 'unknown'}, "
+            f"slope {fixed(extension.external_calibration_slope, 2)}."
+        )
+    return Table(
+        [
+            Column("", [row.term for row in rows], numeric=False),
+            Column("Direct", [number(row.estimate) if row else "" for row in direct]),
+            Column("SE", [number(row.std_error) if row else "" for row in direct]),
+            Column("Extended", [number(row.estimate) for row in rows]),
+            Column("SE", [number(row.std_error) for row in rows]),
+            Column("Gain", ["" if gain is None else f"{gain:z.0%}" for gain in gains]),
+        ],
+        f"Adding {', '.join(extension.markers)} to the external model",
+        " ".join(notes),
+    )
