@@ -1,0 +1,136 @@
+"""The deployment guide and the Compose file, run as processes against a native node."""
+
+import os
+import re
+import shlex
+import subprocess
+import sys
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import pytest
+
+from fedlogit.common.errors import BrokerError
+from fedlogit.federation.home import Home
+from support.broker import Node
+from support.data import ROOT
+from support.enrolment import FINGERPRINT, boot, run
+
+ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+
+
+class Terminals(ExitStack):
+    """Runs commands in one folder, and ends those that it left running."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self.options = {"cwd": folder, "env": ENVIRONMENT, "text": True}
+        self.running = []
+
+    def attempt(self, command, env=ENVIRONMENT):
+        options = self.options | {"env": env}
+        return subprocess.run(command, capture_output=True, timeout=180, **options)
+
+    def run(self, command, env=ENVIRONMENT):
+        done = self.attempt(command, env)
+        assert done.returncode == 0, f"{command}\n{done.stdout}\n{done.stderr}"
+        return done.stdout
+
+    def start(self, command):
+        process = self.enter_context(subprocess.Popen(command, **self.options))
+        self.callback(process.kill)
+        self.running.append(process)
+
+
+def commands_of_guide():
+    text = (ROOT / "docs/deployment.md").read_text()
+    blocks = "".join(re.findall(r"^```sh\n(.*?)^```", text, re.M | re.S))
+    return blocks.replace("\\\n", "").splitlines()
+
+
+@pytest.mark.broker
+def test_the_guide_works_from_top_to_bottom(tmp_path, broker_url, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with Node() as node, Terminals(tmp_path) as terminals:
+        ours = {
+            "amqp://guest:guest@localhost:5672": broker_url,
+            "broker.example.org:5671": f"localhost:{node.port}",
+            "/etc/rabbitmq/fedlogit": str(tmp_path / "broker"),
+        }
+        # What a party would read out, from the last command that it ran.
+        spoken, results = {}, []
+        for line in commands_of_guide():
+            for example, actual in ours.items():
+                line = line.replace(example, actual)
+            match command := shlex.split(line):
+                case ["env", *settings, "rabbitmq-server"]:
+                    paths = dict(setting.split("=") for setting in settings)
+                    node.config_file = paths["RABBITMQ_CONFIG_FILE"]
+                    node.plugins_file = paths["RABBITMQ_ENABLED_PLUGINS_FILE"]
+                    node.start()
+                case ["rabbitmqctl", *arguments]:
+                    node.ctl(*arguments)
+                case ["fedlogit", "coordinator" | "worker", *rest] if "--once" not in rest:
+                    terminals.start(command)
+                case ["fedlogit", "federation", _, home, *rest]:
+                    if "FINGERPRINT" in rest:
+                        command[-1] = spoken[Path(rest[0]).parent.name]
+                    if found := FINGERPRINT.search(run(*command[1:])):
+                        spoken[home] = found[0]
+                case ["fedlogit", "result", *_]:
+                    results.append(terminals.run(command))
+                case _:
+                    terminals.run(command)
+        assert ["Intercept" in result for result in results] == [True, True]
+        assert Home.open("north").roster().sites == ["north", "city"]
+        with pytest.raises(BrokerError, match="refused the login"):
+            Home.open("river").transport().connect()
+
+
+def services(replacements=()):
+    yaml = pytest.importorskip("yaml", reason="reading the Compose file needs PyYAML")
+    text = (ROOT / "docker-compose.yml").read_text()
+    for inside, outside in replacements:
+        text = text.replace(inside, outside)
+    return yaml.safe_load(text)["services"]
+
+
+def test_each_compose_party_mounts_only_its_own_volume():
+    found = services()
+    for name in ("coordinator", "north", "river", "city"):
+        own = f"/srv/fedlogit/{name}"
+        assert found[name]["volumes"] == [f"{name}:{own}"]
+        words = found[name]["command"] + found[name]["healthcheck"]["test"]
+        assert all(word.startswith(f"{own}/") for word in words if word.startswith("/"))
+
+
+@pytest.mark.broker
+def test_the_compose_services_reach_a_result(tmp_path):
+    with Node() as node, Terminals(tmp_path) as terminals:
+        found = services(
+            [
+                ("/srv/fedlogit", str(tmp_path)),
+                ("/opt/fedlogit/bin", str(ROOT / "scripts")),
+                ("amqps://broker", "amqps://localhost"),
+                ("5671", str(node.port)),
+            ]
+        )
+        setup, broker, result = (found.pop(name) for name in ("setup", "broker", "result"))
+        terminals.run(setup["command"])
+        assert "already set up" in terminals.run(setup["command"])
+        boot(node, tmp_path / "broker")
+        assert broker["environment"].items() <= node.environment.items()
+        terminals.run(broker["healthcheck"]["test"][1:], node.environment)
+        checks = [party["healthcheck"]["test"][1:] for party in found.values()]
+        assert terminals.attempt(checks[0]).returncode == 1
+        for party in found.values():
+            terminals.start(party["command"])
+        assert "Intercept" in terminals.run(result["command"])
+        deadline = time.monotonic() + 60
+        for check in checks:
+            while terminals.attempt(check).returncode:
+                assert time.monotonic() < deadline, check
+        for process in terminals.running:
+            process.terminate()
+        assert [process.wait(60) for process in terminals.running] == [0] * 4
