@@ -1,1 +1,50 @@
-"""One regression model from many sites' patients, without sharing a record."""
+"""One regression model from many hospitals' patients, without sharing a record.
+
+Only the names in `__all__` are public.
+"""
+
+import importlib
+import logging
+from typing import TYPE_CHECKING
+
+from fedlogit.common.errors import (
+    BrokerError,
+    FedlogitError,
+    FitError,
+    InputError,
+    SeparationError,
+)
+
+if TYPE_CHECKING:
+    from fedlogit.api import extend, fit, select, validate
+    from fedlogit.result import Result
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BrokerError",
+    "FedlogitError",
+    "FitError",
+    "InputError",
+    "Result",
+    "SeparationError",
+    "extend",
+    "fit",
+    "select",
+    "validate",
+]
+
+logging.getLogger(__name__).addHandler(logging.NullHandler())
+
+
+def __getattr__(name: str) -> object:
+    """NumPy and polars load at first use, so that `fedlogit --help` is quick."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(
+        importlib.import_module(".result" if name == "Result" else ".api", __name__), name
+    )
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -7,11 +7,11 @@ import numpy as np
 
 from fedlogit.common.errors import InputError
 from fedlogit.common.results import Coefficient, Findings
+from fedlogit.common.saved_model import as_model
 from fedlogit.common.schema import Floats
 from fedlogit.common.typed_files import PathLike, read_json
 from fedlogit.output_files import write_whole
 from fedlogit.report import text
-from fedlogit.report.terms import as_model
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -59,6 +59,8 @@ class Task(Record):
     requests: tuple[Request, ...]
     pooled: Pooled | None = None
     basis: Basis | None = None
+    #: Use the rows that are in this EXPLORER study, so that none that it holds back are shown.
+    rows_of: RunId | None = None
 
     def digest(self) -> bytes:
         """The same at every site that was given the same task."""

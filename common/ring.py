@@ -53,7 +53,7 @@ class Ring:
         return element
 
     def encode_exact(self, values: Sequence[Fraction | int]) -> Element:
-        if any(abs(value) >= int(self.limit) for value in values):
+        if any(not -self.limit < value < self.limit for value in values):
             raise self._overflow()
         one = 1 << self.bits // 2
         words = (round(v * one).to_bytes(self.width, "little", signed=True) for v in values)

@@ -48,11 +48,15 @@ class Party:
         self._resend_at.clear()
         self.act(self.logic.connected)
 
-    def step(self, timeout: float) -> bool:
+    def close(self) -> None:
+        self.transport.close()
+        self.store.close()
+
+    def step(self, timeout: float, may_work: Callable[[], bool] = lambda: True) -> bool:
         """Take in what has arrived and do one piece of work. True if there may be more."""
         self.flush()
         self._collect(0 if self._more else timeout)
-        self.step_offline()
+        self._more = may_work() and self.step_offline()
         self.flush()
         return self._more
 

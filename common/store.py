@@ -54,7 +54,7 @@ class Store:
             )
         if self._version() == 0:
             self._rows("PRAGMA journal_mode = WAL")
-            with self._transaction():
+            with self.transaction():
                 for statement in _SCHEMA if self._version() == 0 else ():
                     self._rows(statement)
         if self._version() != SCHEMA_VERSION:
@@ -78,7 +78,7 @@ class Store:
     def accept(self, messages: Sequence[Opened]) -> list[Opened]:
         """Put messages in the inbox, and return those that were there before."""
         repeats = []
-        with self._transaction():
+        with self.transaction():
             for message in messages:
                 if self._first_sight(message.sender, message.number):
                     self._queue(message.sender, message.run, message.payload)
@@ -98,7 +98,7 @@ class Store:
         return rows[0] if rows else None
 
     def commit(self, turn: Turn, parcels: dict[int, Parcel], handled: int | None) -> None:
-        with self._transaction():
+        with self.transaction():
             self._rows("DELETE FROM inbox WHERE id = ?", handled)
             for key, value in turn.changes.items():
                 self._put(key, value)
@@ -120,7 +120,7 @@ class Store:
         return Parcel(*self._rows(query, number)[0])
 
     def confirm(self, numbers: Sequence[int]) -> None:
-        with self._transaction():
+        with self.transaction():
             for number in numbers:
                 self._rows("DELETE FROM outbox WHERE number = ?", number)
 
@@ -136,6 +136,15 @@ class Store:
         self._rows("BEGIN")
         try:
             yield
+        finally:
+            self._db.rollback()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self._rows("BEGIN IMMEDIATE")
+        try:
+            yield
+            self._rows("COMMIT")
         finally:
             self._db.rollback()
 
@@ -164,15 +173,6 @@ class Store:
     def _rows(self, query: str, *values: object) -> list[Any]:
         with self._errors():
             return self._db.execute(query, values).fetchall()
-
-    @contextmanager
-    def _transaction(self) -> Iterator[None]:
-        self._rows("BEGIN IMMEDIATE")
-        try:
-            yield
-            self._rows("COMMIT")
-        finally:
-            self._db.rollback()
 
     @contextmanager
     def _errors(self) -> Iterator[None]:

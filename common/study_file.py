@@ -163,6 +163,10 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
         (study.firth and gaussian, "firth needs the binomial family"),
         (study.firth and explorer, "firth does not go with explorer, whose prior does that job"),
         (study.prior_variance and not explorer, "prior_variance needs the method explorer"),
+        (
+            explorer and study.deadline_hours and not jobs,
+            "deadline_hours does not go with the method explorer, which waits for no site",
+        ),
         (len(jobs) > 1, f"a study can have only one of {listed(jobs)}"),
         (study.extend and explorer, "extend does not go with the method explorer"),
         (study.extend and weighted, "extend does not go with weights"),

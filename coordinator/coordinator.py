@@ -5,43 +5,24 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fedlogit.common.design import study_design, study_needs
+from fedlogit.common.design import study_needs
 from fedlogit.common.envelope import Keyring
 from fedlogit.common.errors import FedlogitError, InputError, MessageError, StoreError
-from fedlogit.common.escrow import MAX_HOLDERS
-from fedlogit.common.identity import Roster
 from fedlogit.common.logic import Command, Turn
 from fedlogit.common.messages import Closed, Hello, Message, Welcome, run_of
 from fedlogit.common.results import Findings
-from fedlogit.common.study import Study
-from fedlogit.common.study_file import check_study
 from fedlogit.coordinator.explorer.run import ExplorerRun
 from fedlogit.coordinator.explorer.seats import Patience
 from fedlogit.coordinator.records import (
     StudyRecord,
     check_name_is_free,
+    latest_hello,
     read_records,
     save_findings,
 )
 from fedlogit.coordinator.synchronous import SynchronousRun
 
 log = logging.getLogger(__name__)
-
-
-def submission(study: Study, roster: Roster) -> Command:
-    """Raises InputError unless the study can start."""
-    check_study(study)
-    study_design(study)
-    sites = study.sites or roster.sites
-    if not sites:
-        raise InputError("the roster has no sites yet")
-    if unknown := [site for site in sites if site not in roster.sites]:
-        raise InputError(f"site {unknown[0]} is not on the roster ({', '.join(roster.sites)})")
-    holders = study.key_holders
-    if holders and not (set(holders) <= set(sites) and 2 <= len(holders) <= MAX_HOLDERS):
-        raise InputError(f"key_holders must be 2 to {MAX_HOLDERS} of the study's sites")
-    detail = {"study": study.model_dump(), "sites": list(sites), "run": secrets.token_hex(16)}
-    return Command(action="submit", study=study.name, detail=detail)
 
 
 class CoordinatorLogic:
@@ -70,13 +51,15 @@ class CoordinatorLogic:
                     run.record.state = "cancelled"
                     self._end(turn, run.record)
             return
+        record = StudyRecord(**command.detail, submitted=turn.now)
         try:
-            check_name_is_free(turn, command.study)
+            check_name_is_free(turn, command.study, replacing=record.evaluates is not None)
         except InputError as error:
             log.error("%s", error)
             return
         log.info("study %s: submitted", command.study)
-        self._start(turn, StudyRecord(**command.detail, submitted=turn.now))
+        save_findings(turn, command.study, None)
+        self._start(turn, record)
 
     def work(self, turn: Turn) -> bool:
         self._resume(turn)
@@ -106,6 +89,9 @@ class CoordinatorLogic:
                 self._runs[record.run] = SynchronousRun(turn, record, self._keys)
 
     def _hello(self, turn: Turn, site: str, hello: Hello) -> None:
+        if hello.number <= latest_hello(turn, site).number:
+            return
+        turn.put(f"hello/{site}", hello.model_copy(update={"runs": ()}))
         for run in list(self._runs.values()):
             with self._guarded(turn, run.record):
                 run.hello(turn, site, hello)

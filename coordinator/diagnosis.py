@@ -8,16 +8,16 @@ from fedlogit.common.design import Design
 from fedlogit.common.errors import InputError, SeparationError
 from fedlogit.common.profile import Profile
 from fedlogit.common.schema import Floats
+from fedlogit.common.spelling import listed
 from fedlogit.common.stats.linalg import aliased_columns
 from fedlogit.common.study import Study
-from fedlogit.coordinator.findings import quoted
 
 
 def check_profile(study: Study, design: Design, profile: Profile) -> None:
     """Raises where the pooled counts already rule out a result."""
     if profile.rows == 0:
         gaps = sorted((n for n in profile.missing if profile.missing[n]), key=profile.missing.get)  # type: ignore[arg-type]
-        cause = f"; values are missing in {quoted(gaps[::-1])}" if gaps else ""
+        cause = f"; values are missing in {listed(gaps[::-1])}" if gaps else ""
         raise InputError(f"no site has a complete row{cause}")
     if profile.sd[-1] == 0:
         raise InputError(f"the outcome `{design.formula.outcome.name}` is the same in every row")
@@ -30,14 +30,14 @@ def check_profile(study: Study, design: Design, profile: Profile) -> None:
     ]
     if constant:
         raise InputError(
-            f"aliased terms: {quoted(constant)} is constant over all sites' complete rows, so its "
+            f"aliased terms: {listed(constant)} is constant over all sites' complete rows, so its "
             "effect cannot be estimated; take it out of the formula, or out of the study's levels"
         )
 
 
 def aliasing(names: Sequence[str], information: Floats) -> str | None:
     found = [
-        f"`{names[j]}` is a linear combination of {quoted([names[k] for k in others])}"
+        f"`{names[j]}` is a linear combination of {listed([names[k] for k in others])}"
         if others
         else f"`{names[j]}` does not vary"
         for j, others in aliased_columns(information).items()
@@ -53,7 +53,7 @@ def check_rank(names: Sequence[str], information: Floats) -> None:
 
 def separation(terms: Sequence[str]) -> SeparationError:
     return SeparationError(
-        f"separation: the outcome is predicted perfectly, in some or all rows, by {quoted(terms)}, "
+        f"separation: the outcome is predicted perfectly, in some or all rows, by {listed(terms)}, "
         "so there is no finite estimate. Use --firth (firth = true in a study), or merge or drop "
         "these terms"
     )

@@ -18,10 +18,6 @@ from fedlogit.common.study import Study
 SHARED_PROFILE = "Masked sums: counts of rows and gaps, and each column's total and sum of squares."
 
 
-def quoted(names: Sequence[str]) -> str:
-    return ", ".join(f"`{name}`" for name in names)
-
-
 def _odds(value: float) -> float | None:
     return math.exp(value) if value < 709 else None
 

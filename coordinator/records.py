@@ -6,7 +6,9 @@ from pydantic import BaseModel
 
 from fedlogit.common.errors import FedlogitError, FitError, InputError, SeparationError
 from fedlogit.common.logic import State, Turn
+from fedlogit.common.messages import Hello
 from fedlogit.common.results import Findings, Freshness
+from fedlogit.common.spelling import printable
 from fedlogit.common.study import Study
 
 FailureKind = Literal["input", "separation", "fit", "other"]
@@ -29,10 +31,13 @@ class StudyRecord(BaseModel):
     error: str | None = None
     failure: FailureKind = "other"
     #: For EXPLORER: these change more often than the posterior, so `current_findings` adds them.
+    version: int = 0
     freshness: list[Freshness] = []
     warnings: list[str] = []
     #: What a selection found, while EXPLORER carries on with the chosen terms.
     selection: Findings | None = None
+    #: For the evaluation of an EXPLORER model: that study's run, and the version evaluated.
+    evaluates: tuple[str, int] | None = None
 
     @property
     def over(self) -> bool:
@@ -46,8 +51,8 @@ class StudyRecord(BaseModel):
         kinds = (kind for kind, type_ in _ERRORS.items() if isinstance(error, type_))
         self.failure = next(kinds)
 
-    def as_error(self) -> FedlogitError:
-        return _ERRORS[self.failure](self.error)
+    def as_error(self, prefix: str = "") -> FedlogitError:
+        return _ERRORS[self.failure](printable(f"{prefix}{self.error}"))
 
 
 _ERRORS: dict[FailureKind, type[FedlogitError]] = {
@@ -68,6 +73,15 @@ def read_records(state: State) -> list[StudyRecord]:
     return sorted(records, key=lambda record: record.submitted)
 
 
+def latest_hello(state: State, site: str) -> Hello:
+    return Hello.model_validate(state.get(f"hello/{site}") or {"number": 0})
+
+
+def evaluation_name(name: str) -> str:
+    """Of the study that evaluates an EXPLORER study's current model."""
+    return f"{name[:89]}.evaluation"
+
+
 def read_findings(state: State, name: str) -> Findings | None:
     stored = state.get(f"result/{name}")
     return Findings.model_validate(stored) if stored else None
@@ -77,7 +91,7 @@ def current_findings(state: State, record: StudyRecord) -> Findings | None:
     findings = read_findings(state, record.study.name)
     if findings is None or findings.posterior is None:
         return findings
-    settled = record.state == "settled"
+    settled, version = record.state == "settled", findings.posterior.version
     now = {"settled": settled, "sites": record.freshness}
     update: dict[str, object] = {
         "converged": settled,
@@ -85,13 +99,21 @@ def current_findings(state: State, record: StudyRecord) -> Findings | None:
         "sites": [each.site for each in record.freshness if each.updated],
         "warnings": [*record.warnings, *findings.warnings],
     }
-    if chosen := record.selection:
-        update |= {
-            "selected": chosen.selected,
-            "selection": chosen.selection,
-            "exchanges": chosen.exchanges + findings.exchanges,
-            "shared": list(dict.fromkeys([*chosen.shared, *findings.shared])),
-        }
+    findings = findings.model_copy(update=update)
+    if record.selection:
+        findings = _joined(findings, record.selection, "selected", "selection")
+    evaluation = read_record(state, evaluation_name(record.study.name))
+    current = evaluation and evaluation.evaluates == (record.run, version)
+    if current and (judged := read_findings(state, evaluation_name(record.study.name))):
+        findings = _joined(findings, judged, "auc", "hosmer_lemeshow", "evaluation")
+    return findings
+
+
+def _joined(findings: Findings, other: Findings, *fields: str) -> Findings:
+    update = {name: getattr(other, name) for name in fields}
+    update["exchanges"] = findings.exchanges + other.exchanges
+    for name in "shared", "warnings":
+        update[name] = list(dict.fromkeys([*getattr(findings, name), *getattr(other, name)]))
     return findings.model_copy(update=update)
 
 
@@ -99,8 +121,10 @@ def save_findings(turn: Turn, name: str, findings: Findings | None) -> None:
     turn.put(f"result/{name}", findings)
 
 
-def check_name_is_free(state: State, name: str) -> None:
-    """A name can be used again only where that loses nothing."""
+def check_name_is_free(state: State, name: str, *, replacing: bool = False) -> None:
+    """A name can be used again where that loses nothing, or one evaluation replaces another."""
     record = read_record(state, name)
+    if replacing and record and record.over and record.evaluates:
+        return
     if record and (not record.over or state.get(f"result/{name}")):
         raise InputError(f"there is already a study named {name}; give this one another name")

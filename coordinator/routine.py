@@ -42,6 +42,8 @@ class Context:
     study: Study
     design: Design
     sites: tuple[str, ...]
+    #: The model under validation was fitted on these very rows.
+    in_sample: bool = False
     #: Known once the sites have answered: their strictest rules, and what they had to say.
     rules: Rules = field(default_factory=Rules)
     notes: dict[str, list[str]] = field(default_factory=dict)

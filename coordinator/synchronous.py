@@ -43,7 +43,8 @@ class SynchronousRun:
         self.findings: Findings | None = None
         self._keys = keys
         self._key = f"run/{record.run}"
-        self._context = Context(record.study, study_design(record.study), record.sites)
+        design, in_sample = study_design(record.study), record.evaluates is not None
+        self._context = Context(record.study, design, record.sites, in_sample)
         self._routine = analyse(self._context)
         self._published: Findings | None = None
         self._current = turn.get(f"{self._key}/current") or {"number": 0, "digest": b""}
@@ -139,11 +140,15 @@ class SynchronousRun:
         log.info("study %s: %s", record.study.name, record.stage)
 
     def _send(self, turn: Turn, site: str, parts: list[int]) -> None:
-        header = {"run": self.record.run, "study": for_sites(self.record.study)}
+        record = self.record
+        header = {
+            "run": record.run,
+            "study": for_sites(record.study),
+            "rows_of": record.evaluates[0] if record.evaluates else None,
+            "exchange": self._current["number"],
+        }
         for part in parts:
-            turn.send(
-                site, self._exchange.task(part, site, exchange=self._current["number"], **header)
-            )
+            turn.send(site, self._exchange.task(part, site, **header))
 
     def _owed(self, turn: Turn, site: str) -> list[int]:
         done = turn.get(f"{self._key}/part/from/{site}") or []

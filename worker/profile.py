@@ -18,7 +18,7 @@ def _shifted_sums(values: Floats, weights: Floats | None, origin: float) -> list
     shifted = values - origin
     weighted = shifted if weights is None else shifted * weights
     zeros, ones = np.count_nonzero(values == 0), np.count_nonzero(values == 1)
-    return [weighted.sum(), float(weighted @ shifted), zeros, ones]
+    return [weighted.sum(), float(weighted @ shifted), int(zeros), int(ones)]
 
 
 def local_profile(rows: Rows, study: Study) -> list[Fraction | int]:

@@ -2,12 +2,15 @@
 
 import logging
 
-from fedlogit.common.errors import MessageError
+from fedlogit.common.errors import FedlogitError, MessageError
 from fedlogit.common.identity import COORDINATOR
 from fedlogit.common.logic import Command, Turn
 from fedlogit.common.messages import Bulletin, Closed, Hello, Message, Task, Welcome
+from fedlogit.common.study import Study
+from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
 from fedlogit.worker.gate import Gate, engagements
+from fedlogit.worker.rows import Rows
 from fedlogit.worker.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -20,7 +23,7 @@ class SiteLogic:
         """A visiting site leaves when its work is done, so the coordinator does not wait for it."""
         self.gate = gate
         self._visiting = visiting
-        self._tasks = Tasks(gate)
+        self._tasks = Tasks(gate, self._learned_rows)
         self._explorers: dict[str, Participation] = {}
         self._hello = 0
         #: The coordinator has sent all that it owed at the last Hello.
@@ -75,6 +78,15 @@ class SiteLogic:
                 self._explorers[run] = self._explorers.pop(run)  # to the back of the line
                 return True
         return self._tasks.work(turn)
+
+    def _learned_rows(self, turn: Turn, run: str, study: Study) -> Rows:
+        known = next((each.study for each in engagements(turn) if each.run == run), None)
+        shaping = {"formula", "family", "variables", "weights", "complete_cases"}
+        if known is None or known.model_dump(include=shaping) != study.model_dump(include=shaping):
+            raise FedlogitError("it has no rows in such an EXPLORER study")
+        self.gate.admit(turn, run)
+        ledger = self._explorers[run].ledger if run in self._explorers else None
+        return (ledger or Ledger(turn, run, known)).rows()
 
     def _receive_bulletin(self, turn: Turn, bulletin: Bulletin) -> None:
         # One that lay in the queue while the site was away is stale, and a fresh one follows.

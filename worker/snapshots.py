@@ -1,8 +1,10 @@
 """The one version of a site's rows that a synchronous study sees, kept until the study ends."""
 
+from collections.abc import Callable
 from typing import Any
 
 from fedlogit.common.logic import Turn
+from fedlogit.common.messages import Task
 from fedlogit.common.study import Study
 from fedlogit.worker.gate import Gate
 from fedlogit.worker.reading.source import NotReadyError
@@ -12,32 +14,41 @@ from fedlogit.worker.rows import Rows, join, load_rows
 _PIECE_VALUES = 2**22
 _STUDIES_IN_MEMORY = 4
 
+#: Gives the rows that are in an EXPLORER run, for a study with the same design.
+Learned = Callable[[Turn, str, Study], Rows]
+
 
 class Snapshots:
-    def __init__(self, gate: Gate) -> None:
-        self._gate = gate
+    def __init__(self, gate: Gate, learned: Learned) -> None:
+        self._gate, self._learned = gate, learned
         self._recent: dict[str, tuple[Rows, dict[object, Any]]] = {}
 
-    def get(self, turn: Turn, run: str, study: Study) -> tuple[Rows, dict[object, Any]]:
+    def get(self, turn: Turn, task: Task) -> tuple[Rows, dict[object, Any]]:
         """The rows, and a cache that lasts as long as they are in memory."""
+        run = task.run
         held = self._recent.pop(run, None)
         if held is None:
             while self._gate.keep_rows and len(self._recent) >= _STUDIES_IN_MEMORY:
                 del self._recent[next(iter(self._recent))]
             pieces = [Rows(**turn.get(key)) for key in turn.keys(f"run/{run}/rows/")]
-            held = join(pieces) if pieces else self._take(turn, run, study), {}
+            held = join(pieces) if pieces else self._take(turn, task), {}
         self._recent[run] = held
         return held
 
     def forget(self, run: str) -> None:
         self._recent.pop(run, None)
 
-    def _take(self, turn: Turn, run: str, study: Study) -> Rows:
+    def _read(self, study: Study) -> Rows:
         source = self._gate.source
         parts = source.parts()
         rows = load_rows(source, study, parts)
         if len(parts) > 1 and source.parts() != parts:
             raise NotReadyError("the folder changed while it was read")
+        return rows
+
+    def _take(self, turn: Turn, task: Task) -> Rows:
+        run, study = task.run, task.study
+        rows = self._learned(turn, task.rows_of, study) if task.rows_of else self._read(study)
         if self._gate.keep_rows:
             size = _PIECE_VALUES // len(rows.x)
             for number, start in enumerate(range(0, max(rows.n, 1), size)):

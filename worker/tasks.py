@@ -18,15 +18,15 @@ from fedlogit.common.wire import digest, pack
 from fedlogit.worker.answers.registry import FUNCTIONS, Site
 from fedlogit.worker.gate import BEING_WRITTEN, Fault, Gate
 from fedlogit.worker.rows import loss_notes
-from fedlogit.worker.snapshots import Snapshots
+from fedlogit.worker.snapshots import Learned, Snapshots
 
 log = logging.getLogger(__name__)
 
 
 class Tasks:
-    def __init__(self, gate: Gate) -> None:
+    def __init__(self, gate: Gate, learned: Learned) -> None:
         self._gate = gate
-        self._snapshots = Snapshots(gate)
+        self._snapshots = Snapshots(gate, learned)
         #: Why each waiting study waits, as the coordinator was last told.
         self._waiting: dict[str, str] = {}
         self.released = 0
@@ -111,7 +111,7 @@ class Tasks:
             if not (in_order and function.mode == task.mode and function.allowed(task.study)):
                 raise FedlogitError(f"{request.function} may not be asked for in this way")
 
-        rows, cache = self._snapshots.get(turn, task.run, task.study)
+        rows, cache = self._snapshots.get(turn, task)
         policy.check_rows(rows.n)
         design = study_design(task.study)
         basis = task.basis or Basis.identity(len(design.names))

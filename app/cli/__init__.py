@@ -5,13 +5,36 @@ Each module below has `register(app)` and imports the product inside its command
 """
 
 import importlib
+import io
 import sys
+from typing import Annotated
 
 import typer
 
+import fedlogit
 from fedlogit.common.errors import FedlogitError
 
-_MODULES: tuple[str, ...] = ("setup",)
+_MODULES: tuple[str, ...] = (
+    "fitting",
+    "predict",
+    "setup",
+    "running",
+    "studies",
+)
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"fedlogit {fedlogit.__version__}")
+        raise typer.Exit
+
+
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
 
 
 def build() -> typer.Typer:
@@ -23,12 +46,16 @@ def build() -> typer.Typer:
         # Typer's tracebacks can show local variables, and so patient data.
         pretty_exceptions_enable=False,
     )
+    app.callback()(_options)
     for name in _MODULES:
         importlib.import_module(f"{__name__}.{name}").register(app)
     return app
 
 
 def main() -> None:
+    for stream in sys.stdout, sys.stderr:
+        if isinstance(stream, io.TextIOWrapper):  # the console may lack a name's letters
+            stream.reconfigure(errors="backslashreplace")
     try:
         build()(prog_name="fedlogit")
     except (FedlogitError, OSError) as error:

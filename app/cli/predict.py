@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from fedlogit.cli.output import warn
 from fedlogit.common.errors import InputError
 
 
@@ -35,10 +36,7 @@ def predict(
     sys.stdout.buffer.write(to_csv(frame).encode())
     sys.stdout.buffer.flush()
     if blank := frame[frame.columns[-3]].null_count():
-        print(
-            f"warning: {blank} of {frame.height} rows lack a predictor and have no prediction",
-            file=sys.stderr,
-        )
+        warn(f"{blank} of {frame.height} rows lack a predictor and have no prediction")
 
 
 def report(
@@ -51,7 +49,6 @@ def report(
     ] = None,
 ) -> None:
     """Write a saved result as a report or a CSV table. With neither option, print it."""
-    from fedlogit.common.spelling import printable
     from fedlogit.output_files import write_whole
     from fedlogit.result import Result
 
@@ -70,7 +67,7 @@ def report(
     if not (output or csv):
         print(result.summary(warnings=False))
     for warning in result.warnings:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
+        warn(warning)
 
 
 def register(app: typer.Typer) -> None:

@@ -1,33 +1,27 @@
 """`init` and the `federation` commands. Each ends by printing the next."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fedlogit.cli.homes import CoordinatorHome, print_next
+
 if TYPE_CHECKING:
     from fedlogit.federation.home import Home
 
-CoordinatorHome = Annotated[Path, typer.Argument(metavar="HOME", help="The coordinator's home.")]
 NewHome = Annotated[Path, typer.Argument(metavar="HOME", help="A new or empty folder.")]
 Fingerprint = Annotated[
     str, typer.Option(help="As its sender gave it to you, by another route than the file.")
 ]
 
 
-def _next(lead: str, *commands: tuple[object, ...], program: str = "fedlogit") -> None:
-    print(f"\n{lead}")
-    for command in commands:
-        print(f"    {shlex.join([program, *map(str, command)])}")
-
-
 def _announce(home: "Home", sites: list[str]) -> None:
     """What follows any change to the charter."""
     pin = ("charter.json", "--fingerprint", home.roster().fingerprint)
-    _next("Write the broker's files:", ("federation", "broker", home.path, "broker"))
+    print_next("Write the broker's files:", ("federation", "broker", home.path, "broker"))
     if sites:
-        _next(
+        print_next(
             f"Send {home.charter_path} to every site, and the fingerprint by another route.\n"
             "Each runs this with its own home:",
             ("federation", "pin", sites[-1], *pin),
@@ -46,12 +40,12 @@ def init(
     names = [name.strip() for name in sites.split(",") if name.strip()]
     hub, *homes = trial.init(folder, names, Broker.parse(broker))
     print(f"Made a trial federation in {folder}. Whoever can read it holds every party's keys.")
-    _next(
+    print_next(
         "Start each party, giving each site its own data:",
         ("coordinator", hub.path),
         *(("worker", home.path, "--data", f"{home.name}.csv") for home in homes),
     )
-    _next("Then submit a study:", ("submit", hub.path, "study.toml"))
+    print_next("Then submit a study:", ("submit", hub.path, "study.toml"))
 
 
 def create(
@@ -66,7 +60,7 @@ def create(
 
     home = admission.create(path, Broker.parse(broker))
     print(f"Created federation {home.roster().federation}, with its coordinator in {path}.")
-    _next(
+    print_next(
         "Each site now runs this on its own machine, with its own name:",
         ("federation", "request", "SITE", "--name", "SITE"),
     )
@@ -81,7 +75,7 @@ def request(
     home, made = joining.request(path, name)
     print(f"Made the keys of {name} in {path}. Review its policy in {home.policy_path}.")
     admit = ("federation", "admit", "coordinator", home.request_path.name)
-    _next(
+    print_next(
         f"Send {home.request_path} to the coordinator, and the fingerprint by another route.\n"
         "It runs this with its own home:",
         (*admit, "--fingerprint", made.fingerprint),
@@ -121,7 +115,7 @@ def pin(
         "\nPinned. Confirm this fingerprint with each other site directly: with made-up sites as\n"
         "your partners in a sum, the coordinator could read your part."
     )
-    _next(
+    print_next(
         "Start the worker with your data, unless it is running:",
         ("worker", path, "--data", f"{home.name}.csv"),
     )
@@ -180,14 +174,14 @@ def broker(
         f"RABBITMQ_CONFIG_FILE={place}/rabbitmq.conf",
         f"RABBITMQ_ENABLED_PLUGINS_FILE={place}/enabled_plugins",
     )
-    _next("Start a new broker:", (*settings, "rabbitmq-server"), program="env")
-    _next(
+    print_next("Start a new broker:", (*settings, "rabbitmq-server"), program="env")
+    print_next(
         "Or update a running one (restart it to load a renewed certificate):",
         ("import_definitions", f"{place}/definitions.json"),
         *(("delete_user", name) for name, m in home.roster().members.items() if m.revoked),
         program="rabbitmqctl",
     )
-    _next("Then start the coordinator, unless it is running:", ("coordinator", path))
+    print_next("Then start the coordinator, unless it is running:", ("coordinator", path))
 
 
 def register(app: typer.Typer) -> None:

@@ -4,11 +4,11 @@ import json
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Literal, Self
+from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field
 
-from fedlogit.common.errors import InputError
+from fedlogit.common.errors import AlreadyRunningError, InputError
 from fedlogit.common.identity import COORDINATOR, Identity, Roster
 from fedlogit.common.schema import Record
 from fedlogit.common.transport.address import Broker
@@ -16,6 +16,10 @@ from fedlogit.common.transport.base import Transport
 from fedlogit.common.typed_files import load_json, load_toml
 from fedlogit.federation import files
 from fedlogit.federation.documents import Charter
+
+if TYPE_CHECKING:
+    from fedlogit.worker.policy import Policy
+    from fedlogit.worker.reading.settings import DataSettings
 
 SETTINGS = "home.toml"
 IDENTITY = "identity.json"
@@ -55,6 +59,7 @@ class Home:
         self.is_coordinator = self.name == COORDINATOR
         self.roster_path = path / "roster.json"
         self.state_path = path / "state.sqlite3"
+        self.connected_path = path / "connected"
         self.policy_path = path / "policy.toml"
         self.data_settings_path = path / "data.toml"
         self.request_path = path / f"{self.name}.request.json"
@@ -111,6 +116,17 @@ class Home:
             raise InputError(f"{self.roster_path} does not list the keys of {self.name}")
         return roster
 
+    def policy(self) -> "Policy":
+        from fedlogit.worker.policy import Policy
+
+        return load_toml(self.policy_path, Policy)
+
+    def data_settings(self) -> "DataSettings":
+        from fedlogit.worker.reading.settings import DataSettings
+
+        path = self.data_settings_path
+        return load_toml(path, DataSettings) if path.exists() else DataSettings()
+
     def certificate_path(self, party: str) -> Path:
         return self.path / "certificates" / f"{party}.crt"
 
@@ -132,10 +148,17 @@ class Home:
         declares = self._sites_to_declare if self.settings.trial else None
         return RabbitTransport(self.broker(), federation, self.name, declares=declares)
 
-    def lock(self) -> AbstractContextManager[None]:
+    def is_running(self) -> bool:
+        try:
+            with self.lock(seconds=0.05):
+                return False
+        except AlreadyRunningError:
+            return True
+
+    def lock(self, seconds: float = 0.5) -> AbstractContextManager[None]:
         """Hold this while the party runs."""
         busy = f"another copy of {self.name} is running from {self.path}"
-        return files.locked(self.path / "running.lock", busy, seconds=0.2)
+        return files.locked(self.path / "running.lock", busy, seconds)
 
     def _sites_to_declare(self) -> Sequence[str]:
         return self.roster().sites if self.is_coordinator else [self.name]

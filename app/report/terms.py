@@ -1,16 +1,8 @@
 """A model's terms in a clinician's words: "sex: male vs female" for `sex[T.male]`."""
 
 from fedlogit.common.design import INTERCEPT, Part
-from fedlogit.common.model import Estimate, Model
 from fedlogit.common.results import Findings
-from fedlogit.common.saved_model import model_order
-
-
-def as_model(found: Findings) -> Model:
-    # Built without validation, which would copy a covariance of up to 360,000 numbers.
-    estimates = (Estimate(term=row.term, estimate=row.estimate) for row in found.coefficients)
-    fields = {name: getattr(found, name) for name in Model.model_fields}
-    return Model.model_construct(**fields | {"coefficients": tuple(estimates)})
+from fedlogit.common.saved_model import as_model, model_order
 
 
 class Terms:

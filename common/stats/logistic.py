@@ -7,7 +7,7 @@ from fedlogit.common.schema import Floats
 
 def expit(eta: Floats) -> Floats:
     tail = np.exp(-np.abs(eta))
-    return np.where(eta >= 0, 1, tail) / (1 + tail)
+    return np.asarray(np.where(eta >= 0, 1, tail) / (1 + tail))
 
 
 def logistic_terms(eta: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:

@@ -28,7 +28,7 @@ class Outlook:
     def update(self, turn: Turn, record: StudyRecord) -> None:
         """Bring the record up to date, and store it if that changed anything."""
         before = dict(record)
-        version = self.model.version
+        version, record.version = self.model.version, self.model.now.version
         record.freshness = [
             seat.freshness(site, version, self._present(seat)) for site, seat in self.seats.items()
         ]

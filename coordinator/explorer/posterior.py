@@ -6,11 +6,12 @@ from fedlogit.common.design import Design
 from fedlogit.common.profile import Profile
 from fedlogit.common.results import Findings, Posterior, Version
 from fedlogit.common.schema import Floats
+from fedlogit.common.spelling import listed
 from fedlogit.common.stats import ep
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.study import Study
 from fedlogit.coordinator.diagnosis import aliasing
-from fedlogit.coordinator.findings import coefficient_table, make_findings, quoted
+from fedlogit.coordinator.findings import coefficient_table, make_findings
 
 # The usual "weak" SDs of 2.5 or 10 move the estimate for a skewed marker by several SEs.
 DEFAULT_PRIOR_SD = 1000.0
@@ -32,7 +33,7 @@ def prior_precision(study: Study, design: Design, profile: Profile, basis: Basis
         root = np.diag(now.scale / basis.scale)
         root[0] += (now.centre - basis.centre) / basis.scale
         root /= DEFAULT_PRIOR_SD
-    return root.T @ root
+    return np.asarray(root.T @ root)
 
 
 def _prior_warnings(
@@ -53,7 +54,7 @@ def _prior_warnings(
             "This is separation: the terms predict the outcome perfectly in some rows, and their "
             "estimates mean little. Use --firth with GLORE, or a real prior (--prior-variance)."
         )
-    return [f"The prior, not the data, holds {quoted(held)}. {cause}"]
+    return [f"The prior, not the data, holds {listed(held)}. {cause}"]
 
 
 def _thinned(history: list[Version]) -> list[Version]:

@@ -15,7 +15,7 @@ from fedlogit.coordinator.explorer.batches import Batches
 from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.outlook import Outlook
 from fedlogit.coordinator.explorer.seats import Patience, Seat
-from fedlogit.coordinator.records import StudyRecord
+from fedlogit.coordinator.records import StudyRecord, latest_hello
 
 
 class ExplorerRun:
@@ -31,9 +31,7 @@ class ExplorerRun:
         self._holders = tuple(turn.get(f"{key}/holders"))
         self._model = RunningModel(turn, f"{key}/model", record.study)
         self._batches = Batches(turn, f"{key}/batches", self._holders)
-        self._seats = {
-            site: Seat(**(turn.get(f"{key}/seat/{site}") or {})) for site in record.sites
-        }
+        self._seats = {site: self._seat(turn, site) for site in record.sites}
 
     def receive(self, turn: Turn, site: str, message: Message) -> None:
         self._follow_roster(turn)
@@ -58,7 +56,7 @@ class ExplorerRun:
     def hello(self, turn: Turn, site: str, hello: Hello) -> None:
         self._follow_roster(turn)
         seat = self._seats.get(site)
-        if seat is not None and hello.number > seat.hello:
+        if seat is not None:
             seat.hello, seat.leaving, seat.last_seen = hello.number, hello.leaving, turn.now
             while self._advance(turn):
                 pass
@@ -77,6 +75,12 @@ class ExplorerRun:
         outlook.update(turn, self.record)
         return advanced
 
+    def _seat(self, turn: Turn, site: str) -> Seat:
+        if stored := turn.get(f"{self._key}/seat/{site}"):
+            return Seat(**stored)
+        hello = latest_hello(turn, site)
+        return Seat(hello=hello.number, leaving=hello.leaving)
+
     def _unrevoked(self) -> list[str]:
         members = self._keys.roster.members
         return [site for site in self._seats if not members[site].revoked]
@@ -85,7 +89,7 @@ class ExplorerRun:
         """Admitted sites join. A revoked site's contribution stays, as an absent site's does."""
         record, sites = self.record, self._keys.roster.sites
         if record.study.sites is None and (new := [s for s in sites if s not in self._seats]):
-            self._seats |= {site: Seat() for site in new}
+            self._seats |= {site: self._seat(turn, site) for site in new}
             record.sites = tuple(self._seats)
             record.save(turn)
         for site in set(self._batches.pending) - set(sites):

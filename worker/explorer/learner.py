@@ -30,8 +30,9 @@ class Learner:
     def __init__(self, turn: Turn, gate: Gate, bulletin: Bulletin) -> None:
         self._gate = gate
         self._name = bulletin.study.name
-        self.ledger = Ledger(turn, f"run/{bulletin.run}/ledger", bulletin.study)
+        self.ledger = Ledger(turn, bulletin.run, bulletin.study)
         self._begun = bool(self.ledger.segments)
+        self._source, self._generation = gate.source, 0
         self._stamps: dict[str, str] | None = None
         self._fault: Exception | None = None
         #: None, or the segments with new rows that no contribution has counted yet.
@@ -56,11 +57,14 @@ class Learner:
         Raises the source's fault for as long as that lasts, without reading it again.
         """
         ledger, policy = self.ledger, self._gate.policy
-        stamps = self._gate.source.parts()
+        source = self._gate.source
+        if source is not self._source:  # with other settings, the same file holds other rows
+            self._source, self._generation = source, self._generation + 1
+        stamps = {name: f"{self._generation}/{stamp}" for name, stamp in source.parts().items()}
         if stamps != self._stamps:
             self._stamps, self._fault, before = None, None, ledger.held_back
             try:
-                ledger.scan(self._gate.source, stamps)
+                ledger.scan(source, stamps)
             except DataError as error:
                 self._fault = error
             self._stamps = stamps
@@ -107,7 +111,7 @@ class Learner:
         return self._tally(old + self._damping(effect) * change)
 
     def _absorb(self, news: list[Segment], basis: Basis, cavity: Floats) -> Floats:
-        """A large site reports its new rows first, and revisits the others with the next posterior."""
+        """A large site reports its new rows first, and revisits the rest at the next posterior."""
         segments = self.ledger.segments
         others = [segment for segment in segments if segment not in news] if self.large else []
         active = [segment for segment in segments if segment not in others]

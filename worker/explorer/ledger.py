@@ -53,8 +53,9 @@ def _merged(segments: list[Segment]) -> Segment:
 
 
 class Ledger:
-    def __init__(self, turn: Turn, key: str, study: Study) -> None:
-        self._key, self._study = key, study
+    def __init__(self, turn: Turn, run: str, study: Study) -> None:
+        self._key = key = f"run/{run}/ledger"
+        self._study = study
         header = turn.get(f"{key}/header") or {
             "segments": [],
             "dropped": 0,
@@ -121,6 +122,14 @@ class Ledger:
         self.dropped, self.missing = sum(p.dropped for p in self._parts.values()), dict(missing)
         return new
 
+    def rows(self) -> Rows:
+        return join(
+            [*(segment.rows.take(slice(None)) for segment in self.segments), self._losses()]
+        )
+
+    def _losses(self) -> Rows:
+        return replace(no_rows(self._study), dropped=self.dropped, missing=self.missing)
+
     def profile(self) -> Element:
         def of(rows: Rows) -> Element:
             return WIDE.encode_exact(local_profile(rows, self._study))
@@ -130,8 +139,7 @@ class Ledger:
                 segment.profile = of(segment.rows.take(slice(None)))
             return segment.profile
 
-        losses = replace(no_rows(self._study), dropped=self.dropped, missing=self.missing)
-        return sum(in_parallel(cached, self.segments), of(losses))
+        return sum(in_parallel(cached, self.segments), of(self._losses()))
 
     def save(self, turn: Turn) -> None:
         """Writes only what has changed."""

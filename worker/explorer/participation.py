@@ -18,6 +18,7 @@ from fedlogit.common.logic import Turn
 from fedlogit.common.messages import Bulletin, Standing, Upload
 from fedlogit.worker.explorer.holder import deposit, open_batch
 from fedlogit.worker.explorer.learner import Learner
+from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.gate import Fault, Gate, WaitError
 from fedlogit.worker.reading.source import NotReadyError
 
@@ -56,6 +57,10 @@ class Participation:
         #: Uploads and shares so far, and whether the source is being written.
         self.released = 0
         self.unready = False
+
+    @property
+    def ledger(self) -> Ledger | None:
+        return self._learner.ledger if self._learner else None
 
     def receive(self, bulletin: Bulletin) -> None:
         if bulletin.holders != self._account.holders:

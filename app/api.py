@@ -1,0 +1,155 @@
+"""Fitting on one machine from Python. Each site's data stay with its own worker."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, TypedDict, Unpack
+
+from fedlogit.common.errors import InputError
+from fedlogit.common.model import Family, Model
+from fedlogit.common.spelling import hint
+from fedlogit.common.study import Study
+from fedlogit.common.study_file import adopt_model, check_study, load_model, load_study
+from fedlogit.common.transport.address import Broker
+from fedlogit.common.typed_files import M, PathLike, load_toml, validated
+from fedlogit.one_machine import LocalFederation
+from fedlogit.result import Result
+from fedlogit.site_inputs import open_sites
+from fedlogit.worker.policy import UNRESTRICTED, Policy
+from fedlogit.worker.reading.inference import infer_variables
+from fedlogit.worker.reading.settings import DataSettings
+
+#: A saved or typed model: its file, its JSON object, or a Result.
+ModelLike = PathLike | Mapping[str, Any] | Result
+Table = PathLike | Mapping[str, Any]
+
+
+class StudyOptions(TypedDict, total=False):
+    """Each is a key of a study file, and overrides it. None leaves it as it is."""
+
+    method: Literal["glore", "explorer"] | None
+    family: Family | None
+    variables: Mapping[str, Mapping[str, Any]] | None
+    weights: str | None
+    start: Literal["warm", "zero"] | None
+    firth: bool | None
+    prior_variance: float | None
+    evaluate: bool | None
+    share_predictions: bool | None
+    seed: int | None
+
+
+class Options(StudyOptions, total=False):
+    study: PathLike | None
+    site_column: str | None
+    broker: str | None
+    policy: Table | None
+    data_settings: Table | None
+    progress: Callable[[str], None] | None
+
+
+def fit(formula: str | None = None, sites: object = (), **options: Unpack[Options]) -> Result:
+    """Fit one model to all sites' rows.
+
+    `sites` maps each site's name to a path or a pandas or polars frame. It may also be a list of
+    them, or a single one, which `site_column` splits. docs/python.md lists the options.
+    """
+    return _run(_study(formula, options), sites, options)
+
+
+def select(
+    formula: str | None = None,
+    sites: object = (),
+    *,
+    folds: Literal["rows", "sites"] | None = None,
+    fold_count: int | None = None,
+    score: Literal["log_loss", "accuracy"] | None = None,
+    force: Sequence[str] | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Choose among the formula's terms by forward selection, and fit the chosen model."""
+    forced = [force] if isinstance(force, str) else force
+    job = {"folds": folds, "fold_count": fold_count, "score": score, "force": forced}
+    return _run(_study(formula, options, select=job), sites, options)
+
+
+def extend(
+    formula: str | None = None,
+    sites: object = (),
+    *,
+    external: ModelLike | None = None,
+    risk_column: str | None = None,
+    markers: Sequence[str] | None = None,
+    estimator: Literal["synthetic", "cspml"] | None = None,
+    replicates: int | None = None,
+    imputations: int | None = None,
+    external_n: int | None = None,
+    residual_sd: float | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Add markers to an external model by the synthetic data method (Gu et al. 2019)."""
+    job = {
+        "external": None if external is None else _model(external),
+        "risk_column": risk_column,
+        "markers": [markers] if isinstance(markers, str) else markers,
+        "estimator": estimator,
+        "replicates": replicates,
+        "imputations": imputations,
+        "external_n": external_n,
+        "residual_sd": residual_sd,
+    }
+    return _run(_study(formula, options, extend=job), sites, options)
+
+
+def validate(model: ModelLike, sites: object = (), **options: Unpack[Options]) -> Result:
+    """Evaluate a saved or published model on the sites' rows, without fitting it again."""
+    loaded = _model(model)
+    options["family"] = options.get("family") or loaded.family
+    formula = None if options.get("study") else loaded.formula
+    return _run(_study(formula, options, validation=loaded), sites, options)
+
+
+def _model(model: ModelLike) -> Model:
+    return load_model(model.to_dict() if isinstance(model, Result) else model)
+
+
+def _given(values: Mapping[str, object]) -> dict[str, object]:
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _study(formula: str | None, options: Options, **jobs: Mapping[str, object] | Model) -> Study:
+    for name in options.keys() - Options.__annotations__.keys():
+        raise TypeError(f"unexpected option {name!r}{hint(name, Options.__annotations__)}")
+    path = options.get("study")
+    if (formula is None) == (path is None):
+        raise InputError("give either a formula (--formula) or a study file (--study)")
+    fields: dict[str, Any] = {"formula": formula} if path is None else dict(load_study(path))
+    # These speak of a running federation. Here every file is a site, and none is ever away.
+    fields |= dict.fromkeys(("sites", "key_holders", "deadline_hours"))
+    overrides = _given({k: v for k, v in options.items() if k in StudyOptions.__annotations__})
+    if isinstance(variables := options.get("variables"), Mapping):
+        overrides["variables"] = {**fields.get("variables", {}), **variables}
+    for name, job in jobs.items():
+        overrides[name] = (
+            job if isinstance(job, Model) else dict(fields.get(name) or ()) | _given(job)
+        )
+    study = adopt_model(validated(Study, fields | overrides, "the options"))
+    check_study(study)
+    return study
+
+
+def _table(given: Table | None, kind: type[M], what: str) -> M | None:
+    if given is None:
+        return None
+    return validated(kind, given, what) if isinstance(given, Mapping) else load_toml(given, kind)
+
+
+def _run(study: Study, sites: object, options: Options) -> Result:
+    policy = _table(options.get("policy"), Policy, "the policy") or UNRESTRICTED
+    settings = _table(options.get("data_settings"), DataSettings, "the data settings")
+    url = options.get("broker")
+    broker = None if url is None else Broker.parse(url)
+    sources = open_sites(sites, options.get("site_column"), settings)
+    variables, warnings = infer_variables(sources, study)
+    progress = options.get("progress")
+    with LocalFederation(sources, policy=policy, broker=broker, progress=progress) as federation:
+        findings = federation.run(study.model_copy(update={"variables": variables}))
+    return Result(findings.model_copy(update={"warnings": [*warnings, *findings.warnings]}))

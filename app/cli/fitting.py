@@ -1,0 +1,174 @@
+"""`fit`, `select`, `extend`, `validate` and `demo`: studies on one machine."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+import fedlogit
+from fedlogit.cli.output import Json, Output, Report, Save, progress_line
+
+
+def _option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+Files = Annotated[list[Path], typer.Argument(metavar="FILE...", help="One for each site.")]
+Formula = Annotated[str | None, _option("F", 'Such as "died ~ age + sex".')]
+StudyFile = Annotated[Path | None, _option("STUDY.toml", "A formula with its data dictionary.")]
+SiteColumn = Annotated[str | None, _option("COL", "Split one file into sites by this column.")]
+Method = Annotated[Literal["glore", "explorer"] | None, typer.Option(help="Default: glore.")]
+Family = Annotated[Literal["binomial", "gaussian"] | None, typer.Option(help="Default: binomial.")]
+Weights = Annotated[str | None, _option("COL", "A column of frequency weights.")]
+Firth = Annotated[bool | None, typer.Option("--firth", help="Firth's penalised likelihood.")]
+Prior = Annotated[float | None, _option("V", "EXPLORER's prior is N(0, V) on each coefficient.")]
+Evaluate = Annotated[
+    bool | None, typer.Option("--evaluate/--no-evaluate", help="AUC and calibration. Default: on.")
+]
+Share = Annotated[
+    bool | None,
+    typer.Option("--share-predictions", help="Exact AUC and H-L; predictions leave the sites."),
+]
+Seed = Annotated[int | None, _option("N", "Makes random draws repeatable. Default: 0.")]
+BrokerUrl = Annotated[str | None, _option("URL", "Run over this RabbitMQ broker.")]
+PolicyFile = Annotated[Path | None, _option("FILE", "Apply this site policy at every site.")]
+Settings = Annotated[Path | None, _option("FILE", "How the files are laid out and coded (TOML).")]
+
+
+def _run(function: str, arguments: dict[str, Any]) -> None:
+    """A command's other arguments have the names of the Python function's."""
+    output = Output(*(arguments.pop(name) for name in ("json", "save", "report")))
+    files = arguments.pop("files")
+    output.check([*files, *(value for value in arguments.values() if isinstance(value, Path))])
+    with progress_line() as progress:
+        result = getattr(fedlogit, function)(sites=files, progress=progress, **arguments)
+    output.show(result)
+
+
+def fit(
+    files: Files,
+    formula: Formula = None,
+    study: StudyFile = None,
+    site_column: SiteColumn = None,
+    method: Method = None,
+    family: Family = None,
+    weights: Weights = None,
+    start: Annotated[
+        Literal["warm", "zero"] | None, typer.Option(help="Where Newton starts. Default: warm.")
+    ] = None,
+    firth: Firth = None,
+    prior_variance: Prior = None,
+    evaluate: Evaluate = None,
+    share_predictions: Share = None,
+    broker: BrokerUrl = None,
+    policy: PolicyFile = None,
+    data_settings: Settings = None,
+    json: Json = False,
+    save: Save = None,
+    report: Report = None,
+) -> None:
+    """Fit one model to the rows of all files, each with its own masked worker."""
+    _run("fit", dict(locals()))
+
+
+def select(
+    files: Files,
+    formula: Formula = None,
+    study: StudyFile = None,
+    folds: Annotated[
+        Literal["rows", "sites"] | None,
+        typer.Option(help="Folds within every site (the default), or one for each site."),
+    ] = None,
+    fold_count: Annotated[int | None, _option("K", "Folds within every site. Default: 5.")] = None,
+    score: Annotated[
+        Literal["log_loss", "accuracy"] | None, typer.Option(help="Default: log_loss.")
+    ] = None,
+    force: Annotated[list[str] | None, _option("TERM", "Always keep it. May be repeated.")] = None,
+    seed: Seed = None,
+    site_column: SiteColumn = None,
+    method: Method = None,
+    family: Family = None,
+    weights: Weights = None,
+    firth: Firth = None,
+    prior_variance: Prior = None,
+    evaluate: Evaluate = None,
+    share_predictions: Share = None,
+    broker: BrokerUrl = None,
+    policy: PolicyFile = None,
+    data_settings: Settings = None,
+    json: Json = False,
+    save: Save = None,
+    report: Report = None,
+) -> None:
+    """Choose among the formula's terms by cross-validated forward selection."""
+    _run("select", dict(locals()))
+
+
+def extend(
+    files: Files,
+    formula: Formula = None,
+    study: StudyFile = None,
+    external: Annotated[Path | None, _option("MODEL.json", "The published or saved model.")] = None,
+    risk_column: Annotated[str | None, _option("COL", "Or a column of its predictions.")] = None,
+    markers: Annotated[
+        list[str] | None,
+        typer.Option("--marker", metavar="COL", help="A new marker. May be repeated."),
+    ] = None,
+    estimator: Annotated[
+        Literal["synthetic", "cspml"] | None, typer.Option(help="Default: synthetic.")
+    ] = None,
+    replicates: Annotated[int | None, _option("S", "Synthetic copies of each row.")] = None,
+    imputations: Annotated[int | None, _option("M", "Default: 50.")] = None,
+    external_n: Annotated[int | None, _option("N", "The size of the external study.")] = None,
+    residual_sd: Annotated[float | None, _option("SD", "Of a Gaussian external model.")] = None,
+    seed: Seed = None,
+    site_column: SiteColumn = None,
+    family: Family = None,
+    firth: Firth = None,
+    evaluate: Evaluate = None,
+    share_predictions: Share = None,
+    broker: BrokerUrl = None,
+    policy: PolicyFile = None,
+    data_settings: Settings = None,
+    json: Json = False,
+    save: Save = None,
+    report: Report = None,
+) -> None:
+    """Add new markers to a published risk model."""
+    _run("extend", dict(locals()))
+
+
+def validate(
+    model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="Saved, or typed.")],
+    files: Files,
+    study: StudyFile = None,
+    site_column: SiteColumn = None,
+    weights: Weights = None,
+    share_predictions: Share = None,
+    broker: BrokerUrl = None,
+    policy: PolicyFile = None,
+    data_settings: Settings = None,
+    json: Json = False,
+    save: Save = None,
+    report: Report = None,
+) -> None:
+    """Evaluate a saved or published model on the rows of all files."""
+    _run("validate", dict(locals()))
+
+
+def demo(
+    broker: BrokerUrl = None,
+    write: Annotated[Path | None, _option("DIR", "Only write the demo's files there.")] = None,
+) -> None:
+    """Show each method on three hospitals' simulated records."""
+    from fedlogit.demo import records, tour
+
+    if write:
+        print("\n".join(map(str, records.write(write))))
+    else:
+        tour.run(broker)
+
+
+def register(app: typer.Typer) -> None:
+    for command in demo, fit, select, extend, validate:
+        app.command()(command)

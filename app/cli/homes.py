@@ -1,0 +1,26 @@
+"""The HOME argument, and the next command that a step prints."""
+
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+if TYPE_CHECKING:
+    from fedlogit.federation.home import Home
+
+CoordinatorHome = Annotated[Path, typer.Argument(metavar="HOME", help="The coordinator's home.")]
+SiteHome = Annotated[Path, typer.Argument(metavar="HOME", help="The site's home.")]
+AnyHome = Annotated[Path, typer.Argument(metavar="HOME", help="Any party's home.")]
+
+
+def open_home(path: Path, role: Literal["coordinator", "site"] | None = None) -> "Home":
+    from fedlogit.federation.home import Home
+
+    return Home.open(path, role)
+
+
+def print_next(lead: str, *commands: tuple[object, ...], program: str = "fedlogit") -> None:
+    print(f"\n{lead}")
+    for command in commands:
+        print(f"    {shlex.join([program, *map(str, command)])}")

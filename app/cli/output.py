@@ -1,0 +1,71 @@
+"""What the commands that give a result have in common: its flags, and how it is shown."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fedlogit.common.errors import InputError
+from fedlogit.common.spelling import printable
+
+if TYPE_CHECKING:
+    from fedlogit.result import Result
+
+Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
+Save = Annotated[Path | None, typer.Option(metavar="MODEL.json", help="Save the result.")]
+Report = Annotated[Path | None, typer.Option(metavar="REPORT.html", help="Write a report.")]
+
+
+def say(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def warn(text: str) -> None:
+    say(f"warning: {printable(text)}")
+
+
+@dataclass(frozen=True)
+class Output:
+    json: bool
+    save: Path | None
+    report: Path | None
+
+    def check(self, inputs: Sequence[Path | None] = ()) -> None:
+        """Before the work, so that a slip costs neither the fit nor a data file."""
+        taken = {path.resolve() for path in inputs if path}
+        for path in filter(None, (self.save, self.report)):
+            if path.resolve() in taken:
+                raise InputError(f"will not overwrite {path}, which this command also uses")
+            if path.is_dir() or not path.expanduser().parent.is_dir():
+                fault = "it is a folder" if path.is_dir() else "its folder does not exist"
+                raise InputError(f"cannot write {path}: {fault}")
+            taken.add(path.resolve())
+
+    def show(self, result: "Result") -> None:
+        print(result.to_json() if self.json else result.summary(warnings=False), flush=True)
+        for warning in result.warnings:
+            warn(warning)
+        if self.save:
+            result.save(self.save)
+        if self.report:
+            result.report(self.report)
+
+
+@contextmanager
+def progress_line() -> Iterator[Callable[[str], None] | None]:
+    """One line that is rewritten, and only where a person is watching."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+
+    def show(stage: str) -> None:
+        print(f"\r{stage[:70]:70}\r", end="", file=sys.stderr, flush=True)
+
+    try:
+        yield show
+    finally:
+        show("")

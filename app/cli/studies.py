@@ -1,0 +1,138 @@
+"""The commands with which an analyst runs studies, and a site decides on them."""
+
+import json as json_text
+import time
+from pathlib import Path
+from typing import Annotated, Literal
+
+import typer
+
+from fedlogit.cli.homes import AnyHome, CoordinatorHome, SiteHome, open_home, print_next
+from fedlogit.cli.output import Json, Output, Report, Save, progress_line, say, warn
+
+Name = Annotated[str, typer.Argument(metavar="STUDY", help="The study's name.")]
+Wait = Annotated[
+    float | None,
+    typer.Option(metavar="SECONDS", min=0, help="Wait until it has finished or settled."),
+]
+
+
+def submit(
+    home: CoordinatorHome, file: Annotated[Path, typer.Argument(metavar="STUDY.toml")]
+) -> None:
+    """Start a study."""
+    from fedlogit.common.study_file import load_study
+    from fedlogit.federation import studies
+
+    hub, study = open_home(home, "coordinator"), load_study(file)
+    studies.submit(hub, study)
+    print(f"Submitted {study.name}.")
+    if not hub.is_running():
+        warn("the coordinator is not running; the study starts when it does")
+    print_next("Follow it:", ("status", home), ("result", home, study.name, "--wait", 600))
+
+
+def status(
+    home: AnyHome,
+    json: Json = False,
+    follow: Annotated[bool, typer.Option("--follow", help="Print each change.")] = False,
+) -> None:
+    """Show each study's stage, and who it is waiting for."""
+    from fedlogit.federation import status
+
+    party, shown = open_home(home), None
+    while shown is None or follow:
+        if (facts := status.status(party)) != shown:
+            shown = facts
+            text = json_text.dumps(facts) if json else status.describe(facts) + "\n" * follow
+            print(text, flush=True)
+        time.sleep(0.25 * follow)
+
+
+def result(
+    home: CoordinatorHome,
+    study: Name,
+    wait: Wait = None,
+    json: Json = False,
+    save: Save = None,
+    report: Report = None,
+) -> None:
+    """Print a study's result, or an EXPLORER study's current model."""
+    from fedlogit.federation import studies
+    from fedlogit.result import Result
+
+    output = Output(json, save, report)
+    output.check()
+    with progress_line() as progress:
+        findings = studies.result(open_home(home, "coordinator"), study, wait, progress)
+    output.show(Result(findings))
+
+
+def evaluate(home: CoordinatorHome, study: Name) -> None:
+    """Evaluate an EXPLORER study's current model on the rows that are in it."""
+    from fedlogit.federation import studies
+
+    name = studies.evaluate(open_home(home, "coordinator"), study)
+    print(f"Submitted {name}. The result of {study} will include it until the model changes.")
+    print_next("Follow it:", ("result", home, name, "--wait", 600))
+
+
+def cancel(home: CoordinatorHome, study: Name) -> None:
+    """End a study. An EXPLORER study keeps its last model."""
+    from fedlogit.federation import studies
+
+    studies.cancel(open_home(home, "coordinator"), study)
+    print(f"Cancelled {study}. Each site forgets its rows when it next connects.")
+
+
+def _decide(home: Path, name: str, action: Literal["approve", "reject", "withdraw"]) -> None:
+    from fedlogit.federation import status, studies
+
+    site = open_home(home, "site")
+    facts = status.at_site(studies.decide(site, name, action), True)
+    done = {"approve": "approved", "reject": "rejected", "withdraw": "withdrawn"}[action]
+    print(status.describe_study(facts | {"state": done}))
+    if not site.is_running():
+        say("This takes effect when the worker next runs.")
+
+
+def approve(home: SiteHome, study: Name) -> None:
+    """Site: let a study that awaits approval go ahead."""
+    _decide(home, study, "approve")
+
+
+def reject(home: SiteHome, study: Name) -> None:
+    """Site: refuse a study."""
+    _decide(home, study, "reject")
+
+
+def withdraw(home: SiteHome, study: Name) -> None:
+    """Site: leave a study, and take this site's rows out of an EXPLORER model."""
+    _decide(home, study, "withdraw")
+
+
+def audit(
+    home: SiteHome,
+    json: Annotated[bool, typer.Option("--json", help="Print a JSON object a line.")] = False,
+    head: Annotated[
+        str | None, typer.Option(metavar="HASH", help="An earlier head that must be in the chain.")
+    ] = None,
+) -> None:
+    """Site: print and verify the log of what was asked and what was released."""
+    from fedlogit.common.audit import START
+    from fedlogit.common.errors import FedlogitError
+    from fedlogit.federation import status, studies
+
+    with studies.store_of(open_home(home, "site")) as store:
+        entries = store.audit_log()
+    for entry in entries:
+        print(json_text.dumps(entry) if json else status.describe_entry(entry))
+    hashes = [START, *(entry["hash"] for entry in entries)]
+    if head is not None and head.strip().lower() not in hashes:
+        raise FedlogitError("that head is not in the chain: the log was rewritten since")
+    say(f"The chain of {len(entries)} entries is whole. Its head is {hashes[-1]}")
+
+
+def register(app: typer.Typer) -> None:
+    for command in submit, status, result, evaluate, cancel, approve, reject, withdraw, audit:
+        app.command()(command)

@@ -1,0 +1,1 @@
+"""`fedlogit demo`."""

@@ -1,0 +1,153 @@
+"""A party as a process: it keeps connected, follows its settings, and stops when told to."""
+
+import logging
+import random
+import signal
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from fedlogit.common.envelope import Keyring
+from fedlogit.common.errors import AlreadyRunningError, BrokerError, InputError
+from fedlogit.common.logic import Logic
+from fedlogit.common.runtime import Party
+from fedlogit.common.store import Store
+from fedlogit.federation.home import Home
+
+log = logging.getLogger(__name__)
+
+#: The longest wait before a look at what no message announces: commands, files and deadlines.
+IDLE_SECONDS = 0.2
+_BACKOFF_SECONDS = 0.25, 15.0
+# A copy that was just killed holds its place at the broker for a moment.
+_HANDOVER_SECONDS = 3.0
+
+
+class LiveSettings:
+    """Files that apply without a restart. While one is changing or wrong, the party does nothing.
+
+    To carry on under the old policy could release what the site has just forbidden.
+    """
+
+    def __init__(self, paths: Sequence[Path], load: Callable[[], None]) -> None:
+        self._paths, self._load = paths, load
+        self._seen = self._loaded = self._stamps()
+        self._since, self._valid = 0.0, True
+        load()
+
+    def current(self) -> bool:
+        stamps, now = self._stamps(), time.monotonic()
+        if stamps != self._seen:
+            self._seen, self._since = stamps, now
+        if stamps != self._loaded:
+            if now - self._since < IDLE_SECONDS:  # an editor empties a file before it writes
+                return False
+            self._loaded, self._valid = stamps, False
+            try:
+                self._load()
+            except InputError as error:
+                log.error("paused until this is mended: %s", error)
+            else:
+                self._valid = True
+                log.info("took up the changed settings")
+        return self._valid
+
+    def _stamps(self) -> list[tuple[int, int, int] | None]:
+        def stamp(path: Path) -> tuple[int, int, int] | None:
+            try:
+                found = path.stat()
+            except OSError:
+                return None
+            return found.st_ino, found.st_mtime_ns, found.st_size
+
+        return [stamp(path) for path in self._paths]
+
+
+class Service:
+    def __init__(self, home: Home, party: Party, settings: LiveSettings) -> None:
+        self.party = party
+        self.stopping = False
+        self._home, self._settings = home, settings
+        self._was_connected = False
+
+    def connect(self) -> None:
+        deadline = time.monotonic() + _HANDOVER_SECONDS
+        while True:
+            try:
+                self.party.connect()
+                break
+            except AlreadyRunningError as error:
+                if self._was_connected:  # our own lost connection, until its heartbeats run out
+                    raise BrokerError("the broker still holds an earlier connection") from error
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(IDLE_SECONDS)
+        self._was_connected = True
+        self._home.connected_path.touch()
+        log.info("%s is connected to the broker", self._home.name)
+
+    def step(self) -> bool:
+        return self.party.step(IDLE_SECONDS, self._settings.current)
+
+    def serve(self) -> None:
+        """Until a signal stops it, through any outage of the broker."""
+        (pause, longest), reported = _BACKOFF_SECONDS, ""
+        while not self.stopping:
+            try:
+                self.connect()
+                while not self.stopping:
+                    self.step()
+                    pause, reported = _BACKOFF_SECONDS[0], ""
+            except BrokerError as error:
+                self._home.connected_path.unlink(missing_ok=True)
+                self.party.transport.close()
+                if str(error) != reported:
+                    log.warning("%s; trying again until it answers", reported := str(error))
+                self._work_offline(pause * random.uniform(0.5, 1))
+                pause = min(2 * pause, longest)
+
+    def stop(self, *_: object) -> None:
+        self.stopping = True
+        self.party.transport.wake()
+
+    def _work_offline(self, seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        while not self.stopping and time.monotonic() < deadline:
+            if not (self._settings.current() and self.party.step_offline()):
+                time.sleep(IDLE_SECONDS)
+
+
+@contextmanager
+def running(home: Home, keys: Keyring, logic: Logic, settings: LiveSettings) -> Iterator[Service]:
+    """Holds the home's lock, and turns SIGTERM and Ctrl-C into a stop between two turns."""
+    with (
+        home.lock(),
+        closing(Party(keys, Store(home.state_path), home.transport(), logic)) as party,
+    ):
+        service = Service(home, party, settings)
+        home.connected_path.unlink(missing_ok=True)
+        before = {
+            kind: signal.signal(kind, service.stop) for kind in (signal.SIGTERM, signal.SIGINT)
+        }
+        try:
+            yield service
+        finally:
+            home.connected_path.unlink(missing_ok=True)
+            for kind, handler in before.items():
+                signal.signal(kind, handler)
+    log.info("%s has stopped", home.name)
+
+
+def run_coordinator(home: Home) -> None:
+    from fedlogit.coordinator.coordinator import CoordinatorLogic
+
+    keys = Keyring(home.identity, home.roster())
+
+    def load() -> None:
+        keys.roster = home.roster()
+
+    with running(
+        home, keys, CoordinatorLogic(keys), LiveSettings([home.roster_path], load)
+    ) as service:
+        service.serve()

@@ -1,0 +1,70 @@
+"""A site's worker as a process: for good, or for one visit."""
+
+import logging
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from fedlogit.common.envelope import Keyring
+from fedlogit.common.errors import FedlogitError
+from fedlogit.federation.home import Home
+from fedlogit.federation.service import LiveSettings, Service, running
+from fedlogit.worker.blocks import one_blas_thread
+from fedlogit.worker.gate import Gate
+from fedlogit.worker.reading.source import NotReadyError
+from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.site import SiteLogic
+
+log = logging.getLogger(__name__)
+
+_COORDINATOR_SECONDS = 15.0
+_DATA_SECONDS = 60.0
+
+
+def run_worker(home: Home, data: Path | None, *, once: bool, linger: float) -> None:
+    keys, layout = Keyring(home.identity, home.roster()), home.data_settings()
+    gate = Gate(keys, open_source(data, layout, watch=True), home.policy())
+    with suppress(NotReadyError):
+        gate.source.parts()  # a wrong path is told now, and not at the first study
+    logic = SiteLogic(gate, visiting=once)
+
+    def load() -> None:
+        nonlocal layout
+        keys.roster, gate.policy = home.roster(), home.policy()
+        if (changed := home.data_settings()) != layout:
+            gate.source, layout = open_source(data, changed, watch=True), changed
+        logic.look_now()
+
+    settings = LiveSettings([home.roster_path, home.policy_path, home.data_settings_path], load)
+    with one_blas_thread(), running(home, keys, logic, settings) as service:
+        if once:
+            _visit(service, logic, linger)
+        else:
+            service.serve()
+
+
+def _visit(service: Service, logic: SiteLogic, linger: float) -> None:
+    """Work until the coordinator has answered a Hello and has nothing more for this site.
+
+    After releasing something the site lingers, as other sites may be online to make more work.
+    """
+    service.connect()
+    asked_at = busy_at = time.monotonic()
+    released = logic.released
+    while not service.stopping:
+        if service.step():
+            busy_at = time.monotonic()
+        elif logic.released > released and logic.welcomed:
+            released, asked_at = logic.released, time.monotonic()
+            service.party.act(logic.connected)
+        elif not logic.welcomed:
+            if time.monotonic() - max(asked_at, busy_at) > _COORDINATOR_SECONDS:
+                log.warning("the coordinator does not answer; it gets this work when it returns")
+                break
+        elif logic.unready:
+            if time.monotonic() - asked_at > _DATA_SECONDS:
+                raise FedlogitError("the data are still being written; run this again later")
+        elif not released or time.monotonic() - asked_at >= linger:
+            break
+    if unsent := len(service.party.store.outbox()):
+        log.warning("%d messages are kept for the next visit", unsent)

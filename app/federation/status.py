@@ -1,0 +1,106 @@
+"""What `status` and `audit` show."""
+
+from typing import Any
+
+from fedlogit.common.audit import timestamp
+from fedlogit.common.design import study_needs
+from fedlogit.common.errors import InputError
+from fedlogit.common.spelling import printable
+from fedlogit.coordinator.records import StudyRecord
+from fedlogit.federation.home import Home
+from fedlogit.federation.studies import all_records, store_of
+from fedlogit.worker.gate import Engagement, engagements
+from fedlogit.worker.policy import methods
+
+Facts = dict[str, Any]
+
+
+def status(home: Home) -> Facts:
+    running = home.is_running()
+    with store_of(home) as store, store.snapshot():
+        if home.is_coordinator:
+            studies = list(map(_at_coordinator, all_records(store)))
+        else:
+            required = home.policy().require_approval
+            studies = [at_site(each, required) for each in engagements(store)]
+    return {
+        "format": 1,
+        "party": home.name,
+        "running": running,
+        "connected": running and home.connected_path.exists(),
+        "studies": studies,
+    }
+
+
+def _at_coordinator(record: StudyRecord) -> Facts:
+    return {
+        "name": record.study.name,
+        "method": "+".join(methods(record.study)),
+        "state": record.state if record.submitted or record.over else "queued",
+        "stage": record.stage,
+        "submitted": timestamp(record.submitted) if record.submitted else None,
+        "sites": list(record.sites),
+        "waiting_for": [
+            {"site": site, "since": timestamp(wait.since), "reason": wait.reason}
+            for site, wait in record.waiting.items()
+        ],
+        "freshness": [each.model_dump() for each in record.freshness],
+        "error": record.error,
+    }
+
+
+def at_site(engagement: Engagement, approval_required: bool) -> Facts:
+    study, state = engagement.study, str(engagement.approval)
+    if state == "not given":
+        state = "awaiting approval" if approval_required else "open"
+    try:
+        columns = [need.name for need in study_needs(study)]
+    except InputError:  # the worker refuses it
+        columns = []
+    return {
+        "name": study.name,
+        "method": "+".join(methods(study)),
+        "state": state,
+        "formula": study.formula,
+        "columns": columns,
+        "share_predictions": study.share_predictions,
+        "site_folds": bool(study.select and study.select.folds == "sites"),
+    }
+
+
+def describe(facts: Facts) -> str:
+    link = "connected to the broker" if facts["connected"] else "cannot reach the broker"
+    lines = [f"{facts['party']}: {f'running, {link}' if facts['running'] else 'not running'}"]
+    for study in facts["studies"]:
+        lines += ["", describe_study(study)]
+    return "\n".join(lines if facts["studies"] else [*lines, "No studies."])
+
+
+def describe_study(study: Facts) -> str:
+    stage = study.get("stage", study["state"])
+    lines = [f"{study['name']} ({study['method']}): {study['state']}"]
+    lines[0] += "" if stage == study["state"] else f", {stage}"
+    for wait in study.get("waiting_for", ()):
+        reason = f": {wait['reason']}" if wait["reason"] else ""
+        lines.append(f"  waiting for {wait['site']} since {wait['since']}{reason}")
+    for each in study.get("freshness", ()):
+        updated = f", last update {each['updated']}" if each["updated"] else ""
+        lines.append(f"  {each['site']}: {each['state']}{updated}")
+    if study.get("error"):
+        lines.append(f"  {study['error']}")
+    if "formula" in study:
+        lines += [f"  formula: {study['formula']}", f"  columns: {', '.join(study['columns'])}"]
+        lines += ["  each patient's prediction leaves the site"] * study["share_predictions"]
+        lines += ["  the coordinator can work out this site's own sums"] * study["site_folds"]
+    return "\n".join(map(printable, lines))
+
+
+def describe_entry(entry: Facts) -> str:
+    told = {"entry", "time", "event", "study", "run", "hash", "sha256"}
+    details = (
+        f"{key}={', '.join(value) if isinstance(value, list) else value}"
+        for key, value in entry.items()
+        if key not in told and value != []
+    )
+    start = f"{entry['entry']:5}  {entry['time']}  {entry['study']}  {entry['event']}"
+    return printable("  ".join([start, *details]))

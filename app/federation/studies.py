@@ -1,0 +1,134 @@
+"""An operator's dealings with a party's studies, through its store. The party need not be up."""
+
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, closing
+from typing import Literal
+
+from fedlogit.common.errors import FedlogitError, InputError
+from fedlogit.common.logic import Command
+from fedlogit.common.results import Findings
+from fedlogit.common.spelling import hint, printable
+from fedlogit.common.store import Store
+from fedlogit.common.study import Study
+from fedlogit.coordinator import submission
+from fedlogit.coordinator.records import (
+    StudyRecord,
+    check_name_is_free,
+    current_findings,
+    read_records,
+)
+from fedlogit.federation.home import Home
+from fedlogit.worker.gate import Engagement, engagements
+
+_POLL_SECONDS = 0.05
+
+
+def store_of(home: Home) -> AbstractContextManager[Store]:
+    return closing(Store(home.state_path))
+
+
+def all_records(store: Store) -> list[StudyRecord]:
+    """With those that the coordinator has yet to take up. Call it within a snapshot."""
+    records = {record.study.name: record for record in read_records(store)}
+    for command in store.queued_commands():
+        if command.action == "submit":
+            stage = "queued for the coordinator"
+            records[command.study] = StudyRecord(**command.detail, submitted=0, stage=stage)
+        elif command.study in records and not records[command.study].over:
+            records[command.study].state = records[command.study].stage = "cancelled"
+    return list(records.values())
+
+
+def find(store: Store, name: str) -> StudyRecord:
+    records = {record.study.name: record for record in all_records(store)}
+    if name not in records:
+        raise InputError(f"there is no study named {printable(name)}{hint(name, records)}")
+    return records[name]
+
+
+def submit(home: Home, study: Study) -> None:
+    with store_of(home) as store:
+        _queue(store, submission.submission(study, home.roster()))
+
+
+def evaluate(home: Home, name: str) -> str:
+    """Returns the name of the study that does it."""
+    with store_of(home) as store:
+        with store.snapshot():
+            command = submission.evaluation(store, find(store, name), home.roster())
+        _queue(store, command)
+    return command.study
+
+
+def _queue(store: Store, command: Command) -> None:
+    with store.transaction():
+        if any(c.action == "submit" and c.study == command.study for c in store.queued_commands()):
+            raise InputError(f"a study named {command.study} is already queued")
+        check_name_is_free(store, command.study, replacing="evaluates" in command.detail)
+        store.queue_command(command)
+
+
+def cancel(home: Home, name: str) -> None:
+    with store_of(home) as store, store.transaction():
+        record = find(store, name)
+        if record.over:
+            raise InputError(f"study {name} is already over ({record.state})")
+        store.queue_command(Command(action="cancel", study=name))
+
+
+def result(
+    home: Home, name: str, wait: float | None, progress: Callable[[str], None] | None = None
+) -> Findings:
+    deadline = time.monotonic() + (wait or 0)
+    with store_of(home) as store:
+        while True:
+            with store.snapshot():
+                record = find(store, name)
+                findings = current_findings(store, record) if record.submitted else None
+            # Of an EXPLORER study there is always the last model, whatever has happened since.
+            if findings and (wait is None or record.state in ("finished", "settled")):
+                return _with_state(findings, record)
+            if record.state in ("failed", "blocked"):
+                raise record.as_error(f"study {name}: ")
+            if record.state == "cancelled":
+                raise FedlogitError(f"study {name} was cancelled")
+            if time.monotonic() >= deadline:
+                raise FedlogitError(_not_yet(home, record, wait))
+            if progress:
+                progress(record.stage)
+            time.sleep(_POLL_SECONDS)
+
+
+def _with_state(findings: Findings, record: StudyRecord) -> Findings:
+    if record.state in ("finished", "settled"):
+        return findings
+    what = record.stage if record.state == "running" else record.error or record.state
+    warning = f"This is the latest model of a study that is {record.state} ({what})."
+    if record.state == "cancelled":
+        warning = "This is the last model of a study that was cancelled."
+    return findings.model_copy(update={"warnings": [warning, *findings.warnings]})
+
+
+def _not_yet(home: Home, record: StudyRecord, wait: float | None) -> str:
+    sites = [f"{s} ({w.reason})" if w.reason else s for s, w in record.waiting.items()]
+    text = f"study {record.study.name} is not done" + (f" after {wait:g} s" if wait else "")
+    text += f": {record.stage}" + (f"; waiting for {', '.join(sites)}" if sites else "")
+    return printable(text) + ("" if home.is_running() else "; the coordinator is not running")
+
+
+def decide(home: Home, name: str, action: Literal["approve", "reject", "withdraw"]) -> Engagement:
+    """At a site. The decision is on the study as the site has it, so it fits no later one."""
+    with store_of(home) as store, store.transaction():
+        known = engagements(store)
+        found = [each for each in known if each.study.name == name]
+        if not found:
+            suggestion = hint(name, (each.study.name for each in known))
+            raise InputError(f"this site has no open study named {printable(name)}{suggestion}")
+        if action == "approve" and len(found) > 1:
+            raise InputError(f"two open studies are named {name}; run the worker, then try again")
+        if action == "approve" and found[0].approval in ("rejected", "withdrawn"):
+            raise InputError(f"{name} was {found[0].approval}; it must be submitted again")
+        for each in found:
+            store.queue_command(Command(action=action, study=name, detail={"run": each.run}))
+    return found[0]

@@ -1,0 +1,50 @@
+"""The commands that start a study, checked before they are queued."""
+
+import secrets
+
+from fedlogit.common.design import study_design
+from fedlogit.common.errors import InputError
+from fedlogit.common.escrow import MAX_HOLDERS
+from fedlogit.common.identity import Roster
+from fedlogit.common.logic import Command, State
+from fedlogit.common.model import Model
+from fedlogit.common.saved_model import as_model
+from fedlogit.common.study import Study
+from fedlogit.common.study_file import check_study
+from fedlogit.coordinator.records import StudyRecord, current_findings, evaluation_name
+
+
+def submission(study: Study, roster: Roster, **more: object) -> Command:
+    """Raises InputError unless the study can start."""
+    check_study(study)
+    study_design(study)
+    sites = study.sites or roster.sites
+    if not sites:
+        raise InputError("the roster has no sites yet")
+    if unknown := [site for site in sites if site not in roster.sites]:
+        raise InputError(f"site {unknown[0]} is not on the roster ({', '.join(roster.sites)})")
+    holders = study.key_holders
+    if holders and not (set(holders) <= set(sites) and 2 <= len(holders) <= MAX_HOLDERS):
+        raise InputError(f"key_holders must be 2 to {MAX_HOLDERS} of the study's sites")
+    detail = {"study": study.model_dump(), "sites": list(sites), "run": secrets.token_hex(16)}
+    return Command(action="submit", study=study.name, detail=detail | more)
+
+
+def evaluation(state: State, record: StudyRecord, roster: Roster) -> Command:
+    """Evaluate an EXPLORER study's current model on the rows that are in it."""
+    name, findings = record.study.name, current_findings(state, record)
+    if record.study.method != "explorer" or record.study.validation:
+        raise InputError(f"{name} is not an EXPLORER study; others are evaluated as they finish")
+    if record.over:
+        raise InputError(f"{name} is over; save its result, and submit a study that validates it")
+    if findings is None or findings.posterior is None:
+        raise InputError(f"{name} has no model yet")
+    study = record.study.model_copy(
+        update={
+            "name": evaluation_name(name),
+            "validation": Model.model_validate(dict(as_model(findings))),
+            "sites": tuple(site for site in findings.sites if site in roster.sites),
+            "key_holders": None,
+        }
+    )
+    return submission(study, roster, evaluates=(record.run, findings.posterior.version))

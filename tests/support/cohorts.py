@@ -1,0 +1,76 @@
+"""Simulated patients, and pooled fits by other means to hold the product against."""
+
+import formulaic
+import numpy as np
+import pandas as pd
+import polars as pl
+import statsmodels.api as sm
+from scipy.special import expit
+
+from fedlogit.worker.reading.sources import open_source
+
+FORMULA = "y ~ x1 + x2 + x3"
+
+
+def cohort(n, seed=0):
+    random = np.random.default_rng(seed)
+    x1, x2, x3 = random.normal(50, 10, n), random.lognormal(size=n), random.random(n) < 0.4
+    y = random.random(n) < expit(0.08 * (x1 - 50) - 0.3 * x2 + 0.7 * x3)
+    return pl.DataFrame({"y": y.astype(int), "x1": x1, "x2": x2, "x3": x3.astype(int)})
+
+
+def dealt(frame, count):
+    """Consecutive shares of the rows, as evenly as they go."""
+    ends = np.linspace(0, frame.height, count + 1).round().astype(int)
+    return {f"s{i}": frame[ends[i] : ends[i + 1]] for i in range(count)}
+
+
+def matrices(formula, frame):
+    y, x = formulaic.model_matrix(formula, pd.DataFrame(frame.to_dict(as_series=False)))
+    return np.asarray(y, float)[:, -1], np.asarray(x, float), list(x.columns)
+
+
+def pooled(formula, frame, **options):
+    """statsmodels' fit, with its standard errors taken at the converged estimate."""
+    y, x, names = matrices(formula, frame)
+    model = sm.GLM(y, x, sm.families.Binomial(), **options)
+    fit = model.fit(start_params=model.fit(tol=1e-13).params, method="newton", tol=1e-13, maxiter=3)
+    fit.names = names
+    return fit
+
+
+def estimates(result):
+    return np.array([row.estimate for row in result.coefficients])
+
+
+def errors(result):
+    return np.array([row.std_error for row in result.coefficients])
+
+
+def distance(result, reference):
+    """The largest difference of an estimate or a standard error, in standard errors."""
+    if hasattr(reference, "bse"):
+        order = [reference.names.index(row.term) for row in result.coefficients]
+        assert len(order) == len(reference.names)
+        beta, se = reference.params[order], reference.bse[order]
+    else:
+        beta, se = estimates(reference), errors(reference)
+    return np.abs([(estimates(result) - beta) / se, errors(result) / se - 1]).max()
+
+
+class LiveData:
+    """A source whose frame a test may replace."""
+
+    def __init__(self, frame):
+        self._version = 0
+        self.replace(frame)
+
+    def replace(self, frame):
+        self.frame, self._source = frame, open_source(frame)
+        self._version += 1
+
+    def parts(self):
+        return dict.fromkeys(self._source.parts(), str(self._version))
+
+    def read(self, part, needs):
+        return self._source.read(part, needs)

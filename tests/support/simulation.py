@@ -1,0 +1,259 @@
+"""The real parties on a simulated network and clock, in one thread, under a seeded schedule.
+
+Messages are delayed, duplicated and reordered. A party can crash before or after any write to its
+store or to the broker, and comes back with nothing but its store.
+"""
+
+import itertools
+import random
+from dataclasses import dataclass
+
+from fedlogit.common.envelope import Keyring
+from fedlogit.common.errors import BrokerError
+from fedlogit.common.identity import COORDINATOR, Identity, Roster
+from fedlogit.common.logic import Command
+from fedlogit.common.messages import decode
+from fedlogit.common.runtime import Party
+from fedlogit.common.store import Store
+from fedlogit.common.study import Study
+from fedlogit.common.transport.base import Delivery
+from fedlogit.coordinator.coordinator import CoordinatorLogic
+from fedlogit.coordinator.records import current_findings, read_record
+from fedlogit.coordinator.submission import evaluation, submission
+from fedlogit.worker.gate import Gate, engagements
+from fedlogit.worker.policy import Policy
+from fedlogit.worker.site import SiteLogic
+from support.cohorts import FORMULA, LiveData
+
+
+class Crash(BaseException):
+    pass
+
+
+@dataclass(frozen=True)
+class Faults:
+    """Chances, for each message or write."""
+
+    delay: float = 0
+    duplicate: float = 0
+    crash: float = 0
+    disconnect: float = 0
+    #: Crash at exactly this point, counting the moments before and after every write.
+    crash_at: int | None = None
+
+
+@dataclass(frozen=True)
+class Seen:
+    sender: str
+    recipient: str
+    message: object
+
+
+class _Store(Store):
+    def __init__(self, write):
+        super().__init__()
+        self._write = write
+
+    def accept(self, *arguments):
+        return self._write(super().accept, *arguments)
+
+    def commit(self, *arguments):
+        return self._write(super().commit, *arguments)
+
+    def confirm(self, *arguments):
+        return self._write(super().confirm, *arguments)
+
+
+class _Link:
+    def __init__(self, world, name):
+        self._world, self._name, self._unacked = world, name, {}
+
+    def connect(self):
+        self.close()
+
+    def close(self):
+        self._world.queues[self._name] += self._unacked.values()
+        self._unacked.clear()
+
+    def send(self, parcels):
+        for parcel in parcels:
+            self._world.write(self._world.post, self._name, parcel, on_network=True)
+        return [True] * len(parcels)
+
+    def receive(self, timeout):
+        world, queue = self._world, self._world.queues[self._name]
+        if world.faults.delay:
+            world.random.shuffle(queue)
+        arriving, queue[:] = list(queue), []
+        deliveries = []
+        for body in arriving:
+            if world.chance(world.faults.delay):
+                queue.append(body)
+            else:
+                deliveries.append(Delivery(next(world.tags), body))
+                self._unacked[deliveries[-1].tag] = body
+        return deliveries
+
+    def ack(self, deliveries):
+        for delivery in deliveries:
+            self._world.write(self._unacked.pop, delivery.tag, on_network=True)
+
+
+class World:
+    """`wire` holds every message that was sent, as its recipient would read it."""
+
+    def __init__(self, frames, *, policy=None, faults=None, seed=0):
+        self.random, self.faults = random.Random(seed), faults or Faults()
+        self.now, self.points, self.crashes = 1.8e9, 0, 0
+        self.tags, self.wire, self.away = itertools.count(), [], set()
+        self.data, self.policies, self.keys, self.stores = {}, {}, {}, {}
+        self.queues, self.links, self.parties = {}, {}, {}
+        self.roster = None
+        self.visiting = set()
+        self._enrol(COORDINATOR)
+        for name, frame in frames.items():
+            self.add_site(name, frame, policy)
+
+    def add_site(self, name, frame, policy=None):
+        self.data[name], self.policies[name] = LiveData(frame), policy or Policy()
+        self._enrol(name)
+
+    def _enrol(self, name):
+        identity = Identity.generate(name)
+        members = {**(self.roster.members if self.roster else {}), name: identity.member}
+        self.keys[name] = Keyring(identity, self.roster)
+        self.pin(Roster(federation="simulated", members=members, serial=len(members)))
+        self.stores[name], self.queues[name] = _Store(self.write), []
+        self.links[name] = _Link(self, name)
+
+    def pin(self, roster):
+        self.roster = roster
+        for keys in self.keys.values():
+            keys.roster = roster
+
+    def chance(self, probability):
+        return probability > 0 and self.random.random() < probability
+
+    def write(self, action, *arguments, on_network=False):
+        self._point(on_network)
+        outcome = action(*arguments)
+        self._point(on_network)
+        return outcome
+
+    def _point(self, on_network):
+        self.points += 1
+        if self.points == self.faults.crash_at or self.chance(self.faults.crash):
+            raise Crash
+        if on_network and self.chance(self.faults.disconnect):
+            raise BrokerError("lost the connection")
+
+    def post(self, sender, parcel):
+        opened = self.keys[parcel.recipient].open(parcel.body)
+        self.wire.append(Seen(sender, parcel.recipient, decode(opened.payload)))
+        self.queues[parcel.recipient] += [parcel.body] * (1 + self.chance(self.faults.duplicate))
+
+    def sent(self, kind, sender=None):
+        of_kind = (seen for seen in self.wire if isinstance(seen.message, kind))
+        return [seen for seen in of_kind if sender in (None, seen.sender)]
+
+    def kill(self, name):
+        self.parties.pop(name, None)
+        self.links[name].close()
+
+    def leave(self, name):
+        self.away.add(name)
+        self.kill(name)
+
+    def _logic(self, name):
+        if name == COORDINATOR:
+            return CoordinatorLogic(self.keys[name])
+        gate = Gate(self.keys[name], self.data[name], self.policies[name])
+        return SiteLogic(gate, visiting=name in self.visiting)
+
+    def step(self, name):
+        """True if the party may have more to do."""
+        self.now += 0.002
+        try:
+            party, connected = self.parties.get(name, (None, False))
+            if party is None:
+                parts = self.keys[name], self.stores[name], self.links[name], self._logic(name)
+                party = Party(*parts, clock=lambda: self.now)
+            self.parties[name] = party, False
+            if not connected:
+                party.connect()
+            more = party.step(0)
+            self.parties[name] = party, True
+            return more
+        except Crash:
+            self.crashes += 1
+            self.kill(name)
+        except BrokerError:
+            self.links[name].close()
+        return True
+
+    def party(self, name):
+        return self.parties[name][0]
+
+    def quiesce(self, meanwhile=lambda: None):
+        """Run everyone who is present until nobody has anything to do."""
+        present = [name for name in self.stores if name not in self.away]
+        for _ in range(5000):
+            before = self.points
+            order = self.random.sample(present, len(present))
+            busy = [self.step(name) for name in order]
+            meanwhile()
+            if not (any(busy) or self.points > before or any(map(self.queues.get, present))):
+                return
+        raise AssertionError("the parties never come to rest")
+
+    def run(self, meanwhile=lambda: None):
+        """Until nothing more happens, even after every wait has run out."""
+        for _ in range(100):
+            self.quiesce(meanwhile)
+            before, self.now = len(self.wire), self.now + 11
+            self.quiesce(meanwhile)
+            if len(self.wire) == before:
+                return
+        raise AssertionError("the parties never fall silent")
+
+    def visit(self, name):
+        """As `worker --once` does, with every other site away."""
+        self.visiting.add(name)
+        self.away = set(self.data) - {name}
+        released = -1
+        self.quiesce()
+        while (party := self.party(name)).logic.released > max(released, 0):
+            released = party.logic.released
+            party.act(party.logic.connected)
+            self.quiesce()
+        self.leave(name)
+        self.now += 3600
+
+    def submit(self, formula=FORMULA, **fields):
+        study = Study(formula=formula, **fields)
+        self.stores[COORDINATOR].queue_command(submission(study, self.roster))
+
+    def evaluate(self, name="study"):
+        store = self.stores[COORDINATOR]
+        store.queue_command(evaluation(store, self.record(name), self.roster))
+
+    def decide(self, site, action):
+        for each in engagements(self.stores[site]):
+            command = Command(action=action, study=each.study.name, detail={"run": each.run})
+            self.stores[site].queue_command(command)
+
+    def record(self, name="study"):
+        return read_record(self.stores[COORDINATOR], name)
+
+    def findings(self, name="study"):
+        return current_findings(self.stores[COORDINATOR], self.record(name))
+
+    def outcome(self, formula=FORMULA, **fields):
+        """Submit a study and run it. Returns its findings, or raises what the analyst is told."""
+        self.submit(formula, **fields)
+        self.run()
+        record = self.record(fields.get("name", "study"))
+        if record.error:
+            raise record.as_error()
+        assert record.state in ("finished", "settled"), record
+        return self.findings(record.study.name)
