@@ -46,6 +46,8 @@ class _Held:
 class Dataset:
     def __init__(self, origin: Origin, settings: DataSettings) -> None:
         self.origin, self.settings = origin, settings
+        #: Levels that only incomplete rows have. Unlike a study's `missing`, no model keeps them.
+        self.left_out: dict[str, tuple[str, ...]] = {}
         self._held: dict[str, _Held] = {}
         self._outcomes: dict[tuple[str, str], tuple[str, Tally]] = {}
 
@@ -59,7 +61,7 @@ class Dataset:
             self._held.pop(part, None)
 
     def batches(self, part: str, needs: Sequence[Need], *, keep: bool) -> Iterator[Batch]:
-        needs = [self._completed(need) for need in needs]
+        needs = [self._completed(self._forgiving(need)) for need in needs]
         with self.table(part, needs) as table:
             coders = {n.name: coder(self.place(table, n), n, self.settings) for n in needs}
             for chunk in self.chunks(part, table, needs, keep=keep):
@@ -128,6 +130,12 @@ class Dataset:
                         kind="a mistyped name in the site's data settings",
                         column=bare[near],
                     )
+
+    def _forgiving(self, need: Need) -> Need:
+        declared = need.variable.levels or ()
+        gaps = [level for level in self.left_out.get(need.name, ()) if level not in declared]
+        missing = (*need.variable.missing, *gaps)
+        return replace(need, variable=need.variable.model_copy(update={"missing": missing}))
 
     def _completed(self, need: Need) -> Need:
         """An outcome with only an `event` gets its other level from all of the site's parts."""

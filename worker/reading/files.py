@@ -170,7 +170,7 @@ def _ends_midway(file: Path) -> bool:
 
 
 def _is_being_written(file: Path) -> bool:
-    """Linux refuses a read lease while anyone has the file open to write. Only its owner may ask."""
+    """Linux refuses a read lease while a file is open for writing. Only its owner may ask."""
     if sys.platform != "linux":
         return False
     import fcntl

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
+from typing import Literal
 
 import numpy as np
 import polars as pl
@@ -10,13 +12,15 @@ from fedlogit.common import formula
 from fedlogit.common.design import study_needs
 from fedlogit.common.dictionary import Need, Variable
 from fedlogit.common.study import Study
+from fedlogit.worker.reading.coding import Place
 from fedlogit.worker.reading.dataset import Dataset, as_dataset
 from fedlogit.worker.reading.levels import Vocabulary
-from fedlogit.worker.reading.naming import outcome_levels, predictor_levels
+from fedlogit.worker.reading.naming import one_level, outcome_levels, predictor_levels
+from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Source
 from fedlogit.worker.reading.spelling import listed, looks_numeric, shown, truth
-from fedlogit.worker.reading.table import Table, as_series, distinct, is_text
-from fedlogit.worker.reading.tally import Tally, pooled
+from fedlogit.worker.reading.table import as_series, distinct, is_text
+from fedlogit.worker.reading.tally import Tally
 
 Part = tuple[Dataset, str]
 
@@ -27,14 +31,15 @@ def infer_variables(
     """The study's variables with levels for every category, and warnings about what was assumed."""
     parsed = formula.parse(study.formula)
     parts = [(as_dataset(source), part) for source in sources.values() for part in source.parts()]
+    for dataset, _ in parts:
+        dataset.left_out.clear()
     needs = _needs(study, parsed.categorical)
     open_needs = [
         need
         for need in needs
         if not need.variable.levels
         and need.kind not in ("weight", "risk")
-        and not (need.kind == "numeric" and (need.variable.range or need.name in parsed.numeric))
-        and not (need.kind == "numeric" and _must_be_numeric(need.name, study))
+        and not (need.kind == "numeric" and _must_be_numeric(need, study))
     ]
     unsettled = _unsettled(parts, needs, open_needs)
     tallies = _tallies(parts, needs, unsettled)
@@ -54,17 +59,101 @@ def infer_variables(
         if need.kind == "binary" and need.variable.event is None:
             other, event = need.variable.levels or ()
             found[name] = replace(need, variable=need.variable.model_copy(update={"event": event}))
-            warnings.append(
-                f"`{name}`: {shown(event)} was taken as the event and {shown(other)} as its "
-                f"absence. To choose, set `event` under [variables.{name}] in a study file."
-            )
+            if (truth(other), truth(event)) != (0, 1):
+                warnings.append(
+                    f"`{name}`: {shown(event)} was taken as the event and {shown(other)} as its "
+                    f"absence. To choose, set `event` under [variables.{name}] in a study file."
+                )
     completed = [found.get(need.name, need) for need in needs]
     for name, levels in _used_levels(parts, completed, list(found.values())).items():
         if unused := [v for v in found[name].variable.levels or () if v not in levels]:
+            if len(levels) == 1:
+                raise one_level(name, levels[0])
             warnings.append(f"`{name}`: left out {listed(unused)}, found only in dropped rows.")
             found[name] = _with_levels(found[name], levels)
+            for dataset, _ in parts:
+                dataset.left_out[name] = tuple(unused)
     variables = {**study.variables, **{name: need.variable for name, need in found.items()}}
     return variables, list(dict.fromkeys(warnings))
+
+
+def _needs(study: Study, categorical: Sequence[str]) -> list[Need]:
+    return [
+        replace(need, kind="categorical") if need.name in categorical else need
+        for need in study_needs(study)
+    ]
+
+
+def _must_be_numeric(need: Need, study: Study) -> bool:
+    parsed = formula.parse(study.formula)
+    names = {*parsed.numeric, *parsed.outcome.variables}
+    if study.extend and study.extend.risk_column:
+        names.add(study.extend.risk_column)
+    # A given model has one coefficient for each variable that it has no levels for.
+    if model := study.validation or (study.extend and study.extend.external):
+        names.update(formula.parse(model.formula).predictors)
+    return need.name in names or need.variable.range is not None
+
+
+def _with_levels(need: Need, levels: tuple[str, ...]) -> Need:
+    kind: Literal["binary", "categorical"] = "binary" if need.kind == "binary" else "categorical"
+    return Need(need.name, kind, need.variable.model_copy(update={"levels": levels}))
+
+
+def _unsettled(parts: Sequence[Part], needs: Sequence[Need], asked: Sequence[Need]) -> list[Need]:
+    """Those that must be read in full. The others begin as numbers, and are held to that."""
+    seen: dict[str, set[str]] = {need.name: set() for need in asked}
+    for dataset, part in parts:
+        with dataset.table(part, needs) as table:
+            places = {need.name: dataset.place(table, need) for need in needs}
+            for need in asked:
+                seen[need.name] |= _first_values(places[need.name], need, dataset.settings)
+    return [
+        need
+        for need in asked
+        if need.kind == "categorical"
+        or (need.kind == "numeric" and seen[need.name] != {"number"})
+        # Ones alone may be the start of an outcome that is coded 1/2.
+        or (need.kind == "binary" and seen[need.name] not in ({"no"}, {"no", "yes"}))
+        or (need.kind == "binary" and need.variable.event is not None)
+    ]
+
+
+def _first_values(place: Place, need: Need, settings: DataSettings) -> set[str]:
+    """Which of number, no, yes and other the column begins with."""
+    cells = as_series(place.table.sample(place.index))
+    labels = place.table.labels.get(place.index, {})
+    if labels or cells.dtype in (pl.Enum, pl.Categorical):
+        return {"other"}
+    if need.kind == "numeric" and not settings.variable(need.name).codes:
+        numbers = cells.cast(pl.Float64, strict=False).is_finite().sum() if is_text(cells) else 0
+        if numbers * 2 > len(cells) or not (is_text(cells) or cells.dtype == pl.Null):
+            return {"number"}
+    words = Vocabulary(need, settings, labels)
+    texts = filter(None, (words.translate(text, labelled=False) for text in distinct(cells)[0]))
+    if need.kind == "binary":
+        return {{0: "no", 1: "yes", None: "other"}[truth(text)] for text in texts}
+    return {"number" if looks_numeric(text) else "other" for text in texts}
+
+
+def _used_levels(
+    parts: Sequence[Part], needs: Sequence[Need], inferred: Sequence[Need]
+) -> dict[str, tuple[str, ...]]:
+    """A level that only incomplete rows have would give a column of zeros."""
+    levels = {n.name: n.variable.levels or () for n in inferred if n.kind == "categorical"}
+    used = {name: np.zeros(len(own), bool) for name, own in levels.items()}
+    for dataset, part in parts:
+        if all(seen.all() for seen in used.values()):
+            break
+        for batch in dataset.batches(part, needs, keep=True):
+            gaps = [np.isnan(values) for values in batch.columns.values()]
+            gaps += [batch.columns[need.name] == 0 for need in needs if need.kind == "weight"]
+            complete = ~np.logical_or.reduce(gaps)
+            for name, seen in used.items():
+                seen[batch.columns[name][complete].astype(np.intp)] = True
+            if all(seen.all() for seen in used.values()):
+                break
+    return {name: tuple(compress(levels[name], seen)) for name, seen in used.items() if seen.any()}
 
 
 def _tallies(

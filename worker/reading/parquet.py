@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from fedlogit.worker.reading.table import BATCH_ROWS, SAMPLE_ROWS, Chunk, Table, damaged, is_text
+from fedlogit.worker.reading.table import BATCH_ROWS, SAMPLE_ROWS, Chunk, Table, damaged
 
 
 class Parquet(Table):
@@ -25,9 +25,6 @@ class Parquet(Table):
             raise damaged(self.title, "Parquet", error) from None
 
     def sample(self, index: int) -> pl.Series:
-        empty = pl.Series(dtype=self._schema.dtypes()[index])
-        if not is_text(empty):
-            return empty
         with self._scan() as scan:
             return scan.select(pl.nth(index)).head(SAMPLE_ROWS).collect().to_series()
 

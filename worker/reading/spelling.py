@@ -8,7 +8,8 @@ from decimal import Decimal
 #: Folded. `None` is absent on purpose: it is a common answer to "smoking" or "medication".
 MISSING = frozenset({"", "na", "n/a", "null", "nan", ".", "?", "#n/a", "<na>", "\\n"})
 TRUTH_WORDS = {"yes": 1, "true": 1, "no": 0, "false": 0}
-_TRUTH = {**TRUTH_WORDS, "1": 1, "y": 1, "t": 1, "0": 0, "n": 0, "f": 0}
+TRUTH_PAIRS = (("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t"), ("0", "1"))
+_TRUTH = {word: meaning for pair in TRUTH_PAIRS for meaning, word in enumerate(pair)}
 
 MINUS = "\u2212"
 #: Marks that can only be grouping thousands: spaces of several widths, and apostrophes.

@@ -35,8 +35,8 @@ class Tally:
         self.place = place
         self._words = Vocabulary(need, settings, place.table.labels.get(place.index, {}))
         self._values: dict[str, Value | None] = {}
-        #: The order that the data's own type or labels give to the levels.
-        self.order: list[str] = list(self._words.labels.values())
+        #: The order that the data's own type gives to the levels.
+        self.order: list[str] = []
         self.is_categorical = False
         self.overflowed = False
         self.rows = 0

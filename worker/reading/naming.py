@@ -1,0 +1,182 @@
+"""From the values that a column holds at all sites to its levels."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from decimal import Decimal
+
+from fedlogit.common.dictionary import Need
+from fedlogit.common.errors import DataError
+from fedlogit.common.limits import MAX_LEVELS
+from fedlogit.worker.reading.outcome import levels_from_event
+from fedlogit.worker.reading.spelling import (
+    TRUTH_PAIRS,
+    TRUTH_WORDS,
+    fold,
+    key,
+    listed,
+    looks_numeric,
+    plain_number,
+    shown,
+    tidy,
+    truth,
+)
+from fedlogit.worker.reading.tally import Tally, Value, pooled
+
+_QUANTITY = re.compile(r"[<>≤≥=~$€£ ]*[+-]?[\d.,]+ ?[^\d\s]*")
+
+
+def outcome_levels(need: Need, tallies: Sequence[Tally]) -> tuple[str, ...] | None:
+    """None if the values need no levels, as 0/1 and yes/no do not."""
+    if need.variable.event is not None:
+        levels = levels_from_event(need, tallies)
+        return levels if len(levels) == 2 else None
+    values = pooled(tallies)
+    if all(truth(value.text) is not None and not value.label for value in values):
+        return None
+    codes = {key(value.text) for value in values}
+    if codes == {"0", "1"} and not all(value.label for value in values):
+        return None
+    groups = _groups(values)
+    if len(groups) == 1:
+        raise one_level(need.name, next(iter(groups)))
+    if len(groups) > 2:
+        rarest = min(groups.values(), key=_count)[0]
+        raise rarest.place.fault(
+            rarest.row,
+            rarest.text,
+            "an outcome with more than two values",
+            f"is one of the outcome's values, which are {listed(sorted(groups, key=order))}; a "
+            "binary outcome has two. Correct or map the others, write a comparison such as "
+            f"I({need.name} > 0), give `levels` and `event` under [variables.{need.name}] in a "
+            "study file, or use the gaussian family.",
+        )
+    if {truth(level) for level in groups} == {0, 1}:
+        return tuple(sorted(groups, key=lambda level: truth(level) or 0))
+    # Codes outrank their labels here, as Stata and SPSS take the higher code for the event.
+    return tuple(sorted(groups, key=lambda level: order(groups[level][0].text)))
+
+
+def predictor_levels(
+    need: Need, tallies: Sequence[Tally], warnings: list[str]
+) -> tuple[str, ...] | None:
+    """None if the column is one of numbers. Its faults are then the reader's to report."""
+    values = pooled(tallies)
+    groups = _groups(values)
+    categorical = need.kind == "categorical" or any(tally.is_categorical for tally in tallies)
+    if not categorical and not _are_words(need, groups, warnings):
+        return None
+    rows = _count(values)
+    overflowed = any(tally.overflowed for tally in tallies)
+    if overflowed or len(groups) > MAX_LEVELS or len(groups) > max(10, rows / 2):
+        raise DataError(
+            f"`{need.name}` has too many levels: {'over ' * overflowed}{len(groups)} different "
+            f"values, such as {listed(list(groups)[:3])}. An identifier, a date or free text "
+            "cannot be a predictor; numbers must be written without units.",
+            kind="too many levels",
+            column=need.name,
+        )
+    if not groups:
+        raise DataError(
+            f"`{need.name}` is missing in every row.", kind="no values", column=need.name
+        )
+    if pair := _one_pair(tallies, groups):
+        return pair
+    if len(groups) == 1:
+        raise one_level(need.name, next(iter(groups)))
+    for level, group in groups.items():
+        own = list({tidy(v.text): None for v in group if v.place is group[0].place})
+        if len(own) > 1 and plain_number(level):
+            warnings.append(f"`{need.name}`: {listed(own)} were taken as one level.")
+    given = next((list(map(key, tally.order)) for tally in tallies if tally.order), [])
+    if set(map(key, groups)) <= set(given):
+        return tuple(sorted(groups, key=lambda level: given.index(key(level))))
+    return tuple(sorted(groups, key=order))
+
+
+def order(level: str) -> tuple[bool, Decimal, str]:
+    """Numbers by size, then words. Case is ignored, so it cannot change the reference level."""
+    number = plain_number(level)
+    return number is None, Decimal(number or 0), fold(level)
+
+
+def one_level(name: str, level: str) -> DataError:
+    return DataError(
+        f"`{name}` is constant: it is {shown(level)} in every usable row of every site, so the "
+        "model cannot be estimated with it.",
+        kind="only one value",
+        column=name,
+    )
+
+
+def _count(values: Sequence[Value]) -> int:
+    return sum(value.count for value in values)
+
+
+def _groups(values: Sequence[Value]) -> dict[str, list[Value]]:
+    """The values of each level, under its commonest spelling."""
+    # Where some codes have no label, only the codes can be matched across rows and sites.
+    labelled = not any(value.label is None and looks_numeric(value.text) for value in values)
+    groups: dict[str, list[Value]] = {}
+    spellings: dict[str, Counter[str]] = {}
+    for value in values:
+        text = (labelled and value.label) or value.text
+        groups.setdefault(key(text), []).append(value)
+        spellings.setdefault(key(text), Counter())[plain_number(text) or tidy(text)] += value.count
+    return {
+        max(spellings[level], key=lambda text: (spellings[level][text], text)): group
+        for level, group in groups.items()
+    }
+
+
+def _are_words(need: Need, groups: dict[str, list[Value]], warnings: list[str]) -> bool:
+    numbers = [
+        value
+        for level, group in groups.items()
+        for value in group
+        if looks_numeric(level) and (value.label is None or key(value.text) == key(level))
+    ]
+    if not numbers:
+        if groups and all(_QUANTITY.fullmatch(level) for level in groups):
+            warnings.append(
+                f"`{need.name}` was taken as categories, as values such as "
+                f"{shown(next(iter(groups)))} are not plain numbers."
+            )
+        return bool(groups)
+    if labels := [f"{value.text} = {value.label}" for value in numbers if value.label]:
+        warnings.append(
+            f"`{need.name}` was taken as numbers, as only some of its values have labels "
+            f"({listed(list(dict.fromkeys(labels)), 4)}). List any that mean missing in `missing` "
+            f"under [variables.{need.name}]."
+        )
+    words = [
+        value
+        for level, group in groups.items()
+        for value in group
+        if not (looks_numeric(level) or fold(level) in TRUTH_WORDS or _QUANTITY.fullmatch(level))
+    ]
+    if _count(words) > _count(numbers):
+        raise numbers[0].place.fault(
+            numbers[0].row,
+            numbers[0].text,
+            "a number among words",
+            f"is a number in a column of words such as {shown(words[0].text)}. If it is a category "
+            f"too, write C({need.name}) in the formula; if not, list it in `codes` or `missing` "
+            f"under [variables.{need.name}] in the data settings.",
+        )
+    return False
+
+
+def _one_pair(tallies: Sequence[Tally], groups: dict[str, list[Value]]) -> tuple[str, ...] | None:
+    """Two levels for a flag that is yes/no at one site and TRUE/FALSE at another."""
+    if any(tally.order for tally in tallies):
+        return None
+    for tally in tallies:
+        own = {key(value.text) for value in tally.values}
+        if not any(own <= set(pair) for pair in (*TRUTH_PAIRS, TRUTH_WORDS)):
+            return None
+    spelled = {key(level): level for level in groups}
+    for no, yes in TRUTH_PAIRS:
+        if no in spelled and yes in spelled:
+            return spelled[no], spelled[yes]
+    return None
