@@ -67,9 +67,12 @@ class LevelCoder:
     def __init__(self, place: Place, need: Need, settings: DataSettings) -> None:
         self._place, self._need = place, need
         self._words = Vocabulary(need, settings, place.table.labels.get(place.index, {}))
-        self._levels = Levels(need.variable.levels or (("0", "1") if need.kind == "binary" else ()))
+        binary = need.kind == "binary"
+        self._levels = Levels(
+            need.variable.levels or (("0", "1") if binary else ()), outcome=binary
+        )
         self._labelled = self._levels.prefers_labels(self._words.labels)
-        self._event = event_position(need, self._levels) if need.kind == "binary" else None
+        self._event = event_position(need, self._levels) if binary else None
         self._zero_one = self._event == 1 and self._code("0") == 0 and self._code("1") == 1
 
     def _code(self, text: str) -> float | None:

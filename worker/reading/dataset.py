@@ -7,14 +7,17 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
+import numpy as np
+
 from fedlogit.common.dictionary import Need
 from fedlogit.common.errors import DataError, FedlogitError, InputError
+from fedlogit.common.schema import Floats
 from fedlogit.worker.reading.coding import Place, coder
 from fedlogit.worker.reading.outcome import levels_from_event
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Batch, Source
 from fedlogit.worker.reading.spelling import find_name, fold
-from fedlogit.worker.reading.table import Chunk, Table
+from fedlogit.worker.reading.table import Chunk, Ints, Table
 from fedlogit.worker.reading.tally import Tally
 
 
@@ -60,13 +63,17 @@ class Dataset:
         finally:
             self._held.pop(part, None)
 
-    def batches(self, part: str, needs: Sequence[Need], *, keep: bool) -> Iterator[Batch]:
-        needs = [self._completed(self._forgiving(need)) for need in needs]
-        with self.table(part, needs) as table:
+    def batches(
+        self, part: str, needs: Sequence[Need], *, keep: bool, beside: Sequence[Need] = ()
+    ) -> Iterator[Batch]:
+        """The columns in `beside` are not read, but help to find the sheet and the header."""
+        known = [*needs, *beside]
+        needs = [self._completed(self._forgiving(need), known) for need in needs]
+        with self.table(part, known) as table:
             coders = {n.name: coder(self.place(table, n), n, self.settings) for n in needs}
             for chunk in self.chunks(part, table, needs, keep=keep):
                 columns = {name: code(chunk) for name, code in coders.items()}
-                yield Batch(columns, partial(_locate, table.title, chunk.rows))
+                yield _without_padding(table, columns, chunk.rows)
 
     def place(self, table: Table, need: Need) -> Place:
         return Place(table, table.index(need.name, self.settings), need.name)
@@ -137,22 +144,22 @@ class Dataset:
         missing = (*need.variable.missing, *gaps)
         return replace(need, variable=need.variable.model_copy(update={"missing": missing}))
 
-    def _completed(self, need: Need) -> Need:
+    def _completed(self, need: Need, known: Sequence[Need]) -> Need:
         """An outcome with only an `event` gets its other level from all of the site's parts."""
         if need.kind != "binary" or need.variable.levels or need.variable.event is None:
             return need
-        tallies, known = [], {}
+        tallies, current = [], {}
         for part, stamp in self.parts().items():
             entry = self._outcomes.get((part, repr(need)))
             if entry is None or entry[0] != stamp:
-                with self.table(part, [need]) as table:
+                with self.table(part, known) as table:
                     entry = stamp, Tally(self.place(table, need), need, self.settings)
                     for chunk in self.chunks(part, table, [need], keep=False):
                         entry[1].add(chunk)
                 self._held.pop(part, None)
-            known[part, repr(need)] = entry
+            current[part, repr(need)] = entry
             tallies.append(entry[1])
-        self._outcomes = known
+        self._outcomes = current
         levels = levels_from_event(need, tallies)
         return replace(need, variable=need.variable.model_copy(update={"levels": levels}))
 
@@ -169,5 +176,14 @@ def _wants_text(need: Need, table: Table, index: int) -> bool:
     return need.kind in ("categorical", "binary")
 
 
-def _locate(title: str, rows: Sequence[int], position: int) -> str:
+def _without_padding(table: Table, columns: dict[str, Floats], rows: range | Ints) -> Batch:
+    """Empty rows would count as patients who were dropped."""
+    gaps = table.pads_rows and columns and all(np.isnan(v).any() for v in columns.values())
+    if gaps and np.logical_and.reduce([np.isnan(v) for v in columns.values()]).any():
+        kept = ~np.isin(rows, table.empty_rows)
+        columns, rows = {name: v[kept] for name, v in columns.items()}, np.asarray(rows)[kept]
+    return Batch(columns, partial(_locate, table.title, rows))
+
+
+def _locate(title: str, rows: range | Ints, position: int) -> str:
     return f"{title}, row {rows[position]}"

@@ -38,8 +38,9 @@ class Delimited(Table):
         if rows and rows[0] and rows[0][0].startswith("sep="):
             rows[0] = []
         at = header.header_position(rows, wanted, settings, title)
-        super().__init__(title, rows[at], separator=separator)
+        super().__init__(title, rows[at], separator=separator, pads_rows=True)
         self._head_lines, self._first_row = lines[at], at + 2
+        self.first_line = self._first_row
         body = rows[at + 1 :]
         self._width = _width(self.names, body)
         self.names = self.names[: self._width]

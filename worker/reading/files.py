@@ -1,6 +1,7 @@
 """A file or a folder of files: which are data, of what format, and whether they are complete."""
 
 import errno
+import filecmp
 import fnmatch
 import os
 import signal
@@ -34,6 +35,7 @@ _STARTS = {
 _SUFFIXES = (".parquet", ".xlsx", ".dta", ".sav", ".por", ".sas7bdat", ".xpt")
 #: How many quiet times to wait when the file looks unfinished, or is not there.
 _PATIENCE = 10
+_FEW_ROWS = 10
 
 
 class Files:
@@ -41,6 +43,7 @@ class Files:
         self._path, self._settings, self._watch = path, settings, watch
         #: By file: its stamp, when that was last seen, and when it changed, on our own clock.
         self._seen: dict[Path, tuple[str, float, float]] = {}
+        self._by_size: dict[int, list[Path]] = {}
         self._absent_since: float | None = None
         if not watch:
             self.parts()
@@ -52,6 +55,9 @@ class Files:
         try:
             files = self._listed() if self._path.is_dir() else [self._path]
             parts = {file.name: self._settled(file) for file in files}
+            self._by_size = {}
+            for file in files:
+                self._by_size.setdefault(file.stat().st_size, []).append(file)
         except OSError as error:
             raise self.failure(error) from None
         self._absent_since = None
@@ -126,6 +132,19 @@ class Files:
 
     def open(self, part: str, wanted: Sequence[str]) -> Table:
         file = self._file(part)
+        table = self._table(file, wanted)
+        for other in self._by_size.get(file.stat().st_size, ()):
+            # Two days' exports can be alike when they are empty or nearly so.
+            copy = other < file and filecmp.cmp(other, file, shallow=False)
+            if copy and table.names and len(table.sample(0)) >= _FEW_ROWS:
+                raise DataError(
+                    f"{file} is a copy of {other.name}, so its patients would count twice. Remove "
+                    "one, or set `pattern` in the data settings.",
+                    kind="two copies of one file",
+                )
+        return table
+
+    def _table(self, file: Path, wanted: Sequence[str]) -> Table:
         title, form = str(file), _format(file)
         if form == ".parquet":
             from fedlogit.worker.reading.parquet import Parquet

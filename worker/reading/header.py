@@ -12,6 +12,7 @@ from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.spelling import find_name, looks_numeric
 
 Row = Sequence[str]
+EMPTY, NO_HEADER = "an empty file", "no header row"
 HEAD_ROWS = 1200
 _SEARCHED_ROWS = 200
 # On a tie the comma loses, as it also occurs inside numbers and names.
@@ -59,12 +60,12 @@ def header_position(
     if settings.header_row is None:
         if (found := find_header(rows, wanted)) is not None:
             return found
-        raise DataError(f"{title} is empty.", kind="an empty file")
+        raise DataError(f"{title} is empty.", kind=EMPTY)
     if settings.header_row > len(rows) or is_blank(rows[settings.header_row - 1]):
         raise DataError(
             f"{title} has nothing in row {settings.header_row}, which `header_row` in the data "
             "settings names.",
-            kind="no header row",
+            kind=NO_HEADER,
         )
     return settings.header_row - 1
 

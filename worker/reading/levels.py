@@ -5,7 +5,16 @@ from collections.abc import Mapping, Sequence
 from fedlogit.common.dictionary import Need
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import MISSING, fold, key, listed, shown, tidy, truth
+from fedlogit.worker.reading.spelling import (
+    MISSING,
+    TRUTH_PAIRS,
+    fold,
+    key,
+    listed,
+    shown,
+    tidy,
+    truth,
+)
 
 
 class Vocabulary:
@@ -54,17 +63,22 @@ class Vocabulary:
 class Levels:
     """Finds a value among the levels: as written, then in any case, then as a number."""
 
-    def __init__(self, levels: Sequence[str]) -> None:
+    def __init__(self, levels: Sequence[str], *, outcome: bool = False) -> None:
         self.levels = levels
         self._tiers = [(spell, _unique([spell(v) for v in levels])) for spell in (tidy, fold, key)]
         truths = [truth(level) for level in levels]
         self._truths = truths if truths in ([0, 1], [1, 0]) else None
+        # In a predictor, F is as likely female as false, and T and N may be tumour and normal.
+        keys = set(map(key, levels))
+        self._unsure = set() if outcome or keys == {"false", "true"} else {"f", "t"}
+        if not outcome and not any(keys == set(pair) for pair in TRUTH_PAIRS):
+            self._truths = None
 
     def find(self, text: str) -> int | None:
         for spell, places in self._tiers:
             if (place := places.get(spell(text))) is not None:
                 return place
-        if self._truths and (meaning := truth(text)) is not None:
+        if self._truths and key(text) not in self._unsure and (meaning := truth(text)) is not None:
             return self._truths.index(meaning)
         return None
 

@@ -8,6 +8,7 @@ from decimal import Decimal
 from fedlogit.common.dictionary import Need
 from fedlogit.common.errors import DataError
 from fedlogit.common.limits import MAX_LEVELS
+from fedlogit.worker.reading.levels import Levels
 from fedlogit.worker.reading.outcome import levels_from_event
 from fedlogit.worker.reading.spelling import (
     TRUTH_PAIRS,
@@ -37,7 +38,7 @@ def outcome_levels(need: Need, tallies: Sequence[Tally]) -> tuple[str, ...] | No
     codes = {key(value.text) for value in values}
     if codes == {"0", "1"} and not all(value.label for value in values):
         return None
-    groups = _groups(values)
+    groups = grouped(values)
     if len(groups) == 1:
         raise one_level(need.name, next(iter(groups)))
     if len(groups) > 2:
@@ -62,7 +63,7 @@ def predictor_levels(
 ) -> tuple[str, ...] | None:
     """None if the column is one of numbers. Its faults are then the reader's to report."""
     values = pooled(tallies)
-    groups = _groups(values)
+    groups = grouped(values)
     categorical = need.kind == "categorical" or any(tally.is_categorical for tally in tallies)
     if not categorical and not _are_words(need, groups, warnings):
         return None
@@ -88,10 +89,15 @@ def predictor_levels(
         own = list({tidy(v.text): None for v in group if v.place is group[0].place})
         if len(own) > 1 and plain_number(level):
             warnings.append(f"`{need.name}`: {listed(own)} were taken as one level.")
+    return in_order(list(groups), tallies)
+
+
+def in_order(levels: Sequence[str], tallies: Sequence[Tally]) -> tuple[str, ...]:
+    """Sorted, unless the column's own type gives them an order."""
     given = next((list(map(key, tally.order)) for tally in tallies if tally.order), [])
-    if set(map(key, groups)) <= set(given):
-        return tuple(sorted(groups, key=lambda level: given.index(key(level))))
-    return tuple(sorted(groups, key=order))
+    if set(map(key, levels)) <= set(given):
+        return tuple(sorted(levels, key=lambda level: given.index(key(level))))
+    return tuple(sorted(levels, key=order))
 
 
 def order(level: str) -> tuple[bool, Decimal, str]:
@@ -113,7 +119,7 @@ def _count(values: Sequence[Value]) -> int:
     return sum(value.count for value in values)
 
 
-def _groups(values: Sequence[Value]) -> dict[str, list[Value]]:
+def grouped(values: Sequence[Value]) -> dict[str, list[Value]]:
     """The values of each level, under its commonest spelling."""
     # Where some codes have no label, only the codes can be matched across rows and sites.
     labelled = not any(value.label is None and looks_numeric(value.text) for value in values)
@@ -178,5 +184,6 @@ def _one_pair(tallies: Sequence[Tally], groups: dict[str, list[Value]]) -> tuple
     spelled = {key(level): level for level in groups}
     for no, yes in TRUTH_PAIRS:
         if no in spelled and yes in spelled:
-            return spelled[no], spelled[yes]
+            pair = spelled[no], spelled[yes]
+            return pair if None not in map(Levels(pair).find, groups) else None
     return None

@@ -4,7 +4,6 @@ import threading
 from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
-import polars as pl
 
 from fedlogit.common.dictionary import Need, Variable
 from fedlogit.common.errors import DataError, FedlogitError
@@ -12,7 +11,7 @@ from fedlogit.common.limits import MAX_SITES
 from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.levels import Vocabulary
 from fedlogit.worker.reading.spelling import key, plain_number, tidy
-from fedlogit.worker.reading.table import Cells, Chunk, Ints, Table, as_series, distinct
+from fedlogit.worker.reading.table import Cells, Chunk, Ints, Table, distinct
 
 
 def split(whole: Dataset, column: str) -> dict[str, Dataset]:
@@ -34,7 +33,6 @@ class _Shared:
         self._sites: dict[str, int] = {}
         self._waiting: dict[str, tuple[object, dict[int, list[Chunk]]]] = {}
         self._tables: dict[str, Table] = {}
-        self._empty: dict[Table, set[int]] = {}
         self.stamps = whole.parts()
         for part in self.stamps:
             with whole.table(part, [self.need]) as table:
@@ -65,9 +63,10 @@ class _Shared:
                     column=self.need.name,
                 )
         found: Ints = sites[places]
-        for at in np.flatnonzero(found < 0):
-            # A row with nothing in it, such as `,,,`, belongs to no site and loses nothing.
-            if int(chunk.rows[at]) not in self._empty_rows(table):
+        nowhere = np.flatnonzero(found < 0)
+        # A row with nothing in it, such as `,,,`, belongs to no site and loses nothing.
+        if len(nowhere):
+            for at in nowhere[~np.isin(np.asarray(chunk.rows)[nowhere], table.empty_rows)]:
                 raise place.fault(
                     int(chunk.rows[at]),
                     texts[places[at]] if places[at] >= 0 else "",
@@ -75,19 +74,6 @@ class _Shared:
                     "names no site. Fill it in or remove the row.",
                 )
         return found
-
-    def _empty_rows(self, table: Table) -> set[int]:
-        if table not in self._empty:
-            rows = self._empty[table] = set()
-            for chunk in table.chunks(range(len(table.names))):
-                empty = np.ones(len(chunk.rows), bool)
-                for cells in chunk.columns.values():
-                    series = as_series(cells)
-                    if series.dtype == pl.String:
-                        series = series.str.strip_chars().replace("", None)
-                    empty &= series.is_null().to_numpy()
-                rows.update(np.asarray(chunk.rows)[empty].tolist())
-        return self._empty[table]
 
     def table(self, part: str, wanted: Sequence[str]) -> Table:
         with self.lock:

@@ -47,7 +47,7 @@ class QueryResult(Table):
     @contextmanager
     def _run(self) -> Iterator[Any]:
         """Nothing is ever committed, and SQLite and PostgreSQL are opened read-only."""
-        sqlalchemy = library("sqlalchemy", "a database")
+        sqlalchemy = library("sqlalchemy", "a database", "sql")
         url = _url(sqlalchemy, self._query)
         problem, kind = "the database cannot be reached", _UNREACHABLE
         try:
@@ -96,7 +96,7 @@ def _url(sqlalchemy: Any, query: Query) -> Any:
             "sqlite:///file.db. Write an @ in a password as %40."
         )
     if url.drivername in ("postgres", "postgresql", "postgresql+psycopg"):
-        library("psycopg", "PostgreSQL", '"psycopg[binary]"')
+        library("psycopg", "PostgreSQL", "postgres", '"psycopg[binary]"')
         return url.set(
             drivername="postgresql+psycopg", query={"connect_timeout": "10", **url.query}
         )

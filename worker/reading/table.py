@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -53,6 +54,10 @@ class Table(ABC):
     may_hold_commas: bool = True
     #: Reading it twice costs little, so there is no point in keeping what was read.
     cheap: bool = False
+    #: Spreadsheets and their exports hold rows with nothing in them, which are not patients.
+    pads_rows: bool = False
+    #: For text, whose chunks skip blank lines: the number of the row beneath the header.
+    first_line: int | None = None
 
     @abstractmethod
     def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
@@ -65,6 +70,19 @@ class Table(ABC):
     def encoding_note(self) -> str:
         """A sentence, with a space before it, if the encoding had to be assumed."""
         return ""
+
+    @cached_property
+    def empty_rows(self) -> Ints:
+        """The numbers of the rows that have nothing in any column. It reads the whole table."""
+        found = [np.empty(0, np.int64)]
+        for chunk in self.chunks(range(len(self.names))):
+            empty = np.ones(len(chunk.rows), bool)
+            for series in map(as_series, chunk.columns.values()):
+                text = series.dtype == pl.String
+                gaps = series.str.strip_chars().fill_null("") == "" if text else series.is_null()
+                empty &= gaps.to_numpy()
+            found.append(np.asarray(chunk.rows)[empty])
+        return np.concatenate(found)
 
     def has(self, names: Sequence[str]) -> bool:
         return all(find_name(name, self.names) for name in names)
@@ -148,13 +166,13 @@ def sliced(columns: Mapping[int, Cells], first_row: int) -> Iterator[Chunk]:
         yield Chunk({index: cells[start:stop] for index, cells in columns.items()}, rows)
 
 
-def library(name: str, purpose: str, package: str | None = None) -> ModuleType:
+def library(name: str, purpose: str, extra: str, package: str | None = None) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError:
         raise DataError(
-            f"reading {purpose} needs a library that is not installed: "
-            f"pip install {package or name}",
+            f"reading {purpose} needs a library that is not installed. Install fedlogit[{extra}], "
+            f"or run: pip install {package or name}",
             kind="a library for the site's data format is not installed",
         ) from None
 

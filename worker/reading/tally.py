@@ -12,7 +12,7 @@ from fedlogit.worker.reading.coding import Place
 from fedlogit.worker.reading.levels import Vocabulary
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.spelling import key
-from fedlogit.worker.reading.table import Chunk, distinct
+from fedlogit.worker.reading.table import Chunk, as_series, distinct
 
 # Room for several spellings of each level. Past it, the column is not one of categories.
 _MOST_SPELLINGS = 10 * MAX_LEVELS
@@ -39,14 +39,12 @@ class Tally:
         self.order: list[str] = []
         self.is_categorical = False
         self.overflowed = False
-        self.rows = 0
 
     @property
     def values(self) -> list[Value]:
         return [value for value in self._values.values() if value]
 
     def add(self, chunk: Chunk) -> None:
-        self.rows += len(chunk.rows)
         if self.overflowed:
             return
         cells = self.place.cells(chunk)
@@ -55,6 +53,9 @@ class Tally:
             if isinstance(cells.dtype, pl.Enum):
                 spelled = (self._words.translate(c, labelled=True) for c in cells.dtype.categories)
                 self.order = [text for text in spelled if text is not None]
+        if as_series(cells).n_unique() > _MOST_SPELLINGS:
+            # The first rows say enough about what it is, and spelling them all would be slow.
+            self.overflowed, cells = True, cells[:_MOST_SPELLINGS]
         texts, places = distinct(cells)
         counts = np.bincount(places + 1)[1:]
         # Values are numbered as they appear, so the running maximum steps up at each first row.
