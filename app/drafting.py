@@ -76,7 +76,9 @@ def _check_header(tallies: Sequence[Tally]) -> None:
     for tally in tallies:
         place = tally.place
         name = place.table.names[place.index]
-        if looks_numeric(name) or any(fold(v.text) == fold(name) for v in tally.values):
+        # Without a header the separator is missed too, and a whole row passes for one name.
+        numeric = any(map(looks_numeric, re.split("[,;|\t]", name)))
+        if numeric or len(tallies) == 1 or any(fold(v.text) == fold(name) for v in tally.values):
             raise DataError(
                 f"{place.table.title}: the name of {place.column} looks like a value, so the file "
                 "may have no header. Add one or, if it has one, set `header_row` in the data "

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,6 +20,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_OTHER_SCRIPT = re.compile(rb"[\x80-\xff]{3}")
 # Python's UTF-8 decoder hands back each byte that it cannot place as a lone surrogate.
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte)
@@ -89,8 +91,8 @@ class TextStream:
             return ""
         from charset_normalizer import from_bytes
 
-        # Too unsure on a few accented names to act on, but a useful lead for a person.
-        best = from_bytes(self._assumed).best()
+        # Too unsure to act on, and mere noise on a few accents, but a lead for another script.
+        best = from_bytes(self._assumed).best() if _OTHER_SCRIPT.search(self._assumed) else None
         lead = f" (perhaps {best.encoding})" if best and best.encoding != "cp1252" else ""
         return (
             f" {self._title} is not UTF-8 and was read as Windows-1252; if its letters look "
