@@ -5,7 +5,9 @@ from fedlogit.common.profile import Profile, profile_size
 from fedlogit.common.results import Findings
 from fedlogit.coordinator.diagnosis import check_profile
 from fedlogit.coordinator.routine import Context, Routine, ask_exact
+from fedlogit.coordinator.routines.evaluation import evaluate
 from fedlogit.coordinator.routines.glore import Glore
+from fedlogit.coordinator.routines.validation import Validation
 
 
 def opening(context: Context) -> Routine[Profile]:
@@ -21,6 +23,19 @@ def opening(context: Context) -> Routine[Profile]:
 
 
 def analyse(context: Context) -> Routine[Findings]:
+    study = context.study
+    validation = study.validation and Validation(context, study.validation)
     profile = yield from opening(context)
-    findings = yield from Glore(context, profile).findings()
+    if validation:
+        findings = yield from validation.findings(profile)
+    else:
+        findings = yield from _fit(context, profile)
+        wanted = study.evaluate or study.share_predictions
+        # After a selection for EXPLORER, the model to evaluate is yet to be fitted.
+        if wanted and study.family == "binomial" and study.method != "explorer":
+            findings = yield from evaluate(context, profile, findings)
     return findings.model_copy(update={"exchanges": context.exchanges})
+
+
+def _fit(context: Context, profile: Profile) -> Routine[Findings]:
+    return Glore(context, profile).findings()

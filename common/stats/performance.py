@@ -1,0 +1,76 @@
+"""Discrimination and calibration, from sums over groups of rows in order of risk."""
+
+import math
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Self
+
+import numpy as np
+
+from fedlogit.common.schema import Floats
+
+# A masked sum below this comes out as zero.
+_SMALLEST_SUM = 2.0**-128
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Weighted sums, which add over sites."""
+
+    #: For each group.
+    events: Floats
+    others: Floats
+    #: For each decile. The second is summed for itself, as 1 - p rounds to nothing near 1.
+    expected_events: Floats
+    expected_others: Floats
+    #: Over the events: the rows ranked below each, and half of those ranked with it.
+    rank_sum: float
+    squared_error: float
+
+    @staticmethod
+    def size(groups: int, deciles: int) -> int:
+        return 2 * (groups + deciles + 1)
+
+    @classmethod
+    def from_vector(cls, vector: Floats, groups: int) -> Self:
+        events, others = vector[: 2 * groups].reshape(2, -1)
+        expected_events, expected_others = vector[2 * groups : -2].reshape(2, -1)
+        return cls(events, others, expected_events, expected_others, *vector[-2:].tolist())
+
+    def to_vector(self) -> Floats:
+        expected = self.expected_events, self.expected_others
+        return np.concatenate(
+            [self.events, self.others, *expected, [self.rank_sum, self.squared_error]]
+        )
+
+    @property
+    def auc(self) -> float:
+        """Mann and Whitney's identity: the events' ranks among themselves are a known sum."""
+        events = self.events.sum()
+        return float((self.rank_sum - events**2 / 2) / (events * self.others.sum()))
+
+
+def delong_interval(auc: float, events: Floats, others: Floats) -> tuple[float, float]:
+    """The 95% interval of DeLong et al. (1988), taking the rows of a group as tied."""
+    variance = 0.0
+    for own, opposite in (events, others), (others, events):
+        if (count := own.sum()) < 2:
+            return 0.0, 1.0
+        placement = (np.cumsum(opposite) - opposite / 2) / opposite.sum()
+        variance += own @ (placement - own @ placement / count) ** 2 / (count * (count - 1))
+    margin = NormalDist().inv_cdf(0.975) * math.sqrt(variance)
+    return max(auc - margin, 0.0), min(auc + margin, 1.0)
+
+
+def pearson(observed: Floats, expected: Floats) -> float:
+    return float(((observed - expected) ** 2 / np.maximum(expected, _SMALLEST_SUM)).sum())
+
+
+def chi_squared_tail(statistic: float, df: int) -> float:
+    """In closed form, which spares every fit the import of scipy."""
+    half = statistic / 2
+    if half == 0:
+        return 1.0
+    powers = (df / 2 - k for k in range(1, df // 2 + 1))
+    series = sum(math.exp(a * math.log(half) - half - math.lgamma(a + 1)) for a in powers)
+    return min(series + (math.erfc(math.sqrt(half)) if df % 2 else 0.0), 1.0)

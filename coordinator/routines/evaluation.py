@@ -1,0 +1,135 @@
+"""How well a logistic model discriminates and is calibrated on the sites' rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fedlogit.common.limits import MAX_SHARED_PREDICTIONS
+from fedlogit.common.profile import Profile
+from fedlogit.common.results import (
+    CalibrationGroup,
+    Evaluation,
+    Findings,
+    HosmerLemeshow,
+    RocPoint,
+)
+from fedlogit.common.schema import Floats
+from fedlogit.common.stats.grouping import run_sums
+from fedlogit.common.stats.performance import chi_squared_tail, delong_interval, pearson
+from fedlogit.coordinator.routine import Context, Routine, both
+from fedlogit.coordinator.routines.calibration import calibration
+from fedlogit.coordinator.routines.grouped import Grouped, by_masked_sums
+from fedlogit.coordinator.routines.shared_predictions import by_shared_predictions
+
+SHARED_COUNTS = (
+    "Masked sums for evaluation: how many patients fall in each narrow range of predicted risk, "
+    "without their outcomes."
+)
+SHARED_PREDICTIONS = (
+    "Every patient's predicted risk, without the outcome, sent to each other site and encrypted "
+    "so that the coordinator cannot read it."
+)
+SHARED_OUTCOMES = (
+    "Masked sums for evaluation: the events in groups of at least {} patients, and totals over all "
+    "patients for the AUC, the Brier score and calibration."
+)
+
+
+def evaluate(
+    context: Context, profile: Profile, findings: Findings, coefficients: Floats | None = None
+) -> Routine[Findings]:
+    """Adds the evaluation, or a warning for each part of it that is undefined.
+
+    `coefficients` are for the study's design. By default they are the findings', by name.
+    """
+    context.stage, min_group = "evaluating", context.rules.min_group
+    if findings.method != "validation":
+        context.provisional = findings
+    if profile.rows < 2 * min_group:
+        warning = f"The model was not evaluated: that takes two groups of {min_group} rows."
+        return findings.model_copy(update={"warnings": [*findings.warnings, warning]})
+    if coefficients is None:
+        position = {name: j for j, name in enumerate(context.design.names)}
+        coefficients = np.zeros(len(position))
+        for row in findings.coefficients:
+            coefficients[position[row.term]] = row.estimate
+
+    sharing, warnings = context.study.share_predictions, []
+    if sharing and profile.rows * len(context.sites) > MAX_SHARED_PREDICTIONS:
+        sharing = False
+        warnings.append(
+            f"Predictions were not shared, as rows times sites exceed {MAX_SHARED_PREDICTIONS:,}. "
+            "The model was evaluated by masked sums instead."
+        )
+    grouping = (
+        by_shared_predictions(context, profile, coefficients)
+        if sharing
+        else by_masked_sums(profile, coefficients, min_group)
+    )
+    grouped, line = yield from both(grouping, calibration(profile, coefficients))
+    test = _hosmer_lemeshow(grouped, fitted=findings.method != "validation" or context.in_sample)
+    detail = _evaluation(grouped, *line, sharing)
+    shared = [SHARED_PREDICTIONS if sharing else SHARED_COUNTS, SHARED_OUTCOMES.format(min_group)]
+    return findings.model_copy(
+        update={
+            "auc": grouped.tally.auc,
+            "hosmer_lemeshow": test,
+            "evaluation": detail,
+            "warnings": [*findings.warnings, *warnings, *_gaps(test, detail, min_group)],
+            "shared": [*findings.shared, *shared],
+        }
+    )
+
+
+def _hosmer_lemeshow(grouped: Grouped, *, fitted: bool) -> HosmerLemeshow | None:
+    tally, deciles = grouped.tally, grouped.deciles
+    df = len(deciles) - 2 * fitted
+    if df < 1:
+        return None
+    statistic = pearson(run_sums(tally.events, deciles), tally.expected_events)
+    statistic += pearson(run_sums(tally.others, deciles), tally.expected_others)
+    return HosmerLemeshow(statistic=statistic, df=df, p_value=chi_squared_tail(statistic, df))
+
+
+def _evaluation(
+    grouped: Grouped, intercept: float | None, slope: float | None, sharing: bool
+) -> Evaluation:
+    tally = grouped.tally
+    events, others = (run_sums(counts, grouped.points) for counts in (tally.events, tally.others))
+    low, high = delong_interval(tally.auc, events, others)
+    rates = (np.append(0, np.cumsum(counts[::-1])) / counts.sum() for counts in (others, events))
+    sizes = run_sums(tally.events + tally.others, grouped.deciles)
+    observed = run_sums(tally.events, grouped.deciles)
+    return Evaluation(
+        auc_error_bound=grouped.auc_error_bound,
+        auc_conf_low=low,
+        auc_conf_high=high,
+        brier=tally.squared_error / sizes.sum(),
+        scaled_brier=tally.squared_error * sizes.sum() / (events.sum() * others.sum()),
+        calibration_intercept=intercept,
+        calibration_slope=slope,
+        roc=[
+            RocPoint(false_positive_rate=x, true_positive_rate=y)
+            for x, y in zip(*rates, strict=True)
+        ],
+        calibration=[
+            CalibrationGroup(n=round(n), predicted=expected / n, observed=seen / n)
+            for n, expected, seen in zip(sizes, tally.expected_events, observed, strict=True)
+        ],
+        shared_predictions=sharing,
+    )
+
+
+def _gaps(test: HosmerLemeshow | None, detail: Evaluation, min_group: int) -> Iterator[str]:
+    if test is None:
+        yield (
+            "There is no Hosmer-Lemeshow test: it needs 3 groups of distinct risk with at least "
+            f"{min_group} rows each, and the predictions give {len(detail.calibration)}."
+        )
+    if detail.calibration_intercept is None:
+        yield "There is no calibration intercept: the predicted risks are too close to 0 or 1."
+    if detail.calibration_slope is None:
+        yield (
+            "There is no calibration slope: the predictions are all the same, or separate the "
+            "outcome, or are too close to 0 or 1."
+        )
