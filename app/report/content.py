@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from fedlogit.common.design import INTERCEPT
 from fedlogit.common.results import Coefficient, Findings
+from fedlogit.report import naming
 from fedlogit.report.numbers import count, counted, fixed, number, odds_ratios, p_value, span
-from fedlogit.report.terms import Terms
 
 _METHODS = {
     "glore": "GLORE",
@@ -55,12 +55,12 @@ def hidden_count(found: Findings, value: int | None) -> str:
     return f"fewer than {found.dropped.below}" if value is None else count(value)
 
 
-def facts(found: Findings, terms: Terms) -> list[tuple[str, str]]:
+def facts(found: Findings) -> list[tuple[str, str]]:
     """What was modelled, on whom."""
     lines = [("Formula", " ".join(found.formula.split()))]
     total = found.total_weight or found.n
     if found.event is not None:
-        event = terms.event
+        event = naming.event(found)
         if found.events is not None and total:
             event += f", in {count(found.events)} of {count(total)} ({found.events / total:.1%})"
         lines.append(("Event", event))
@@ -74,16 +74,18 @@ def facts(found: Findings, terms: Terms) -> list[tuple[str, str]]:
         lines.append(("Weights", f"{found.weights}, adding up to {count(total)}"))
     if found.sites:
         lines.append(("Sites", f"{len(found.sites)} ({', '.join(found.sites)})"))
-    if terms.references:
-        lines.append(("Reference", ", ".join(f"{k} = {v}" for k, v in terms.references.items())))
+    if references := naming.references(found):
+        lines.append(("Reference", ", ".join(f"{k} = {v}" for k, v in references.items())))
     return lines
 
 
-def effects(found: Findings, rows: Sequence[Coefficient]) -> tuple[list[str], list[str]]:
+def effects(
+    found: Findings, rows: Sequence[Coefficient], *, brief: bool = False
+) -> tuple[list[str], list[str]]:
     """Odds ratios, or for a linear model the estimates, and their intervals."""
     triples = [(row.estimate, row.conf_low, row.conf_high) for row in rows]
     binomial = found.family == "binomial"
-    shown = [odds_ratios(*triple) if binomial else list(map(number, triple)) for triple in triples]
+    shown = [odds_ratios(*t, brief=brief) if binomial else list(map(number, t)) for t in triples]
     return [value for value, _, _ in shown], [span(low, high) for _, low, high in shown]
 
 
@@ -110,14 +112,16 @@ def coefficients(found: Findings, *, odds: bool = True) -> Table:
     return Table([*columns, Column(interval_name(found), intervals)])
 
 
-def fit_statistics(found: Findings, terms: Terms) -> list[tuple[str, str]]:
+def fit_statistics(found: Findings) -> list[tuple[str, str]]:
     def deviance(value: float, df: float | None) -> str:
         shown = fixed(value, 2) if value >= 10 else number(value)
         return shown if df is None else f"{shown} on {count(df)} degrees of freedom"
 
     df, lines = found.df_residual, []
     if found.null_deviance is not None:
-        null_df = None if df is None else df + len(terms.effects)
+        null_df = (
+            None if df is None else df + sum(row.term != INTERCEPT for row in found.coefficients)
+        )
         lines.append(("Null deviance", deviance(found.null_deviance, null_df)))
     if found.deviance is not None:
         lines.append(("Residual deviance", deviance(found.deviance, df)))

@@ -2,8 +2,8 @@
 
 import polars as pl
 
-#: Spreadsheets skip leading spaces before they look for a formula.
-_FORMULA = r"^(\s*[=+\-@]|[\t\r])"
+#: Spreadsheets skip leading spaces before they look for a formula, and some take full-width signs.
+_FORMULA = r"^(\s*[=+\-@\uff1d\uff0b\uff0d\uff20]|[\t\r])"
 _NUMBER = r"^[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?$"
 
 

@@ -37,13 +37,18 @@ def p_value(value: float | None, *, brief: bool = False) -> str:
     return "<0.001" if brief else "<2e-16" if value < 2e-16 else f"{value:.1e}"
 
 
-def odds_ratios(*logs: float | None) -> list[str]:
-    """An estimate and its bounds, from their logarithms, to digits that tell them apart from 1."""
+def odds_ratios(*logs: float | None, brief: bool = False) -> list[str]:
+    """An estimate and its bounds, from their logarithms, to digits that tell them apart from 1.
+
+    With `brief`, an extreme ratio is only said to be one.
+    """
     largest = max((abs(log) for log in logs if log is not None), default=0)
     decimals = max(2, 1 - math.floor(math.log10(largest))) if 0 < largest < 1 else 2
 
     def ratio(log: float) -> str:
-        if decimals > 6 or abs(log) > 700:
+        if brief and abs(log) > math.log(1000):
+            return ">1,000" if log > 0 else "<0.001"
+        if decimals > 8 or abs(log) > 700:
             return f"exp({log:.3g})"
         value = math.exp(log)
         if not 1e-3 <= value < 1e5:

@@ -6,10 +6,10 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
+from fedlogit import __version__
 from fedlogit.common.results import Findings
 from fedlogit.common.spelling import printable
-from fedlogit.report import content, numbers
-from fedlogit.report.content import Column, Table
+from fedlogit.report import content, naming, numbers
 from fedlogit.report.terms import Terms
 
 _MEANINGS = {
@@ -25,40 +25,28 @@ _MEANINGS = {
 
 
 def page(found: Findings) -> str:
-    from fedlogit.report import plots
+    # These import matplotlib, which a notebook does not need.
+    from fedlogit.report import forest, plots
 
     terms = Terms(found)
     return _render(
         "report.html.j2",
         found,
-        terms,
+        terms=terms,
         figures=plots.figures(found, terms),
         history_terms=plots.HISTORY_TERMS,
-        effects=_effects(found, terms),
+        forest=forest.forest(found, terms),
+        version=__version__,
         meanings=_MEANINGS,
     )
 
 
 def notebook(found: Findings) -> str:
-    return _render("notebook.html.j2", found, Terms(found))
+    return _render("notebook.html.j2", found)
 
 
-def _effects(found: Findings, terms: Terms) -> Table:
-    rows = terms.effects
-    values, intervals = content.effects(found, rows)
-    tested = found.method != "explorer"
-    return Table(
-        [
-            Column("Predictor", [terms.labels[row.term] for row in rows], numeric=False),
-            Column("Odds ratio" if found.family == "binomial" else "Difference", values),
-            Column(content.interval_name(found), intervals),
-            Column("p", [numbers.p_value(row.p_value, brief=True) * tested for row in rows]),
-        ]
-    )
-
-
-def _render(template: str, found: Findings, terms: Terms, **values: Any) -> str:
-    shared = {"found": found, "terms": terms, "content": content, "numbers": numbers}
+def _render(template: str, found: Findings, **values: Any) -> str:
+    shared = {"found": found, "content": content, "naming": naming, "numbers": numbers}
     return _environment().get_template(template).render(shared | values)
 
 

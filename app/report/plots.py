@@ -1,32 +1,27 @@
 """The report's figures. Sizes are in inches, for a page that prints 7 wide."""
 
 import math
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
-from fedlogit.common.results import Coefficient, Evaluation, Findings
+from fedlogit.common.results import Evaluation, Findings
 from fedlogit.common.spelling import printable
-from fedlogit.report.content import SCORES, interval_name
+from fedlogit.report.content import SCORES
 from fedlogit.report.svg import drawing, inline
 from fedlogit.report.terms import Terms
 
 _BLUE, _ORANGE, _GREY = "#17588c", "#c2610c", "#7b8690"
-#: A longer forest plot is cut into figures that each fit a page.
-_FOREST_ROWS = 30
-#: Odds ratios beyond 1/1000 and 1000 are drawn as arrows, so that the rest stay readable.
-_WIDEST = math.log(1000)
 HISTORY_TERMS = 14
 
 
 def figures(found: Findings, terms: Terms) -> dict[str, list[Markup]]:
     """By the report's section."""
     with drawing():
-        drawn = {"effects": _forests(found, terms), "convergence": _convergence(found, terms)}
+        drawn = {"convergence": _convergence(found, terms)}
         if detail := found.evaluation:
             drawn["roc"] = [_roc(detail, found.auc)] if detail.roc else []
             drawn["calibration"] = [_calibration(detail)] if detail.calibration else []
@@ -41,82 +36,6 @@ def _short(label: str, most: int) -> str:
     return label if len(label) <= most else f"{label[:half]}\u2026{label[1 - half :]}"
 
 
-def _bounds(row: Coefficient) -> tuple[float, float]:
-    if row.conf_low is None or row.conf_high is None:
-        return row.estimate, row.estimate
-    return row.conf_low, row.conf_high
-
-
-def _forests(found: Findings, terms: Terms) -> list[Markup]:
-    direct = {row.term: row for row in found.extension.direct} if found.extension else {}
-    compared = [direct[row.term] for row in terms.effects if row.term in direct]
-    ends = [0.0, *(end for row in (*terms.effects, *compared) for end in _bounds(row))]
-    binomial = found.family == "binomial"
-    if binomial:
-        ends = [end for end in ends if abs(end) <= _WIDEST]
-    margin = 0.08 * (max(ends) - min(ends)) or 1
-    limits = min(ends) - margin, max(ends) + margin
-    drawn = []
-    for start in range(0, len(terms.effects), _FOREST_ROWS):
-        rows = terms.effects[start : start + _FOREST_ROWS]
-        height = len(rows) * (0.27 if direct else 0.23) + (1.1 if direct else 0.8)
-        figure = Figure((7, height))
-        axes = figure.subplots()
-        axes.axvline(0, color=_GREY, linewidth=0.8, linestyle="--")
-        at = {row.term: i for i, row in enumerate(rows)}
-        _intervals(axes, rows, at, limits, _BLUE, 0.17 if direct else 0, "Extended fit")
-        if direct:
-            _intervals(axes, compared, at, limits, _ORANGE, -0.17, "Direct fit")
-            figure.legend(loc="outside upper right", ncols=2, reverse=True)
-        axes.set(xlim=limits, ylim=(len(rows) - 0.4, -0.6))
-        axes.set_yticks(range(len(rows)), [_short(terms.labels[row.term], 46) for row in rows])
-        axes.tick_params(axis="y", length=0)
-        axes.spines["left"].set_visible(False)
-        axes.grid(axis="y", color="#e6eaee", linewidth=0.6)
-        axes.set_axisbelow(True)
-        measure = "Odds ratio" if binomial else "Difference in the mean"
-        if any(row.conf_low is not None for row in rows):
-            measure += f" and {interval_name(found)}"
-        axes.set_xlabel(f"{measure} (log scale)" if binomial else measure)
-        if binomial:
-            ticks = _ratio_ticks(*limits)
-            axes.set_xticks(np.log(ticks), [f"{tick:.12g}" for tick in ticks])
-        drawn.append(inline(figure, f"forest{start}", f"Forest plot: {measure}"))
-    return drawn
-
-
-def _intervals(
-    axes: Axes,
-    rows: Sequence[Coefficient],
-    at: Mapping[str, int],
-    limits: tuple[float, float],
-    colour: str,
-    shift: float,
-    label: str,
-) -> None:
-    rows = [row for row in rows if row.term in at]
-    y = np.array([at[row.term] + shift for row in rows])
-    x, low, high = np.reshape([(row.estimate, *_bounds(row)) for row in rows], (-1, 3)).T
-    axes.hlines(y, np.clip(low, *limits), np.clip(high, *limits), color=colour, linewidth=1.4)
-    inside = (limits[0] <= x) & (x <= limits[1])
-    # The shape tells two fits apart on a black and white printer.
-    marker = "s" if colour == _BLUE else "o"
-    axes.plot(x[inside], y[inside], marker, color=colour, markersize=4.5, label=label)
-    for edge, beyond, arrow in zip(limits, (low < limits[0], high > limits[1]), "<>", strict=True):
-        if beyond.any():
-            axes.plot([edge] * beyond.sum(), y[beyond], arrow, color=colour, clip_on=False)
-
-
-def _ratio_ticks(low: float, high: float) -> list[float]:
-    if high - low < math.log(5):
-        even = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(math.exp(low), math.exp(high))
-        ticks = [float(tick) for tick in even if tick > 0]
-    else:
-        steps = (1, 2, 5) if high - low < math.log(600) else (1,)
-        ticks = [step * 10.0**power for power in range(-4, 5) for step in steps]
-    return [tick for tick in ticks if low <= math.log(tick) <= high]
-
-
 def _square(x_label: str, y_label: str, top: float, diagonal: str) -> tuple[Figure, Axes]:
     figure = Figure((3.4, 3.3))
     axes = figure.subplots()
@@ -124,7 +43,7 @@ def _square(x_label: str, y_label: str, top: float, diagonal: str) -> tuple[Figu
     axes.set(xlim=(0, top), ylim=(0, top), xlabel=x_label, ylabel=y_label)
     for axis in (axes.xaxis, axes.yaxis):
         axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        axis.set_major_formatter(PercentFormatter(1))
+        axis.set_major_formatter(lambda share, _: f"{100 * share:.6g}%")
     return figure, axes
 
 
@@ -179,7 +98,7 @@ def _convergence(found: Findings, terms: Terms) -> list[Markup]:
     right.plot(rounds, digits, "o-", color=_BLUE)
     right.yaxis.set_major_locator(MaxNLocator(5, integer=True))
     right.yaxis.set_major_formatter(lambda power, _: f"{10**power:.2g}")
-    for axes, label in ((left, "Deviance"), (right, "Next step, in standard errors")):
+    for axes, label in ((left, "Deviance"), (right, "Next step (standard errors)")):
         axes.set(xlabel="Round", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     return [inline(figure, "rounds", "The deviance and the size of the step in each round")]

@@ -28,7 +28,7 @@ _STYLE = {
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """Figures made inside ignore the user's own matplotlib settings, and leave them as they were."""
+    """Figures made inside ignore the user's matplotlib settings, and leave them as they were."""
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
         yield

@@ -7,19 +7,19 @@ from collections.abc import Sequence
 from fedlogit.common.results import Findings
 from fedlogit.common.spelling import printable
 from fedlogit.report import content
-from fedlogit.report.terms import Terms
 
 _WIDTH = 100
+#: A longer name gets a line of its own, so that it does not push every row out of the window.
+_LONGEST_NAME = 40
 
 
 def summary(found: Findings, *, warnings: bool) -> str:
-    terms = Terms(found)
     blocks = [
-        [content.heading(found), *_pairs(content.facts(found, terms))],
+        [content.heading(found), *_pairs(content.facts(found))],
         _table(content.selection(found)),
         _table(content.coefficients(found)),
         _table(content.comparison(found)),
-        _pairs(content.fit_statistics(found, terms)),
+        _pairs(content.fit_statistics(found)),
         _table(content.freshness(found)),
         _pairs(content.performance(found)),
         [f"Warning: {printable(warning)}" for warning in found.warnings if warnings],
@@ -46,8 +46,14 @@ def _pairs(pairs: Sequence[tuple[str, str]]) -> list[str]:
 def _table(table: content.Table | None) -> list[str]:
     if table is None:
         return []
-    columns = [_column(column) for column in table.filled]
-    rows = ["  ".join(cells).rstrip() for cells in zip(*columns, strict=True)]
+    first, *rest = table.filled
+    names = list(map(printable, first.cells))
+    above = [name if _width(name) > _LONGEST_NAME else "" for name in names]
+    beside = ["" if long else name for long, name in zip(above, names, strict=True)]
+    columns = map(_column, [first._replace(cells=beside), *rest])
+    rows = []
+    for long, *cells in zip(["", *above], *columns, strict=True):
+        rows += filter(None, [long, "  ".join(cells).rstrip()])
     return [*_wrapped(table.title), *rows, *_wrapped(table.note)]
 
 

@@ -1,0 +1,39 @@
+"""The outcome and the reference levels, read without expanding the formula.
+
+Expanding `a*b` imports formulaic, which takes longer than all else in printing a result.
+"""
+
+from fedlogit.common.expressions import Factor, read_factor
+from fedlogit.common.formula_tokens import Tokens, spell
+from fedlogit.common.results import Findings
+from fedlogit.common.spelling import fold
+
+
+def outcome(found: Findings) -> Factor:
+    return read_factor(Tokens(found.formula))
+
+
+def event(found: Findings) -> str:
+    factor = outcome(found)
+    return factor.name[2:-1] if factor.is_comparison else f"{factor.name} = {found.event}"
+
+
+def subject(found: Findings) -> str:
+    """For a title: `died`, not `died = 1`, but `status = dead`."""
+    factor = outcome(found)
+    plain = fold(found.event or "1") in ("1", "yes", "true") and not factor.is_comparison
+    return factor.name if plain else event(found)
+
+
+def references(found: Findings) -> dict[str, str]:
+    """For each categorical predictor, the one level that has no contrast of its own."""
+    terms = "".join(f":{fold(row.term)}" for row in found.coefficients)
+
+    def has_contrast(name: str, level: str) -> bool:
+        return any(fold(f":{n}[T.{level}]") in terms for n in (name, f"C({spell(name)})"))
+
+    bare = {
+        name: [level for level in variable.levels or () if not has_contrast(name, level)]
+        for name, variable in found.variables.items()
+    }
+    return {name: levels[0] for name, levels in bare.items() if len(levels) == 1}
