@@ -1,5 +1,6 @@
 """Writing the files that a user asks for."""
 
+import errno
 import os
 import secrets
 from pathlib import Path
@@ -23,6 +24,9 @@ def _write(path: Path, content: bytes) -> None:
         path.write_bytes(content)
         return
     target = path.resolve()
+    if target.exists() and not os.access(target, os.W_OK):
+        # Replacing a file needs only the folder's permission.
+        raise PermissionError(errno.EACCES, "it is read-only")
     draft = target.with_name(f".fedlogit-{secrets.token_hex(8)}")
     try:
         with draft.open("xb") as file:

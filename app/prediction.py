@@ -1,6 +1,7 @@
 """Applying a model to new rows."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -17,7 +18,7 @@ from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Batch
 from fedlogit.worker.reading.sources import open_dataset
-from fedlogit.worker.reading.table import Ints, as_series
+from fedlogit.worker.reading.table import Cells, Ints, as_series
 
 #: Cells of the design matrix that are built at a time.
 _CELLS = 2**21
@@ -32,35 +33,64 @@ def predict(
     for name in keep:
         if name in predictor.columns:
             raise InputError(f"cannot keep {quoted(name)}, as the output has a column of that name")
-    frames = [
-        pl.DataFrame([*kept, *predictor.apply(batch, size)])
-        for batch, size, kept in _read(open_dataset(data, settings), predictor.needs, keep)
-    ]
+    try:
+        frames = list(_frames(open_dataset(data, settings), predictor, keep))
+    except DataError as error:
+        raise _for_a_model(error) from None
     schema = dict.fromkeys(keep, pl.String()) | dict.fromkeys(predictor.columns, pl.Float64())
     return pl.concat(frames) if frames else pl.DataFrame(schema=schema)
 
 
-def _read(
-    dataset: Dataset, needs: Sequence[Need], keep: Sequence[str]
-) -> Iterator[tuple[Batch, int, list[pl.Series]]]:
+def _frames(
+    dataset: Dataset, predictor: "_Predictor", keep: Sequence[str]
+) -> Iterator[pl.DataFrame]:
     """Predictors and kept text come from the same pass, so they cannot slip against each other."""
-    kept = [Need(name, "categorical", Variable()) for name in keep]
+    needs = [*predictor.needs, *(Need(name, "categorical", Variable()) for name in keep)]
+    settings = dataset.settings
     for part in dataset.parts():
-        with dataset.table(part, [*needs, *kept]) as table:
-            coders = {n.name: coder(dataset.place(table, n), n, dataset.settings) for n in needs}
-            places = {need.name: table.index(need.name, dataset.settings) for need in kept}
-            for chunk in dataset.chunks(part, table, [*needs, *kept], keep=False):
+        with dataset.table(part, needs) as table:
+            coders = {n.name: coder(dataset.place(table, n), n, settings) for n in predictor.needs}
+            places = {name: table.index(name, settings) for name in keep}
+            line = table.first_line
+            for chunk in dataset.chunks(part, table, needs, keep=False):
                 columns = {name: code(chunk) for name, code in coders.items()}
-                texts = [as_series(chunk.columns[at]).cast(pl.String) for at in places.values()]
-                yield (
-                    Batch(columns, _locator(table.title, chunk.rows)),
-                    len(chunk.rows),
-                    [text.alias(name) for name, text in zip(places, texts, strict=True)],
-                )
+                batch = Batch(columns, partial(_locate, table.title, chunk.rows))
+                kept = [_text(chunk.columns[at]).alias(name) for name, at in places.items()]
+                frame = pl.DataFrame([*kept, *predictor.apply(batch, len(chunk.rows))])
+                if line is not None and frame.height:
+                    frame = _with_blank_lines(frame, chunk.rows, line)
+                    line += frame.height
+                yield frame
 
 
-def _locator(title: str, rows: range | Ints) -> Callable[[int], str]:
-    return lambda i: f"{title}, row {rows[i]}"
+def _locate(title: str, rows: range | Ints, position: int) -> str:
+    return f"{title}, row {rows[position]}"
+
+
+def _text(cells: Cells) -> pl.Series:
+    """Spreadsheets and statistics packages hold the id 1001 as 1001.0."""
+    series = as_series(cells)
+    text = series.cast(pl.String)
+    return text.str.strip_suffix(".0") if series.dtype.is_float() else text
+
+
+def _with_blank_lines(frame: pl.DataFrame, rows: range | Ints, first: int) -> pl.DataFrame:
+    """A spreadsheet shows a blank line as a row. Without it, risks would go to other patients."""
+    height = int(rows[-1]) - first + 1
+    if height == frame.height:
+        return frame
+    places = pl.repeat(None, height, dtype=pl.Int64, eager=True)
+    places.scatter(np.asarray(rows) - first, np.arange(frame.height))
+    return frame.select(pl.all().gather(places))
+
+
+def _for_a_model(error: DataError) -> DataError:
+    """The reader advises changing the study, but a fitted model cannot take a new level."""
+    message = str(error).replace(
+        "Add it to `levels` in the study, or list",
+        "The model cannot predict for it. Correct it, or list",
+    )
+    return DataError(message, kind=error.kind, column=error.column)
 
 
 class _Predictor:
@@ -100,6 +130,13 @@ class _Predictor:
             margin, finite = np.full(len(rows), np.nan), np.isfinite(eta)
             if self._covariance is not None:
                 variance = np.einsum("ij,ij->j", self._covariance @ x, x)
+                # Less than rounding can explain would pass for an interval of no width.
+                scale = np.sqrt(np.abs(self._covariance.diagonal())) @ np.abs(x)
+                if (negative := variance < -1e-12 * scale**2).any():
+                    raise InputError(
+                        f"{locate(int(negative.argmax()))}: the model's `covariance` gives a "
+                        "negative variance; give it with more digits, or leave it out"
+                    )
                 margin = self._quantile * np.sqrt(np.maximum(variance, 0))
                 finite &= np.isfinite(variance)
             if not finite.all():

@@ -1,11 +1,13 @@
 """The result of a study, as Python users get it."""
 
 import json
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from fedlogit.common.errors import InputError
+from fedlogit.common.model import Model
 from fedlogit.common.results import Coefficient, Findings
 from fedlogit.common.saved_model import as_model
 from fedlogit.common.schema import Floats
@@ -36,8 +38,17 @@ class Result:
         document = read_json(path)
         document.check_format(1)
         if not isinstance(document.data, dict) or "method" not in document.data:
-            raise InputError(f"{document.where} is not a result that fedlogit saved")
-        return cls(document.validate(Findings))
+            raise InputError(
+                f"{document.where} is not a result that fedlogit saved; for a report on a typed "
+                "model, run `fedlogit validate` with --report"
+            )
+        findings = document.validate(Findings)
+        # An edited file may hold a model whose parts do not fit together.
+        rows = findings.coefficients
+        model = {name: getattr(findings, name) for name in Model.model_fields}
+        model["coefficients"] = [row.model_dump(include={"term", "estimate"}) for row in rows]
+        replace(document, data=model).validate(Model)
+        return cls(findings)
 
     def __getattr__(self, name: str) -> Any:
         if name not in Findings.model_fields:

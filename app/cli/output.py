@@ -46,13 +46,15 @@ class Output:
             taken.add(path.resolve())
 
     def show(self, result: "Result") -> None:
-        print(result.to_json() if self.json else result.summary(warnings=False), flush=True)
-        for warning in result.warnings:
-            warn(warning)
-        if self.save:
-            result.save(self.save)
-        if self.report:
-            result.report(self.report)
+        try:
+            print(result.to_json() if self.json else result.summary(warnings=False), flush=True)
+            for warning in result.warnings:
+                warn(warning)
+        finally:  # A closed pipe, as after `| head`, must not cost the files.
+            if self.save:
+                result.save(self.save)
+            if self.report:
+                result.report(self.report)
 
 
 @contextmanager

@@ -31,12 +31,17 @@ def predict(
     from fedlogit.worker.reading.settings import DataSettings
 
     settings = load_toml(data_settings, DataSettings) if data_settings else None
-    frame = prediction.predict(load_model(model), file, settings, keep or ())
+    loaded = load_model(model)
+    frame = prediction.predict(loaded, file, settings, keep or ())
     # As bytes, so that the encoding does not depend on the console.
     sys.stdout.buffer.write(to_csv(frame).encode())
     sys.stdout.buffer.flush()
     if blank := frame[frame.columns[-3]].null_count():
-        warn(f"{blank} of {frame.height} rows lack a predictor and have no prediction")
+        warn(
+            f"no prediction for {blank} of {frame.height} rows, which are blank or lack a predictor"
+        )
+    if loaded.covariance is None:
+        warn("the model has no `covariance`, so there are no intervals")
 
 
 def report(
