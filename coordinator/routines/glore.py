@@ -17,9 +17,11 @@ from fedlogit.common.stats.newton import Sums
 from fedlogit.coordinator.diagnosis import check_rank, separation
 from fedlogit.coordinator.findings import coefficient_table, make_findings
 from fedlogit.coordinator.routine import Context, Routine, ask, both
+from fedlogit.coordinator.routines.firth import fit_firth
 from fedlogit.coordinator.routines.newton import Fit, fit_linear, fit_logistic, sums_of
 
 SHARED = "Masked sums in each round: the deviance, its gradient and the information matrix."
+SHARED_FIRTH = "For Firth's penalty: the gradient and information again, weighted by leverage."
 
 
 class Glore:
@@ -35,6 +37,7 @@ class Glore:
         self.basis: Basis = context.basis.select(self.columns)
         self.subset = {} if design is None else {"columns": self.columns}
         self.has_offset = bool(self.design.formula.offsets)
+        self.firth = self.study.firth
 
     def findings(self) -> Routine[Findings]:
         context, study = self.context, self.study
@@ -61,7 +64,8 @@ class Glore:
             coefficients=coefficient_table(self.names, estimates, covariance, study.family, df),
             covariance=covariance.tolist(),
             sites=context.sites,
-            shared=[SHARED],
+            shared=[SHARED, SHARED_FIRTH] if self.firth else [SHARED],
+            firth=self.firth,
             deviance=deviance,
             null_deviance=null_deviance * unit,
             df_residual=weight - p,
@@ -74,15 +78,29 @@ class Glore:
         null, null_deviance = self._null_model()
         if self.study.family == "gaussian":
             return (yield from fit_linear(evaluate, null, self.names))
+        fallback = None if self.has_offset else (null, null_deviance)
+        if self.firth:
+            return (yield from self._fit_firth(fallback))
         if self.study.start == "zero":
             start = np.zeros(len(null))
             newton = fit_logistic(evaluate, start, self.names, offset=self.has_offset)
             return (yield from both(newton, self._check_cells()))[0]
         start, _ = yield from both(self._warm_start(), self._check_cells())
-        fallback = None if self.has_offset else (null, null_deviance)
         return (
             yield from fit_logistic(
                 evaluate, start, self.names, offset=self.has_offset, fallback=fallback
+            )
+        )
+
+    def _fit_firth(self, fallback: tuple[Floats, float] | None) -> Routine[Fit]:
+        if self.study.start == "zero":
+            start, fallback = np.zeros(len(self.names)), None
+        else:
+            start = yield from self._warm_start()
+        weight = self.profile.weight
+        return (
+            yield from fit_firth(
+                "firth_likelihood", self.subset, start, self.names, weight, fallback=fallback
             )
         )
 

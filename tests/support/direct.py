@@ -1,0 +1,48 @@
+"""A study's routine and its sites' functions, joined by plain addition.
+
+Nothing is masked, stored or sent, so a study costs only its arithmetic. For simulations.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fedlogit.common.design import study_design
+from fedlogit.common.stats.basis import Basis
+from fedlogit.common.study_file import check_study
+from fedlogit.coordinator.routine import Context
+from fedlogit.coordinator.routines.analysis import analyse
+from fedlogit.worker.answers.registry import FUNCTIONS, Site
+from fedlogit.worker.policy import UNRESTRICTED
+from fedlogit.worker.reading.source import Batch
+from fedlogit.worker.rows import complete_rows
+
+
+def site_of(study, columns, name="site"):
+    """`columns` are coded already: numbers, and for a category the index of its level."""
+    design = study_design(study)
+    batch = Batch({key: np.asarray(values, float) for key, values in columns.items()}, str)
+    rows, basis = complete_rows(batch, study, design), Basis.identity(len(design.names))
+    return Site(name, "run", study, design, (name,), rows, basis, UNRESTRICTED, None)
+
+
+def run_directly(study, *tables):
+    study = study.model_copy(update={"evaluate": False})
+    check_study(study)
+    sites = [site_of(study, columns, f"s{i}") for i, columns in enumerate(tables)]
+    context = Context(study, sites[0].design, tuple(site.name for site in sites))
+    context.rules = UNRESTRICTED.rules
+
+    def total(ask):
+        function = FUNCTIONS[ask.function].call
+        return np.sum([function(site, **ask.arguments) for site in sites], axis=0)
+
+    routine, totals = analyse(context), None
+    while True:
+        try:
+            asks = routine.send(totals)
+        except StopIteration as finished:
+            return finished.value
+        sites = [replace(site, basis=context.basis or site.basis) for site in sites]
+        totals = [total(ask) for ask in asks]
+        context.exchanges += 1

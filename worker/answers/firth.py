@@ -1,0 +1,23 @@
+"""Firth's penalised likelihood at a site."""
+
+from fedlogit.common.schema import Floats
+from fedlogit.common.study import Study
+from fedlogit.worker.answers.glore import fits, submodel
+from fedlogit.worker.answers.registry import Site, answers
+from fedlogit.worker.firth import firth_sums
+
+
+def _penalises(study: Study) -> bool:
+    """`extend` falls back on it where the direct fit is separated."""
+    return fits(study) and study.family == "binomial" and (study.firth or bool(study.extend))
+
+
+@answers(when=_penalises)
+def firth_likelihood(
+    site: Site,
+    beta: Floats,
+    anchor: Floats | None,
+    root: Floats | float,
+    columns: list[int] | None = None,
+) -> Floats:
+    return firth_sums(*submodel(site, columns), beta, anchor, root)
