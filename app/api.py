@@ -12,7 +12,8 @@ from fedlogit.common.transport.address import Broker
 from fedlogit.common.typed_files import M, PathLike, load_toml, validated
 from fedlogit.one_machine import LocalFederation
 from fedlogit.result import Result
-from fedlogit.site_inputs import open_sites
+from fedlogit.risk_function import RISK_COLUMN, RiskFunction, with_predictions
+from fedlogit.site_inputs import named_sites, open_sites
 from fedlogit.worker.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.inference import infer_variables
 from fedlogit.worker.reading.settings import DataSettings
@@ -75,7 +76,7 @@ def extend(
     formula: str | None = None,
     sites: object = (),
     *,
-    external: ModelLike | None = None,
+    external: ModelLike | RiskFunction | None = None,
     risk_column: str | None = None,
     markers: Sequence[str] | None = None,
     estimator: Literal["synthetic", "cspml"] | None = None,
@@ -85,7 +86,15 @@ def extend(
     residual_sd: float | None = None,
     **options: Unpack[Options],
 ) -> Result:
-    """Add markers to an external model by the synthetic data method (Gu et al. 2019)."""
+    """Add markers to an external model by the synthetic data method (Gu et al. 2019).
+
+    `external` may be a function from a frame of a site's rows to their predicted risks.
+    """
+    function = None
+    if callable(external):
+        if risk_column is not None:
+            raise InputError("give the external function or a column of predictions, not both")
+        function, external, risk_column = external, None, RISK_COLUMN
     job = {
         "external": None if external is None else _model(external),
         "risk_column": risk_column,
@@ -96,7 +105,7 @@ def extend(
         "external_n": external_n,
         "residual_sd": residual_sd,
     }
-    return _run(_study(formula, options, extend=job), sites, options)
+    return _run(_study(formula, options, extend=job), sites, options, function)
 
 
 def validate(model: ModelLike, sites: object = (), **options: Unpack[Options]) -> Result:
@@ -142,13 +151,19 @@ def _table(given: Table | None, kind: type[M], what: str) -> M | None:
     return validated(kind, given, what) if isinstance(given, Mapping) else load_toml(given, kind)
 
 
-def _run(study: Study, sites: object, options: Options) -> Result:
+def _run(
+    study: Study, sites: object, options: Options, function: RiskFunction | None = None
+) -> Result:
     policy = _table(options.get("policy"), Policy, "the policy") or UNRESTRICTED
     settings = _table(options.get("data_settings"), DataSettings, "the data settings")
     url = options.get("broker")
     broker = None if url is None else Broker.parse(url)
     sources = open_sites(sites, options.get("site_column"), settings)
-    variables, warnings = infer_variables(sources, study)
+    # The function's column is in no site's data.
+    read = study.model_copy(update={"extend": None}) if function else study
+    variables, warnings = infer_variables(sources, read)
+    if function:
+        sources = with_predictions(sources, [data for _, data in named_sites(sites)], function)
     progress = options.get("progress")
     with LocalFederation(sources, policy=policy, broker=broker, progress=progress) as federation:
         findings = federation.run(study.model_copy(update={"variables": variables}))

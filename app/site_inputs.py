@@ -20,7 +20,7 @@ _RESERVED = {COORDINATOR: f"{COORDINATOR} (site)", "": "(unnamed)"}
 def open_sites(
     sites: object, site_column: str | None, settings: DataSettings | None
 ) -> dict[str, Source]:
-    named = _named(sites)
+    named = named_sites(sites)
     if not named:
         raise InputError("there are no data: give at least one file or frame")
     _check_distinct([data for _, data in named])
@@ -40,7 +40,7 @@ def open_sites(
     return sources
 
 
-def _named(sites: object) -> list[tuple[str, object]]:
+def named_sites(sites: object) -> list[tuple[str, object]]:
     if isinstance(sites, Mapping):
         return [(str(name), data) for name, data in sites.items()]
     given = list(sites) if isinstance(sites, list | tuple) else [sites]

@@ -5,6 +5,10 @@ MAX_MESSAGE_BYTES = 15 * 2**20
 MAX_PAYLOAD_BYTES = 12 * 2**20
 #: Columns of the design matrix.
 MAX_TERMS = 600
+#: Those of the extended and the external model together, whose joint Hessian is one message.
+MAX_CSPML_TERMS = 880
+#: Synthetic copies of each row.
+MAX_REPLICATES = 1000
 MAX_SITES = 250
 MAX_FORMULA_CHARS = 20_000
 #: Levels of one variable. A site's policy sets a lower limit.

@@ -11,6 +11,7 @@ from typing import Any
 from fedlogit.common.design import check_arithmetic, study_needs
 from fedlogit.common.dictionary import Variable
 from fedlogit.common.errors import InputError
+from fedlogit.common.extension import check_extension
 from fedlogit.common.formula import Formula, parse
 from fedlogit.common.limits import MAX_SITES
 from fedlogit.common.model import Estimate, Model
@@ -119,6 +120,8 @@ def check_study(study: Study) -> None:
     check_arithmetic(formula, study.variables)
     for name in study.select.force if study.select else ():
         formula.term(name)
+    if study.extend:
+        check_extension(study)
 
 
 def _columns(formula: Formula) -> list[str]:

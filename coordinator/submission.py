@@ -5,6 +5,7 @@ import secrets
 from fedlogit.common.design import study_design
 from fedlogit.common.errors import InputError
 from fedlogit.common.escrow import MAX_HOLDERS
+from fedlogit.common.extension import check_coefficients
 from fedlogit.common.identity import Roster
 from fedlogit.common.logic import Command, State
 from fedlogit.common.model import Model
@@ -17,7 +18,9 @@ from fedlogit.coordinator.records import StudyRecord, current_findings, evaluati
 def submission(study: Study, roster: Roster, **more: object) -> Command:
     """Raises InputError unless the study can start."""
     check_study(study)
-    study_design(study)
+    design = study_design(study)
+    if study.extend:
+        check_coefficients(study, design)
     sites = study.sites or roster.sites
     if not sites:
         raise InputError("the roster has no sites yet")

@@ -11,6 +11,7 @@ import polars as pl
 from fedlogit.common import formula
 from fedlogit.common.design import study_needs
 from fedlogit.common.dictionary import Need, Variable
+from fedlogit.common.spelling import fold
 from fedlogit.common.study import Study
 from fedlogit.worker.reading.coding import Place
 from fedlogit.worker.reading.dataset import Dataset, as_dataset
@@ -91,7 +92,9 @@ def _must_be_numeric(need: Need, study: Study) -> bool:
         names.add(study.extend.risk_column)
     # A given model has one coefficient for each variable that it has no levels for.
     if model := study.validation or (study.extend and study.extend.external):
-        names.update(formula.parse(model.formula).predictors)
+        terms = [fold(row.term).replace("`", "") for row in model.coefficients]
+        levelled = any(f"{fold(need.name)}[" in term for term in terms)
+        names.update(() if levelled else formula.parse(model.formula).predictors)
     return need.name in names or need.variable.range is not None
 
 

@@ -1,0 +1,79 @@
+"""Fits the imputation models to the real rows, and draws their parameters."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedlogit.common.errors import InputError
+from fedlogit.common.imputation import Step
+from fedlogit.common.schema import Floats
+from fedlogit.common.spelling import quoted
+from fedlogit.common.stats.linalg import aliased_columns, from_triangle, inverse, triangle_size
+from fedlogit.coordinator.extension.survey import Survey
+from fedlogit.coordinator.routine import Routine, ask, together
+from fedlogit.coordinator.routines.firth import fit_firth
+
+# In standard errors. The draws will scatter a whole one.
+_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class MarkerModel:
+    step: Step
+    beta: Floats
+    #: For a continuous marker: at a residual variance of 1, with the sum of squares and its df.
+    covariance: Floats
+    squares: float = 0
+    df: int = 0
+
+    def draw(self, random: np.random.Generator, count: int) -> Floats:
+        """From the posterior under a flat prior; for a binary marker, its normal approximation."""
+        sd = np.ones((count, 1))
+        if not self.step.binary:
+            sd = np.sqrt(self.squares / random.chisquare(self.df, (count, 1)))
+        normal = random.standard_normal((count, len(self.beta)))
+        return np.hstack([self.beta + sd * (normal @ np.linalg.cholesky(self.covariance).T), sd])
+
+
+def fit_chain(survey: Survey) -> Routine[list[MarkerModel]]:
+    links, size = survey.columns.links, len(survey.columns.all)
+    used = sorted({j for link in links for j in (link.target, *link.predictors)})
+    arguments = {"order": survey.order, "basis": survey.basis, "columns": used}
+    total = yield from ask("marker_products", triangle_size(len(used)), **arguments)
+    products = np.zeros((size, size))
+    products[np.ix_(used, used)] = from_triangle(total)
+    return (yield from together(_fit(survey, products, link) for link in range(len(links))))
+
+
+def _fit(survey: Survey, products: Floats, number: int) -> Routine[MarkerModel]:
+    link, n = survey.columns.links[number], survey.rows
+    aliased = aliased_columns(products[np.ix_(link.predictors, link.predictors)])
+    kept = [j for k, j in enumerate(link.predictors) if k not in aliased]
+    if n <= len(kept):
+        raise InputError(
+            f"the imputation model of {quoted(link.factor.name)} has {len(kept)} terms, and so "
+            f"needs more than {n} rows"
+        )
+    step = Step(predictors=kept, binary=survey.is_binary(link.target))
+    covariance = inverse(products[np.ix_(kept, kept)])
+    beta = covariance @ products[kept, link.target]
+    if not step.binary:
+        squares = products[link.target, link.target] - beta @ products[kept, link.target]
+        return MarkerModel(step, beta, covariance, max(float(squares), 0), n - len(kept))
+
+    # The least squares fit is the first Newton step from the null model.
+    rate, null = float(survey.mean[link.target]), np.zeros(len(kept))
+    null[0] = math.log(rate / (1 - rate))
+    null_deviance = -2 * n * (rate * math.log(rate) + (1 - rate) * math.log1p(-rate))
+    # Firth's penalty keeps the fit finite where X or Y separates the marker.
+    fit = yield from fit_firth(
+        "marker_likelihood",
+        {"order": survey.order, "basis": survey.basis, "columns": kept, "link": number},
+        null + beta / survey.sd[link.target],
+        [survey.columns.names[j] for j in kept],
+        n,
+        tolerance=_TOLERANCE,
+        fallback=(null, null_deviance),
+    )
+    return MarkerModel(step, fit.beta, fit.covariance)

@@ -1,0 +1,114 @@
+"""An `extend` study: the direct fit, the check of the external model, and the chosen estimator."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fedlogit.common.errors import SeparationError
+from fedlogit.common.extension import job, markers
+from fedlogit.common.profile import Profile
+from fedlogit.common.results import ExtensionSummary, Findings
+from fedlogit.common.schema import Floats
+from fedlogit.common.stats.linalg import solve
+from fedlogit.coordinator.extension import cautions
+from fedlogit.coordinator.extension.calibration import Calibration, calibration
+from fedlogit.coordinator.extension.chain import fit_chain
+from fedlogit.coordinator.extension.cspml import Cspml
+from fedlogit.coordinator.extension.estimate import Estimate
+from fedlogit.coordinator.extension.survey import Survey, survey
+from fedlogit.coordinator.extension.synthetic import replicates, synthetic
+from fedlogit.coordinator.findings import coefficient, make_findings
+from fedlogit.coordinator.routine import Context, Routine, both
+from fedlogit.coordinator.routines.glore import SHARED, SHARED_FIRTH, Glore
+
+_SHARED = {
+    "synthetic": "Masked sums: the imputation models' cross-products, and the deviance, gradient "
+    "and information of each completed data set. No synthetic row leaves a site.",
+    "cspml": "Masked sums in each round: the constraint's term, with its gradient and Hessian.",
+}
+_SHARED_CALIBRATION = "Masked sums for the external model's calibration intercept and slope."
+_SEPARATED = "The real rows are separated, so Firth's penalty was used."
+
+#: Takes the direct fit's standardised coefficients, and whether it was penalised.
+Estimator = Callable[[Floats, bool], Routine[Estimate]]
+
+
+def extend(context: Context, profile: Profile) -> Routine[Findings]:
+    study, design, before = context.study, context.design, context.exchanges
+    method = job(study).estimator
+    direct, (estimator, external) = yield from both(
+        _direct(context, profile), _prepare(context, profile)
+    )
+    context.stage = "fitting the extended model"
+    assert context.basis is not None
+    start = solve(context.basis.to_user, np.array([row.estimate for row in direct.coefficients]))
+    found = yield from estimator(start, direct.firth)
+
+    errors = np.sqrt(np.diag(found.covariance)).tolist()
+    dfs = [None] * len(errors) if found.df is None else found.df.tolist()
+    table = [
+        coefficient(name, estimate, error, study.family, df)
+        for name, estimate, error, df in zip(
+            design.names, found.beta.tolist(), errors, dfs, strict=True
+        )
+    ]
+    imputes, copies = method == "synthetic", replicates(study, profile.rows)
+    warnings = [_SEPARATED] * (direct.firth and not study.firth) + external.warnings
+    if imputes:
+        warnings += cautions.of_the_study(study, design, copies * profile.rows)
+        warnings += cautions.of_the_markers(study, design, direct.coefficients, table)
+    summary = ExtensionSummary(
+        markers=markers(study),
+        replicates=copies if imputes else None,
+        imputations=job(study).imputations if imputes else None,
+        seed=study.seed,
+        direct=direct.coefficients,
+        direct_firth=direct.firth,
+        gain={
+            row.term: 1 - error / row.std_error
+            for row, error in zip(direct.coefficients, errors, strict=True)
+            if row.std_error
+        },
+        external_calibration_intercept=external.intercept,
+        external_calibration_slope=external.slope,
+    )
+    return make_findings(
+        study, design, profile, context.notes, context.rules.min_cell,
+        method=method,
+        converged=True,
+        rounds=context.exchanges - before,
+        coefficients=table,
+        covariance=found.covariance.tolist(),
+        sites=context.sites,
+        warnings=warnings,
+        shared=[SHARED, *[SHARED_FIRTH] * direct.firth, _SHARED_CALIBRATION, _SHARED[method]],
+        firth=direct.firth and imputes,
+        df_residual=direct.df_residual,
+        residual_sd=found.residual_sd,
+        extension=summary,
+    )  # fmt: skip
+
+
+def _direct(context: Context, profile: Profile) -> Routine[Findings]:
+    glore = Glore(context, profile)
+    try:
+        return (yield from glore.findings())
+    except SeparationError:
+        glore.firth = True
+    return (yield from glore.findings())
+
+
+def _prepare(context: Context, profile: Profile) -> Routine[tuple[Estimator, Calibration]]:
+    """All that does not need the direct fit, and so can share its rounds."""
+    # First, as the disclosure rules may forbid any other sum over its columns.
+    columns = yield from survey(context, profile)
+    return (yield from both(_estimator(context, columns), calibration(context, profile)))
+
+
+def _estimator(context: Context, columns: Survey) -> Routine[Estimator]:
+    if job(context.study).estimator == "cspml":
+        constrained = Cspml(context, columns)
+        yield from constrained.prepare()
+        return lambda start, _: constrained.fit(start)
+    chain = yield from fit_chain(columns)
+    return lambda start, firth: synthetic(context, columns, chain, start, firth)

@@ -1,0 +1,105 @@
+"""The synthetic data method: fits all the completed data sets side by side, and pools them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from fedlogit.common.extension import external_size, job
+from fedlogit.common.imputation import Imputation
+from fedlogit.common.limits import MAX_PAYLOAD_BYTES, MAX_REPLICATES
+from fedlogit.common.ring import STANDARD
+from fedlogit.common.schema import Floats
+from fedlogit.common.stats.linalg import inverse
+from fedlogit.common.stats.newton import Sums
+from fedlogit.common.stats.rubin import pool
+from fedlogit.common.study import Study
+from fedlogit.coordinator.extension.chain import MarkerModel
+from fedlogit.coordinator.extension.estimate import Estimate
+from fedlogit.coordinator.extension.survey import Survey
+from fedlogit.coordinator.routine import Ask, Context, Routine, T, together
+from fedlogit.coordinator.routines.firth import fit_firth
+from fedlogit.coordinator.routines.newton import Evaluate, Fit, fit_logistic, sums_of
+
+DEFAULT_REPLICATES = 10
+# The last step of each fit, in standard errors. What is left after it is about the square of this.
+_TOLERANCE = 1e-2
+
+
+def replicates(study: Study, rows: int) -> int:
+    """Gu et al. advise as many synthetic rows as the external study had."""
+    size = external_size(study)
+    advised = min(max(round(size / rows), 1), MAX_REPLICATES) if size else DEFAULT_REPLICATES
+    return job(study).replicates or advised
+
+
+def synthetic(
+    context: Context, survey: Survey, chain: Sequence[MarkerModel], start: Floats, firth: bool
+) -> Routine[Estimate]:
+    """`start` is the direct fit. Unless that needed `firth`, no completed data set is separated."""
+    study, names, n = context.study, context.design.names, survey.rows
+    copies, count = replicates(study, n), job(study).imputations
+    plan = Imputation(
+        order=survey.order,
+        basis=survey.basis,
+        steps=[model.step for model in chain],
+        replicates=copies,
+        # Rubin's variance allows for the noise of n S drawn outcomes. An external study of known
+        # size has already brought this share of that noise, so the draws must not add it again.
+        stratified=min(n * copies / (external_size(study) or math.inf), 1),
+    )
+    random = np.random.default_rng(study.seed)
+    draws = np.hstack([model.draw(random, count) for model in chain])
+    rows = n * (copies + 1)
+
+    def fit(number: int) -> Routine[Fit]:
+        if firth:
+            arguments = {"plan": plan, "number": number, "draw": draws[number]}
+            return fit_firth(
+                "completed_firth", arguments, start, names, rows, tolerance=_TOLERANCE**2
+            )
+        evaluate = sums_of("completed_likelihoods", number=number)
+        if study.family == "gaussian":
+            return _least_squares(evaluate, start)
+        return fit_logistic(evaluate, start, names, tolerance=_TOLERANCE)
+
+    routine = together(map(fit, range(count)))
+    fits = yield from (routine if firth else _stacked(routine, plan, draws))
+
+    assert context.basis is not None
+    gaussian, df, to_user = study.family == "gaussian", rows - len(names), context.basis.to_user
+    variances = [each.deviance / df if gaussian else 1.0 for each in fits]
+    within = sum(v * each.covariance for v, each in zip(variances, fits, strict=True)) / count
+    estimates = np.array([each.beta for each in fits]) @ to_user.T
+    beta, covariance, dfs = pool(estimates, to_user @ within @ to_user.T, df)
+    spread = math.sqrt(sum(variances) / count) * context.basis.outcome_scale
+    return Estimate(beta, (covariance + covariance.T) / 2, dfs, spread if gaussian else None)
+
+
+def _least_squares(evaluate: Evaluate, start: Floats) -> Routine[Fit]:
+    """One round does, as from so near a start the sum of squares suffers no cancellation."""
+    sums: Sums = yield from evaluate(start)
+    covariance = inverse(sums.information)
+    step = covariance @ sums.score
+    return Fit(start + step, covariance, max(sums.deviance - float(step @ sums.score), 0))
+
+
+def _stacked(routine: Routine[T], plan: Imputation, draws: Floats) -> Routine[T]:
+    """Joins each round's asks, one for each imputation, into as few as fit in a message."""
+
+    def joined(asks: list[Ask]) -> Ask:
+        numbers = [ask.arguments["number"] for ask in asks]
+        betas = np.array([ask.arguments["beta"] for ask in asks])
+        arguments = {"plan": plan, "numbers": numbers, "draws": draws[numbers], "betas": betas}
+        return replace(asks[0], size=asks[0].size * len(asks), arguments=arguments)
+
+    asks = next(routine)
+    size = asks[0].size
+    most = max(MAX_PAYLOAD_BYTES // (STANDARD.width * max(size, draws.shape[1])), 1)
+    while True:
+        totals = yield [joined(asks[i : i + most]) for i in range(0, len(asks), most)]
+        try:
+            asks = routine.send(list(np.concatenate(totals).reshape(-1, size)))
+        except StopIteration as finished:
+            return finished.value  # type: ignore[no-any-return]

@@ -1,0 +1,1 @@
+"""A site's work in extending an external model."""

@@ -1,0 +1,41 @@
+"""A site's values of the columns that `common.extension_columns` lays out."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedlogit.common.extension_columns import Column, Columns
+from fedlogit.common.formula import Factor
+from fedlogit.common.schema import Floats
+from fedlogit.worker.answers.registry import Site
+from fedlogit.worker.extension.external import external_eta
+
+
+@dataclass(frozen=True)
+class Observed:
+    columns: Columns
+    factors: dict[Factor, Floats]
+    #: Columns by patients.
+    x: Floats
+
+
+def multiply(column: Column, factors: Mapping[Factor, Floats]) -> Floats:
+    """The factors may have any shapes that broadcast."""
+    result = np.ones(())
+    for _, factor, level, _ in column:
+        result = result * (factors[factor] if level is None else factors[factor] == level)
+    return result
+
+
+def observed(site: Site, order: Sequence[int]) -> Observed:
+    key = "observed", *order
+    if key not in site.cache:
+        external_eta(site)  # names any of the external model's terms that is undefined here
+        columns, rows = Columns(site.study, site.design, order), site.rows
+        used = {part.factor for column in (*columns.all, *columns.design) for part in column}
+        factors = {factor: factor.evaluate(rows.variables.__getitem__) for factor in used}
+        x = np.array([np.broadcast_to(multiply(c, factors), rows.n) for c in columns.all])
+        site.cache[key] = Observed(columns, factors, x)
+    found: Observed = site.cache[key]
+    return found
