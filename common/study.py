@@ -34,7 +34,11 @@ class Extension(Record):
 
 class Study(Record):
     format: Literal[1] = 1
-    name: str = Field("study", pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$")
+    name: str = Field(
+        "study",
+        pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$",
+        description="1 to 100 letters (A to Z), digits, `.`, `_` or `-`, with no sign first",
+    )
     formula: str
     method: Literal["glore", "explorer"] = "glore"
     family: Family = "binomial"

@@ -35,6 +35,8 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _SLIPS = (
+    (r"^\s*```", "remove the lines of back-quotes around the text"),
+    (r"(^|\s)(//|/\*)", "remove the comment: JSON has none, and TOML's start with #"),
     ("[\u201c\u201d\u201e\u2018\u2019]", 'use straight quotes (")'),
     ("[\u2212\u2013]", "use a plain hyphen (-) for minus"),
     ("[\u00a0\u202f\u200b\ufeff]", "the line holds a no-break or invisible space"),
@@ -124,6 +126,8 @@ def read_toml(path: PathLike) -> Document:
 
 def read_json(path: PathLike) -> Document:
     text, where = _read_text(path), printable(str(path))
+    if not text.strip():
+        raise InputError(f"{where} is empty")
 
     def unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         if twice := [key for key, count in Counter(key for key, _ in pairs).items() if count > 1]:
@@ -186,6 +190,11 @@ def _explain(cls: type[BaseModel], fault: ErrorDetails) -> str:
     if kind == "value_error":
         message = message.removeprefix("Value error, ")
         return f"{_dotted(path)}: {message}" if path else message
+    field = cls.model_fields.get(str(path[0])) if len(path) == 1 else None
+    if kind == "string_pattern_mismatch" and field and field.description:
+        message = f"must be {field.description}"
+    if kind == "literal_error" and fault["input"] == fault["ctx"]["expected"]:
+        message += ", without quotes"
     message = _PLAIN.get(kind) or re.sub(r"^\w+ should", "must", message)
     return f"{_dotted(path) if path else 'the content'} {message}"
 

@@ -62,6 +62,15 @@ def test_an_open_range_survives_json(write):
     assert low == 50 and high > 1e308
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [("// Table 2\n" + json.dumps(MODEL), "remove the comment"), ("\n", "model.json is empty")],
+)
+def test_a_model_file_that_is_not_json_says_why(write, text, cause):
+    with refused(cause):
+        load_model(write(text, "model.json"))
+
+
 def test_a_code_page_is_not_guessed(write):
     with refused("line 1: not UTF-8 text"):
         load_study(write(STUDY, encoding="cp1252"))
@@ -87,6 +96,9 @@ def test_a_code_page_is_not_guessed(write):
         ("\n\n", '\nmethod = "ep"\n', "line 2: `method` must be 'glore' or 'explorer'"),
         ("\n\n", "\nformat = 2\nnovelty = 1\n", "line 2: format 2 is newer"),
         ("\n\n", "\n[select]\nfold = 3\n", "(did you mean `folds`?)"),
+        ("\n\n", '\nname = "Heart study"\n', "line 2: `name` must be 1 to 100 letters"),
+        ("formula", "```toml\nformula", "remove the lines of back-quotes"),
+        ("\n\n", '\nformat = "1"\n', "line 2: `format` must be 1, without quotes"),
         ("variables.chol", "variables.chl", "did you mean `chol`?"),
         ("variables.cp", "variables.CP", "did you mean `cp`?"),
         ("+ cp", "+ scale(cp)", "study.toml: bad formula"),
