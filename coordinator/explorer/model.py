@@ -60,35 +60,42 @@ class RunningModel:
         return (InputError if self.now.bad_input else FedlogitError)(self.now.obstacle)
 
     def absorb(self, turn: Turn, change: Tally, rules: Rules, exchanges: int) -> None:
-        now, study, design = self.now, self._study, self._design
+        now = self.now
         total = change + Tally.load(now.total, self.sizes) if now.total else change
         now.total, now.posterior, now.obstacle = total.dump(), None, ""
         turn.put(self._key, now)
-        profile = Profile.from_totals(WIDE.decode_exact(total.profile), study)
-        pooled = profile.pooled(study, design)
         try:
-            if self.opening or not profile.rows:
-                check_profile(study, design, profile)
-            check_pooled(rules, pooled)
-        except (InputError, PolicyError) as error:
+            profile = self._checked_profile(total, rules)
+            if now.basis is None:
+                # The total starts again, so that it counts only the rows whose factors are in it.
+                now.basis, now.total = profile.basis(self._study, self._design), None
+            else:
+                self._publish(turn, profile, now.basis, total, rules, exchanges)
+        except (InputError, PolicyError) as error:  # more rows may mend it
             now.obstacle, now.bad_input = str(error), isinstance(error, InputError)
-            return
-        now.pooled = pooled
-        if now.basis is None:
-            # The total starts again, so that it counts only the rows whose factors are in it.
-            now.basis, now.total = profile.basis(study, design), None
-            return
-
-        now.version += 1
-        try:
-            natural, findings = posterior_findings(
-                study, design, profile, now.basis, STANDARD.decode(total.factor[:-1]),
-                version=now.version, time=timestamp(turn.now), min_cell=rules.min_cell,
-                earlier=self._findings,
-            )  # fmt: skip
         except np.linalg.LinAlgError:
             raise FitError("the posterior is singular: some terms repeat each other") from None
-        now.posterior = Gaussian(version=now.version, natural=natural)
+
+    def _checked_profile(self, total: Tally, rules: Rules) -> Profile:
+        study, design = self._study, self._design
+        profile = Profile.from_totals(WIDE.decode_exact(total.profile), study)
+        if self.opening or not profile.rows:
+            check_profile(study, design, profile)
+        pooled = profile.pooled(study, design)
+        check_pooled(rules, pooled)
+        self.now.pooled = pooled
+        return profile
+
+    def _publish(
+        self, turn: Turn, profile: Profile, basis: Basis, total: Tally, rules: Rules, exchanges: int
+    ) -> None:
+        study, version = self._study, self.now.version + 1
+        natural, findings = posterior_findings(
+            study, self._design, profile, basis, STANDARD.decode(total.factor[:-1]),
+            version=version, time=timestamp(turn.now), min_cell=rules.min_cell,
+            earlier=self._findings,
+        )  # fmt: skip
+        self.now.version, self.now.posterior = version, Gaussian(version=version, natural=natural)
         self._findings = findings.model_copy(update={"exchanges": exchanges})
         save_findings(turn, study.name, self._findings)
-        log.info("study %s: published version %d", study.name, now.version)
+        log.info("study %s: published version %d", study.name, version)

@@ -10,7 +10,7 @@ from fedlogit.common.spelling import listed
 from fedlogit.common.stats import ep
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.study import Study
-from fedlogit.coordinator.diagnosis import aliasing
+from fedlogit.coordinator.diagnosis import aliasing, check_rank
 from fedlogit.coordinator.findings import coefficient_table, make_findings
 
 # The usual "weak" SDs of 2.5 or 10 move the estimate for a skewed marker by several SEs.
@@ -79,6 +79,8 @@ def posterior_findings(
     earlier: Findings | None,
 ) -> tuple[Floats, Findings]:
     """The posterior in natural form, and its findings as yet without the sites' freshness."""
+    if not study.prior_variance:
+        check_rank(design.names, ep.from_natural(factor)[1])
     prior = prior_precision(study, design, profile, basis)
     natural = factor + ep.to_natural(np.zeros(len(prior)), prior)
     moments = ep.Moments.of(natural)

@@ -25,16 +25,20 @@ def dealt(frame, count):
     return {f"s{i}": frame[ends[i] : ends[i + 1]] for i in range(count)}
 
 
+def by(frame, column):
+    return {str(key): part for (key,), part in frame.partition_by(column, as_dict=True).items()}
+
+
 def matrices(formula, frame):
     y, x = formulaic.model_matrix(formula, pd.DataFrame(frame.to_dict(as_series=False)))
     return np.asarray(y, float)[:, -1], np.asarray(x, float), list(x.columns)
 
 
 def pooled(formula, frame, **options):
-    """statsmodels' fit, with its standard errors taken at the converged estimate."""
+    """statsmodels' fit to all the rows."""
     y, x, names = matrices(formula, frame)
-    model = sm.GLM(y, x, sm.families.Binomial(), **options)
-    fit = model.fit(start_params=model.fit(tol=1e-13).params, method="newton", tol=1e-13, maxiter=3)
+    with np.errstate(over="ignore"):
+        fit = sm.Logit(y, x, **options).fit(method="newton", tol=1e-12, maxiter=100, disp=False)
     fit.names = names
     return fit
 

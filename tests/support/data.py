@@ -26,3 +26,8 @@ def cli(*arguments, **options):
     """Run the command as a user would."""
     command = [*FEDLOGIT, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, text=True, timeout=180, **options)
+
+
+def everything(frame, outcome):
+    """The formula with all of the frame's other columns."""
+    return f"{outcome} ~ {' + '.join(name for name in frame.columns if name != outcome)}"

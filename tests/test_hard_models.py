@@ -1,0 +1,111 @@
+"""Models that have no estimate are named as such, and awkward ones still get the right one."""
+
+import numpy as np
+import polars as pl
+import pytest
+
+import fedlogit
+from support.cohorts import FORMULA, cohort, dealt, errors, estimates
+
+STARTS = pytest.mark.parametrize("start", ["warm", "zero"])
+
+
+def fit(formula, frame, **options):
+    return fedlogit.fit(formula, sites=dealt(frame, 2), evaluate=False, **options)
+
+
+@STARTS
+@pytest.mark.parametrize(
+    "x", [[1, 2, 3, 4, 5, 6], [1, 2, 3, 3, 5, 6]], ids=["complete", "quasi-complete"]
+)
+def test_separation_by_a_number(x, start):
+    frame = pl.DataFrame({"x": x, "y": [0, 0, 0, 1, 1, 1]})
+    with pytest.raises(fedlogit.SeparationError, match=r"`x`.*--firth"):
+        fit("y ~ x", frame, start=start)
+
+
+@STARTS
+@pytest.mark.parametrize("coding", [(0, 1), (2.5, 7)])
+def test_every_exposed_patient_is_a_case(coding, start):
+    exposed = (pl.col("y") == 1) & (pl.int_range(400) % 9 == 0)
+    frame = cohort(400).with_columns(e=pl.when(exposed).then(coding[1]).otherwise(coding[0]))
+    with pytest.raises(fedlogit.SeparationError, match=r"by `e`, so"):
+        fit(f"{FORMULA} + e", frame, start=start)
+
+
+@STARTS
+def test_a_reference_level_without_events(start):
+    group = pl.Series(["b", "c"] * 200)
+    spared = (pl.col("y") == 0) & (pl.int_range(400) % 9 == 0)
+    frame = cohort(400).with_columns(g=pl.when(spared).then(pl.lit("a")).otherwise(group))
+    with pytest.raises(fedlogit.SeparationError, match=r"`g\[T.b\]`, `g\[T.c\]`"):
+        fit("y ~ x1 + g", frame, start=start)
+
+
+@STARTS
+def test_separation_by_a_combination(start):
+    frame = cohort(300).with_columns(y=(pl.col("x1") + 8 * pl.col("x2") > 60).cast(int))
+    with pytest.raises(fedlogit.SeparationError, match="`x1`, `x2`"):
+        fit(FORMULA, frame, start=start)
+
+
+def test_explorer_says_when_only_the_prior_holds_a_term():
+    frame = cohort(400).with_columns(e=(pl.col("y") * (pl.int_range(400) % 9 == 0)))
+    result = fit(f"{FORMULA} + e", frame, method="explorer")
+    assert any("The prior, not the data, holds `e`" in warning for warning in result.warnings)
+    assert fit(FORMULA, frame, method="explorer").warnings == []
+
+
+ALIASED = [
+    ("y ~ x1 + x2 + total", "`total` is a linear combination of `x1`, `x2`"),
+    ("y ~ x1 + x3 + other", "`other` is a linear combination of .*`x3`"),
+    ("y ~ x1 + fixed", "`fixed` is constant"),
+]
+
+
+def with_aliases():
+    return cohort(200).with_columns(
+        total=pl.col("x1") + pl.col("x2"), other=1 - pl.col("x3"), fixed=0.1
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"start": "zero"}, {"family": "gaussian"}, {"method": "explorer"}], ids=str
+)
+@pytest.mark.parametrize(("formula", "message"), ALIASED)
+def test_aliased_terms_are_named(formula, message, options):
+    with pytest.raises(fedlogit.InputError, match=f"aliased terms: {message}"):
+        fit(formula, with_aliases(), **options)
+
+
+def test_a_real_prior_makes_aliased_terms_estimable():
+    result = fit(ALIASED[0][0], with_aliases(), method="explorer", prior_variance=1)
+    assert any(ALIASED[0][1] in warning for warning in result.warnings)
+
+
+@pytest.mark.parametrize(("method", "tolerance"), [("glore", 1e-7), ("explorer", 1e-4)])
+def test_years_costs_and_concentrations_in_one_model(method, tolerance):
+    plain = cohort(500)
+    awkward = plain.with_columns(
+        x1=1e8 + 1e3 * pl.col("x1"), x2=1e-7 * pl.col("x2"), x3=2023 + pl.col("x3")
+    )
+    expected, result = (fit(FORMULA, frame, method=method) for frame in (plain, awkward))
+    units, se = np.array([1e3, 1e-7, 1]), errors(expected)[1:]
+    assert np.abs((estimates(result)[1:] * units - estimates(expected)[1:]) / se).max() < tolerance
+    np.testing.assert_allclose(errors(result)[1:] * units, se, rtol=tolerance)
+    np.testing.assert_allclose(result.predict(awkward), expected.predict(plain), atol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["glore", "explorer"])
+def test_an_undefined_term_is_named_with_its_site_and_row(method):
+    with pytest.raises(fedlogit.InputError, match=r"site s\d: .*row \d+: the term `log\(x3\)`"):
+        fit("y ~ log(x3)", cohort(50), method=method)
+
+
+def test_an_outcome_that_never_varies():
+    with pytest.raises(fedlogit.InputError, match="`y` is the same in every row"):
+        fit(FORMULA, cohort(50).with_columns(y=0))
+
+
+def test_few_events_for_each_term_give_a_warning():
+    assert any("under 10 for each of the 3 terms" in w for w in fit(FORMULA, cohort(50)).warnings)
