@@ -85,7 +85,10 @@ def effects(
     """Odds ratios, or for a linear model the estimates, and their intervals."""
     triples = [(row.estimate, row.conf_low, row.conf_high) for row in rows]
     binomial = found.family == "binomial"
-    shown = [odds_ratios(*t, brief=brief) if binomial else list(map(number, t)) for t in triples]
+    shown = [
+        odds_ratios(*t, brief=brief) if binomial else [number(v, brief=brief) for v in t]
+        for t in triples
+    ]
     return [value for value, _, _ in shown], [span(low, high) for _, low, high in shown]
 
 
@@ -100,7 +103,10 @@ def coefficients(found: Findings, *, odds: bool = True) -> Table:
     if not bayesian:
         columns.append(Column(f"{letter} value", [fixed(row.statistic, 2) for row in rows]))
         columns.append(Column(f"Pr(>|{letter}|)", [p_value(row.p_value) for row in rows]))
+    note = ""
     if odds and found.family == "binomial":
+        if any("[" in row.term for row in rows) and all(row.term != INTERCEPT for row in rows):
+            note = "With no intercept, a level that is not marked T. has its own odds, not a ratio."
         # The intercept's exponential is an odds, not a ratio.
         ratios, intervals = (
             [cell * (row.term != INTERCEPT) for row, cell in zip(rows, cells, strict=True)]
@@ -109,7 +115,7 @@ def coefficients(found: Findings, *, odds: bool = True) -> Table:
         columns.append(Column("Odds ratio", ratios))
     else:
         intervals = [span(number(row.conf_low), number(row.conf_high)) for row in rows]
-    return Table([*columns, Column(interval_name(found), intervals)])
+    return Table([*columns, Column(interval_name(found), intervals)], note=note)
 
 
 def fit_statistics(found: Findings) -> list[tuple[str, str]]:

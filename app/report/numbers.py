@@ -3,14 +3,15 @@
 import math
 
 
-def number(value: float | None) -> str:
-    """Four decimals, and never fewer than four significant digits."""
+def number(value: float | None, *, brief: bool = False) -> str:
+    """Four decimals, and never fewer than four significant digits. With `brief`, three digits."""
     if value is None:
         return ""
     size = abs(value)
     if size and not 1e-3 <= size < 1e7:
-        return f"{value:.3e}"
-    decimals = 2 if size >= 1000 else max(4, 3 - math.floor(math.log10(size or 1)))
+        return f"{value:.{3 - brief}e}"
+    power = math.floor(math.log10(size or 1))
+    decimals = max(0, 2 - power) if brief else 2 if size >= 1000 else max(4, 3 - power)
     return f"{value:.{decimals}f}"
 
 

@@ -1,6 +1,7 @@
 """The report's figures. Sizes are in inches, for a page that prints 7 wide."""
 
 import math
+import textwrap
 
 import numpy as np
 from markupsafe import Markup
@@ -114,7 +115,7 @@ def _history(found: Findings, terms: Terms) -> Markup:
     panels = [figure.add_subplot(lines, 3, i + 1) for i in range(len(shown) + 1)]
     panels[0].step(versions, [version.n for version in history], where="post", color=_ORANGE)
     panels[0].set_ylim(0, 1.1 * max(1, *(version.n for version in history)))
-    titles = ["Rows included", *(_short(terms.labels[row.term], 30) for row in shown)]
+    titles = ["Rows included", *(_short(terms.labels[row.term], 48) for row in shown)]
     # Versions of another model, as before a selection, have no place in these panels.
     same = [v for v in history if len(v.estimates) == len(v.std_errors) == len(found.coefficients)]
     for j, axes in enumerate(panels[1:]):
@@ -124,7 +125,7 @@ def _history(found: Findings, terms: Terms) -> Markup:
         axes.fill_between(x, mean - 1.96 * sd, mean + 1.96 * sd, color="#cfe0ee", linewidth=0)
         axes.plot(x, mean, color=_BLUE)
     for axes, title in zip(panels, titles, strict=True):
-        axes.set_title(title, fontsize=8.5)
+        axes.set_title(textwrap.fill(title, 26), fontsize=8.5)
         axes.tick_params(labelsize=7.5)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     figure.supxlabel("Version of the model", fontsize=9)

@@ -51,7 +51,7 @@ def _table(table: content.Table | None) -> list[str]:
     above = [name if _width(name) > _LONGEST_NAME else "" for name in names]
     beside = ["" if long else name for long, name in zip(above, names, strict=True)]
     columns = map(_column, [first._replace(cells=beside), *rest])
-    rows = []
+    rows: list[str] = []
     for long, *cells in zip(["", *above], *columns, strict=True):
         rows += filter(None, [long, "  ".join(cells).rstrip()])
     return [*_wrapped(table.title), *rows, *_wrapped(table.note)]
