@@ -12,6 +12,7 @@ from fedlogit.coordinator.records import StudyRecord, Wait
 
 _REMARKS = {
     "away": "is away: the model holds its last contribution, which it has not checked since",
+    "revoked": "was revoked: any contribution that it made stays in the model",
     "not joined": "has not joined: its rows are not in the model",
 }
 
@@ -62,11 +63,12 @@ class Outlook:
         return bool(version) and self._quiet() and agreeing >= self.rules.min_sites
 
     def _obstacle(self) -> FedlogitError | None:
-        out = {n: s for n, s in self.seats.items() if s.state in ("refused", "withdrawn")}
+        out = {n: s for n, s in self.seats.items() if s.out}
         willing = len(self.seats) - len(out)
         if willing < self.rules.min_sites and (out or self.batches.pending):
             standings = {site: seat.standing for site, seat in out.items() if seat.standing}
-            reasons = [f"site {site}: {s.reason or s.state}" for site, s in standings.items()]
+            why = {site: standing.reason for site, standing in standings.items()}
+            reasons = [f"site {site}: {why.get(site) or seat.state}" for site, seat in out.items()]
             error = InputError if any(s.bad_input for s in standings.values()) else FedlogitError
             return error("; ".join(reasons) or "refused by policy rule min_sites: too few sites")
         all_in = all(s.updated is not None for n, s in self.seats.items() if n not in out)

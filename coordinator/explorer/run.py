@@ -8,6 +8,7 @@ from fedlogit.common.disclosure import Rules, strictest
 from fedlogit.common.envelope import Keyring
 from fedlogit.common.errors import FedlogitError, MessageError
 from fedlogit.common.escrow import Tally, choose_holders, threshold
+from fedlogit.common.identity import Roster
 from fedlogit.common.logic import Turn
 from fedlogit.common.messages import Bulletin, Hello, Message, Share, Standing, Upload
 from fedlogit.common.results import Findings
@@ -25,6 +26,7 @@ class ExplorerRun:
     def __init__(self, turn: Turn, record: StudyRecord, keys: Keyring, patience: Patience) -> None:
         self.record = record
         self._keys, self._patience = keys, patience
+        self._roster: Roster | None = None
         self._key = key = f"run/{record.run}"
         if turn.get(f"{key}/holders") is None:
             turn.put(f"{key}/holders", record.study.key_holders or choose_holders(record.sites))
@@ -38,6 +40,8 @@ class ExplorerRun:
         if site not in self._seats or not isinstance(message, Upload | Share | Standing):
             raise MessageError("it has no place in this study")
         seat = self._seats[site]
+        if seat.revoked:
+            raise MessageError("the site was revoked")
         if isinstance(message, Share):
             self._batches.add_share(turn, site, message, self._model.sizes)
         elif isinstance(message, Standing):
@@ -82,17 +86,20 @@ class ExplorerRun:
         return Seat(hello=hello.number, leaving=hello.leaving)
 
     def _unrevoked(self) -> list[str]:
-        members = self._keys.roster.members
-        return [site for site in self._seats if not members[site].revoked]
+        return [site for site, seat in self._seats.items() if not seat.revoked]
 
     def _follow_roster(self, turn: Turn) -> None:
         """Admitted sites join. A revoked site's contribution stays, as an absent site's does."""
-        record, sites = self.record, self._keys.roster.sites
+        if self._roster is self._keys.roster:
+            return
+        self._roster = self._keys.roster
+        record, sites = self.record, self._roster.sites
         if record.study.sites is None and (new := [s for s in sites if s not in self._seats]):
             self._seats |= {site: self._seat(turn, site) for site in new}
             record.sites = tuple(self._seats)
             record.save(turn)
-        for site in set(self._batches.pending) - set(sites):
+        for site in set(self._seats) - set(sites):
+            self._seats[site].revoked = True
             self._batches.discard(turn, site)
         if len(set(self._holders) & set(sites)) < threshold(self._holders):
             raise FedlogitError("too many of the key holders were revoked; submit a new study")

@@ -29,6 +29,7 @@ class Seat(BaseModel):
     told: tuple[int | None, ...] = ()
     hello: int = 0
     leaving: bool = False
+    revoked: bool = False
     last_seen: float | None = None
     standing: Standing | None = None
     rules: Rules | None = None
@@ -39,13 +40,17 @@ class Seat(BaseModel):
 
     @property
     def state(self) -> str:
-        return self.standing.state if self.standing else "unknown"
+        return "revoked" if self.revoked else self.standing.state if self.standing else "unknown"
+
+    @property
+    def out(self) -> bool:
+        return self.state in ("refused", "withdrawn", "revoked")
 
     @property
     def answered(self) -> bool:
         """It has dealt with the last bulletin, and so may be sent the next."""
-        if self.standing is None:
-            return self.serial == 0
+        if self.revoked or self.standing is None:
+            return self.revoked or self.serial == 0
         return self.standing.serial == self.serial and self.state != "working"
 
     def awaited(self, now: float, seconds: float) -> bool:
@@ -59,7 +64,7 @@ class Seat(BaseModel):
         return self.standing is not None and self.standing.settled == version
 
     def freshness(self, site: str, version: int, present: bool) -> Freshness:
-        if self.state in ("refused", "withdrawn"):
+        if self.out:
             state = self.state
         elif self.updated is None:
             state = "not joined"
