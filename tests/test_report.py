@@ -111,7 +111,8 @@ def test_extreme_odds_ratios_stay_readable_and_leave_the_axis_to_the_rest(browse
     platelets = math.exp(1e5 * result_of("wide").params["platelets"])
     assert rows["platelets, per 100,000 units"][0] == f"{platelets:.2f}"
     assert (rows["huge, per unit"][0], rows["vanishing, per unit"][0]) == (">1,000", "<0.001")
-    assert len(browser.each(".fit path")) == 2
+    arrows = browser.each(".fit line", "['start', 'end'].map(x => e.hasAttribute('marker-' + x))")
+    assert arrows[-3:] == [[False, False], [False, True], [True, False]]
     assert all(0.5 <= float(tick) <= 2 for tick in browser.each(".forest text"))
 
 

@@ -109,14 +109,14 @@ def _limits(rows: list[Coefficient], widest: float) -> tuple[float, float]:
     return (min(ends), max(ends)) if any(ends) else (-1, 1)
 
 
-def _ticks(low: float, high: float) -> list[tuple[float, str]]:
-    even = MaxNLocator(4, steps=[1, 2, 5, 10]).tick_values(low, high)
+def _ticks(low: float, high: float, most: int = 4) -> list[tuple[float, str]]:
+    even = MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high)
     return [(float(tick), f"{tick:z.6g}") for tick in even if low <= tick <= high]
 
 
 def _ratio_ticks(low: float, high: float) -> list[tuple[float, str]]:
     if high - low < math.log(5):
-        ticks = [tick for tick, _ in _ticks(math.exp(low), math.exp(high))]
+        ticks = [tick for tick, _ in _ticks(math.exp(low), math.exp(high), 5)]
     else:
         steps = (1, 2, 5) if high - low < math.log(100) else (1,)
         ticks = [step * 10.0**power for power in range(-2, 3) for step in steps]
