@@ -76,8 +76,7 @@ class _Link:
         self._unacked.clear()
 
     def send(self, parcels):
-        for parcel in parcels:
-            self._world.write(self._world.post, self._name, parcel, on_network=True)
+        self._in_two_writes(parcels, lambda parcel: self._world.post(self._name, parcel))
         return [True] * len(parcels)
 
     def receive(self, timeout):
@@ -95,8 +94,13 @@ class _Link:
         return deliveries
 
     def ack(self, deliveries):
-        for delivery in deliveries:
-            self._world.write(self._unacked.pop, delivery.tag, on_network=True)
+        self._in_two_writes(deliveries, lambda delivery: self._unacked.pop(delivery.tag))
+
+    def _in_two_writes(self, items, action):
+        """So that a fault can leave any part of a batch done."""
+        cut = self._world.random.randrange(len(items))
+        for part in filter(None, (items[:cut], items[cut:])):
+            self._world.write(list, map(action, part), on_network=True)
 
 
 class World:
