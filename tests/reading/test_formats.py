@@ -173,3 +173,19 @@ def test_a_copy_in_a_folder_is_not_counted_twice(tmp_path):
 def test_no_file_and_no_files(tmp_path):
     assert fault(tmp_path / "absent.csv").outward == "no data file"
     assert fault(tmp_path).outward == "no data files"
+
+
+def test_a_fault_in_a_later_row_group_has_its_row(tmp_path):
+    frame = pl.DataFrame({"y": 1, "x": ["a"] * 300_000 + ["c"]})
+    frame.write_parquet(tmp_path / "a.parquet", row_group_size=70_000)
+    assert "row 300001" in str(
+        fault(tmp_path / "a.parquet", variables={"x": {"levels": ["a", "b"]}})
+    )
+
+
+def test_a_parquet_file_damaged_in_the_middle(tmp_path):
+    file = tmp_path / "a.parquet"
+    CLEAN.write_parquet(file)
+    content = file.read_bytes()
+    file.write_bytes(content[:6] + b"\xff" * 300 + content[306:])
+    assert fault(file, "y ~ age").kind == "a damaged or incomplete file"

@@ -62,6 +62,22 @@ def test_quantities_as_categories_are_announced():
     assert "taken as categories" in inferred([xs("5 mg", "10 mg")])[1][0]
 
 
+@pytest.mark.parametrize(
+    ("values", "doubt"),
+    [
+        (["ex-smoker", "ex smoker"], "two levels"),
+        (["surgical", "surgical."], "two levels"),
+        (["1.1", "1.10", "2"], "one level"),
+        (["A+", "A-", "A"], None),
+        (["\uff21", "a", "b"], None),
+    ],
+)
+def test_a_doubtful_spelling_is_pointed_out(values, doubt):
+    found, warnings, _ = inferred([xs(*values)], "y ~ C(x)")
+    assert [doubt in text for text in warnings] == [True] * bool(doubt)
+    assert len(found["x"].levels) == (3 if "A+" in values else 2)
+
+
 def test_a_number_among_words_is_the_one_pointed_at():
     with pytest.raises(DataError, match=r"row 3, column `x`: `9` is a number.*C\(x\)"):
         inferred([xs("a", "b", "9")])

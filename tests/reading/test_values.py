@@ -3,6 +3,7 @@
 import polars as pl
 import pytest
 
+from fedlogit.worker.reading import known
 from support.exports import at_site, fault, saved
 
 AB = {"x": {"levels": ["a", "b"]}}
@@ -145,3 +146,13 @@ def test_the_site_s_own_name_for_a_column_stays_there(tmp_path):
 @pytest.mark.parametrize("weight", [-1, 0.5])
 def test_a_weight_is_a_whole_number(weight):
     assert "weight" in fault(pl.DataFrame({"y": 1, "x": 1, "w": weight}), weights="w").kind
+
+
+def test_spellings_that_are_remembered_are_never_confused(monkeypatch):
+    monkeypatch.setattr(known, "_SLOTS", 4)
+    levels = [f"level {i}" for i in range(9)]
+    spellings = known.KnownSpellings()
+    spellings.add({level: i for i, level in enumerate(levels)})
+    for i, text in enumerate([*levels, *(f"new {i}" for i in range(50))]):
+        codes = spellings.codes(pl.Series([text]))
+        assert codes is None or codes.tolist() == [i]

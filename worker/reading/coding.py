@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from fedlogit.common.dictionary import Need
 from fedlogit.common.errors import DataError
 from fedlogit.common.schema import Floats
+from fedlogit.worker.reading.known import KnownSpellings
 from fedlogit.worker.reading.levels import Levels, Vocabulary, event_position
 from fedlogit.worker.reading.numbers import NumberReader
 from fedlogit.worker.reading.settings import DataSettings
@@ -73,6 +74,9 @@ class LevelCoder:
         )
         self._labelled = self._levels.prefers_labels(self._words.labels)
         self._event = event_position(need, self._levels) if binary else None
+        self._known = KnownSpellings()
+        coded = {level: self._code(level) for level in self._levels.levels}
+        self._known.add({level: code for level, code in coded.items() if code is not None})
         self._zero_one = self._event == 1 and self._code("0") == 0 and self._code("1") == 1
 
     def _code(self, text: str) -> float | None:
@@ -86,14 +90,17 @@ class LevelCoder:
         cells = self._place.cells(chunk)
         if self._zero_one and not is_text(cells):
             values = _floats(cells)
-            if ((values == 0) | (values == 1) | np.isnan(values)).all():
+            if not _beyond_flag(values).any():
                 return values
+        if (known := self._known.codes(cells)) is not None:
+            return known
         texts, places = distinct(cells)
         codes = np.full(len(texts) + 1, np.nan)
         for i, text in enumerate(texts):
             if (code := self._code(text)) is None:
                 raise self._unknown(int(chunk.rows[int(np.argmax(places == i))]), text)
             codes[i] = code
+        self._known.add(dict(zip(texts, codes[:-1], strict=True)))
         return codes[places]
 
     def _unknown(self, row: int, text: str) -> DataError:
@@ -230,7 +237,14 @@ def coder(place: Place, need: Need, settings: DataSettings) -> LevelCoder | Numb
 
 
 def _floats(cells: Cells) -> Floats:
-    return cells.cast(pl.Float64).to_numpy() if isinstance(cells, pl.Series) else cells
+    if not isinstance(cells, pl.Series):
+        return cells
+    # NumPy converts with less overhead, but polars would hand it a gappy column as singles.
+    direct = cells.dtype == pl.Float64 or (cells.dtype.is_integer() and not cells.has_nulls())
+    plain = (
+        cells if direct and cells.dtype not in (pl.Int128, pl.UInt128) else cells.cast(pl.Float64)
+    )
+    return plain.to_numpy().astype(np.float64, copy=False)
 
 
 def _beyond_flag(values: Floats) -> NDArray[np.bool_]:

@@ -98,6 +98,8 @@ def find_separator(text: str, wanted: Sequence[str], settings: DataSettings) -> 
     skipped = (settings.header_row or 1) - 1
     best, best_score = NO_SEPARATOR, (False, False, 0)
     for separator in (*_SEPARATORS, " ", NO_SEPARATOR):
+        if separator != NO_SEPARATOR and separator not in text:
+            continue
         rows = split_rows(text, separator, settings.quotes, skipped + _SEARCHED_ROWS)[0][skipped:]
         at = find_header(rows, wanted)
         if at is None:

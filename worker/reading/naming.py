@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
 from fedlogit.common.dictionary import Need
@@ -24,6 +24,7 @@ from fedlogit.worker.reading.spelling import (
 )
 from fedlogit.worker.reading.tally import Tally, Value, pooled
 
+_PUNCTUATION = re.compile(r"[.,;:]+$|(?<=[^\W\d])[ _-]+(?=\w)")
 _QUANTITY = re.compile(r"[<>≤≥=~$€£ ]*[+-]?[\d.,]+ ?[^\d\s]*")
 
 
@@ -85,11 +86,22 @@ def predictor_levels(
         return pair
     if len(groups) == 1:
         raise one_level(need.name, next(iter(groups)))
+    warnings += _doubts(need.name, groups)
+    return in_order(list(groups), tallies)
+
+
+def _doubts(name: str, groups: dict[str, list[Value]]) -> Iterator[str]:
+    """Codes such as 1.1 and 1.10 may be two things, and `ex-smoker` and `ex smoker` one."""
+    plain: dict[str, str] = {}
     for level, group in groups.items():
         own = list({tidy(v.text): None for v in group if v.place is group[0].place})
         if len(own) > 1 and plain_number(level):
-            warnings.append(f"`{need.name}`: {listed(own)} were taken as one level.")
-    return in_order(list(groups), tallies)
+            yield f"`{name}`: {listed(own)} were taken as one level."
+        if (twin := plain.setdefault(_PUNCTUATION.sub("", fold(level)), level)) != level:
+            yield (
+                f"`{name}`: {listed([twin, level])} were taken as two levels. If they are one, "
+                f"merge them with `codes` under [variables.{name}] in the data settings."
+            )
 
 
 def in_order(levels: Sequence[str], tallies: Sequence[Tally]) -> tuple[str, ...]:

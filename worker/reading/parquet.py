@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from fedlogit.worker.reading.table import BATCH_ROWS, SAMPLE_ROWS, Chunk, Table, damaged
+from fedlogit.worker.reading.table import SAMPLE_ROWS, Chunk, Table, damaged, sliced
 
 
 class Parquet(Table):
@@ -30,8 +30,8 @@ class Parquet(Table):
 
     def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
         with self._scan() as scan:
-            height = scan.select(pl.len()).collect().item()
-            for start in range(0, height, BATCH_ROWS):
-                frame = scan.select(pl.nth(indexes)).slice(start, BATCH_ROWS).collect()
-                rows = range(start + 1, start + 1 + frame.height)
-                yield Chunk(dict(zip(indexes, frame, strict=True)), rows)
+            row = 1
+            # As polars decodes them: batches of a set size would have to be copied together.
+            for frame in scan.select(pl.nth(indexes)).collect_batches():
+                yield from sliced(dict(zip(indexes, frame, strict=True)), row)
+                row += frame.height

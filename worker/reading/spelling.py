@@ -18,14 +18,18 @@ _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(rf"[+-]?(\d{{1,3}}([.,{GAPS}]\d{{2,3}})+([.,]\d*)?|inf|infinity)", re.ASCII)
 _UNCLEAR_COMMA = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
+#: Not all of NFKC, which would read 10² as 102.
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 def tidy(text: str) -> str:
+    if text.isascii():
+        return " ".join(text.split())
     return " ".join(unicodedata.normalize("NFC", text).translate(_INVISIBLE).split())
 
 
 def fold(text: str) -> str:
-    return tidy(text).casefold()
+    return tidy(text if text.isascii() else text.translate(_FULL_WIDTH)).casefold()
 
 
 def plain_number(text: str) -> str | None:

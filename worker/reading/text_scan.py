@@ -62,6 +62,12 @@ def _find(block: bytes, marks: list[str]) -> list[Bits]:
 
 def _positions(bits: Bits) -> Ints:
     data, step = bits.view(np.uint8), _STEP // 8
+    found = np.flatnonzero(data != 0)
+    marked = data[found]
+    below = marked - np.uint8(1)
+    # Lines of eight bytes or more leave one bit in a byte, whose place is a count of those below.
+    if not (marked & below).any():
+        return found * 8 + np.bitwise_count(below)
     pieces = [
         np.flatnonzero(np.unpackbits(data[at : at + step], bitorder="little").view(bool)) + at * 8
         for at in range(0, len(data), step)

@@ -11,7 +11,7 @@ from pathlib import Path
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.table import damaged
 
-BLOCK_BYTES = 2**23
+BLOCK_BYTES = 2**24
 HEAD_BYTES = 2**18
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -64,8 +64,8 @@ class TextStream:
             while piece := text.read(size) + text.readline():
                 yield self._finished(piece.encode("utf-8" if encoding else "latin-1"))
             return
-        while block := stream.read(size):
-            yield self._finished(block + stream.readline())
+        while block := _whole_lines(stream, size):
+            yield self._finished(block)
 
     def _finished(self, block: bytes) -> bytes:
         if b"\0" in block:
@@ -98,6 +98,17 @@ class TextStream:
             f" {self._title} is not UTF-8 and was read as Windows-1252; if its letters look "
             f"wrong, set `encoding` in the data settings{lead}."
         )
+
+
+def _whole_lines(stream: gzip.GzipFile | io.BufferedReader, size: int) -> bytes:
+    if isinstance(stream, gzip.GzipFile):
+        return stream.read(size) + stream.readline()
+    # Looking ahead for the line's end saves copying the block.
+    start = stream.tell()
+    stream.seek(start + size)
+    size += len(stream.readline())
+    stream.seek(start)
+    return stream.read(size)
 
 
 def _marked(start: bytes) -> str | None:
