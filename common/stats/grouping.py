@@ -60,3 +60,24 @@ def run_sums(values: Floats | Ints, ends: Ints) -> Floats:
     filled, sums = starts < ends, np.zeros(len(ends))
     sums[filled] = np.add.reduceat(values, starts[filled])
     return sums
+
+
+def packed_size(size: int, bits: int) -> int:
+    return -(-size // len(_shifts(bits)))
+
+
+def pack_counts(counts: Ints, bits: int) -> Floats:
+    """Several to a value, as masks cost by the value. Their pooled sums must fit `bits` bits."""
+    shifts = _shifts(bits)
+    filled = np.pad(counts, (0, -len(counts) % len(shifts))).reshape(-1, len(shifts))
+    return np.asarray((filled << shifts).sum(axis=1), np.float64)
+
+
+def unpack_counts(total: Floats, bits: int, size: int) -> Ints:
+    shifted: Ints = total.astype(np.int64)[:, None] >> _shifts(bits)
+    return shifted.ravel()[:size] % (1 << bits)
+
+
+def _shifts(bits: int) -> Ints:
+    # A double holds whole numbers of 53 bits.
+    return np.arange(max(53 // bits, 1)) * bits

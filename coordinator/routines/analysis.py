@@ -4,9 +4,11 @@ from fedlogit.common.disclosure import check_pooled
 from fedlogit.common.profile import Profile, profile_size
 from fedlogit.common.results import Findings
 from fedlogit.coordinator.diagnosis import check_profile
+from fedlogit.coordinator.extension.extend import extend
 from fedlogit.coordinator.routine import Context, Routine, ask_exact
 from fedlogit.coordinator.routines.evaluation import evaluate
 from fedlogit.coordinator.routines.glore import Glore
+from fedlogit.coordinator.routines.selection import ForwardSelection
 from fedlogit.coordinator.routines.validation import Validation
 
 
@@ -25,11 +27,12 @@ def opening(context: Context) -> Routine[Profile]:
 def analyse(context: Context) -> Routine[Findings]:
     study = context.study
     validation = study.validation and Validation(context, study.validation)
+    selection = study.select and ForwardSelection(context, study.select)
     profile = yield from opening(context)
     if validation:
         findings = yield from validation.findings(profile)
     else:
-        findings = yield from _fit(context, profile)
+        findings = yield from selection.findings(profile) if selection else _fit(context, profile)
         wanted = study.evaluate or study.share_predictions
         # After a selection for EXPLORER, the model to evaluate is yet to be fitted.
         if wanted and study.family == "binomial" and study.method != "explorer":
@@ -38,4 +41,4 @@ def analyse(context: Context) -> Routine[Findings]:
 
 
 def _fit(context: Context, profile: Profile) -> Routine[Findings]:
-    return Glore(context, profile).findings()
+    return extend(context, profile) if context.study.extend else Glore(context, profile).findings()

@@ -17,7 +17,9 @@ from fedlogit.common.stats.grouping import (
     MAX_DECIMALS,
     MAX_PARTS,
     Ints,
+    packed_size,
     subdivide,
+    unpack_counts,
 )
 from fedlogit.coordinator.routine import Routine, ask
 
@@ -100,32 +102,34 @@ def _parts(cells: Histogram, min_group: int, number: int) -> Ints:
     return np.asarray(np.minimum(parts, width))
 
 
-def search(profile: Profile, coefficients: Floats, min_group: int) -> Routine[Histogram]:
+def search(
+    profile: Profile, coefficients: Floats, min_group: int, *, weighted: bool
+) -> Routine[Histogram]:
     """Cells that end at every decile."""
     # Fine enough that rounding seldom ties two neighbours, and no finer: ties are searched to it.
     decimals = min(max(len(str(round(profile.weight))) + 2, 6), MAX_DECIMALS)
-    weighted = profile.weight != profile.rows
 
-    def count(low: Ints, high: Ints, parts: Ints) -> Routine[Ints]:
+    def count(low: Ints, high: Ints, parts: Ints, most: int) -> Routine[Ints]:
         """A column for each part that holds rows: its bounds, rows and weight."""
-        size = int(parts.sum())
+        size, bits = int(parts.sum()), most.bit_length()
+        values = size * (1 + weighted)
         total = yield from ask(
-            "prediction_counts", size * (1 + weighted),
-            coefficients=coefficients, decimals=decimals, low=low, high=high, parts=parts,
-            weighted=weighted,
+            "prediction_counts", packed_size(values, bits),
+            coefficients=coefficients, decimals=decimals, low=low, high=high, parts=parts, bits=bits
         )  # fmt: skip
-        counts = total.astype(np.int64)
+        counts = unpack_counts(total, bits, values)
         table = np.stack([*subdivide(low, high, parts), counts[:size], counts[-size:]])
         return table[:, table[2] > 0]
 
     grid = _opening_grid(float(profile.mean[-1]), decimals)
-    table = yield from count(grid[:-1], grid[1:], np.ones(len(grid) - 1, np.int64))
+    table = yield from count(grid[:-1], grid[1:], np.ones_like(grid[1:]), round(profile.weight))
     number = 1
     while True:
         cells = Histogram(decimals, *table)
         parts = _parts(cells, min_group, number)
         if not (cut := parts > 1).any():
             return cells
-        finer = yield from count(cells.low[cut], cells.high[cut], parts[cut])
+        most = int(cells.weights[cut].max())
+        finer = yield from count(cells.low[cut], cells.high[cut], parts[cut], most)
         table = np.hstack([table[:, ~cut], finer])
         table, number = table[:, table[0].argsort()], number + 1

@@ -61,11 +61,8 @@ def evaluate(
             f"Predictions were not shared, as rows times sites exceed {MAX_SHARED_PREDICTIONS:,}. "
             "The model was evaluated by masked sums instead."
         )
-    grouping = (
-        by_shared_predictions(context, profile, coefficients)
-        if sharing
-        else by_masked_sums(profile, coefficients, min_group)
-    )
+    method = by_shared_predictions if sharing else by_masked_sums
+    grouping = method(context, profile, coefficients)
     grouped, line = yield from both(grouping, calibration(profile, coefficients))
     test = _hosmer_lemeshow(grouped, fitted=findings.method != "validation" or context.in_sample)
     detail = _evaluation(grouped, *line, sharing)

@@ -9,7 +9,7 @@ from fedlogit.common.profile import Profile
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats.grouping import Ints, boundary, gather, group_size, run_sums
 from fedlogit.common.stats.performance import Tally
-from fedlogit.coordinator.routine import Routine, ask, ask_exact, both
+from fedlogit.coordinator.routine import Context, Routine, ask, ask_exact, both
 from fedlogit.coordinator.routines.deciles import CELLS, Histogram, search
 
 # Rows are ranked within groups of under this many times `min_group`, if there are enough of them.
@@ -69,8 +69,9 @@ def _error_bound(
     return float(pairs.sum() / (2 * tally.events.sum() * tally.others.sum()))
 
 
-def by_masked_sums(profile: Profile, coefficients: Floats, min_group: int) -> Routine[Grouped]:
-    cells = yield from search(profile, coefficients, min_group)
+def by_masked_sums(context: Context, profile: Profile, coefficients: Floats) -> Routine[Grouped]:
+    min_group, weighted = context.rules.min_group, bool(context.study.weights)
+    cells = yield from search(profile, coefficients, min_group, weighted=weighted)
     # Each of these is a set of the next one's cuts, so no two sums differ by a few rows.
     deciles = cells.deciles(min_group)
     groups = gather(cells.before, deciles, group_size(profile.rows, min_group))

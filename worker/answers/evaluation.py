@@ -12,6 +12,7 @@ from fedlogit.common.stats.grouping import (
     MAX_PARTS,
     Ints,
     boundary,
+    pack_counts,
     run_sums,
     subdivide,
 )
@@ -45,23 +46,18 @@ def _check_sizes(site: Site, pooled_rows: Floats | Ints) -> None:
 
 @answers(when=evaluates)
 def prediction_counts(
-    site: Site,
-    coefficients: Floats,
-    decimals: int,
-    low: Ints,
-    high: Ints,
-    parts: Ints,
-    weighted: bool,
+    site: Site, coefficients: Floats, decimals: int, low: Ints, high: Ints, parts: Ints, bits: int
 ) -> Floats:
-    """The rows in each part of each cell, then their weights. Outcomes have no part in this."""
+    """The rows in each part of each cell, then any weights. Outcomes have no part in this."""
     if decimals > MAX_DECIMALS or parts.max() > MAX_PARTS:
         raise FedlogitError("the search for deciles is finer than the protocol allows")
     own = ranked(site, coefficients)
     start, end = (own.up_to(boundary(keys, decimals)) for keys in subdivide(low, high, parts))
-    if not weighted:
-        return (end - start).astype(float)
-    before = np.concatenate([[0], np.cumsum(own.weights)])
-    return np.concatenate([end - start, before[end] - before[start]])
+    counts = end - start
+    if site.study.weights:
+        before = np.append(0, np.cumsum(own.weights.astype(np.int64)))
+        counts = np.append(counts, before[end] - before[start])
+    return pack_counts(counts, bits)
 
 
 @answers(mode="exact", when=evaluates)

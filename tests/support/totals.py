@@ -1,0 +1,28 @@
+"""What a coordinator learns, and what a site says to a request of a test's own making."""
+
+from dataclasses import replace
+
+from fedlogit.common.study import Study
+from fedlogit.coordinator.exchange import Exchange
+from fedlogit.worker.answers.registry import FUNCTIONS
+from fedlogit.worker.policy import Policy
+from support.direct import site_of
+
+
+def record_totals(monkeypatch):
+    """A list that fills with each ask and its unmasked total."""
+    seen, totals = [], Exchange.totals
+
+    def recording(self, parts):
+        found = totals(self, parts)
+        seen.extend(zip(self._asks, found, strict=True))
+        return found
+
+    monkeypatch.setattr(Exchange, "totals", recording)
+    return seen
+
+
+def answer(function, frame, study, **arguments):
+    """At a site with the default policy."""
+    site = replace(site_of(Study(**study), frame.to_dict()), policy=Policy())
+    return FUNCTIONS[function].call(site, **arguments)

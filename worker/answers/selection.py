@@ -1,0 +1,104 @@
+"""Cross-validation at a site, for forward selection (Wang et al. 2013, section 3.3)."""
+
+import hashlib
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fedlogit.common.disclosure import Pooled, check_pooled
+from fedlogit.common.schema import Floats
+from fedlogit.common.stats.grouping import Ints
+from fedlogit.common.stats.logistic import logistic_terms
+from fedlogit.common.study import Study
+from fedlogit.common.wire import pack
+from fedlogit.worker.answers.registry import Site, answers
+from fedlogit.worker.likelihood import likelihood_sums, linear_predictor
+from fedlogit.worker.rows import Rows
+
+# A risk of one half, give or take rounding error, predicts no event.
+_EVENT_ABOVE = 1e-9
+
+
+def selects(study: Study) -> bool:
+    return study.select is not None
+
+
+def _fold_count(site: Site) -> int:
+    assert site.study.select
+    return len(site.sites) if site.study.select.folds == "sites" else site.study.select.fold_count
+
+
+def _deal(site: Site, deal: int) -> Ints:
+    """Each row's fold. Rows are shuffled and dealt in turn, a binary outcome class by class."""
+    study, n = site.study, site.rows.n
+    assert study.select
+    if study.select.folds == "sites":
+        return np.full(n, site.sites.index(site.name))
+    # Unlike NumPy's generators, a hash is the same after an upgrade in mid-study.
+    stream = hashlib.shake_128(pack([study.seed, site.name, deal])).digest(8 * (n + 1))
+    draws = np.frombuffer(stream, "<u8") >> 1
+    classes = site.rows.y.astype(np.uint64) << 63 if study.family == "binomial" else 0
+    folds = np.empty(n, np.int64)
+    folds[np.argsort(draws[1:] | classes)] = (np.arange(n) + int(draws[0] >> 1)) % _fold_count(site)
+    return folds
+
+
+def _folds(site: Site, deal: int, smallest: dict[str, Any]) -> Ints:
+    """`smallest` is the coordinator's word on the smallest fold and cell, as for all rows."""
+    check_pooled(site.policy, Pooled.model_validate(smallest))
+    if site.cache.get("deal") != deal:
+        site.cache.update(deal=deal, folds=_deal(site, deal))
+    folds: Ints = site.cache["folds"]
+    return folds
+
+
+def _columns(site: Site, columns: list[int]) -> Rows:
+    """A model's folds are asked for one after another, and share one copy of its columns."""
+    if site.cache.get("columns") != columns:
+        site.cache.update(columns=columns, submodel=site.rows.select(columns))
+    rows: Rows = site.cache["submodel"]
+    return rows
+
+
+@answers(when=selects)
+def fold_counts(site: Site, deal: int) -> Floats:
+    """For each fold: its rows, then the zeros and the ones in each column and the outcome."""
+    folds, count = _deal(site, deal), _fold_count(site)
+    columns = [*site.rows.x, site.rows.y]
+    members = [folds, *(folds[column == value] for value in (0, 1) for column in columns)]
+    return np.array([np.bincount(each, minlength=count) for each in members], float).T.ravel()
+
+
+@answers(when=selects)
+def training_likelihood(
+    site: Site, deal: int, smallest: dict[str, Any], columns: list[int], fold: int, beta: Floats
+) -> Floats:
+    rows, kept = _columns(site, columns), _folds(site, deal, smallest) != fold
+    # A weight of zero is quicker than a copy of the other rows.
+    rows = replace(rows, weights=kept * (1.0 if rows.weights is None else rows.weights))
+    return likelihood_sums(rows, site.basis.select(columns), beta, site.study.family).to_vector()
+
+
+@answers(when=selects)
+def held_out_loss(
+    site: Site, deal: int, smallest: dict[str, Any], columns: list[int], betas: Floats
+) -> Floats:
+    """One total over all folds: of log losses, of wrong predictions, or of squared errors."""
+    folds, study, total = _folds(site, deal, smallest), site.study, 0.0
+    assert study.select
+    model, basis = site.rows.select(columns), site.basis.select(columns)
+    for fold, beta in enumerate(betas):
+        rows = model.take(folds == fold)
+        if columns:
+            eta = linear_predictor(rows, basis, beta)
+        else:
+            eta = np.zeros(rows.n) if rows.offset is None else rows.offset / basis.outcome_scale
+        if study.family == "gaussian":
+            loss = (rows.y / basis.outcome_scale - eta) ** 2
+        elif study.select.score == "accuracy":
+            loss = np.abs(rows.y - (eta > _EVENT_ABOVE))
+        else:
+            loss = logistic_terms(eta, rows.y)[0] / 2
+        total += float(loss.sum() if rows.weights is None else rows.weights @ loss)
+    return np.array([total])
