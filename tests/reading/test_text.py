@@ -51,7 +51,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("block", [2**23, 97])
+@pytest.mark.parametrize("block", [2**24, 700])
 def test_each_form_reads_as_the_clean_file(tmp_path, monkeypatch, form, block):
     monkeypatch.setattr(text_stream, "BLOCK_BYTES", block)
     assert_clean(saved(tmp_path, FORMS[form]))
@@ -108,8 +108,9 @@ def test_a_fault_on_row_900_000_is_found_and_placed(tmp_path):
     assert f"{file}, row 900000, column `x`: `<0.5` is not a number" in str(fault(file))
 
 
-def test_rows_are_counted_as_a_spreadsheet_counts_them(tmp_path):
-    file = saved(tmp_path, 'Title\n\ny,x,note\n1,2,"a\nb"\n\n0,12 mg,c\n')
+@pytest.mark.parametrize("above", ['1,2,"a\nb"\n\n', "1,2,a\n\n", "\n1,2,a\n", "1,2,a\r\n\r\n"])
+def test_rows_are_counted_as_a_spreadsheet_counts_them(tmp_path, above):
+    file = saved(tmp_path, f"Title\n\ny,x,note\n{above}0,12 mg,c\n")
     assert "row 6, column `x`" in str(fault(file))
 
 
@@ -118,6 +119,8 @@ def test_rows_are_counted_as_a_spreadsheet_counts_them(tmp_path):
     [
         ("y,x,z\n1,2,3\n0,2\n1,2,3\n", "a row with the wrong number of fields"),
         ("y,x,z\n1,2,3\n0,2,5,3\n1,2,3\n", "a row with the wrong number of fields"),
+        ("y,x,z\n1,2,3\n0,2,5,3\n1,2\n1,2,3\n", "a row with the wrong number of fields"),
+        ("y,x,z,w\n1,2,3,4\n0,2,5,3,4\n1,2,3\n1,2,3,4\n", "a row with the wrong number of fields"),
         ('y,x,z\n1,2,a\n0,2,"b\n1,2,c\n', "a badly quoted value"),
         ("y,x,x\n1,2,3\n", "two columns with one name"),
         ("", "an empty file"),

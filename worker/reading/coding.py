@@ -239,7 +239,7 @@ def coder(place: Place, need: Need, settings: DataSettings) -> LevelCoder | Numb
 def _floats(cells: Cells) -> Floats:
     if not isinstance(cells, pl.Series):
         return cells
-    # NumPy converts with less overhead, but polars would hand it a gappy column as singles.
+    # NumPy converts with less overhead, but small integers with gaps would reach it as singles.
     direct = cells.dtype == pl.Float64 or (cells.dtype.is_integer() and not cells.has_nulls())
     plain = (
         cells if direct and cells.dtype not in (pl.Int128, pl.UInt128) else cells.cast(pl.Float64)

@@ -16,7 +16,7 @@ from fedlogit.worker.reading.numbers import reads_plainly
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.spelling import shown
 from fedlogit.worker.reading.table import BATCH_ROWS, Chunk, Ints, Table, sliced
-from fedlogit.worker.reading.text_scan import Shape, scan
+from fedlogit.worker.reading.text_scan import Shape, count, scan
 from fedlogit.worker.reading.text_stream import HEAD_BYTES, TextStream
 
 # What psql and SQL Server print beneath a result.
@@ -75,10 +75,16 @@ class Delimited(Table):
 
     def _records(self, indexes: list[int], floats: set[int]) -> Iterator[Chunk]:
         blocks, row, rest = self._body(), self._first_row, b""
+        simple = True
         for block in blocks:
             rest += block
             if self._width == 1 or self.separator == " ":
                 break
+            if simple and (frame := self._parse_simple(rest, indexes, floats)) is not None:
+                yield from sliced(dict(zip(indexes, frame, strict=True)), row)
+                row, rest = row + frame.height, b""
+                continue
+            simple = False
             shape = scan(rest, self.separator, self._settings.quotes)
             regular = self._without_blanks(rest, shape, row) if shape else None
             if shape is None or regular is None:
@@ -93,6 +99,22 @@ class Delimited(Table):
             row, rest = row + len(shape.ends), rest[shape.ends[-1] + 1 :]
         if rest:
             yield from self._patiently(chain([rest], blocks), indexes, row)
+
+    def _parse_simple(
+        self, block: bytes, indexes: list[int], floats: set[int]
+    ) -> pl.DataFrame | None:
+        """Spares the scan of a block that has no quotes and no gap in its last column.
+
+        No row is short if each has a last value. Then none is long if the separators add up.
+        """
+        if b'"' in block or block.startswith((b"\n", b"\r")):
+            return None
+        frame = self._parse(block, sorted({*indexes, self._width - 1}), floats)
+        if frame is None or frame.to_series(-1).has_nulls():
+            return None
+        if count(block, self.separator) != frame.height * (self._width - 1):
+            return None
+        return frame if frame.width == len(indexes) else frame.drop(frame.columns[-1])
 
     def _without_blanks(
         self, block: bytes, shape: Shape, row: int

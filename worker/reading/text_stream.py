@@ -64,8 +64,11 @@ class TextStream:
             while piece := text.read(size) + text.readline():
                 yield self._finished(piece.encode("utf-8" if encoding else "latin-1"))
             return
-        while block := _whole_lines(stream, size):
+        # A small first block, as cutting the header off it makes a copy.
+        block = _whole_lines(stream, min(size, HEAD_BYTES))
+        while block:
             yield self._finished(block)
+            block = _whole_lines(stream, size)
 
     def _finished(self, block: bytes) -> bytes:
         if b"\0" in block:
