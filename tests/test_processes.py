@@ -85,8 +85,9 @@ def test_a_trial_from_init_to_a_clean_stop(tmp_path, broker_url, expected):
         entries = [
             json.loads(line) for line in run("audit", tmp_path / "s0", "--json").splitlines()
         ]
-        events = [entry["event"] for entry in entries if entry["study"] == "first"]
-        assert events == ["asked", *["released"] * expected.exchanges, "closed"]
+        first, *between, last = (entry for entry in entries if entry["study"] == "first")
+        assert (first["event"], last["event"]) == ("asked", "closed")
+        assert {entry["exchange"] for entry in between} == set(range(1, expected.exchanges + 1))
         for path in (tmp_path / "s0").glob("state.sqlite3*"):
             assert stat.S_IMODE(path.stat().st_mode) == 0o600
             assert FRAME["x1"][:2].to_numpy().tobytes() not in path.read_bytes()
