@@ -89,6 +89,11 @@ def test_an_id_is_refused(count):
         inferred([xs(*(f"P{i}" for i in range(count)))])
 
 
+def test_an_outcome_of_lists_is_named():
+    with pytest.raises(DataError, match="column `y` holds List"):
+        inferred([ys([0], [1])])
+
+
 def test_a_constant_category_is_named():
     with pytest.raises(DataError, match="`x` is constant"):
         inferred([xs("a", "A")])

@@ -121,6 +121,7 @@ def test_rows_are_counted_as_a_spreadsheet_counts_them(tmp_path, above):
         ("y,x,z\n1,2,3\n0,2,5,3\n1,2,3\n", "a row with the wrong number of fields"),
         ("y,x,z\n1,2,3\n0,2,5,3\n1,2\n1,2,3\n", "a row with the wrong number of fields"),
         ("y,x,z,w\n1,2,3,4\n0,2,5,3,4\n1,2,3\n1,2,3,4\n", "a row with the wrong number of fields"),
+        ("y,x,z,w\n1,2,3,4\n0,2,5,3,4\n1,2,3,4\n", "a row with the wrong number of fields"),
         ('y,x,z\n1,2,a\n0,2,"b\n1,2,c\n', "a badly quoted value"),
         ("y,x,x\n1,2,3\n", "two columns with one name"),
         ("", "an empty file"),

@@ -37,7 +37,9 @@ class Place:
         )
 
     def cells(self, chunk: Chunk) -> Cells:
-        cells = chunk.columns[self.index]
+        return self.checked(chunk.columns[self.index])
+
+    def checked(self, cells: Cells) -> Cells:
         if isinstance(cells, pl.Series):
             dtype = cells.dtype
             if not (dtype.is_numeric() or is_text(cells) or dtype in (pl.Boolean, pl.Null)):

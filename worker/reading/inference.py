@@ -124,7 +124,7 @@ def _unsettled(parts: Sequence[Part], needs: Sequence[Need], asked: Sequence[Nee
 
 def _first_values(place: Place, need: Need, settings: DataSettings) -> set[str]:
     """Which of number, no, yes and other the column begins with."""
-    cells = as_series(place.table.sample(place.index))
+    cells = as_series(place.checked(place.table.sample(place.index)))
     labels = place.table.labels.get(place.index, {})
     if labels or cells.dtype in (pl.Enum, pl.Categorical):
         return {"other"}
