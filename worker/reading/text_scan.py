@@ -74,7 +74,7 @@ def _positions(bits: Bits) -> Ints:
     below = marked - np.uint8(1)
     # Lines of eight bytes or more leave one bit in a byte, whose place is a count of those below.
     if not (marked & below).any():
-        return found * 8 + np.bitwise_count(below)
+        return np.asarray(found * 8 + np.bitwise_count(below), np.int64)
     pieces = [
         np.flatnonzero(np.unpackbits(data[at : at + step], bitorder="little").view(bool)) + at * 8
         for at in range(0, len(data), step)
