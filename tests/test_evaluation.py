@@ -154,7 +154,7 @@ def test_the_search_does_not_see_outcomes():
 
 
 def test_the_extreme_predictions_are_not_narrowed_down(monkeypatch):
-    seen, frame = record_totals(monkeypatch), cohort(3000)
+    seen, frame = record_totals(monkeypatch), cohort(200)
     _, eta = predictions(fedlogit.fit(FORMULA, dealt(frame, 2)), frame)
     searches = [ask.arguments for ask, _ in seen if ask.function == "prediction_counts"]
     for extreme in eta.min(), eta.max():
@@ -163,7 +163,7 @@ def test_the_extreme_predictions_are_not_narrowed_down(monkeypatch):
             [((s["high"] - s["low"]) / s["parts"])[(s["low"] < key) & (key <= s["high"])]
              for s in searches]
         )  # fmt: skip
-        assert widths.min() > 0.05 * 10 ** searches[0]["decimals"]
+        assert widths.min() > 0.1 * 10 ** searches[0]["decimals"]
 
 
 def test_a_lone_row_beside_a_tie_does_not_show_in_the_rank_sum():

@@ -9,7 +9,7 @@ import fedlogit
 from fedlogit.common.errors import InputError
 from fedlogit.common.model import Model
 from fedlogit.worker.policy import Policy
-from support.cohorts import FORMULA, cohort, dealt
+from support.cohorts import FORMULA, cohort, dealt, pooled
 from support.performance import assert_as_pooled, predictions, typed
 from support.simulation import World
 
@@ -75,10 +75,14 @@ def test_predictions_that_separate_the_outcome_have_no_slope(slope):
     assert any("no calibration slope" in warning for warning in found.warnings)
 
 
-def test_certain_and_wrong_predictions_still_give_a_result_that_can_be_saved():
-    model = typed("y ~ x1", Intercept=2000, x1=10)
+@pytest.mark.parametrize(("intercept", "slope"), [(2000, 10), (85, 0.001)])
+def test_certain_and_wrong_predictions_still_give_a_result(intercept, slope):
+    model = typed("y ~ x1", Intercept=intercept, x1=slope)
     found = fedlogit.validate(model, dealt(cohort(200), 2))
     assert np.isfinite(found.hosmer_lemeshow.statistic) and found.hosmer_lemeshow.p_value == 0
+    assert found.evaluation.calibration_slope * slope == approx(
+        pooled("y ~ x1", cohort(200)).params[1]
+    )
 
 
 def test_an_explorer_model_is_judged_as_fitted_on_its_own_rows():
