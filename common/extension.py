@@ -37,9 +37,10 @@ def external_size(study: Study) -> int | None:
     return extend.external_n or (extend.external.n if extend.external else None) or None
 
 
-def residual_sd(study: Study) -> float | None:
+def residual_sd(study: Study) -> float:
+    """The external model's, or 0 if it is not given."""
     extend = job(study)
-    return extend.residual_sd or (extend.external.residual_sd if extend.external else None)
+    return extend.residual_sd or (extend.external and extend.external.residual_sd) or 0.0
 
 
 def external_model(study: Study) -> tuple[Design, Floats] | None:

@@ -12,6 +12,7 @@ from fedlogit.common.design import INTERCEPT, Design, Part
 from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.common.extension import external_model, job, marker_factors
 from fedlogit.common.formula import Factor
+from fedlogit.common.imputation import Chain
 from fedlogit.common.limits import MAX_TERMS
 from fedlogit.common.study import Study
 
@@ -21,7 +22,7 @@ Column = tuple[Part, ...]
 
 @dataclass(frozen=True)
 class Link:
-    """One model of the chain: a marker given X, Y and the markers before it."""
+    """One model of the chain: a marker and its predictors."""
 
     factor: Factor
     #: Positions among the columns. The intercept is the first predictor.
@@ -30,24 +31,23 @@ class Link:
 
 
 class Columns:
-    """`order` is that of the chain, as positions among the marker factors."""
-
-    def __init__(self, study: Study, design: Design, order: Sequence[int]) -> None:
+    def __init__(self, study: Study, design: Design, chain: Chain) -> None:
         self._study, self._design = study, design
         self.position: dict[Column, int] = {(): 0}
         self.outcome = Part(design.formula.outcome.name, design.formula.outcome)
         self.design = [self._column(parts) for parts in design.parts]
         factors = marker_factors(study) if job(study).estimator == "synthetic" else []
-        if sorted(order) != list(range(len(factors))):
+        if sorted(chain.order) != list(range(len(factors))):
             raise FedlogitError("the chain must hold each marker once")
-        chain = [factors[i] for i in order]
-        self.links = [self._link(factor, chain[k + 1 :]) for k, factor in enumerate(chain)]
+        order = [factors[i] for i in chain.order]
+        given = () if chain.weighted else (self.outcome,)
+        self.links = [self._link(f, order[k + 1 :], given) for k, f in enumerate(order)]
         model = external_model(study)
         self.external = self._place(map(self._column, model[0].parts if model else ()))
         self.all = list(self.position)
         self.names = [":".join(part.label for part in column) or INTERCEPT for column in self.all]
 
-    def _link(self, factor: Factor, later: Sequence[Factor]) -> Link:
+    def _link(self, factor: Factor, later: Sequence[Factor], outcome: Column) -> Link:
         """Congenial with the outcome model, or else imputing would dilute its effects.
 
         Where the marker's effect on Y varies with X, Y's effect on the marker does so too.
@@ -55,14 +55,14 @@ class Columns:
         unknown = {factor, *later}
         known = [c for c in self.design if not any(part.factor in unknown for part in c)]
         offsets = [(Part(offset.name, offset),) for offset in self._design.formula.offsets]
-        predictors: list[Column] = [(), *known, *offsets, (self.outcome,)]
+        predictors: list[Column] = [(), *known, *offsets, outcome]
         for column in self.design:
             if any(part.factor == factor for part in column):
                 rest = tuple(part for part in column if part.factor not in unknown)
-                predictors += [rest, (*rest, self.outcome)]
+                predictors += [rest, (*rest, *outcome)]
                 # Reference levels have no column in any model, but their cells are counted.
-                for cell in product(*map(self._each_level, rest)):
-                    self._place([cell, (*cell, self.outcome)])
+                for cell in product(*map(self._each_level, rest)) if outcome else ():
+                    self._place([cell, (*cell, *outcome)])
         if len(set(predictors)) > MAX_TERMS:
             raise InputError(f"an imputation model passes the limit of {MAX_TERMS} coefficients")
         level = 1 if self._levels(factor) else None

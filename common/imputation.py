@@ -1,12 +1,22 @@
 """What the coordinator tells the sites about making the completed data sets."""
 
-from itertools import accumulate, pairwise
+from itertools import accumulate
 
+import numpy as np
 from pydantic import Field
 
 from fedlogit.common.limits import MAX_REPLICATES
 from fedlogit.common.schema import Floats, Record
 from fedlogit.common.stats.basis import Basis
+
+
+class Chain(Record):
+    """The imputation models: each marker given X, Y and the markers before it."""
+
+    #: Positions among the marker factors.
+    order: tuple[int, ...] = ()
+    #: The models leave Y out, and their draws are weighted by the outcome model's likelihood.
+    weighted: bool = False
 
 
 class Step(Record):
@@ -18,7 +28,7 @@ class Step(Record):
 
 
 class Imputation(Record):
-    order: list[int]
+    chain: Chain
     #: Of all the columns in `extension_columns`.
     basis: Basis
     steps: list[Step]
@@ -27,6 +37,6 @@ class Imputation(Record):
     stratified: float = Field(ge=0, le=1)
 
     def split(self, draws: Floats) -> list[Floats]:
-        """A row of `draws` has, for each step, its coefficients and then its residual SD."""
-        ends = accumulate((len(step.predictors) + 1 for step in self.steps), initial=0)
-        return [draws[:, start:end] for start, end in pairwise(ends)]
+        """For each step, and then a weighted chain's outcome model: coefficients, residual SD."""
+        ends = accumulate(len(step.predictors) + 1 for step in self.steps)
+        return np.split(draws, list(ends), axis=1)

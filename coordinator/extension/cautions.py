@@ -1,11 +1,10 @@
 """Warnings for where the synthetic data method's assumptions are in doubt."""
 
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
 
 from fedlogit.common.design import Design
-from fedlogit.common.extension import external_size, job, marker_factors, markers
+from fedlogit.common.extension import external_size, job, marker_factors
 from fedlogit.common.formula import Term, parse
 from fedlogit.common.results import Coefficient
 from fedlogit.common.spelling import listed, quoted
@@ -27,12 +26,6 @@ def of_the_study(study: Study, design: Design, synthetic_rows: int) -> Iterator[
         yield (
             f"The external model lacks {listed(extra)}, so the synthetic rows pull that effect "
             f"towards none, with too small a standard error. {_INSTEAD}"
-        )
-    uses = Counter(name for factor in imputed for name in factor.variables)
-    if repeated := [name for name in markers(study) if uses[name] > 1]:
-        yield (
-            f"{listed(repeated)} enters in several forms. Each is imputed as a variable of its "
-            f"own, which can bias their coefficients. {_INSTEAD}"
         )
     size = external_size(study)
     # Rounding the advised number of replicates can exceed the size by a third.

@@ -13,33 +13,34 @@ from fedlogit.common.stats.linalg import aliased_columns, from_triangle, inverse
 from fedlogit.coordinator.extension.survey import Survey
 from fedlogit.coordinator.routine import Routine, ask, together
 from fedlogit.coordinator.routines.firth import fit_firth
+from fedlogit.coordinator.routines.newton import Fit
 
 # In standard errors. The draws will scatter a whole one.
-_TOLERANCE = 1e-3
+_TOLERANCE = 0.05
 
 
 @dataclass(frozen=True)
 class MarkerModel:
     step: Step
-    beta: Floats
-    #: For a continuous marker: at a residual variance of 1, with the sum of squares and its df.
-    covariance: Floats
-    squares: float = 0
-    df: int = 0
+    fit: Fit
 
-    def draw(self, random: np.random.Generator, count: int) -> Floats:
-        """From the posterior under a flat prior; for a binary marker, its normal approximation."""
-        sd = np.ones((count, 1))
-        if not self.step.binary:
-            sd = np.sqrt(self.squares / random.chisquare(self.df, (count, 1)))
-        normal = random.standard_normal((count, len(self.beta)))
-        return np.hstack([self.beta + sd * (normal @ np.linalg.cholesky(self.covariance).T), sd])
+
+def draw(fit: Fit, df: int | None, random: np.random.Generator, count: int) -> Floats:
+    """Rows of coefficients and a residual SD, from their posterior under a flat prior.
+
+    A logistic model has no `df`, and its posterior is taken as normal.
+    """
+    sd = np.ones((count, 1))
+    if df is not None:
+        sd = np.sqrt(fit.deviance / random.chisquare(df, (count, 1)))
+    normal = random.standard_normal((count, len(fit.beta)))
+    return np.hstack([fit.beta + sd * (normal @ np.linalg.cholesky(fit.covariance).T), sd])
 
 
 def fit_chain(survey: Survey) -> Routine[list[MarkerModel]]:
     links, size = survey.columns.links, len(survey.columns.all)
     used = sorted({j for link in links for j in (link.target, *link.predictors)})
-    arguments = {"order": survey.order, "basis": survey.basis, "columns": used}
+    arguments = {"chain": survey.chain, "basis": survey.basis, "columns": used}
     total = yield from ask("marker_products", triangle_size(len(used)), **arguments)
     products = np.zeros((size, size))
     products[np.ix_(used, used)] = from_triangle(total)
@@ -60,7 +61,7 @@ def _fit(survey: Survey, products: Floats, number: int) -> Routine[MarkerModel]:
     beta = covariance @ products[kept, link.target]
     if not step.binary:
         squares = products[link.target, link.target] - beta @ products[kept, link.target]
-        return MarkerModel(step, beta, covariance, max(float(squares), 0), n - len(kept))
+        return MarkerModel(step, Fit(beta, covariance, max(float(squares), 0)))
 
     # The least squares fit is the first Newton step from the null model.
     rate, null = float(survey.mean[link.target]), np.zeros(len(kept))
@@ -69,11 +70,11 @@ def _fit(survey: Survey, products: Floats, number: int) -> Routine[MarkerModel]:
     # Firth's penalty keeps the fit finite where X or Y separates the marker.
     fit = yield from fit_firth(
         "marker_likelihood",
-        {"order": survey.order, "basis": survey.basis, "columns": kept, "link": number},
+        {"chain": survey.chain, "basis": survey.basis, "columns": kept, "link": number},
         null + beta / survey.sd[link.target],
         [survey.columns.names[j] for j in kept],
         n,
         tolerance=_TOLERANCE,
         fallback=(null, null_deviance),
     )
-    return MarkerModel(step, fit.beta, fit.covariance)
+    return MarkerModel(step, fit)

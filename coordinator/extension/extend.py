@@ -8,8 +8,6 @@ from fedlogit.common.errors import SeparationError
 from fedlogit.common.extension import job, markers
 from fedlogit.common.profile import Profile
 from fedlogit.common.results import ExtensionSummary, Findings
-from fedlogit.common.schema import Floats
-from fedlogit.common.stats.linalg import solve
 from fedlogit.coordinator.extension import cautions
 from fedlogit.coordinator.extension.calibration import Calibration, calibration
 from fedlogit.coordinator.extension.chain import fit_chain
@@ -20,6 +18,7 @@ from fedlogit.coordinator.extension.synthetic import replicates, synthetic
 from fedlogit.coordinator.findings import coefficient, make_findings
 from fedlogit.coordinator.routine import Context, Routine, both
 from fedlogit.coordinator.routines.glore import SHARED, SHARED_FIRTH, Glore
+from fedlogit.coordinator.routines.newton import Fit
 
 _SHARED = {
     "synthetic": "Masked sums: the imputation models' cross-products, and the deviance, gradient "
@@ -29,20 +28,17 @@ _SHARED = {
 _SHARED_CALIBRATION = "Masked sums for the external model's calibration intercept and slope."
 _SEPARATED = "The real rows are separated, so Firth's penalty was used."
 
-#: Takes the direct fit's standardised coefficients, and whether it was penalised.
-Estimator = Callable[[Floats, bool], Routine[Estimate]]
+#: Takes the direct fit, and whether it was penalised.
+Estimator = Callable[[Fit, bool], Routine[Estimate]]
 
 
 def extend(context: Context, profile: Profile) -> Routine[Findings]:
     study, design, before = context.study, context.design, context.exchanges
-    method = job(study).estimator
-    direct, (estimator, external) = yield from both(
-        _direct(context, profile), _prepare(context, profile)
-    )
+    method, glore = job(study).estimator, Glore(context, profile)
+    direct, (estimator, external) = yield from both(_direct(glore), _prepare(context, profile))
     context.stage = "fitting the extended model"
-    assert context.basis is not None
-    start = solve(context.basis.to_user, np.array([row.estimate for row in direct.coefficients]))
-    found = yield from estimator(start, direct.firth)
+    assert glore.fitted is not None
+    found = yield from estimator(glore.fitted, direct.firth)
 
     errors = np.sqrt(np.diag(found.covariance)).tolist()
     dfs = [None] * len(errors) if found.df is None else found.df.tolist()
@@ -89,8 +85,7 @@ def extend(context: Context, profile: Profile) -> Routine[Findings]:
     )  # fmt: skip
 
 
-def _direct(context: Context, profile: Profile) -> Routine[Findings]:
-    glore = Glore(context, profile)
+def _direct(glore: Glore) -> Routine[Findings]:
     try:
         return (yield from glore.findings())
     except SeparationError:
@@ -109,6 +104,6 @@ def _estimator(context: Context, columns: Survey) -> Routine[Estimator]:
     if job(context.study).estimator == "cspml":
         constrained = Cspml(context, columns)
         yield from constrained.prepare()
-        return lambda start, _: constrained.fit(start)
+        return lambda direct, _: constrained.fit(direct.beta)
     chain = yield from fit_chain(columns)
-    return lambda start, firth: synthetic(context, columns, chain, start, firth)
+    return lambda direct, firth: synthetic(context, columns, chain, direct, firth)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedlogit.common.disclosure import check_pooled
-from fedlogit.common.extension import job, marker_factors
+from fedlogit.common.extension import job, marker_factors, markers
 from fedlogit.common.extension_columns import Columns
+from fedlogit.common.imputation import Chain
 from fedlogit.common.profile import Profile
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats.basis import Basis
@@ -16,7 +17,7 @@ from fedlogit.coordinator.routine import Context, Routine, ask_exact
 
 @dataclass(frozen=True)
 class Survey:
-    order: list[int]
+    chain: Chain
     columns: Columns
     rows: int
     mean: Floats
@@ -35,20 +36,20 @@ class Survey:
 
 def survey(context: Context, profile: Profile) -> Routine[Survey]:
     """It costs an exchange only if there are columns that the opening profile did not cover."""
-    order = _binary_first(context, profile)
-    columns, n = Columns(context.study, context.design, order), profile.rows
+    chain = _chain(context, profile)
+    columns, n = Columns(context.study, context.design, chain), profile.rows
     covered = {column: j for j, column in enumerate([*columns.design, (columns.outcome,)])}
     if all(column in covered for column in columns.all):
         at = [covered[column] for column in columns.all]
         zeros, ones = ([counts[j] for j in at] for counts in (profile.zeros, profile.ones))
-        return Survey(order, columns, n, profile.mean[at], profile.sd[at], zeros, ones)
+        return Survey(chain, columns, n, profile.mean[at], profile.sd[at], zeros, ones)
 
-    totals = yield from ask_exact("extension_profile", 4 * len(columns.all), order=order)
+    totals = yield from ask_exact("extension_profile", 4 * len(columns.all), chain=chain)
     means = [total / n for total in totals[0::4]]
     variances = [max(s / n - m * m, 0) for s, m in zip(totals[1::4], means, strict=True)]
     zeros, ones = ([int(count) for count in totals[k::4]] for k in (2, 3))
     sd = np.sqrt(np.array(variances, float))
-    found = Survey(order, columns, n, np.array(means, float), sd, zeros, ones)
+    found = Survey(chain, columns, n, np.array(means, float), sd, zeros, ones)
     assert context.pooled is not None
     pooled = context.pooled
     # An empty cell shows no row. Its column is aliased, and is dropped.
@@ -59,16 +60,22 @@ def survey(context: Context, profile: Profile) -> Routine[Survey]:
     return found
 
 
-def _binary_first(context: Context, profile: Profile) -> list[int]:
-    """Normal markers given binary ones agree with a logistic outcome. The reverse does not."""
-    if job(context.study).estimator != "synthetic":
-        return []
-    factors, columns = marker_factors(context.study), context.design.term_columns
-
-    def continuous(i: int) -> bool:
-        return not any(map(profile.is_binary, columns.get(factors[i].name, ())))
-
-    return sorted(range(len(factors)), key=continuous)
+def _chain(context: Context, profile: Profile) -> Chain:
+    study, design = context.study, context.design
+    if job(study).estimator != "synthetic":
+        return Chain()
+    factors = marker_factors(study)
+    binary = [any(map(profile.is_binary, design.term_columns.get(f.name, ()))) for f in factors]
+    interacts = any(
+        len(t.factors) > 1 and set(t.factors) & set(factors) for t in design.formula.terms
+    )
+    reused = any(sum(name in f.variables for f in factors) > 1 for name in markers(study))
+    return Chain(
+        # Normal markers given binary ones agree with a logistic outcome. The reverse does not.
+        order=tuple(sorted(range(len(factors)), key=lambda i: not binary[i])),
+        # Beyond main effects, a regression on Y is congenial only if Y and the markers are binary.
+        weighted=(interacts or reused) and not (study.family == "binomial" and all(binary)),
+    )
 
 
 def _cells(found: Survey) -> Iterator[tuple[int, str]]:

@@ -15,7 +15,7 @@ from fedlogit.common.stats.linalg import inverse
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.rubin import pool
 from fedlogit.common.study import Study
-from fedlogit.coordinator.extension.chain import MarkerModel
+from fedlogit.coordinator.extension.chain import MarkerModel, draw
 from fedlogit.coordinator.extension.estimate import Estimate
 from fedlogit.coordinator.extension.survey import Survey
 from fedlogit.coordinator.routine import Ask, Context, Routine, T, together
@@ -23,8 +23,10 @@ from fedlogit.coordinator.routines.firth import fit_firth
 from fedlogit.coordinator.routines.newton import Evaluate, Fit, fit_logistic, sums_of
 
 DEFAULT_REPLICATES = 10
-# The last step of each fit, in standard errors. What is left after it is about the square of this.
-_TOLERANCE = 1e-2
+# The last step of each fit, in standard errors. Less than the square of this is left after it.
+_TOLERANCE = 0.1
+# Firth's steps converge more slowly than Newton's.
+_FIRTH_TOLERANCE = 1e-3
 
 
 def replicates(study: Study, rows: int) -> int:
@@ -35,13 +37,13 @@ def replicates(study: Study, rows: int) -> int:
 
 
 def synthetic(
-    context: Context, survey: Survey, chain: Sequence[MarkerModel], start: Floats, firth: bool
+    context: Context, survey: Survey, chain: Sequence[MarkerModel], direct: Fit, firth: bool
 ) -> Routine[Estimate]:
-    """`start` is the direct fit. Unless that needed `firth`, no completed data set is separated."""
+    """Unless the direct fit needed `firth`, no completed data set is separated."""
     study, names, n = context.study, context.design.names, survey.rows
     copies, count = replicates(study, n), job(study).imputations
     plan = Imputation(
-        order=survey.order,
+        chain=survey.chain,
         basis=survey.basis,
         steps=[model.step for model in chain],
         replicates=copies,
@@ -49,18 +51,22 @@ def synthetic(
         # size has already brought this share of that noise, so the draws must not add it again.
         stratified=min(n * copies / (external_size(study) or math.inf), 1),
     )
-    random = np.random.default_rng(study.seed)
-    draws = np.hstack([model.draw(random, count) for model in chain])
-    rows = n * (copies + 1)
+    gaussian, random = study.family == "gaussian", np.random.default_rng(study.seed)
+    models = [(model.fit, not model.step.binary) for model in chain]
+    models += [(direct, gaussian)] * survey.chain.weighted
+    draws = np.hstack(
+        [draw(fit, n - len(fit.beta) if linear else None, random, count) for fit, linear in models]
+    )
+    rows, start = n * (copies + 1), direct.beta
 
     def fit(number: int) -> Routine[Fit]:
         if firth:
             arguments = {"plan": plan, "number": number, "draw": draws[number]}
             return fit_firth(
-                "completed_firth", arguments, start, names, rows, tolerance=_TOLERANCE**2
+                "completed_firth", arguments, start, names, rows, tolerance=_FIRTH_TOLERANCE
             )
         evaluate = sums_of("completed_likelihoods", number=number)
-        if study.family == "gaussian":
+        if gaussian:
             return _least_squares(evaluate, start)
         return fit_logistic(evaluate, start, names, tolerance=_TOLERANCE)
 
@@ -68,7 +74,7 @@ def synthetic(
     fits = yield from (routine if firth else _stacked(routine, plan, draws))
 
     assert context.basis is not None
-    gaussian, df, to_user = study.family == "gaussian", rows - len(names), context.basis.to_user
+    df, to_user = rows - len(names), context.basis.to_user
     variances = [each.deviance / df if gaussian else 1.0 for each in fits]
     within = sum(v * each.covariance for v, each in zip(variances, fits, strict=True)) / count
     estimates = np.array([each.beta for each in fits]) @ to_user.T

@@ -38,11 +38,14 @@ class Glore:
         self.subset = {} if design is None else {"columns": self.columns}
         self.has_offset = bool(self.design.formula.offsets)
         self.firth = self.study.firth
+        #: The fit behind the findings, once there are any.
+        self.fitted: Fit | None = None
 
     def findings(self) -> Routine[Findings]:
         context, study = self.context, self.study
         context.stage, before = "fitting", context.exchanges
         fit, null_deviance = yield from both(self.fit(), self._null_deviance())
+        self.fitted = fit
         weight, p = self.profile.weight, len(self.names)
         unit = self.basis.outcome_scale**2
         deviance, df = fit.deviance * unit, None

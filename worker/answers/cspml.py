@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from fedlogit.common.imputation import Chain
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.linalg import to_triangle
@@ -23,7 +24,7 @@ def _standardised(x: Floats, basis: Basis) -> Floats:
 
 
 def _external_design(site: Site, basis: Basis) -> Floats:
-    real = observed(site, [])
+    real = observed(site, Chain())
     return _standardised(real.x[real.columns.external], Basis.model_validate(basis))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fedlogit.common.imputation import Imputation
+from fedlogit.common.imputation import Chain, Imputation
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.firth import FirthSums
@@ -34,10 +34,10 @@ def _imputes(study: Study) -> bool:
 
 
 @answers(mode="exact", when=_extends)
-def extension_profile(site: Site, order: list[int]) -> list[Fraction | int]:
+def extension_profile(site: Site, chain: Chain) -> list[Fraction | int]:
     """For each column its sum, its sum of squares, and its counts of zeros and ones."""
     totals: list[Fraction | int] = []
-    for values in observed(site, order).x:
+    for values in observed(site, chain).x:
         # Taken from one of the values, so that a large mean does not swamp the squares.
         origin = float(values[0]) if len(values) else 0.0
         shifted, n = values - origin, len(values)
@@ -58,19 +58,19 @@ def external_calibration(site: Site, beta: Floats, basis: Basis) -> Floats:
 
 
 @answers(when=_imputes)
-def marker_products(site: Site, order: list[int], basis: Basis, columns: list[int]) -> Floats:
+def marker_products(site: Site, chain: Chain, basis: Basis, columns: list[int]) -> Floats:
     """The cross-products of standardised columns, over the real rows."""
-    rows = replace(site.rows, x=observed(site, order).x[columns], offset=None)
+    rows = replace(site.rows, x=observed(site, chain).x[columns], offset=None)
     basis, beta = Basis.model_validate(basis).select(columns), np.zeros(len(columns))
     return to_triangle(likelihood_sums(rows, basis, beta, "gaussian").information)
 
 
 @answers(when=_imputes)
 def marker_likelihood(
-    site: Site, order: list[int], basis: Basis, columns: list[int], link: int, **point: Any
+    site: Site, chain: Chain, basis: Basis, columns: list[int], link: int, **point: Any
 ) -> Floats:
     """FirthSums for a binary marker's imputation model."""
-    real = observed(site, order)
+    real = observed(site, chain)
     rows = Rows(real.x[columns], real.x[real.columns.links[link].target])
     return firth_sums(rows, Basis.model_validate(basis).select(columns), **point)
 

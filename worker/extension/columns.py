@@ -1,12 +1,13 @@
 """A site's values of the columns that `common.extension_columns` lays out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from fedlogit.common.extension_columns import Column, Columns
 from fedlogit.common.formula import Factor
+from fedlogit.common.imputation import Chain
 from fedlogit.common.schema import Floats
 from fedlogit.worker.answers.registry import Site
 from fedlogit.worker.extension.external import external_eta
@@ -28,12 +29,14 @@ def multiply(column: Column, factors: Mapping[Factor, Floats]) -> Floats:
     return result
 
 
-def observed(site: Site, order: Sequence[int]) -> Observed:
-    key = "observed", *order
+def observed(site: Site, chain: Chain) -> Observed:
+    chain = Chain.model_validate(chain)
+    key = "observed", chain
     if key not in site.cache:
         external_eta(site)  # names any of the external model's terms that is undefined here
-        columns, rows = Columns(site.study, site.design, order), site.rows
-        used = {part.factor for column in (*columns.all, *columns.design) for part in column}
+        columns, rows = Columns(site.study, site.design, chain), site.rows
+        every = [*columns.all, *columns.design, (columns.outcome,)]
+        used = {part.factor for column in every for part in column}
         factors = {factor: factor.evaluate(rows.variables.__getitem__) for factor in used}
         x = np.array([np.broadcast_to(multiply(c, factors), rows.n) for c in columns.all])
         site.cache[key] = Observed(columns, factors, x)

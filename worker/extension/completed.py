@@ -54,7 +54,7 @@ def _block_sums(site: Site, fixed: list[int], block: Block, betas: Floats) -> Fl
 
 def block_rows(site: Site, block: Block) -> Rows:
     """The block's first imputation, as plain rows."""
-    real, copies = site.rows.take(block.patients), len(block.y)
+    real, copies = site.rows.take(block.patients), block.y.shape[1]
     x = np.tile(real.x, copies)
     for j, z in block.imputed.items():
         x[j] = z[0].ravel()

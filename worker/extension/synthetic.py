@@ -11,13 +11,13 @@ import numpy as np
 
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.extension import job, markers, residual_sd
-from fedlogit.common.formula import Factor
-from fedlogit.common.imputation import Imputation, Step
+from fedlogit.common.imputation import Imputation
 from fedlogit.common.schema import Floats
 from fedlogit.common.wire import pack
 from fedlogit.worker.answers.registry import Site
 from fedlogit.worker.extension.columns import multiply, observed
 from fedlogit.worker.extension.external import external_mean
+from fedlogit.worker.extension.imputing import CANDIDATES, Factors, Imputer
 
 # Rows of one completed data set in a block, and of all those that are worked on at once.
 # The first is part of what a seed means.
@@ -32,9 +32,9 @@ class Block:
     patients: slice
     #: Among the imputations that were asked for.
     imputations: slice
-    #: Copies by patients.
+    #: Imputations by copies by patients; the first may be 1 where Y is the same in all.
     y: Floats
-    #: The design columns that hold a marker, each imputations by copies by patients.
+    #: The design columns that hold a marker, in that shape too.
     imputed: dict[int, Floats]
 
 
@@ -43,11 +43,12 @@ class Synthetic:
         self._site, self._plan = site, plan
         if job(site.study).replicates not in (None, plan.replicates):
             raise FedlogitError("the replicates asked for are not the study's")
-        self._real = observed(site, plan.order)
+        self._real = observed(site, plan.chain)
         self._expected = external_mean(site)
         self._key = _key(site, plan)
+        self._generator = np.random.Generator(np.random.PCG64(0))
         columns = self._real.columns
-        self._markers = {link.factor for link in columns.links}
+        self._markers = [link.factor for link in columns.links]
         self._imputed = {
             j: column
             for j, column in enumerate(columns.design)
@@ -57,75 +58,74 @@ class Synthetic:
         self.fixed = [j for j in range(len(columns.design)) if j not in self._imputed]
 
     def blocks(self, numbers: Sequence[int], draws: Floats) -> Iterator[Block]:
-        """`draws` has the chain's parameters for each of the imputations `numbers`."""
+        """`draws` has the parameters for each of the imputations `numbers`."""
         if not all(0 <= number < job(self._site.study).imputations for number in numbers):
             raise FedlogitError("the imputations asked for are not the study's")
         copies, n = self._plan.replicates + 1, self._site.rows.n
-        width = _BLOCK_ROWS // copies
+        width = _BLOCK_ROWS // max(copies, 8)
+        outcome = self._real.columns.outcome.factor
         for start in range(0, n, width):
             patients = slice(start, min(start + width, n))
+            imputer = Imputer(self._site, self._plan, self._real, patients)
             y = self._outcomes(patients)
-            for first in range(0, len(numbers), size := _BATCH_ROWS // y.size):
+            size = 1 if self._plan.chain.weighted else _BATCH_ROWS // (copies * y.shape[1])
+            for first in range(0, len(numbers), size):
                 at = slice(first, first + size)
-                randoms = [self._random(start, 1 + number) for number in numbers[at]]
-                factors = self._impute(patients, y, draws[at], randoms)
+                factors = self._impute(imputer, y, numbers[at], draws[at])
+                for factor in outcome, *self._markers:
+                    factors[factor] = _after(self._real.factors[factor][patients], factors[factor])
                 imputed = {j: multiply(column, factors) for j, column in self._imputed.items()}
-                yield Block(patients, at, y, imputed)
+                yield Block(patients, at, factors[outcome], imputed)
 
     def _random(self, *place: int) -> np.random.Generator:
+        """The one generator, set for this place. Making a new one costs more than its draws."""
         secret = hashlib.sha256(self._key + pack(place)).digest()
-        return np.random.default_rng(np.frombuffer(secret, "<u4"))
+        state = {"state": int.from_bytes(secret[:16]), "inc": int.from_bytes(secret[16:]) | 1}
+        bits = self._generator.bit_generator
+        bits.state = {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
+        return self._generator
 
     def _outcomes(self, patients: slice) -> Floats:
+        """Copies by patients. They are drawn once, and serve in every imputation."""
         study, copies = self._site.study, self._plan.replicates
         random, expected = self._random(patients.start, 0), self._expected[patients]
         u = random.random((copies, len(expected)))
         stratified = random.random(len(expected)) < self._plan.stratified
         u = np.where(stratified, (np.arange(copies)[:, None] + u) / copies, u)
         if study.family == "binomial":
-            drawn = u < expected
-        else:
-            from scipy.special import ndtri
+            return (u < expected).astype(np.float64)
+        from scipy.special import ndtri
 
-            drawn = expected + residual_sd(study) * ndtri(u.clip(2.0**-60, 1 - 2.0**-53))
-        return np.vstack([self._site.rows.y[patients], drawn])
+        return np.asarray(expected + residual_sd(study) * ndtri(_inside(u)))
 
     def _impute(
-        self, patients: slice, y: Floats, draws: Floats, randoms: list[np.random.Generator]
-    ) -> dict[Factor, Floats]:
-        """Only synthetic rows lack markers, and they lack all, so one pass down the chain does."""
-        columns, plan = self._real.columns, self._plan
-        factors = {factor: values[patients] for factor, values in self._real.factors.items()}
-        factors[columns.outcome.factor] = y
-        for link, step, theta in zip(columns.links, plan.steps, plan.split(draws), strict=True):
-            values = self._linear(step, theta, patients, factors)
-            noise = np.empty(values.shape)
-            for random, own in zip(randoms, noise, strict=True):
-                (random.random if step.binary else random.standard_normal)(out=own)
-            if step.binary:
-                with np.errstate(over="ignore", invalid="ignore"):
-                    values = 1.0 * (noise * (1 + np.exp(-values)) < 1)
-            else:
-                values += theta[:, -1, None, None] * noise
-                values = plan.basis.centre[link.target] + plan.basis.scale[link.target] * values
-            values[:, 0] = factors[link.factor]
-            factors[link.factor] = values
-        return factors
+        self, imputer: Imputer, y: Floats, numbers: Sequence[int], draws: Floats
+    ) -> Factors:
+        steps, start = self._plan.steps, imputer.patients.start
+        if self._plan.chain.weighted:
+            random = self._random(start, 1 + numbers[0])
+            # A Latin hypercube, as independent candidates would dilute the markers' effects.
+            cells = np.zeros((len(steps), 1, CANDIDATES, y.shape[1]))
+            cells += np.arange(CANDIDATES)[:, None]
+            random.permuted(cells[1:], axis=2, out=cells[1:])
+            strata = _inside((cells + random.random(cells.shape)) / CANDIDATES)
+            return imputer.weighted(y, draws, strata, random.random((1, *y.shape)))
+        noise = np.empty((len(steps), len(numbers), *y.shape))
+        for i, number in enumerate(numbers):
+            random = self._random(start, 1 + number)
+            for step, own in zip(steps, noise, strict=True):
+                (random.random if step.binary else random.standard_normal)(out=own[i])
+        return imputer.plain(y, draws, noise)
 
-    def _linear(
-        self, step: Step, theta: Floats, patients: slice, factors: dict[Factor, Floats]
-    ) -> Floats:
-        columns, basis = self._real.columns, self._plan.basis.select(step.predictors)
-        drawn = {columns.outcome.factor, *self._markers}
-        products = [columns.all[j] for j in step.predictors]
-        varies = np.array([any(part.factor in drawn for part in column) for column in products])
-        slopes = theta[:, :-1] / basis.scale
-        shared = self._real.x[np.array(step.predictors)[~varies], patients]
-        eta = (slopes[:, ~varies] @ (shared - basis.centre[~varies, None]))[:, None]
-        eta = eta.repeat(self._plan.replicates + 1, axis=1)
-        for k in np.flatnonzero(varies):
-            eta += slopes[:, k, None, None] * (multiply(products[k], factors) - basis.centre[k])
-        return np.asarray(eta)
+
+def _inside(u: Floats) -> Floats:
+    """Rounding can give exactly 0 or 1, whose normal quantiles are infinite."""
+    return u.clip(2.0**-60, 1 - 2.0**-53)
+
+
+def _after(real: Floats, drawn: Floats) -> Floats:
+    drawn = drawn.reshape(-1, *drawn.shape[-2:])
+    return np.concatenate([np.broadcast_to(real, drawn[:, :1].shape), drawn], axis=1)
 
 
 def _key(site: Site, plan: Imputation) -> bytes:
