@@ -11,8 +11,8 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.rubin import pool
 from fedlogit.common.study import Study
-from fedlogit.worker.extension.completed import block_rows, completed_sums
-from fedlogit.worker.extension.synthetic import Synthetic
+from fedlogit.worker.answers.extension.completed import block_rows, completed_sums
+from fedlogit.worker.answers.extension.synthetic import Synthetic
 from fedlogit.worker.likelihood import likelihood_sums
 from support.cohorts import dealt, errors, estimates
 from support.data import shared

@@ -17,7 +17,7 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.study import Study
 from fedlogit.coordinator import exchange
 from fedlogit.coordinator.extension import survey, synthetic
-from fedlogit.worker.extension.synthetic import Synthetic
+from fedlogit.worker.answers.extension.synthetic import Synthetic
 from support import simulation
 from support.cohorts import dealt, errors, estimates
 from support.data import cli

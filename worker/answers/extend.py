@@ -12,11 +12,11 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.firth import FirthSums
 from fedlogit.common.stats.linalg import to_triangle
 from fedlogit.common.study import Study
+from fedlogit.worker.answers.extension.columns import observed
+from fedlogit.worker.answers.extension.completed import block_rows, completed_sums
+from fedlogit.worker.answers.extension.external import external_eta
+from fedlogit.worker.answers.extension.synthetic import Synthetic
 from fedlogit.worker.answers.registry import Site, answers
-from fedlogit.worker.extension.columns import observed
-from fedlogit.worker.extension.completed import block_rows, completed_sums
-from fedlogit.worker.extension.external import external_eta
-from fedlogit.worker.extension.synthetic import Synthetic
 from fedlogit.worker.firth import firth_sums
 from fedlogit.worker.likelihood import likelihood_sums
 from fedlogit.worker.rows import Rows

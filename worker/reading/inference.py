@@ -93,7 +93,7 @@ def _must_be_numeric(need: Need, study: Study) -> bool:
     # A given model has one coefficient for each variable that it has no levels for.
     if model := study.validation or (study.extend and study.extend.external):
         terms = [fold(row.term).replace("`", "") for row in model.coefficients]
-        levelled = any(f"{fold(need.name)}[" in term for term in terms)
+        levelled = any(f":{fold(need.name)}[" in f":{term}" for term in terms)
         names.update(() if levelled else formula.parse(model.formula).predictors)
     return need.name in names or need.variable.range is not None
 

@@ -14,10 +14,10 @@ from fedlogit.common.extension import job, markers, residual_sd
 from fedlogit.common.imputation import Imputation
 from fedlogit.common.schema import Floats
 from fedlogit.common.wire import pack
+from fedlogit.worker.answers.extension.columns import multiply, observed
+from fedlogit.worker.answers.extension.external import external_mean
+from fedlogit.worker.answers.extension.imputing import CANDIDATES, Factors, Imputer
 from fedlogit.worker.answers.registry import Site
-from fedlogit.worker.extension.columns import multiply, observed
-from fedlogit.worker.extension.external import external_mean
-from fedlogit.worker.extension.imputing import CANDIDATES, Factors, Imputer
 
 # Rows of one completed data set in a block, and of all those that are worked on at once.
 # The first is part of what a seed means.

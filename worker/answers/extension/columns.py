@@ -9,8 +9,8 @@ from fedlogit.common.extension_columns import Column, Columns
 from fedlogit.common.formula import Factor
 from fedlogit.common.imputation import Chain
 from fedlogit.common.schema import Floats
+from fedlogit.worker.answers.extension.external import external_eta
 from fedlogit.worker.answers.registry import Site
-from fedlogit.worker.extension.external import external_eta
 
 
 @dataclass(frozen=True)

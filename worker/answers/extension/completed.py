@@ -7,8 +7,8 @@ import numpy as np
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats.logistic import logistic_terms
 from fedlogit.common.stats.newton import Sums
+from fedlogit.worker.answers.extension.synthetic import Block, Synthetic
 from fedlogit.worker.answers.registry import Site
-from fedlogit.worker.extension.synthetic import Block, Synthetic
 from fedlogit.worker.rows import Rows
 
 

@@ -12,9 +12,9 @@ from fedlogit.common.formula import Factor
 from fedlogit.common.imputation import Imputation, Step
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats.logistic import expit
+from fedlogit.worker.answers.extension.columns import Observed, multiply
+from fedlogit.worker.answers.extension.external import external_mean
 from fedlogit.worker.answers.registry import Site
-from fedlogit.worker.extension.columns import Observed, multiply
-from fedlogit.worker.extension.external import external_mean
 
 #: The values that a weighted chain chooses among, for each patient and imputation.
 CANDIDATES = 64
