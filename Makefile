@@ -16,6 +16,14 @@ lint: .venv/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/python scripts/check_source.py
 
+simulate: .venv/.test
+	FEDLOGIT_SCHEDULES=1000 FEDLOGIT_UPDATES=10000 $(BIN)/pytest --numprocesses auto -rP -q \
+		tests/test_explorer_online.py::test_many_updates_leave_no_drift_and_no_litter \
+		tests/test_faults.py
+
+bench: .venv/.test .venv/.bench
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 

@@ -20,6 +20,7 @@ from support.cohorts import (
     pooled,
 )
 from support.data import everything, shared
+from support.sampler import sampled_posterior
 
 
 def explore(formula, sites, **options):
@@ -39,29 +40,6 @@ def test_tilted_moments_match_quadrature(mean, variance):
     slope, curvature = ep.tilted(np.array([mean], float), np.array([variance], float))
     assert sd * slope[0] == pytest.approx(centre, abs=2e-5)
     assert 1 - variance * curvature[0] == pytest.approx(spread, abs=2e-5)
-
-
-def sampled_posterior(formula, frame, prior_variance, draws=400_000):
-    """Importance sampling from a t around the MLE, adapted once. Shares no code with EP."""
-    y, x, _ = matrices(formula, frame)
-    rows, counts = np.unique(
-        np.column_stack([x * (2 * y - 1)[:, None]]), axis=0, return_counts=True
-    )
-    mle = pooled(formula, frame)
-    standardise = np.diag(x.std(axis=0))
-    standardise[0] = x.mean(axis=0)
-    root = np.eye(x.shape[1]) / prior_variance**0.5 if prior_variance else standardise / 1000
-    mean, covariance = mle.params, mle.cov_params()
-    for seed, size in enumerate([40_000, draws]):
-        proposal = stats.multivariate_t(mean, covariance, df=10, seed=seed)
-        beta = proposal.rvs(size)
-        blocks = np.array_split(beta, size // 5000)
-        log_weight = np.concatenate([log_expit(block @ rows.T) @ counts for block in blocks])
-        log_weight -= ((beta @ root.T) ** 2).sum(axis=1) / 2 + proposal.logpdf(beta)
-        weight = np.exp(log_weight - log_weight.max())
-        mean, covariance = np.average(beta, 0, weight), np.cov(beta.T, aweights=weight)
-    assert weight.sum() ** 2 / (weight**2).sum() > draws / 3
-    return mean, np.sqrt(np.diag(covariance))
 
 
 @pytest.mark.parametrize("prior_variance", [None, 5])

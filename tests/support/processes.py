@@ -30,6 +30,7 @@ class Parties(ExitStack):
         super().__init__()
         self.folder, self.hub, self.sites = folder, folder / "coordinator", list(frames)
         self.running = {}
+        self.data = {site: folder / f"{site}.csv" for site in frames}
         if broker_url:
             run("init", folder, "--sites", ",".join(frames), "--broker", broker_url)
         for site, frame in frames.items():
@@ -38,12 +39,12 @@ class Parties(ExitStack):
 
     def export(self, site, frame):
         frame.write_csv(self.folder / "draft")
-        os.replace(self.folder / "draft", self.folder / f"{site}.csv")
+        os.replace(self.folder / "draft", self.data[site])
 
     def arguments(self, name):
         if name == "coordinator":
             return ["coordinator", self.hub]
-        return ["worker", self.folder / name, "--data", self.folder / f"{name}.csv"]
+        return ["worker", self.folder / name, "--data", self.data[name]]
 
     def start(self, *names):
         for name in names or ("coordinator", *self.sites):
