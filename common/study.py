@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from fedlogit.common.dictionary import Variable
+from fedlogit.common.limits import MAX_REPLICATES
 from fedlogit.common.model import Family, Model
 from fedlogit.common.schema import Record
 
@@ -26,7 +27,7 @@ class Extension(Record):
     #: Default: the formula's variables that the external model lacks.
     markers: tuple[str, ...] = ()
     estimator: Literal["synthetic", "cspml"] = "synthetic"
-    replicates: int | None = Field(None, ge=1, le=1000)
+    replicates: int | None = Field(None, ge=1, le=MAX_REPLICATES)
     imputations: int = Field(50, ge=2, le=10_000)
     external_n: int | None = Field(None, ge=1)
     residual_sd: float | None = Field(None, gt=0, allow_inf_nan=False)

@@ -11,6 +11,7 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.rubin import pool
 from fedlogit.common.study import Study
+from fedlogit.coordinator.extension import extend
 from fedlogit.worker.answers.extension.completed import block_rows, completed_sums
 from fedlogit.worker.answers.extension.synthetic import Synthetic
 from fedlogit.worker.likelihood import likelihood_sums
@@ -50,14 +51,18 @@ def test_scenario_3_halves_the_spread_and_keeps_its_coverage():
     assert 0.92 <= np.mean([row.conf_low <= true <= row.conf_high for row, true in pairs]) <= 0.98
 
 
-def test_two_markers_are_imputed_in_a_chain_that_starts_with_the_binary_one():
+def test_two_markers_are_imputed_in_a_chain_that_starts_with_the_binary_one(monkeypatch):
+    chains, fit = [], extend.fit_chain
+    monkeypatch.setattr(
+        extend, "fit_chain", lambda survey: chains.append(survey.chain) or fit(survey)
+    )
     scenario, random = SCENARIOS[4], np.random.default_rng(4)
     external, real = scenario.external(random, 100_000), scenario.sample(random, 4000)
     real["b1"] = real.pop("b1")  # last in the formula
     found = run_directly(scenario.study(real, 0, external=external, imputations=20), real)
     truth = [*scenario.truth[:10], 2, 1]
     assert np.abs((estimates(found) - truth) / errors(found)).max() < 3
-    assert found.extension.markers == ["b2", "b1"]
+    assert (found.extension.markers, chains) == (["b2", "b1"], [Chain(order=(1, 0))])
     assert min(list(found.extension.gain.values())[1:10]) > 0.05
 
 
@@ -196,6 +201,16 @@ def test_replicates_follow_the_size_of_the_external_study(job, expected):
     found = extended(patients(200), **({"external": EXTERNAL, "imputations": 2} | job))
     assert (found.extension.replicates, found.n) == (expected, 200)
     assert warned(found, "claim more than it knew") is (job == {"external_n": 20})
+
+
+def test_draws_do_not_add_again_the_noise_of_an_external_study_of_known_size():
+    frame, job = patients(200), {"external": EXTERNAL, "replicates": 20, "imputations": 10}
+
+    def spread(**size):
+        runs = [extended(frame, seed=seed, **job, **size) for seed in range(15)]
+        return np.std([estimates(run)[2] for run in runs])
+
+    assert spread(external_n=4000) < 0.7 * spread()
 
 
 @pytest.mark.parametrize(

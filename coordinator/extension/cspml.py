@@ -57,7 +57,8 @@ class Cspml:
             pass
         raise FitError(
             "cspml found no finite solution. A marker may separate the outcome, or the external "
-            "model may not fit these rows; the synthetic estimator copes with both"
+            "model may be far from these rows: check its units and coding, or use the synthetic "
+            "estimator"
         )
 
     def _sums(
