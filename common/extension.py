@@ -1,6 +1,9 @@
 """What an `extend` study asks for, and the checks of it that need no data."""
 
+from functools import lru_cache
+
 from fedlogit.common.design import Design
+from fedlogit.common.dictionary import Variable
 from fedlogit.common.errors import InputError
 from fedlogit.common.formula import Factor, Formula, parse
 from fedlogit.common.limits import MAX_CSPML_TERMS
@@ -9,6 +12,7 @@ from fedlogit.common.saved_model import model_design
 from fedlogit.common.schema import Floats
 from fedlogit.common.spelling import fold, hint, listed, quoted
 from fedlogit.common.study import Extension, Study
+from fedlogit.common.wire import pack, unpack
 
 
 def job(study: Study) -> Extension:
@@ -48,9 +52,18 @@ def external_model(study: Study) -> tuple[Design, Floats] | None:
     if (model := job(study).external) is None:
         return None
     try:
-        return model_design(model.model_copy(update={"family": study.family}), study.variables)
+        light = model.model_copy(update={"family": study.family, "covariance": None})
+        return _lined_up(pack([light, study.variables]))
     except InputError as error:
         raise InputError(f"the external model: {error}") from None
+
+
+@lru_cache(maxsize=8)
+def _lined_up(packed: bytes) -> tuple[Design, Floats]:
+    """Every party needs this several times. Packing the arguments makes them hashable."""
+    model, variables = unpack(packed)
+    dictionary = {name: Variable.model_validate(entry) for name, entry in variables.items()}
+    return model_design(Model.model_validate(model), dictionary)
 
 
 def check_extension(study: Study) -> None:

@@ -59,7 +59,7 @@ def test_two_markers_are_imputed_in_a_chain_that_starts_with_the_binary_one(monk
     scenario, random = SCENARIOS[4], np.random.default_rng(4)
     external, real = scenario.external(random, 100_000), scenario.sample(random, 4000)
     real["b1"] = real.pop("b1")  # last in the formula
-    found = run_directly(scenario.study(real, 0, external=external, imputations=20), real)
+    found = run_directly(scenario.study(real, 0, external=external, imputations=200), real)
     truth = [*scenario.truth[:10], 2, 1]
     assert np.abs((estimates(found) - truth) / errors(found)).max() < 3
     assert (found.extension.markers, chains) == (["b2", "b1"], [Chain(order=(1, 0))])
@@ -176,7 +176,9 @@ def test_the_vectorised_sums_are_those_of_the_completed_rows():
     plan = Imputation(chain=Chain(order=(0,)), basis=basis, steps=steps, replicates=7, stratified=0)
     synthetic, random = Synthetic(site, plan), np.random.default_rng(0)
     draws, betas = random.normal(size=(6, 3)), random.normal(size=(6, 4))
-    sums = completed_sums(site, synthetic, range(6), draws, betas)
+    sums = completed_sums(site, plan, range(6), draws, betas)
+    np.testing.assert_array_equal(completed_sums(site, plan, range(6), draws, betas), sums)
+    assert (completed_sums(site, plan, range(6), -draws, betas) != sums).any()
     for number in 0, 5:
         blocks = [block_rows(site, b) for b in synthetic.blocks([number], draws[[number]])]
         assert len(blocks) > 1

@@ -210,7 +210,7 @@ def test_any_change_to_the_rows_or_the_external_model_changes_every_draw():
     frame = patients(300)
     other = frame.clone()
     other[0, "b"] += 1e-9
-    nearly = typed("y ~ x + g", ESTIMATES | {"g": 0.35 + 1e-9})
+    nearly = typed("y ~ x + g", ESTIMATES | {"g": 0.35001})
     np.testing.assert_array_equal(drawn(frame), drawn(frame))
     assert np.mean(drawn(frame) != drawn(other)) > 0.3
     assert np.mean(drawn(frame) != drawn(frame, nearly)) > 0.3

@@ -11,7 +11,8 @@ FORMULA = "y ~ x + g + b"
 
 
 def typed(formula, estimates, **more):
-    rows = [{"term": term, "estimate": float(value)} for term, value in estimates.items()]
+    """Rounded as in print. The draws are keyed by these digits, so a last bit would change them."""
+    rows = [{"term": term, "estimate": round(float(value), 5)} for term, value in estimates.items()]
     return {"formula": formula, "coefficients": rows, **more}
 
 
@@ -31,9 +32,13 @@ def patients(n, seed=0, eta=additive, family="binomial", marker=lambda r, x: r.n
 def published(family="binomial", **options):
     """Y on `x` and `g`, from so many patients that it is as good as true."""
     study = Study(formula="y ~ x + g", family=family)
-    found = run_directly(study, patients(100_000, 99, family=family, **options).to_dict())
+    return printed(run_directly(study, patients(100_000, 99, family=family, **options).to_dict()))
+
+
+def printed(found):
     estimates = {row.term: row.estimate for row in found.coefficients}
-    return typed(study.formula, estimates, residual_sd=found.residual_sd)
+    sd = found.residual_sd and round(found.residual_sd, 5)
+    return typed(found.formula, estimates, residual_sd=sd)
 
 
 def extended(frame, formula=FORMULA, *, seed=0, family="binomial", firth=False, **job):

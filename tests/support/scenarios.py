@@ -11,6 +11,7 @@ from scipy.special import expit
 
 from fedlogit.common.study import Study
 from support.direct import run_directly
+from support.markers import printed
 
 X = [f"x{j}" for j in range(1, 10)]
 
@@ -30,17 +31,18 @@ class Scenario:
         common, own = random.normal(size=n), random.normal(size=(9, n))
         x = self.x_sd * (np.sqrt(0.2) * common + np.sqrt(0.8) * own)
         columns = dict(zip(X, x, strict=True)) | self.markers(random, x)
+        # The draws are keyed by the rows, whose last bits would differ between machines.
+        columns = {name: values.round(6) for name, values in columns.items()}
         eta = self.truth @ design(columns, list(columns))
         if self.family == "gaussian":
-            return columns | {"y": eta + random.normal(size=n)}
+            return columns | {"y": (eta + random.normal(size=n)).round(6)}
         return columns | {"y": _coin(random, eta)}
 
     def external(self, random, n):
         """Y on X alone, as a large study would publish it."""
         study = Study(formula=f"y ~ {' + '.join(X)}", family=self.family)
         found = run_directly(study, self.sample(random, n))
-        rows = [{"term": row.term, "estimate": row.estimate} for row in found.coefficients]
-        return {"formula": study.formula, "coefficients": rows, "residual_sd": found.residual_sd}
+        return printed(found)
 
     def study(self, columns, seed, **extend):
         formula = f"y ~ {' + '.join(name for name in columns if name != 'y')}"

@@ -79,8 +79,7 @@ def marker_likelihood(
 def completed_likelihoods(
     site: Site, plan: Imputation, numbers: list[int], draws: Floats, betas: Floats
 ) -> Floats:
-    synthetic = Synthetic(site, Imputation.model_validate(plan))
-    return completed_sums(site, synthetic, numbers, draws, betas).ravel()
+    return completed_sums(site, Imputation.model_validate(plan), numbers, draws, betas).ravel()
 
 
 @answers(when=_imputes)

@@ -1,6 +1,6 @@
 """A site's completed data sets: its real rows, and synthetic copies with Y and markers drawn.
 
-They are never stored. Each block is drawn again when it is needed, from a generator keyed to it.
+They are never written down. Any block can be drawn again, from a generator keyed to it.
 """
 
 import hashlib
@@ -54,8 +54,8 @@ class Synthetic:
             for j, column in enumerate(columns.design)
             if any(part.factor in self._markers for part in column)
         }
-        #: The design columns that are the same in every copy.
-        self.fixed = [j for j in range(len(columns.design)) if j not in self._imputed]
+        #: How many numbers the blocks of one imputation hold, at most.
+        self.values = site.rows.n * (plan.replicates + 1) * (len(self._imputed) + 1)
 
     def blocks(self, numbers: Sequence[int], draws: Floats) -> Iterator[Block]:
         """`draws` has the parameters for each of the imputations `numbers`."""
