@@ -4,7 +4,7 @@ import re
 import ssl
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from fedlogit.common.errors import InputError
@@ -66,6 +66,17 @@ class Address:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
 
 
+class _AlertReader(ssl.SSLSocket):
+    """In TLS 1.3 a refused certificate can first show as a failed write. The alert says why."""
+
+    def send(self, data: Any, flags: int = 0) -> int:
+        try:
+            return super().send(data, flags)
+        except (ssl.SSLEOFError, ConnectionError):
+            self.recv(1)
+            raise
+
+
 @dataclass(frozen=True, repr=False)
 class Broker:
     """One broker, or the nodes of a cluster to try in turn. With `cert`, it is also the login."""
@@ -97,6 +108,7 @@ class Broker:
         """Read for each connection, so that a renewed certificate needs no restart."""
         try:
             context = ssl.create_default_context(cafile=self.ca)
+            context.sslsocket_class = _AlertReader
             if self.cert:
                 context.load_cert_chain(self.cert, self.key)
         except OSError as error:
