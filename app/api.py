@@ -132,7 +132,7 @@ def _study(formula: str | None, options: Options, **jobs: Mapping[str, object] |
         raise InputError("give either a formula (--formula) or a study file (--study)")
     fields: dict[str, Any] = {"formula": formula} if path is None else dict(load_study(path))
     # These speak of a running federation. Here every file is a site, and none is ever away.
-    fields |= dict.fromkeys(("sites", "key_holders", "deadline_hours"))
+    fields |= dict.fromkeys(("sites", "key_holders", "deadline_hours")) | {"wait_for_all": False}
     overrides = _given({k: v for k, v in options.items() if k in StudyOptions.__annotations__})
     if isinstance(variables := options.get("variables"), Mapping):
         overrides["variables"] = {**fields.get("variables", {}), **variables}
@@ -151,10 +151,15 @@ def _table(given: Table | None, kind: type[M], what: str) -> M | None:
     return validated(kind, given, what) if isinstance(given, Mapping) else load_toml(given, kind)
 
 
+def _own_data(study: Study) -> Policy:
+    """A weighted row may stand for thousands, so groups of several rows would blur the AUC."""
+    return UNRESTRICTED.model_copy(update={"min_group": 1}) if study.weights else UNRESTRICTED
+
+
 def _run(
     study: Study, sites: object, options: Options, function: RiskFunction | None = None
 ) -> Result:
-    policy = _table(options.get("policy"), Policy, "the policy") or UNRESTRICTED
+    policy = _table(options.get("policy"), Policy, "the policy") or _own_data(study)
     settings = _table(options.get("data_settings"), DataSettings, "the data settings")
     url = options.get("broker")
     broker = None if url is None else Broker.parse(url)

@@ -102,12 +102,12 @@ class LocalFederation(ExitStack):
         while True:
             record = self._record(name)
             self._report(record)
+            self._raise_fault()
             if until or record.state in ("finished", "settled"):
                 findings = current_findings(self._hub.store, record)
                 if findings and (until is None or until(findings)):
                     self._hub.flush()
                     return findings
-            self._raise_fault()
             if record.state in ("failed", "blocked"):
                 raise record.as_error()
             if until is None and record.version > _MAX_VERSIONS:

@@ -6,10 +6,11 @@ from fractions import Fraction
 
 import numpy as np
 
+from fedlogit.common.cells import cells
 from fedlogit.common.design import study_design, study_needs
 from fedlogit.common.dictionary import Need
 from fedlogit.common.errors import DataError, PolicyError
-from fedlogit.common.profile import Profile, cells
+from fedlogit.common.profile import Profile
 from fedlogit.common.study import Study
 from fedlogit.worker.policy import UNRESTRICTED, Policy
 from fedlogit.worker.profile import local_profile

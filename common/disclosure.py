@@ -25,6 +25,11 @@ class Pooled(Record):
     smallest_cell: int
     smallest_cell_name: str
 
+    def joined(self, other: "Pooled") -> "Pooled":
+        """With further rows. The smallest cell is then at least this large."""
+        smallest = self.smallest_cell + other.smallest_cell
+        return self.model_copy(update={"rows": self.rows + other.rows, "smallest_cell": smallest})
+
 
 def strictest(rules: Iterable[Rules]) -> Rules:
     known = list(rules) or [Rules()]

@@ -33,6 +33,7 @@ class Turn:
         self.changes: dict[str, object] = {}
         self.sent: list[tuple[str, Message]] = []
         self.audited: list[dict[str, object]] = []
+        self.erased = False
         self._state = state
 
     def get(self, key: str) -> Any:
@@ -49,6 +50,11 @@ class Turn:
 
     def clear(self, prefix: str) -> None:
         self.changes.update(dict.fromkeys(self.keys(prefix)))
+
+    def erase(self, prefix: str) -> None:
+        """Clear, and leave no copy in the store's files."""
+        self.clear(prefix)
+        self.erased = True
 
     def next_number(self, counter: str) -> int:
         """Always rises. It follows the clock, so a party restored from a backup repeats none."""

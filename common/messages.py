@@ -17,6 +17,9 @@ from fedlogit.common.wire import digest, unpack
 Mode = Literal["sum", "exact", "open"]
 RINGS = {"sum": STANDARD, "exact": WIDE}
 
+#: What EXPLORER's sites upload. A model without products skips the second.
+Stage = Literal["profile", "whole profile", "factors"]
+
 #: Names one submission of a study. It is random, as the broker can read it.
 RunId = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
 #: A site's words, shown on the analyst's terminal.
@@ -29,6 +32,8 @@ class Hello(Record):
     kind: Literal["hello"] = "hello"
     number: int
     leaving: bool = False
+    #: The site has said Hello before, since it started.
+    again: bool = False
     #: The studies that the site still keeps data for.
     runs: tuple[RunId, ...] = ()
 
@@ -123,7 +128,13 @@ class Bulletin(Record):
     #: The recipient's latest upload that has arrived, and that is in the posterior.
     received: int
     included: int
-    #: None until the opening profile is complete.
+    #: How many sites the study has.
+    sites: int
+    #: Rises whenever the total starts again, and the sites with it.
+    phase: int
+    stage: Stage
+    #: Whether the recipient's rows are in `pooled`.
+    counted: bool
     basis: Basis | None = None
     pooled: Pooled | None = None
     posterior: Gaussian | None = None
@@ -136,7 +147,9 @@ class Upload(Record):
     kind: Literal["upload"] = "upload"
     run: RunId
     number: int
-    opening: bool
+    #: It builds on this upload, which a coordinator restored from a backup may lack.
+    after: int
+    phase: int
     #: Set when the upload has no news and only makes up that batch's numbers.
     refresh: int | None = None
     withdrawal: bool = False

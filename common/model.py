@@ -1,7 +1,8 @@
 """A fitted model as input: saved by fedlogit, or typed from a publication."""
 
 import math
-from typing import Literal, Self
+from collections.abc import Mapping
+from typing import Any, Literal, Self
 
 from pydantic import Field, FiniteFloat, model_validator
 
@@ -41,3 +42,11 @@ class Model(Record):
         if rows is not None and {len(rows), *map(len, rows)} != {size}:
             raise ValueError(f"`covariance` must be {size} by {size}, like the coefficients")
         return self
+
+
+def patients_behind(result: Mapping[str, Any]) -> Any:
+    """A result's `n` counts rows and not weights, and after a validation the wrong patients."""
+    weight = result.get("total_weight")
+    if result["method"] == "validation":
+        return None
+    return round(weight) if isinstance(weight, int | float) and weight < math.inf else result["n"]

@@ -1,13 +1,14 @@
 """The opening profile: counts, sums and squares, and what follows from their pooled totals."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Self
 
 import numpy as np
 
+from fedlogit.common.cells import cells
 from fedlogit.common.design import Design, study_needs
 from fedlogit.common.disclosure import Pooled
 from fedlogit.common.schema import Floats
@@ -20,6 +21,21 @@ _NO_VARIANCE = Fraction(1, 2**480)
 
 def profile_size(study: Study, design: Design) -> int:
     return 3 + 4 * (len(design.names) + 1) + len(study_needs(study))
+
+
+def products(design: Design) -> list[int]:
+    """Columns whose sums wait for the pooled rules: `age:rare` could be one patient's age."""
+    return [
+        j
+        for j, parts in enumerate(design.parts)
+        if len({name for part in parts for name in part.factor.variables}) > 1
+        and any(part.level is None for part in parts)
+    ]
+
+
+def product_sums(design: Design) -> list[int]:
+    """Their places on the wire."""
+    return [3 + 4 * j + k for j in products(design) for k in (0, 1)]
 
 
 @dataclass(frozen=True)
@@ -70,34 +86,18 @@ class Profile:
         return Basis(centre=centre, scale=size[:-1], outcome_scale=outcome_scale)
 
     def pooled(self, study: Study, design: Design) -> Pooled:
-        count, name = min(cells(study, design, self.rows, self.zeros, self.ones))
+        found = cells(study, design, self.rows, self.zeros, self.ones)
+        count, name = min([*found, *self._minorities(design)])
         return Pooled(
             rows=self.rows, terms=len(design.names), smallest_cell=count, smallest_cell_name=name
         )
 
-
-def cells(
-    study: Study, design: Design, rows: int, zeros: Sequence[int], ones: Sequence[int]
-) -> list[tuple[int, str]]:
-    """The groups of rows that the sums single out, with their sizes.
-
-    For a 0/1 column these are its two sides. A column that is nearly always 0, or nearly always
-    1, exposes the other rows just the same.
-    """
-    names = [*design.names, design.formula.outcome.name]
-    found = []
-    for j in range(design.intercept, len(names)):
-        binary = zeros[j] + ones[j] == rows
-        for count, other, value in (zeros[j], "1", 0), (ones[j], "0", 1):
-            found.append(
-                (rows - count, f"where `{names[j]}` is {other if binary else f'not {value}'}")
-            )
-    for term in design.formula.terms:
-        columns = design.term_columns[term.name]
-        variables = [name for factor in term.factors for name in factor.variables]
-        declared = study.variables.get(variables[0]) if len(variables) == 1 else None
-        # The reference level has no column, yet is the intercept less the other levels.
-        if declared and declared.levels and len(columns) < len(declared.levels):
-            count = rows - sum(ones[j] for j in columns)
-            found.append((count, f"in the reference level of `{variables[0]}`"))
-    return found
+    def _minorities(self, design: Design) -> Iterator[tuple[int, str]]:
+        """The zeros and ones of a column that has one other value, as with codes of 1 and 2."""
+        for j, name in enumerate(design.names if self.weight == self.rows else ()):
+            few, ones = self.zeros[j] + self.ones[j], self.ones[j]
+            if 0 < few < self.rows and self.sd[j] > 0:
+                mean = (self.rows * self.mean[j] - ones) / (self.rows - few)
+                squares = self.rows * (self.sd[j] ** 2 + self.mean[j] ** 2)
+                if (squares - ones) / (self.rows - few) < mean * mean * (1 + 1e-9):
+                    yield few, f"where `{name}` is {'1' if ones else '0'}"

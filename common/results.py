@@ -106,7 +106,16 @@ class Version(Record):
 
 class Freshness(Record):
     site: str
-    state: Literal["current", "updating", "away", "not joined", "refused", "withdrawn", "revoked"]
+    state: Literal[
+        "current",
+        "updating",
+        "away",
+        "not joined",
+        "refused",
+        "withdrawing",
+        "withdrawn",
+        "revoked",
+    ]
     #: When an upload of the site last entered the model, and when it was last heard from.
     updated: str | None
     last_seen: str | None

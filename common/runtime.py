@@ -87,6 +87,9 @@ class Party:
                 number = due.pop(0)
                 parcels[number] = self.store.parcel(number)
             confirmed = dict(zip(parcels, self.transport.send(list(parcels.values())), strict=True))
+            members = self.keys.roster.members
+            for number, parcel in parcels.items():  # a revoked site will never make room
+                confirmed[number] |= members[parcel.recipient].revoked
             self.store.confirm([number for number in parcels if confirmed[number]])
             for number, parcel in parcels.items():
                 first_try = self._resend_at.pop(number, None) is None

@@ -13,7 +13,7 @@ from fedlogit.common.dictionary import Variable
 from fedlogit.common.errors import InputError
 from fedlogit.common.formula import Factor, Formula, parse, parse_factor
 from fedlogit.common.limits import MAX_FORMULA_CHARS, MAX_TERMS
-from fedlogit.common.model import Estimate, Family, Model
+from fedlogit.common.model import Estimate, Family, Model, patients_behind
 from fedlogit.common.results import Findings
 from fedlogit.common.schema import Floats
 from fedlogit.common.spelling import fold, hint, listed, printable, quoted
@@ -36,7 +36,7 @@ def as_model(found: Findings) -> Model:
     # Built without validation, which would copy a covariance of up to 360,000 numbers.
     estimates = (Estimate(term=row.term, estimate=row.estimate) for row in found.coefficients)
     fields = {name: getattr(found, name) for name in Model.model_fields}
-    fields["coefficients"] = tuple(estimates)
+    fields |= {"coefficients": tuple(estimates), "n": patients_behind(dict(found))}
     return Model.model_construct(**fields)
 
 

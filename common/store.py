@@ -48,10 +48,12 @@ class Store:
         self._where = str(path or ":memory:")
         if path and not path.exists():
             os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
-        with self._errors():
+        try:
             self._db = sqlite3.connect(
                 self._where, timeout=120, isolation_level=None, check_same_thread=False
             )
+        except sqlite3.Error as error:
+            raise self._unusable(error) from error
         if self._version() == 0:
             self._rows("PRAGMA journal_mode = WAL")
             with self.transaction():
@@ -59,7 +61,6 @@ class Store:
                     self._rows(statement)
         if self._version() != SCHEMA_VERSION:
             raise FedlogitError(f"{path} was written by a newer fedlogit; upgrade this one")
-        self._rows("PRAGMA synchronous = FULL")
         self._rows(f"PRAGMA journal_size_limit = {2**24}")
         # A site's store holds rows for as long as a study runs, and no longer.
         self._rows(f"PRAGMA secure_delete = {int(self.durable)}")
@@ -98,7 +99,7 @@ class Store:
         return rows[0] if rows else None
 
     def commit(self, turn: Turn, parcels: dict[int, Parcel], handled: int | None) -> None:
-        with self.transaction():
+        with self.transaction(synced=bool(parcels)):
             self._rows("DELETE FROM inbox WHERE id = ?", handled)
             for key, value in turn.changes.items():
                 self._put(key, value)
@@ -111,6 +112,8 @@ class Store:
                 head = audit.link(self.get("audit_head") or audit.START, entry)
                 self._rows("INSERT INTO audit (entry, hash) VALUES (?, ?)", entry, head)
                 self._put("audit_head", head)
+        if turn.erased:  # the write-ahead log still has the pages as they were
+            self._rows("PRAGMA wal_checkpoint(TRUNCATE)")
 
     def outbox(self) -> list[int]:
         return [number for (number,) in self._rows("SELECT number FROM outbox ORDER BY number")]
@@ -120,7 +123,7 @@ class Store:
         return Parcel(*self._rows(query, number)[0])
 
     def confirm(self, numbers: Sequence[int]) -> None:
-        with self.transaction():
+        with self.transaction(synced=False):
             for number in numbers:
                 self._rows("DELETE FROM outbox WHERE number = ?", number)
 
@@ -140,7 +143,12 @@ class Store:
             self._db.rollback()
 
     @contextmanager
-    def transaction(self) -> Iterator[None]:
+    def transaction(self, *, synced: bool = True) -> Iterator[None]:
+        """Wait for the disk only where another party will hear of it, which syncs all before.
+
+        A power cut may undo the transactions since, and they are then simply done again.
+        """
+        self._rows(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
         self._rows("BEGIN IMMEDIATE")
         try:
             yield
@@ -171,12 +179,10 @@ class Store:
         return int(self._rows("PRAGMA user_version")[0][0])
 
     def _rows(self, query: str, *values: object) -> list[Any]:
-        with self._errors():
-            return self._db.execute(query, values).fetchall()
-
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
         try:
-            yield
+            return self._db.execute(query, values).fetchall()
         except sqlite3.Error as error:
-            raise StoreError(f"cannot use {self._where}: {error}") from error
+            raise self._unusable(error) from error
+
+    def _unusable(self, error: sqlite3.Error) -> StoreError:
+        return StoreError(f"cannot use {self._where}: {error}")

@@ -57,6 +57,8 @@ class Study(Record):
     #: Default: every site on the roster.
     sites: tuple[str, ...] | None = None
     key_holders: tuple[str, ...] | None = None
+    #: EXPLORER's first model waits for every site, so that none is seen joining alone.
+    wait_for_all: bool = False
     deadline_hours: float | None = Field(None, gt=0, allow_inf_nan=False)
     select: Selection | None = None
     extend: Extension | None = None

@@ -14,7 +14,7 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.extension import check_extension
 from fedlogit.common.formula import Formula, parse
 from fedlogit.common.limits import MAX_SITES
-from fedlogit.common.model import Estimate, Model
+from fedlogit.common.model import Estimate, Model, patients_behind
 from fedlogit.common.results import Coefficient, Findings
 from fedlogit.common.spelling import fold, listed, nearest, quoted
 from fedlogit.common.study import Study
@@ -61,6 +61,8 @@ def _model_keys(data: Any) -> Any:
 
     if isinstance(kept.get("coefficients"), list | tuple):
         kept["coefficients"] = [estimate(row) for row in kept["coefficients"]]
+    if saved and "n" in kept:
+        kept["n"] = patients_behind(data)
     return kept
 
 
@@ -170,6 +172,7 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
             explorer and study.deadline_hours and not jobs,
             "deadline_hours does not go with the method explorer, which waits for no site",
         ),
+        (study.wait_for_all and not explorer, "wait_for_all needs the method explorer"),
         (len(jobs) > 1, f"a study can have only one of {listed(jobs)}"),
         (study.extend and explorer, "extend does not go with the method explorer"),
         (study.extend and weighted, "extend does not go with weights"),

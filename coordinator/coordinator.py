@@ -141,6 +141,10 @@ class CoordinatorLogic:
             if not isinstance(error, FedlogitError):
                 log.exception("study %s: unexpected error", record.study.name)
                 error = FedlogitError(f"unexpected error in the coordinator: {error!r}")
+            run = self._runs.get(record.run)
+            if isinstance(run, SynchronousRun) and (fit := run.without_evaluation(error)):
+                self._finish(turn, record, fit)
+                return
             record.state = "failed"
             record.set_error(error)
             self._end(turn, record)

@@ -5,16 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from fedlogit.common.design import Design
-from fedlogit.common.errors import InputError, SeparationError
-from fedlogit.common.profile import Profile
+from fedlogit.common.errors import FitError, InputError, SeparationError
+from fedlogit.common.profile import Profile, products
 from fedlogit.common.schema import Floats
 from fedlogit.common.spelling import listed
 from fedlogit.common.stats.linalg import aliased_columns
 from fedlogit.common.study import Study
 
 
-def check_profile(study: Study, design: Design, profile: Profile) -> None:
-    """Raises where the pooled counts already rule out a result."""
+def check_profile(study: Study, design: Design, profile: Profile, *, whole: bool = True) -> None:
+    """Raises where the pooled counts already rule out a result.
+
+    Unless the profile is `whole`, it has only counts for the products.
+    """
     if profile.rows == 0:
         gaps = sorted((n for n in profile.missing if profile.missing[n]), key=profile.missing.get)  # type: ignore[arg-type]
         cause = f"; values are missing in {listed(gaps[::-1])}" if gaps else ""
@@ -23,10 +26,13 @@ def check_profile(study: Study, design: Design, profile: Profile) -> None:
         raise InputError(f"the outcome `{design.formula.outcome.name}` is the same in every row")
     if study.validation:
         return
+    unknown = [] if whole else [j for j in products(design) if profile.zeros[j] < profile.rows]
     constant = [
         name
         for j, name in enumerate(design.names)
-        if profile.sd[j] == 0 and (j > 0 if design.intercept else profile.mean[j] == 0)
+        if profile.sd[j] == 0
+        and j not in unknown
+        and (j > 0 if design.intercept else profile.mean[j] == 0)
     ]
     if constant:
         raise InputError(
@@ -48,7 +54,19 @@ def aliasing(names: Sequence[str], information: Floats) -> str | None:
 
 def check_rank(names: Sequence[str], information: Floats) -> None:
     if message := aliasing(names, information):
-        raise InputError(f"{message}. Take one of them out of the formula")
+        raise InputError(
+            f"{message}. Take one of them out of the formula or, for the powers of a variable "
+            "far from zero, centre it, as in I(year - 2010)"
+        )
+
+
+def check_conditioning(names: Sequence[str], information: Floats) -> None:
+    """An outlier sets a column's centre and scale, and then gets no weight at the estimate."""
+    if lost := [names[j] for j in aliased_columns(information)]:
+        raise FitError(
+            f"the standard error of {listed(lost)} is lost to rounding. Look for extreme values, "
+            "such as a missing-value code that is not declared, and give the variable a `range`"
+        )
 
 
 def separation(terms: Sequence[str]) -> SeparationError:

@@ -42,11 +42,16 @@ def evaluation(state: State, record: StudyRecord, roster: Roster) -> Command:
         raise InputError(f"{name} is over; save its result, and submit a study that validates it")
     if findings is None or findings.posterior is None:
         raise InputError(f"{name} has no model yet")
+    if gone := [site for site in findings.sites if site not in roster.sites]:
+        raise InputError(
+            f"the model holds rows of site {gone[0]}, which was revoked; "
+            "save the result, and submit a study that validates it"
+        )
     study = record.study.model_copy(
         update={
             "name": evaluation_name(name),
             "validation": Model.model_validate(dict(as_model(findings))),
-            "sites": tuple(site for site in findings.sites if site in roster.sites),
+            "sites": tuple(findings.sites),
             "key_holders": None,
         }
     )

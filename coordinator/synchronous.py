@@ -104,6 +104,13 @@ class SynchronousRun:
             self._begin_exchange(turn)
         return True
 
+    def without_evaluation(self, cause: FedlogitError) -> Findings | None:
+        """The fit, if it is done and only its evaluation has failed."""
+        if (fit := self._context.provisional) is None:
+            return None
+        warnings = [*fit.warnings, f"The model was not evaluated: {cause}."]
+        return fit.model_copy(update={"warnings": warnings, "exchanges": self._context.exchanges})
+
     def _journal_key(self) -> str:
         return f"{self._key}/journal/{self._context.exchanges:06}"
 

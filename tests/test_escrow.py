@@ -94,10 +94,12 @@ def test_every_batch_honours_the_strictest_site(world):
 
 
 def test_holders_give_nothing_to_a_coordinator_that_closes_a_batch_of_one(world, monkeypatch):
+    world.outcome(method="explorer")
+    world.wire.clear()
     monkeypatch.setattr(
         "fedlogit.coordinator.explorer.batches.Batches.quorum", lambda self, _: [*self.pending][:1]
     )
-    world.submit(method="explorer")
+    world.data["s3"].append(cohort(10, seed=1))
     world.run()
     assert not world.sent(Share)
     assert "min_sites" in world.record().waiting["s0"].reason

@@ -84,7 +84,8 @@ def test_weights_count_as_repeated_rows_and_the_offset_is_in_the_prediction():
 
 
 def test_a_heavy_row_is_not_a_group():
-    found = fedlogit.fit("y ~ x1", dealt(cohort(23).with_columns(w=100), 2), weights="w")
+    sites = dealt(cohort(23).with_columns(w=100), 2)
+    found = fedlogit.fit("y ~ x1", sites, weights="w", policy={})
     assert min(group.n for group in found.evaluation.calibration) >= 5 * 100
 
 

@@ -1,5 +1,6 @@
 """EXPLORER while sites come and go and their rows change, under the default policy."""
 
+import gc
 import itertools
 import os
 import tracemalloc
@@ -13,6 +14,7 @@ from fedlogit.common.messages import Bulletin, Upload
 from fedlogit.common.wire import pack
 from fedlogit.worker.policy import UNRESTRICTED, Policy
 from support.cohorts import cohort, dealt, distance
+from support.data import everything, shared
 from support.simulation import World
 
 FRAME = cohort(240)
@@ -37,10 +39,6 @@ def assert_current(world, *frames):
     assert distance(findings, expected) < 1e-4
 
 
-def add(world, site, rows):
-    world.data[site].replace(pl.concat([world.data[site].frame, rows]))
-
-
 def states(world):
     return {each.site: each.state for each in world.findings().posterior.sites}
 
@@ -61,7 +59,7 @@ def test_a_settled_study_sends_nothing():
 
 def test_new_corrected_and_deleted_rows():
     world = settled()
-    add(world, "s0", MORE)
+    world.data["s0"].append(MORE)
     world.run()
     assert_current(world)
     rows = world.data["s1"].frame
@@ -74,7 +72,7 @@ def test_new_corrected_and_deleted_rows():
 
 def test_rows_that_repeat_others_count_each_time():
     world = settled()
-    add(world, "s0", world.data["s0"].frame[:15])
+    world.data["s0"].append(world.data["s0"].frame[:15])
     world.run()
     assert_current(world)
     world.data["s0"].replace(world.data["s0"].frame[15:])
@@ -94,12 +92,12 @@ def test_the_same_rows_exported_again_change_nothing():
 def test_changes_are_held_back_until_there_are_enough(restart):
     world = settled()
     uploads = len(world.sent(Upload))
-    add(world, "s0", MORE[:9])
+    world.data["s0"].append(MORE[:9])
     if restart:
         world.kill("s0")
     world.run()
     assert len(world.sent(Upload)) == uploads
-    add(world, "s0", MORE[9:10])
+    world.data["s0"].append(MORE[9:10])
     world.run()
     assert_current(world)
 
@@ -113,14 +111,14 @@ def test_a_few_deletions_are_held_back_too():
 
 def test_an_evaluation_sees_no_row_that_is_held_back():
     world = settled()
-    add(world, "s0", MORE[:1])
+    world.data["s0"].append(MORE[:1])
     world.kill("s1")
     world.run()
     world.evaluate()
     world.run()
     assert world.findings("study.evaluation").n == 240
     assert world.findings().auc == world.findings("study.evaluation").auc > 0.6
-    add(world, "s0", MORE[1:])
+    world.data["s0"].append(MORE[1:])
     world.run()
     assert world.findings().auc is None
 
@@ -128,7 +126,7 @@ def test_an_evaluation_sees_no_row_that_is_held_back():
 def test_one_row_at_a_time():
     world = settled(policy=Policy(min_new_rows=1))
     for row, site in zip(range(12), itertools.cycle(world.data)):
-        add(world, site, MORE[row])
+        world.data[site].append(MORE[row])
         world.now += 1
         world.quiesce()
         assert world.findings().n == 241 + row
@@ -148,7 +146,7 @@ def test_two_sites_go_on_while_the_third_is_away_and_it_catches_up():
     world = settled()
     world.leave("s0")
     for start in range(0, 60, 10):
-        add(world, "s1", MORE[start : start + 10])
+        world.data["s1"].append(MORE[start : start + 10])
         world.run()
         assert world.findings().n == 250 + start
     assert world.findings().converged
@@ -172,14 +170,27 @@ def test_sites_that_are_never_online_together(order):
     assert distance(world.findings(), fresh(FRAME)) < 1e-3
 
 
+@pytest.mark.parametrize(("name", "outcome"), [("pancreas", "status"), ("edinburgh_mi", "mi")])
+def test_ten_visits_are_enough_for_sites_split_by_outcome(name, outcome):
+    frame = shared(name).sort(outcome, maintain_order=True)
+    world, formula = World(dealt(frame, 3)), everything(frame, outcome)
+    world.submit(formula, method="explorer")
+    for site in list(world.data) * 10:
+        world.visit(site)
+    expected = World({"all": frame}, policy=UNRESTRICTED).outcome(formula, method="explorer")
+    assert distance(world.findings(), expected) < 1e-3
+
+
 def test_status_says_what_uploads_wait_for():
     world = World(dealt(FRAME, 3))
     world.submit(method="explorer")
     world.visit("s0")
     assert "uploads from s0 are waiting for more sites" in world.record().stage
     world.visit("s1")
+    assert set(world.record().waiting) == {"s2"}
+    world.visit("s2")
     assert "waiting for key holders" in world.record().stage
-    assert set(world.record().waiting) == {"s0", "s2"}
+    assert set(world.record().waiting) == {"s0", "s1"}
 
 
 def test_a_site_joins_a_running_study():
@@ -209,12 +220,10 @@ def test_no_withdrawal_leaves_one_site_exposed():
 
 def test_a_revoked_sites_part_stays_and_the_others_go_on():
     world, merely_away = settled(), settled()
-    members = world.roster.members
-    revoked = members | {"s0": members["s0"].model_copy(update={"revoked": True})}
-    world.pin(world.roster.model_copy(update={"members": revoked, "serial": 9}))
+    world.revoke("s0")
     for each in world, merely_away:
         each.leave("s0")
-        add(each, "s1", MORE)
+        each.data["s1"].append(MORE)
         each.run()
     assert (world.findings().converged, world.findings().n) == (True, 300)
     assert states(world)["s0"] == "revoked"
@@ -225,7 +234,7 @@ def test_a_spoilt_export_leaves_the_earlier_rows_in_the_model():
     world = settled()
     good = world.data["s0"].frame
     world.data["s0"].replace(good.drop("x2"))
-    add(world, "s1", MORE[:30])
+    world.data["s1"].append(MORE[:30])
     world.run()
     assert world.findings().n == 270
     assert any("s0 cannot take in its newest data" in each for each in world.findings().warnings)
@@ -243,7 +252,7 @@ def test_a_study_that_needs_more_rows_starts_when_they_come():
     world.run()
     assert world.findings() is None
     assert "`x3` is constant" in world.record().stage
-    add(world, "s2", MORE)
+    world.data["s2"].append(MORE)
     world.away.clear()
     world.run()
     assert_current(world)
@@ -275,6 +284,7 @@ def test_many_updates_leave_no_drift_and_no_litter():
         if row + 1 in (updates - min(updates // 4, 500), updates):
             world.run()
             world.wire.clear()
+            gc.collect()
             marks.append((row, stored_bytes(world), tracemalloc.get_traced_memory()[0]))
     tracemalloc.stop()
     gap = distance(world.findings(), fresh(FRAME, rows))

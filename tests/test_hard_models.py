@@ -5,7 +5,8 @@ import polars as pl
 import pytest
 
 import fedlogit
-from support.cohorts import FORMULA, cohort, dealt, errors, estimates
+from fedlogit.common.study_file import load_model
+from support.cohorts import FORMULA, cohort, dealt, errors, estimates, pooled
 
 STARTS = pytest.mark.parametrize("start", ["warm", "zero"])
 
@@ -109,3 +110,42 @@ def test_an_outcome_that_never_varies():
 
 def test_few_events_for_each_term_give_a_warning():
     assert any("under 10 for each of the 3 terms" in w for w in fit(FORMULA, cohort(50)).warnings)
+
+
+@STARTS
+@pytest.mark.parametrize("level", [8, 20, -20])
+def test_an_offset_far_from_zero(level, start):
+    frame = cohort(400).with_columns(o=level + pl.col("x3") / 2)
+    result = fit("y ~ x1 + offset(o)", frame, start=start)
+    expected = pooled("y ~ x1", frame, offset=frame["x3"].to_numpy() / 2)
+    np.testing.assert_allclose(estimates(result), expected.params - [level, 0], rtol=1e-9)
+    assert result.rounds <= (8 if start == "warm" else 16)
+    assert fedlogit.select("y ~ x1 + offset(o)", dealt(frame, 2)).selected == ["x1"]
+
+
+def test_an_extreme_value_never_gives_a_wrong_standard_error():
+    frame = cohort(400).with_columns(pl.col("x1") / 50)
+    frame[int(frame["y"].arg_max()), "x1"] = 999_999_999
+    with pytest.raises(fedlogit.FitError, match="extreme values"):
+        fit("y ~ x1", frame, start="zero")
+
+
+def table_of_patients():
+    rows = cohort(8000).with_columns(x2=(pl.col("x1") // 15).clip(2, 4)).drop("x1")
+    return rows, rows.group_by(pl.all(), maintain_order=True).len("w")
+
+
+def test_a_table_of_counts_has_the_auc_of_its_patients():
+    rows, table = table_of_patients()
+    expected = fedlogit.fit("y ~ x2 + x3", rows)
+    assert fedlogit.fit("y ~ x2 + x3", table, weights="w").auc == pytest.approx(expected.auc)
+    rough = fedlogit.fit("y ~ x2 + x3", dealt(table, 2), weights="w", policy={"min_rows": 1})
+    assert any("The AUC may be off" in warning for warning in rough.warnings)
+    assert rough.evaluation.auc_conf_low < expected.auc < rough.evaluation.auc_conf_high
+
+
+def test_a_saved_models_size_is_the_patients_that_it_was_fitted_on():
+    rows, table = table_of_patients()
+    weighted = fedlogit.fit("y ~ x2 + x3", table, weights="w")
+    assert (weighted.n, load_model(weighted.to_dict()).n) == (12, 8000)
+    assert load_model(fedlogit.validate(weighted, rows[:300]).to_dict()).n is None

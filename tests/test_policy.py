@@ -27,7 +27,7 @@ def releases(world, site=None):
 
 
 def beyond_the_profile(world):
-    return [m for m in releases(world) if (m.exchange > 1 if m.kind == "answer" else not m.opening)]
+    return [m for m in releases(world) if (m.exchange > 1 if m.kind == "answer" else m.phase)]
 
 
 def test_the_written_policy_is_the_default_one():

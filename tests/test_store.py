@@ -83,3 +83,12 @@ def test_a_message_is_taken_once_and_the_record_of_them_is_bounded():
     assert store.accept(messages[1000:]) == messages[1000:1002]
     assert store.accept(messages) == messages
     assert store._rows("SELECT count(*) FROM seen") == [(500,)]
+
+
+def test_erased_rows_leave_no_trace_in_the_files(tmp_path):
+    store, marker = Store(tmp_path / "state"), b"a patient's row"
+    for change in lambda t: t.put("run/1/rows", marker * 5000), lambda t: t.erase("run/1/"):
+        turn = Turn(store, 0)
+        change(turn)
+        store.commit(turn, {}, None)
+        assert any(marker in path.read_bytes() for path in tmp_path.iterdir()) != turn.erased

@@ -98,7 +98,10 @@ class Gate:
         if len(set(holders)) < len(holders) or COORDINATOR in holders:
             raise FedlogitError("the list of key holders is malformed")
         if len(holders) < min(self.policy.min_sites, 2):
-            raise PolicyError("min_sites", "one key holder alone could open any upload")
+            raise PolicyError(
+                "min_sites",
+                "one key holder alone could open any upload; submit with more sites",
+            )
         self.check_roster(name for name in holders if name not in self.keys.roster.members)
 
     def fault(self, error: Exception, *, quiet: bool = False) -> Fault:

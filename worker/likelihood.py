@@ -61,14 +61,14 @@ def likelihood_sums(rows: Rows, basis: Basis, beta: Floats, family: Family = "bi
     return Sums(deviance, score / basis.scale, information / np.outer(basis.scale, basis.scale))
 
 
-def local_fit(pieces: Sequence[Rows], basis: Basis) -> Floats:
+def local_fit(pieces: Sequence[Rows], basis: Basis, ridge: float = _LOCAL_RIDGE) -> Floats:
     """A rough, lightly penalised logistic fit to this site's rows alone."""
     p = len(basis.scale)
     stride = sum(rows.n for rows in pieces) // (_SAMPLE_ROWS_PER_TERM * p)
     sample = join([r.take(np.arange(0, r.n, stride)) if stride > 1 else r for r in pieces])
     state = Newton(np.zeros(p))
     for _ in range(25):
-        sums = likelihood_sums(sample, basis, state.beta).penalised(state.beta, _LOCAL_RIDGE)
+        sums = likelihood_sums(sample, basis, state.beta).penalised(state.beta, ridge)
         state = newton.step(state, sums, tolerance=0.1)
         if state.status != "running":
             break

@@ -73,6 +73,11 @@ class Policy(Rules):
         if count < self.min_rows:
             raise PolicyError("min_rows", f"the site has fewer than {self.min_rows} usable rows")
 
+    def check_joining(self, count: int) -> None:
+        if count < self.min_new_rows:
+            reason = f"the site has fewer than {self.min_new_rows} rows, too few to join late"
+            raise PolicyError("min_new_rows", reason)
+
     def check_round(self, number: int) -> None:
         if number > self.max_rounds:
             raise PolicyError("max_rounds", f"the study has used its {self.max_rounds} exchanges")

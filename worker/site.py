@@ -9,7 +9,7 @@ from fedlogit.common.messages import Bulletin, Closed, Hello, Message, Task, Wel
 from fedlogit.common.study import Study
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
-from fedlogit.worker.gate import Gate, engagements
+from fedlogit.worker.gate import Fault, Gate, engagements
 from fedlogit.worker.rows import Rows
 from fedlogit.worker.tasks import Tasks
 
@@ -39,9 +39,12 @@ class SiteLogic:
         return self._tasks.unready or any(each.unready for each in self._explorers.values())
 
     def connected(self, turn: Turn) -> None:
+        again = bool(self._hello)
         self._hello, self.welcomed = turn.next_number("hello"), False
         runs = tuple(key.removeprefix("study/") for key in turn.keys("study/"))
-        turn.send(COORDINATOR, Hello(number=self._hello, leaving=self._visiting, runs=runs))
+        turn.send(
+            COORDINATOR, Hello(number=self._hello, leaving=self._visiting, again=again, runs=runs)
+        )
 
     def receive(self, turn: Turn, sender: str, message: Message) -> None:
         if sender != COORDINATOR or not isinstance(message, Task | Bulletin | Closed | Welcome):
@@ -49,7 +52,10 @@ class SiteLogic:
         if isinstance(message, Welcome):
             self.welcomed |= message.number == self._hello
         elif turn.get(f"closed/{message.run}"):
-            return
+            if isinstance(message, Task):
+                self._tasks.refuse(
+                    turn, message, Fault("it has closed this study; submit it again")
+                )
         elif isinstance(message, Closed):
             self._close(turn, message.run)
         elif isinstance(message, Task):
@@ -90,7 +96,8 @@ class SiteLogic:
 
     def _receive_bulletin(self, turn: Turn, bulletin: Bulletin) -> None:
         # One that lay in the queue while the site was away is stale, and a fresh one follows.
-        if not self._hello or bulletin.hello < self._hello:
+        following = self.welcomed and bulletin.run in self._explorers
+        if not (following or 0 < self._hello <= bulletin.hello):
             return
         if bulletin.study.method != "explorer":
             raise MessageError("it has no place in this study")
@@ -108,6 +115,6 @@ class SiteLogic:
             turn.audit("closed", study=name, run=run)
             log.info("study %s: closed", name)
         for prefix in f"study/{run}", f"run/{run}/", f"due/{run}/":
-            turn.clear(prefix)
+            turn.erase(prefix)
         self._tasks.forget(run)
         self._explorers.pop(run, None)

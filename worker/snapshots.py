@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from fedlogit.common.errors import FedlogitError
 from fedlogit.common.logic import Turn
 from fedlogit.common.messages import Task
 from fedlogit.common.study import Study
@@ -48,6 +49,10 @@ class Snapshots:
 
     def _take(self, turn: Turn, task: Task) -> Rows:
         run, study = task.run, task.study
+        if task.pooled:  # the rows of the profile are gone, and today's may be others
+            raise FedlogitError(
+                "it has lost this study's rows, as after a restore; submit it again"
+            )
         rows = self._learned(turn, task.rows_of, study) if task.rows_of else self._read(study)
         if self._gate.keep_rows:
             size = _PIECE_VALUES // len(rows.x)

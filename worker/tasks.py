@@ -54,7 +54,7 @@ class Tasks:
             # Its answer is gone, and a second one under the same pad must never be made. Only a
             # coordinator restored from a backup can be waiting for it.
             reason = "it has already answered a later exchange; submit the study again"
-            self._refuse(turn, task, Fault(reason))
+            self.refuse(turn, task, Fault(reason))
             return
         if task.exchange > progress["exchange"]:
             turn.put(key, progress | {"exchange": task.exchange, "count": progress["count"] + 1})
@@ -83,7 +83,7 @@ class Tasks:
                     continue
                 log.warning("study %s: %s", task.study.name, fault.reason)
                 turn.audit("refused", study=task.study.name, run=task.run, reason=fault.reason)
-                self._refuse(turn, task, fault)
+                self.refuse(turn, task, fault)
             else:
                 self._release(turn, task, answer)
             self._waiting.pop(task.run, None)
@@ -163,9 +163,9 @@ class Tasks:
         if self._waiting.get(task.run) != fault.reason:
             self._waiting[task.run] = fault.reason
             log.info("study %s: %s", task.study.name, fault.reason)
-            self._refuse(turn, task, fault)
+            self.refuse(turn, task, fault)
 
-    def _refuse(self, turn: Turn, task: Task, fault: Fault) -> None:
+    def refuse(self, turn: Turn, task: Task, fault: Fault) -> None:
         refusal = Refusal(
             run=task.run,
             exchange=task.exchange,

@@ -15,6 +15,8 @@ TOLERANCE = 1e-8
 _FLAT = 1e-5
 _ROUNDING = 1e-6
 _MAX_HALVINGS = 20
+# Where every risk is near 0 or 1, a step can be so long that halving would take dozens of rounds.
+_LONGEST = 8.0
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,9 @@ def step(state: Newton, sums: Sums, tolerance: float = TOLERANCE) -> Newton:
     if point is None or worse:
         if best is None or state.halvings == _MAX_HALVINGS:
             return replace(state, status="stuck")
-        return replace(state, beta=(best.beta + state.beta) / 2, halvings=state.halvings + 1)
+        move = (state.beta - best.beta) / 2
+        move *= _LONGEST / max(np.abs(move).max(), _LONGEST)
+        return replace(state, beta=best.beta + move, halvings=state.halvings + 1)
 
     flat = _FLAT * max(1, sums.deviance / 1000) ** 0.5
     stalled = best is not None and best.decrement / 3 < point.decrement < flat

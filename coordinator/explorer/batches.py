@@ -42,6 +42,9 @@ class Batches:
     def has_news(self) -> bool:
         return any(entry.news for entry in self.pending.values())
 
+    def withdraws(self, site: str) -> bool:
+        return site in self.pending and self.pending[site].withdrawal
+
     def add(self, turn: Turn, site: str, upload: Upload) -> None:
         if upload.refresh not in (None, self.number + 1):
             return  # it came too late to help, and has nothing in it

@@ -1,6 +1,7 @@
 """The running total of an EXPLORER study, and the posteriors published from it."""
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
 from pydantic import BaseModel
@@ -11,8 +12,8 @@ from fedlogit.common.disclosure import Pooled, Rules, check_pooled
 from fedlogit.common.errors import FedlogitError, FitError, InputError, PolicyError
 from fedlogit.common.escrow import Sizes, Tally
 from fedlogit.common.logic import Turn
-from fedlogit.common.messages import Gaussian
-from fedlogit.common.profile import Profile, profile_size
+from fedlogit.common.messages import Gaussian, Stage
+from fedlogit.common.profile import Profile, products, profile_size
 from fedlogit.common.ring import STANDARD, WIDE
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.ep import natural_size
@@ -28,6 +29,10 @@ class _Stored(BaseModel):
     #: Kept in the ring, so that no number of updates makes it drift.
     total: bytes | None = None
     version: int = 0
+    phase: int = 0
+    stage: Stage = "profile"
+    #: The sites whose rows `pooled` counts.
+    counted: tuple[str, ...] = ()
     basis: Basis | None = None
     pooled: Pooled | None = None
     posterior: Gaussian | None = None
@@ -44,7 +49,7 @@ class RunningModel:
 
     @property
     def opening(self) -> bool:
-        return self.now.basis is None
+        return self.now.stage != "factors"
 
     @property
     def version(self) -> int:
@@ -59,32 +64,37 @@ class RunningModel:
     def obstacle(self) -> FedlogitError:
         return (InputError if self.now.bad_input else FedlogitError)(self.now.obstacle)
 
-    def absorb(self, turn: Turn, change: Tally, rules: Rules, exchanges: int) -> None:
-        now = self.now
+    def absorb(
+        self, turn: Turn, change: Tally, sites: Sequence[str], rules: Rules, exchanges: int
+    ) -> None:
+        """`sites` are those that have rows in the total, with this change."""
+        now, study, design = self.now, self._study, self._design
         total = change + Tally.load(now.total, self.sizes) if now.total else change
         now.total, now.posterior, now.obstacle = total.dump(), None, ""
         turn.put(self._key, now)
+        profile = Profile.from_totals(WIDE.decode_exact(total.profile), study)
+        whole = now.stage != "profile" or not products(design)
         try:
-            profile = self._checked_profile(total, rules)
-            if now.basis is None:
-                # The total starts again, so that it counts only the rows whose factors are in it.
-                now.basis, now.total = profile.basis(self._study, self._design), None
-            else:
+            if self.opening or not profile.rows:
+                check_profile(study, design, profile, whole=whole)
+            pooled = profile.pooled(study, design)
+            check_pooled(rules, pooled)
+            now.pooled, now.counted = pooled, tuple(sites)
+            if now.basis is not None:
                 self._publish(turn, profile, now.basis, total, rules, exchanges)
+                return
+            # The total starts again, so that it counts only the rows whose factors are in it.
+            now.phase, now.total = now.phase + 1, None
+            now.stage = "factors" if whole else "whole profile"
+            now.basis = profile.basis(study, design) if whole else None
         except (InputError, PolicyError) as error:  # more rows may mend it
             now.obstacle, now.bad_input = str(error), isinstance(error, InputError)
         except np.linalg.LinAlgError:
             raise FitError("the posterior is singular: some terms repeat each other") from None
 
-    def _checked_profile(self, total: Tally, rules: Rules) -> Profile:
-        study, design = self._study, self._design
-        profile = Profile.from_totals(WIDE.decode_exact(total.profile), study)
-        if self.opening or not profile.rows:
-            check_profile(study, design, profile)
-        pooled = profile.pooled(study, design)
-        check_pooled(rules, pooled)
-        self.now.pooled = pooled
-        return profile
+    def start_again(self, turn: Turn) -> None:
+        self.now = _Stored(phase=self.now.phase + 1)
+        turn.put(self._key, self.now)
 
     def _publish(
         self, turn: Turn, profile: Profile, basis: Basis, total: Tally, rules: Rules, exchanges: int

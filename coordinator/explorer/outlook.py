@@ -13,6 +13,7 @@ from fedlogit.coordinator.records import StudyRecord, Wait
 _REMARKS = {
     "away": "is away: the model holds its last contribution, which it has not checked since",
     "revoked": "was revoked: any contribution that it made stays in the model",
+    "withdrawing": "is withdrawing: its rows are still in the model",
     "not joined": "has not joined: its rows are not in the model",
 }
 

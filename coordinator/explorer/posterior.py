@@ -41,7 +41,7 @@ def _prior_warnings(
 ) -> list[str]:
     spread = basis.to_user @ covariance
     share = ((spread @ prior) * spread).sum(axis=1) / (spread * basis.to_user).sum(axis=1)
-    # The default prior is so wide that any hold at all means the data have none.
+    # The default prior is so wide that any hold at all means the data have next to none.
     held = np.array(design.names)[share > (0.2 if study.prior_variance else 0.01)].tolist()
     if not held:
         return []
@@ -51,8 +51,9 @@ def _prior_warnings(
         cause = "Their estimates depend on the prior variance."
     else:
         cause = (
-            "This is separation: the terms predict the outcome perfectly in some rows, and their "
-            "estimates mean little. Use --firth with GLORE, or a real prior (--prior-variance)."
+            "Their estimates mean little. The usual cause is separation: use --firth with GLORE, "
+            "or a real prior (--prior-variance). Otherwise look for extreme values, and for terms "
+            "that nearly repeat each other, such as the powers of a variable that is not centred."
         )
     return [f"The prior, not the data, holds {listed(held)}. {cause}"]
 

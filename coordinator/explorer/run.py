@@ -48,7 +48,9 @@ class ExplorerRun:
             if seat.standing is None or message.number > seat.standing.number:
                 seat.standing = message
         elif message.number > seat.received:
-            if message.opening == self._model.opening:
+            if message.after > seat.included:
+                self._send_bulletin(turn, site)  # which shows the site that we were restored
+            elif message.phase == self._model.now.phase:
                 Tally.load(message.masked, self._model.sizes)
                 if set(message.escrows) != set(self._holders):
                     raise MessageError("its pad is not in escrow with the study's key holders")
@@ -62,6 +64,8 @@ class ExplorerRun:
         seat = self._seats.get(site)
         if seat is not None:
             seat.hello, seat.leaving, seat.last_seen = hello.number, hello.leaving, turn.now
+            if not hello.again:
+                seat.arrived = turn.now
             while self._advance(turn):
                 pass
             self._send_bulletin(turn, site)
@@ -100,7 +104,8 @@ class ExplorerRun:
             record.save(turn)
         for site in set(self._seats) - set(sites):
             self._seats[site].revoked = True
-            self._batches.discard(turn, site)
+            if not self._batches.withdraws(site):
+                self._batches.discard(turn, site)
         if len(set(self._holders) & set(sites)) < threshold(self._holders):
             raise FedlogitError("too many of the key holders were revoked; submit a new study")
 
@@ -124,31 +129,65 @@ class ExplorerRun:
             if entry.news:
                 self._seats[site].updated = None if entry.withdrawal else turn.now
             self._save(turn, site)
-        was_opening = model.opening
-        model.absorb(turn, change, self._rules(), self._batches.number)
-        if was_opening and not model.opening:
-            for site, seat in self._seats.items():
-                seat.updated = None
-                self._batches.discard(turn, site)
-                self._save(turn, site)
-        elif model.opening and all(seat.updated is not None for seat in self._seats.values()):
+        phase, sites = model.now.phase, self._contributors()
+        model.absorb(turn, change, sites, self._rules(), self._batches.number)
+        if model.now.phase > phase:
+            self._begin_phase(turn)
+        elif model.opening and len(sites) == len(self._seats):
             raise model.obstacle()
         return True
 
+    def _contributors(self) -> list[str]:
+        return [site for site, seat in self._seats.items() if seat.updated is not None]
+
+    def _begin_phase(self, turn: Turn) -> None:
+        for site, seat in self._seats.items():
+            seat.updated = None
+            self._batches.discard(turn, site)
+            self._save(turn, site)
+
     def _close_batch(self, turn: Turn) -> bool:
-        batches = self._batches
-        if batches.closed or not (sites := batches.quorum(self._known_to_holders)):
+        batches, model = self._batches, self._model
+        if batches.closed or not batches.pending:
             return False
-        expected = (
-            seat.awaited(turn.now, self._patience.batch) or (seat.answered and self._unsent(site))
-            for site in self._unrevoked()
-            if site not in batches.pending and not (seat := self._seats[site]).leaving
-        )
-        if not any(self._seats[site].leaving for site in sites) and any(expected):
+        for site in list(batches.pending):
+            if self._seats[site].state == "withdrawn" and self._seats[site].updated is None:
+                batches.discard(turn, site)
+        if not (sites := batches.quorum(self._known_to_holders)):
             return False
-        self._check_withdrawals(sites)
-        batches.close(turn, sites, self._model.sizes)
+        if model.now.total is not None:
+            if self._more_are_coming(sites, turn.now):
+                return False
+            self._check_withdrawals(sites)
+        # A site's profile is the same in each phase, so totals over different sites would show it.
+        elif missing := set(model.now.counted or self._seats) - set(sites):
+            if self._start_waits_for(missing, sites, turn.now):
+                return False
+            if model.now.counted:  # without them, the pooled rules may no longer hold
+                model.start_again(turn)
+                self._begin_phase(turn)
+                return True
+        batches.close(turn, sites, model.sizes)
         return True
+
+    def _start_waits_for(self, missing: set[str], sites: list[str], now: float) -> bool:
+        seats, pending, patience = self._seats, self._batches.pending, self._patience
+        awaited = [seats[site] for site in missing if not seats[site].out]
+        if not awaited or self.record.study.wait_for_all:
+            return bool(awaited)
+        if any(seat.state == "working" and seat.present(now, patience) for seat in awaited):
+            return True
+        waited = sum(seats[site].has_waited(pending[site].since, now, patience) for site in sites)
+        return waited < min(pending[site].min_sites for site in sites)
+
+    def _more_are_coming(self, sites: list[str], now: float) -> bool:
+        if any(self._seats[site].leaving for site in sites):
+            return False
+        return any(
+            seat.awaited(now, self._patience.batch) or (seat.answered and self._unsent(site))
+            for site in self._unrevoked()
+            if site not in self._batches.pending and not (seat := self._seats[site]).leaving
+        )
 
     def _unsent(self, site: str) -> bool:
         """The site is about to be sent a posterior, and will soon have news."""
@@ -156,8 +195,8 @@ class ExplorerRun:
 
     def _check_withdrawals(self, sites: list[str]) -> None:
         """What is left of the total is a sum like any other, and needs enough sites in it."""
-        leaving = [site for site in sites if self._batches.pending[site].withdrawal]
-        staying = {s for s, seat in self._seats.items() if seat.updated is not None} | set(sites)
+        leaving = list(filter(self._batches.withdraws, sites))
+        staying = {*self._contributors(), *sites}
         if leaving and len(staying) - len(leaving) < self._rules().min_sites:
             raise FedlogitError(
                 f"site {', '.join(leaving)} withdrew, which leaves fewer sites than min_sites"
@@ -180,11 +219,12 @@ class ExplorerRun:
         model, batches = self._model, self._batches
         batch = batches.number if batches.owes(site) else None
         return (
-            int(model.opening),
+            model.now.phase,
             model.version,
             self._seats[site].included,
             batch,
             self._refresh(site),
+            len(self._seats),
         )
 
     def _send_bulletin(self, turn: Turn, site: str) -> None:
@@ -203,6 +243,10 @@ class ExplorerRun:
             hello=seat.hello,
             received=seat.received,
             included=seat.included,
+            sites=len(self._unrevoked()),
+            phase=now.phase,
+            stage=now.stage,
+            counted=site in now.counted,
             basis=now.basis,
             pooled=now.pooled,
             posterior=now.posterior,

@@ -16,7 +16,7 @@ class Patience:
 
     #: Before a batch closes without it. Larger batches hide more, and save rounds.
     batch: float = 1.0
-    #: Before the study counts as settled without it.
+    #: Before the study starts, or counts as settled, without it.
     settle: float = 10.0
     #: The same, once it has said that it is computing.
     working: float = 900.0
@@ -29,6 +29,8 @@ class Seat(BaseModel):
     told: tuple[int | None, ...] = ()
     hello: int = 0
     leaving: bool = False
+    #: When its latest visit began.
+    arrived: float = 0.0
     revoked: bool = False
     last_seen: float | None = None
     standing: Standing | None = None
@@ -60,11 +62,17 @@ class Seat(BaseModel):
         busy = self.standing is not None and self.standing.serial == self.serial
         return self.answered or self.awaited(now, patience.working if busy else patience.settle)
 
+    def has_waited(self, since: float, now: float, patience: Patience) -> bool:
+        """Long enough for the other sites to have come: for a visitor, until its next visit."""
+        return self.arrived >= since if self.leaving else now - since >= patience.settle
+
     def agrees(self, version: int) -> bool:
         return self.standing is not None and self.standing.settled == version
 
     def freshness(self, site: str, version: int, present: bool) -> Freshness:
-        if self.out:
+        if self.state == "withdrawn" and self.updated is not None:
+            state = "withdrawing"
+        elif self.out:
             state = self.state
         elif self.updated is None:
             state = "not joined"

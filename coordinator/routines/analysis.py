@@ -1,7 +1,7 @@
 """A synchronous study from start to end: the profile, its method, and the evaluation."""
 
 from fedlogit.common.disclosure import check_pooled
-from fedlogit.common.profile import Profile, profile_size
+from fedlogit.common.profile import Profile, products, profile_size
 from fedlogit.common.results import Findings
 from fedlogit.coordinator.diagnosis import check_profile
 from fedlogit.coordinator.extension.extend import extend
@@ -14,12 +14,14 @@ from fedlogit.coordinator.routines.validation import Validation
 
 def opening(context: Context) -> Routine[Profile]:
     study, design = context.study, context.design
-    totals = yield from ask_exact("profile", profile_size(study, design))
-    profile = Profile.from_totals(totals, study)
-    check_profile(study, design, profile)
-    context.pooled = profile.pooled(study, design)
-    # Each site checks this again for itself. Checking here spares an exchange.
-    check_pooled(context.rules, context.pooled)
+    functions = ["profile", "whole_profile"] if products(design) else ["profile"]
+    for function in functions:
+        totals = yield from ask_exact(function, profile_size(study, design))
+        profile = Profile.from_totals(totals, study)
+        check_profile(study, design, profile, whole=function == functions[-1])
+        context.pooled = profile.pooled(study, design)
+        # Each site checks this again for itself. Checking here spares an exchange.
+        check_pooled(context.rules, context.pooled)
     context.basis = profile.basis(study, design)
     return profile
 

@@ -21,6 +21,9 @@ from fedlogit.coordinator.routines.calibration import calibration
 from fedlogit.coordinator.routines.grouped import Grouped, by_masked_sums
 from fedlogit.coordinator.routines.shared_predictions import by_shared_predictions
 
+# Beyond this error bound, the AUC gets a warning and a wider interval.
+_ROUGH_AUC = 0.01
+
 SHARED_COUNTS = (
     "Masked sums for evaluation: how many patients fall in each narrow range of predicted risk, "
     "without their outcomes."
@@ -94,6 +97,8 @@ def _evaluation(
     tally = grouped.tally
     events, others = (run_sums(counts, grouped.points) for counts in (tally.events, tally.others))
     low, high = delong_interval(tally.auc, events, others)
+    if (bound := grouped.auc_error_bound) > _ROUGH_AUC:
+        low, high = max(low - bound, 0.0), min(high + bound, 1.0)
     rates = (np.append(0, np.cumsum(counts[::-1])) / counts.sum() for counts in (others, events))
     sizes = run_sums(tally.events + tally.others, grouped.deciles)
     observed = run_sums(tally.events, grouped.deciles)
@@ -118,6 +123,11 @@ def _evaluation(
 
 
 def _gaps(test: HosmerLemeshow | None, detail: Evaluation, min_group: int) -> Iterator[str]:
+    if detail.auc_error_bound > _ROUGH_AUC:
+        yield (
+            f"The AUC may be off by up to {detail.auc_error_bound:.2g}, as it comes from groups of "
+            f"at least {min_group} rows (the policy's min_group). Its interval allows for that."
+        )
     if test is None:
         yield (
             "There is no Hosmer-Lemeshow test: it needs 3 groups of distinct risk with at least "

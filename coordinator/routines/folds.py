@@ -6,9 +6,9 @@ is that row. So the rules apply within each fold, where an empty cell shows noth
 
 from dataclasses import dataclass
 
+from fedlogit.common.cells import cells
 from fedlogit.common.design import Design
 from fedlogit.common.disclosure import Pooled
-from fedlogit.common.profile import cells
 from fedlogit.coordinator.routine import Context, Routine, ask, together
 
 # Enough that a cell of 20 rows nearly always gets 3 into each of 5 folds in one of them.

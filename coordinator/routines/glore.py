@@ -12,13 +12,11 @@ from fedlogit.common.profile import Profile
 from fedlogit.common.results import Findings, Iteration
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.stats.linalg import solve
-from fedlogit.common.stats.newton import Sums
-from fedlogit.coordinator.diagnosis import check_rank, separation
+from fedlogit.coordinator.diagnosis import separation
 from fedlogit.coordinator.findings import coefficient_table, make_findings
 from fedlogit.coordinator.routine import Context, Routine, ask, both
 from fedlogit.coordinator.routines.firth import fit_firth
-from fedlogit.coordinator.routines.newton import Fit, fit_linear, fit_logistic, sums_of
+from fedlogit.coordinator.routines.newton import Fit, fit_linear, fit_logistic, sums_of, warm_start
 
 SHARED = "Masked sums in each round: the deviance, its gradient and the information matrix."
 SHARED_FIRTH = "For Firth's penalty: the gradient and information again, weighted by leverage."
@@ -88,7 +86,7 @@ class Glore:
             start = np.zeros(len(null))
             newton = fit_logistic(evaluate, start, self.names, offset=self.has_offset)
             return (yield from both(newton, self._check_cells()))[0]
-        start, _ = yield from both(self._warm_start(), self._check_cells())
+        start, _ = yield from both(warm_start(self.names, **self.subset), self._check_cells())
         return (
             yield from fit_logistic(
                 evaluate, start, self.names, offset=self.has_offset, fallback=fallback
@@ -99,20 +97,13 @@ class Glore:
         if self.study.start == "zero":
             start, fallback = np.zeros(len(self.names)), None
         else:
-            start = yield from self._warm_start()
+            start = yield from warm_start(self.names, **self.subset)
         weight = self.profile.weight
         return (
             yield from fit_firth(
                 "firth_likelihood", self.subset, start, self.names, weight, fallback=fallback
             )
         )
-
-    def _warm_start(self) -> Routine[Floats]:
-        """The sites' own fits, weighted by their precision."""
-        p = len(self.names)
-        sums = Sums.from_vector((yield from ask("warm_start", Sums.size(p), **self.subset)), p)
-        check_rank(self.names, sums.information)
-        return solve(sums.information, sums.score)
 
     def _check_cells(self) -> Routine[None]:
         """An empty cell is the usual separation, and Newton would need 25 rounds to show it."""
@@ -152,7 +143,8 @@ class Glore:
             return (yield from evaluate(np.zeros(1))).deviance
         if self.study.family == "gaussian":
             return (yield from fit_linear(evaluate, start[:1], self.names[:1])).deviance
-        fit = fit_logistic(evaluate, start[:1], self.names[:1], tolerance=1e-4, offset=True)
+        start = yield from warm_start(self.names[:1], columns=[0])
+        fit = fit_logistic(evaluate, start, self.names[:1], tolerance=1e-4, offset=True)
         return (yield from fit).deviance
 
     def _iterations(self, fit: Fit) -> Sequence[Iteration]:

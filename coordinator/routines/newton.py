@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from fedlogit.common.errors import FitError
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats import newton
-from fedlogit.common.stats.linalg import inverse
+from fedlogit.common.stats.linalg import inverse, solve
 from fedlogit.common.stats.newton import Newton, Point, Sums
-from fedlogit.coordinator.diagnosis import check_rank, leading_terms, separation
+from fedlogit.coordinator.diagnosis import check_conditioning, check_rank, leading_terms, separation
 from fedlogit.coordinator.routine import Routine, ask
 
 _MAX_ROUNDS = 100
@@ -36,6 +36,14 @@ def sums_of(function: str, /, **arguments: object) -> Evaluate:
         return Sums.from_vector(total, len(beta))
 
     return evaluate
+
+
+def warm_start(names: Sequence[str], **arguments: object) -> Routine[Floats]:
+    """The sites' own fits, weighted by their precision."""
+    p = len(names)
+    sums = Sums.from_vector((yield from ask("warm_start", Sums.size(p), **arguments)), p)
+    check_rank(names, sums.information)
+    return solve(sums.information, sums.score)
 
 
 def fit_logistic(
@@ -69,6 +77,7 @@ def fit_logistic(
         if best.sums is sums:
             path.append((number, best))
         if state.status == "converged":
+            check_conditioning(names, sums.information)
             return Fit(state.beta, best.covariance, sums.deviance - best.decrement**2, path)
         if state.status == "diverging":
             raise separation(leading_terms(names, best.step, 0.01))

@@ -16,6 +16,7 @@ from fedlogit.coordinator.routine import Context, Routine, both, together
 from fedlogit.coordinator.routines.cross_validation import Scored, UnscorableError, cross_validate
 from fedlogit.coordinator.routines.folds import Folds, deal_folds, fold_count
 from fedlogit.coordinator.routines.glore import Glore
+from fedlogit.coordinator.routines.newton import warm_start
 
 SHARED = {
     "rows": "Masked sums for selection: the same sums over all sites' rows without each fold, "
@@ -76,7 +77,7 @@ class ForwardSelection:
         )
 
     def _path(self, folds: Folds, profile: Profile) -> Routine[list[SelectionStep]]:
-        starts = self._null_starts(profile)
+        starts = yield from self._null_starts(profile)
         best, tried = yield from both(
             self._starting_model(folds, profile, starts), self._step(folds, profile, starts)
         )
@@ -141,13 +142,15 @@ class ForwardSelection:
         """False for `b` alone of `0 + a + b`, where it would take over the intercept from `a`."""
         return set(design.names) <= set(self.context.design.names)
 
-    def _null_starts(self, profile: Profile) -> Floats:
+    def _null_starts(self, profile: Profile) -> Routine[Floats]:
         context, mean = self.context, float(profile.mean[-1])
         assert context.basis
         starts = np.zeros((fold_count(context), len(context.design.names)))
         if context.design.intercept and context.study.family == "gaussian":
             starts[:, 0] = mean / context.basis.outcome_scale
-        elif context.design.intercept and not self.formula.offsets:
+        elif context.design.intercept and self.formula.offsets:
+            starts[:, 0] = yield from warm_start(context.design.names[:1], columns=[0])
+        elif context.design.intercept:
             starts[:, 0] = math.log(mean / (1 - mean))
         return starts
 

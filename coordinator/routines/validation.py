@@ -1,6 +1,6 @@
 """Validation: a saved or typed model, evaluated on the sites' rows without being fitted again."""
 
-from fedlogit.common.errors import InputError
+from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.common.model import Model
 from fedlogit.common.profile import Profile
 from fedlogit.common.recoding import recoded
@@ -29,6 +29,10 @@ class Validation:
 
     def findings(self, profile: Profile) -> Routine[Findings]:
         context, covariance = self.context, self.covariance
+        if context.in_sample and profile.weight != self.model.n:
+            raise FedlogitError(
+                "the sites' rows have changed; evaluate the model once it has settled"
+            )
         findings = make_findings(
             context.study, context.design, profile, context.notes, context.rules.min_cell,
             method="validation",

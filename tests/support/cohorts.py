@@ -73,6 +73,9 @@ class LiveData:
         self.frame, self._source = frame, open_source(frame)
         self._version += 1
 
+    def append(self, rows):
+        self.replace(pl.concat([self.frame, rows]))
+
     def parts(self):
         return dict.fromkeys(self._source.parts(), str(self._version))
 

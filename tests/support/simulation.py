@@ -135,6 +135,18 @@ class World:
         for keys in self.keys.values():
             keys.roster = roster
 
+    def revoke(self, name):
+        members = self.roster.members
+        members = members | {name: members[name].model_copy(update={"revoked": True})}
+        self.pin(self.roster.model_copy(update={"members": members, "serial": 99}))
+
+    def backup(self, name):
+        return self.stores[name]._db.serialize()
+
+    def restore(self, name, backup):
+        self.kill(name)
+        self.stores[name]._db.deserialize(backup)
+
     def chance(self, probability):
         return probability > 0 and self.random.random() < probability
 

@@ -4,6 +4,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from fedlogit.common.profile import product_sums
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
@@ -26,7 +27,15 @@ def submodel(site: Site, columns: list[int] | None) -> tuple[Rows, Basis]:
 
 @answers(mode="exact", opening=True)
 def profile(site: Site) -> list[Fraction | int]:
-    return local_profile(site.rows, site.study)
+    withheld = set(product_sums(site.design))
+    return [0 if at in withheld else value for at, value in enumerate(whole_profile(site))]
+
+
+@answers(mode="exact")
+def whole_profile(site: Site) -> list[Fraction | int]:
+    if "profile" not in site.cache:
+        site.cache["profile"] = local_profile(site.rows, site.study)
+    return list(site.cache["profile"])
 
 
 @answers(when=fits)

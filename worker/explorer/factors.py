@@ -13,6 +13,8 @@ from fedlogit.worker.explorer.segment import Segment
 from fedlogit.worker.likelihood import local_fit
 
 _MAX_SWEEPS = 100
+# A precision. Factors made under a firmer prior hold a skewed marker back for several rounds.
+_OWN_PRIOR = 1e-4
 
 #: Changes the factors of a block of a segment, given the block's centred design.
 Update = Callable[[Segment, slice, Floats], None]
@@ -48,11 +50,11 @@ def _offset(segment: Segment, at: slice) -> Floats | float:
     return 0.0 if segment.rows.offset is None else segment.rows.offset[at]
 
 
-def start(segments: Sequence[Segment], basis: Basis) -> None:
-    """Laplace's approximation at the site's own fit, for when there is no posterior yet."""
+def start(segments: Sequence[Segment], basis: Basis, *, rough: bool) -> None:
+    """The site's own posterior, for when there is no shared one yet. `rough` stops at Laplace's."""
     if not segments:
         return
-    slope = local_fit([segment.rows for segment in segments], basis) / basis.scale
+    slope = local_fit([segment.rows for segment in segments], basis, _OWN_PRIOR) / basis.scale
 
     def update(segment: Segment, at: slice, z: Floats) -> None:
         eta = slope @ z
@@ -60,6 +62,9 @@ def start(segments: Sequence[Segment], basis: Basis) -> None:
         segment.tau[at], segment.nu[at] = variance, residual + variance * eta
 
     _pass(segments, basis, update)
+    if not rough:
+        p = len(basis.scale)
+        refine(segments, basis, ep.to_natural(np.zeros(p), _OWN_PRIOR * np.eye(p)), 0.01)
 
 
 def _sweep(segments: Sequence[Segment], basis: Basis, posterior: ep.Moments, pace: float) -> float:

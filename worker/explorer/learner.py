@@ -4,10 +4,12 @@ import logging
 
 import numpy as np
 
+from fedlogit.common.design import study_design
 from fedlogit.common.errors import DataError
 from fedlogit.common.escrow import Tally
 from fedlogit.common.logic import Turn
 from fedlogit.common.messages import Bulletin
+from fedlogit.common.profile import product_sums
 from fedlogit.common.ring import STANDARD
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats import ep
@@ -85,12 +87,18 @@ class Learner:
         """The new total, or None if it is as good as `sent`, which the posterior includes."""
         news, self._news = self._news, None
         segments, basis = self.ledger.segments, bulletin.basis
+        if sent is None:  # the basis may be a new one
+            for segment in segments:
+                segment.natural = None
         if basis is None or bulletin.posterior is None:
             if sent is not None and news is None:
                 return None
             if basis is None:
-                return Tally.of(self.ledger.profile(), STANDARD.zeros(0))
-            factors.start(segments, basis)
+                profile = self.ledger.profile().copy()
+                if bulletin.stage == "profile":
+                    profile[product_sums(study_design(bulletin.study))] = 0
+                return Tally.of(profile, STANDARD.zeros(0))
+            factors.start(segments, basis, rough=self.large)
             return self._tally(factors.product(segments, basis))
 
         old = (

@@ -7,8 +7,12 @@ from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
+from fedlogit.common.design import study_design
+from fedlogit.common.disclosure import Pooled
 from fedlogit.common.logic import Turn
+from fedlogit.common.profile import Profile
 from fedlogit.common.ring import WIDE, Element
 from fedlogit.common.study import Study
 from fedlogit.worker.blocks import in_parallel, spans
@@ -34,12 +38,15 @@ def _all_keys(segments: list[Segment]) -> Keys:
     return np.concatenate([_NO_KEYS, *(segment.keys for segment in segments)])
 
 
+def _marks(segments: list[Segment], keys: Keys) -> list[NDArray[np.bool_]]:
+    ends = np.cumsum([segment.rows.n for segment in segments])
+    return np.split(matched(_all_keys(segments), keys), ends[:-1])
+
+
 def _without(segments: list[Segment], keys: Keys) -> list[Segment]:
     if not len(keys) or not segments:
         return segments
-    ends = np.cumsum([segment.rows.n for segment in segments])
-    marks = np.split(matched(_all_keys(segments), keys), ends[:-1])
-    pairs = zip(segments, marks, strict=True)
+    pairs = zip(segments, _marks(segments, keys), strict=True)
     return [s.take(~gone) if gone.any() else s for s, gone in pairs if not gone.all()]
 
 
@@ -76,15 +83,11 @@ class Ledger:
         self._parts: dict[str | None, _Part] = {None: _Part("", _all_keys(self.segments), 0, {})}
         self._arriving: list[Segment] = []
         self._leaving = _NO_KEYS
+        self.held_back = 0
 
     @property
     def n(self) -> int:
         return sum(segment.rows.n for segment in self.segments)
-
-    @property
-    def held_back(self) -> int:
-        """A corrected row both leaves and arrives, and counts once."""
-        return max(sum(segment.rows.n for segment in self._arriving), len(self._leaving))
 
     @property
     def n_after_changes(self) -> int:
@@ -107,6 +110,24 @@ class Ledger:
         leaving = np.concatenate([self._leaving, *old])
         self._leaving = leaving[~matched(leaving, _all_keys(arriving))]
         self._arriving, self._parts = _without(arriving, leaving), parts
+        self.held_back = self._changes()
+
+    def _changes(self) -> int:
+        """A corrected row both leaves and arrives, and counts once.
+
+        One that differs only beyond single precision does not count, or an export with fewer
+        digits would release a lone new patient.
+        """
+        changes = max(sum(segment.rows.n for segment in self._arriving), len(self._leaving))
+        if not (self._arriving and len(self._leaving)):
+            return changes
+        marks = _marks(self.segments, self._leaving)
+        gone = [s.take(mark) for s, mark in zip(self.segments, marks, strict=True) if mark.any()]
+        old, new = (
+            np.concatenate([row_keys(segment.rows, np.float32) for segment in segments])
+            for segments in (gone, self._arriving)
+        )
+        return changes - int(matched(new, old).sum())
 
     def apply_changes(self) -> list[Segment]:
         """Returns the segments that hold the new rows, whose factors are still flat."""
@@ -116,6 +137,7 @@ class Ledger:
             kept = [segment for segment in kept if segment not in small]
             new = [*(segment for segment in new if segment not in small), _merged(small)]
         self.segments, self._arriving, self._leaving = kept + new, [], _NO_KEYS
+        self.held_back = 0
         missing: Counter[str] = Counter()
         for part in self._parts.values():
             missing.update(part.missing)
@@ -140,6 +162,10 @@ class Ledger:
             return segment.profile
 
         return sum(in_parallel(cached, self.segments), of(self._losses()))
+
+    def pooled(self) -> Pooled:
+        profile = Profile.from_totals(WIDE.decode_exact(self.profile()), self._study)
+        return profile.pooled(self._study, study_design(self._study))
 
     def save(self, turn: Turn) -> None:
         """Writes only what has changed."""

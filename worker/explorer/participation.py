@@ -10,7 +10,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from fedlogit.common.disclosure import check_pooled
+from fedlogit.common.disclosure import check_pooled, check_sites
 from fedlogit.common.errors import FedlogitError, MessageError, PolicyError
 from fedlogit.common.escrow import Sizes, Tally
 from fedlogit.common.identity import COORDINATOR
@@ -29,8 +29,10 @@ class _Account(BaseModel):
     """What the site has uploaded."""
 
     holders: tuple[str, ...]
-    opening: bool = True
+    phase: int = 0
     uploads: int = 0
+    #: The latest upload that the coordinator has said is in its total.
+    included: int = 0
     #: The last upload with news, and its message until a posterior includes it.
     news: int = 0
     under_way: Upload | None = None
@@ -138,22 +140,22 @@ class Participation:
 
     def _catch_up(self, turn: Turn, resend: bool) -> None:
         account, bulletin = self._account, self._bulletin
-        if bulletin.received > account.uploads or (
-            not account.under_way and bulletin.included < account.news
-        ):
+        behind = bulletin.included < account.included or bulletin.phase < account.phase
+        if behind or bulletin.received > account.uploads:
             raise FedlogitError(
                 "its record of this study and the coordinator's differ, as after restoring a "
                 "backup; submit the study again under another name"
             )
-        if account.opening and bulletin.basis is not None:
-            account.opening, account.sent, account.under_way, account.news = False, None, None, 0
-            self._settled = None
+        if bulletin.phase > account.phase:
+            account.phase, account.news = bulletin.phase, 0
+            account.sent = account.under_way = self._settled = None
         elif account.under_way and bulletin.included >= account.news:
             account.under_way = None
         else:
             if account.under_way and resend and bulletin.received < account.news:
                 turn.send(COORDINATOR, account.under_way)
             return
+        account.included = bulletin.included
         turn.put(f"{self._key}/account", account)
 
     def _contribute(self, turn: Turn) -> Fault | None:
@@ -164,12 +166,11 @@ class Participation:
             return None
         gate.admit(turn, bulletin.run)
         gate.check_holders(bulletin.holders)
-        if bulletin.basis is not None and account.sent is None:
-            self._check_pooled()
+        check_sites(gate.policy, bulletin.sites)
         learner = self._learner = self._learner or Learner(turn, gate, bulletin)
         changed, fault, self.unready = False, None, False
         try:
-            changed = learner.watch(may_apply=account.under_way is None)
+            changed = learner.watch(account.under_way is None)
             self._logged = ""
         except FedlogitError as error:
             self.unready = isinstance(error, NotReadyError)
@@ -180,22 +181,34 @@ class Participation:
             return fault
 
         if changed or self._settled != self._version():
+            self._settled = None
+            self._check_policy(learner)
             try:
                 self._learn(turn, learner)
             except Exception:
                 self._learner = None  # it may now be ahead of the store
                 raise
         if not account.under_way and bulletin.refresh and self._refreshed != bulletin.serial:
+            self._check_policy(learner)
             self._refreshed = bulletin.serial
             self._upload(turn, Tally.zeros(account.sizes), refresh=bulletin.refresh)
         return fault
 
-    def _check_pooled(self) -> None:
+    def _check_policy(self, learner: Learner) -> None:
+        """Before each upload, since the policy may have been tightened."""
+        policy, bulletin, pooled = self._gate.policy, self._bulletin, self._bulletin.pooled
+        policy.check_rows(learner.ledger.n)
+        if bulletin.stage == "profile":
+            return
+        if pooled is None:
+            raise FedlogitError("sums were asked for before the pooled rules were checked")
         try:
-            if self._bulletin.pooled is None:
-                raise FedlogitError("a factor was asked for before the pooled rules were checked")
-            check_pooled(self._gate.policy, self._bulletin.pooled)
-        except PolicyError as error:  # the pooled counts may yet grow
+            if not bulletin.counted:
+                # A site that joins late shows its rows as one change.
+                policy.check_joining(learner.ledger.n)
+                pooled = pooled.joined(learner.ledger.pooled())
+            check_pooled(policy, pooled)
+        except PolicyError as error:  # the counts may yet grow
             raise WaitError(str(error)) from None
 
     def _learn(self, turn: Turn, learner: Learner) -> None:
@@ -210,13 +223,13 @@ class Participation:
 
     def _withdraw(self, turn: Turn) -> None:
         account = self._account
-        if account.withdrawn or account.under_way:
-            return
-        if sent := self._sent():
+        if not account.withdrawn:
+            account.withdrawn, self._learner, self._settled = True, None, None
+            turn.put(f"{self._key}/account", account)
+            turn.erase(f"{self._key}/ledger/")
+        if not account.under_way and (sent := self._sent()):
             self._upload(turn, Tally.zeros(sent.sizes) - sent, withdrawal=True)
-        account.withdrawn, account.sent, self._learner, self._settled = True, None, None, None
-        turn.put(f"{self._key}/account", account)
-        turn.clear(f"{self._key}/ledger/")
+            account.sent = None
 
     def _sent(self) -> Tally | None:
         account = self._account
@@ -231,15 +244,15 @@ class Participation:
             change, gate.keys, bulletin.run, number, account.holders, rules.min_sites
         )
         upload = Upload(
-            run=bulletin.run, number=number, opening=account.opening, refresh=refresh,
-            withdrawal=withdrawal, masked=masked, escrows=escrows, rules=rules,
+            run=bulletin.run, number=number, after=account.included, phase=account.phase,
+            refresh=refresh, withdrawal=withdrawal, masked=masked, escrows=escrows, rules=rules,
         )  # fmt: skip
         account.uploads = number
         if refresh is None:
             account.news, account.under_way = number, upload
         turn.put(f"{self._key}/account", account)
         turn.send(COORDINATOR, upload)
-        what = "profile" if account.opening else "change of factor and profile"
+        what = "change of factor and profile" if bulletin.basis else str(bulletin.stage)
         what = "withdrawal" if withdrawal else "no change" if refresh else what
         turn.audit(
             "released", study=bulletin.study.name, run=bulletin.run, upload=number, what=[what],
@@ -260,7 +273,7 @@ class Participation:
         if self._holding[1]:
             standing["reason"] = self._holding[1]
         if gate.keys.name in bulletin.holders:
-            standing["peers"] = tuple(gate.keys.roster.sites)
+            standing["peers"] = tuple(gate.keys.roster.members)
         if standing == self._told:
             return
         if standing.get("reason", "") not in ("", self._told.get("reason"), self._holding[1]):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from fedlogit.common.ring import Element
 from fedlogit.common.schema import Floats
@@ -29,11 +29,13 @@ class Segment:
         return Segment(self.rows.take(keep), self.keys[keep], self.tau[keep], self.nu[keep])
 
 
-def row_keys(rows: Rows) -> Keys:
+def row_keys(rows: Rows, precision: DTypeLike = np.float64) -> Keys:
     """Equal for equal rows. Never stored, as the hash may change with polars' version."""
     import polars as pl
 
     columns = [*rows.x, rows.y, *(v for v in (rows.weights, rows.offset) if v is not None)]
+    with np.errstate(over="ignore"):
+        columns = [values.astype(precision, copy=False) for values in columns]
     frame = pl.DataFrame([pl.Series(str(j), values) for j, values in enumerate(columns)])
     return frame.hash_rows().to_numpy()
 
