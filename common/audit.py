@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterable
 from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Any
 
 from fedlogit.common.errors import FedlogitError
@@ -11,6 +12,7 @@ from fedlogit.common.errors import FedlogitError
 START = "0" * 64
 
 
+@lru_cache(maxsize=1024)
 def timestamp(seconds: float) -> str:
     return datetime.fromtimestamp(seconds, UTC).isoformat(timespec="seconds")
 

@@ -5,6 +5,7 @@ Nothing here depends on the data, so every site builds the same columns.
 
 from collections import Counter
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from itertools import product
 from math import prod
 from typing import Literal, NamedTuple
@@ -240,7 +241,15 @@ def study_design(study: Study) -> Design:
         in_study = study.variables.get(name, _UNDECLARED)
         if model and model.variables.get(name, _UNDECLARED).levels and not in_study.levels:
             raise InputError(f"the model has levels for {quoted(name)}, so the study needs them")
-    return Design(study.formula, study.variables, study.family)
+    return _shared_design(study.formula, tuple(study.variables.items()), study.family)
+
+
+@lru_cache(maxsize=32)
+def _shared_design(
+    formula: str, variables: tuple[tuple[str, Variable], ...], family: Family
+) -> Design:
+    """Every task needs it, and laying it out takes longer than a small site's sums."""
+    return Design(formula, dict(variables), family)
 
 
 def study_needs(study: Study) -> list[Need]:

@@ -16,11 +16,24 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.study import Study
 
 # The wide ring's rounding can leave a constant column this much variance.
-_NO_VARIANCE = Fraction(1, 2**480)
+_NO_VARIANCE = 2.0**-480
 
 
 def profile_size(study: Study, design: Design) -> int:
     return 3 + 4 * (len(design.names) + 1) + len(study_needs(study))
+
+
+def moments(
+    sums: Sequence[Fraction], squares: Sequence[Fraction], weight: int
+) -> tuple[Floats, Floats]:
+    """Means and SDs, in exact arithmetic, so that a large mean cannot cancel a small variance."""
+    n, means, sds = weight or 1, [], []
+    for first, second in zip(sums, squares, strict=True):
+        (a, b), (c, d) = first.as_integer_ratio(), second.as_integer_ratio()
+        variance = (c * b * b * n - a * a * d) / (d * b * b * n * n)
+        means.append(a / (b * n))
+        sds.append(math.sqrt(variance) if variance > _NO_VARIANCE else 0.0)
+    return np.array(means), np.array(sds)
 
 
 def products(design: Design) -> list[int]:
@@ -60,16 +73,14 @@ class Profile:
         names = [need.name for need in study_needs(study)]
         rows, weight, dropped = totals[:3]
         columns = totals[3 : -len(names)]
-        means = [total / (weight or 1) for total in columns[0::4]]
-        # In exact arithmetic, so a large mean cannot cancel a small variance.
-        variances = [s / (weight or 1) - m * m for s, m in zip(columns[1::4], means, strict=True)]
+        mean, sd = moments(columns[0::4], columns[1::4], int(weight))
         return cls(
             rows=int(rows),
             weight=float(weight),
             dropped=int(dropped),
             missing=dict(zip(names, map(int, totals[-len(names) :]), strict=True)),
-            mean=np.array(means, float),
-            sd=np.array([math.sqrt(v) if v > _NO_VARIANCE else 0.0 for v in variances]),
+            mean=mean,
+            sd=sd,
             zeros=[int(count) for count in columns[2::4]],
             ones=[int(count) for count in columns[3::4]],
         )

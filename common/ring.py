@@ -53,10 +53,12 @@ class Ring:
         return element
 
     def encode_exact(self, values: Sequence[Fraction | int]) -> Element:
-        if any(not -self.limit < value < self.limit for value in values):
+        point = self.bits // 2
+        # To the nearest last bit, in integers, which are far quicker than fractions.
+        fixed = [((v.numerator << point) + v.denominator // 2) // v.denominator for v in values]
+        if any(abs(word).bit_length() > self.bits - _HEADROOM_BITS for word in fixed):
             raise self._overflow()
-        one = 1 << self.bits // 2
-        words = (round(v * one).to_bytes(self.width, "little", signed=True) for v in values)
+        words = (word.to_bytes(self.width, "little", signed=True) for word in fixed)
         return self.load(b"".join(words), len(values))
 
     def decode(self, element: Element) -> Floats:

@@ -157,11 +157,12 @@ class Store:
             self._db.rollback()
 
     def _first_sight(self, sender: str, number: int) -> bool:
-        query = "SELECT count(*), min(number), sum(number = ?) FROM seen WHERE sender = ?"
-        ((count, oldest, seen),) = self._rows(query, number, sender)
-        if seen or (count >= _WINDOW and number < oldest):
+        query = "SELECT number FROM seen WHERE sender = ? ORDER BY number DESC LIMIT 1 OFFSET ?"
+        full = self._rows(query, sender, _WINDOW - 1)
+        seen = self._rows("SELECT 1 FROM seen WHERE sender = ? AND number = ?", sender, number)
+        if seen or (full and number < full[0][0]):
             return False
-        if count >= _WINDOW:
+        for (oldest,) in full:
             self._rows("DELETE FROM seen WHERE sender = ? AND number = ?", sender, oldest)
         self._rows("INSERT INTO seen VALUES (?, ?)", sender, number)
         return True

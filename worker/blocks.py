@@ -20,7 +20,8 @@ _THREADS = "fedlogit-rows"
 
 # Fixed, so that the order of summation does not depend on the machine.
 _SPAN_VALUES = 2**21
-_BLOCK_VALUES = 2**16
+# Smaller blocks would fit a faster cache, but the threads would then queue for the GIL.
+_BLOCK_VALUES = 2**19
 
 
 @cache
@@ -45,7 +46,8 @@ def one_blas_thread() -> AbstractContextManager[object]:
 
 
 def _block_rows(p: int) -> int:
-    return min(max(_BLOCK_VALUES // p, 2048), 8192)
+    """Never a power of two, at which a block's columns would share their cache lines."""
+    return 2000 * min(max(_BLOCK_VALUES // (2000 * p), 1), 4)
 
 
 def spans(x: Floats) -> list[slice]:
@@ -56,10 +58,16 @@ def spans(x: Floats) -> list[slice]:
 
 
 def in_parallel(work: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    def unbuffered(item: S) -> T:
+        # NumPy copies rows that are shorter than its buffer, which doubles the cost of a block.
+        with np.errstate():
+            np.setbufsize(1024)
+            return work(item)
+
     # A thread of the pool must not wait for the pool.
     if len(items) < 2 or threading.current_thread().name.startswith(_THREADS):
-        return [work(item) for item in items]
-    return list(_pool().map(work, items))
+        return list(map(unbuffered, items))
+    return list(_pool().map(unbuffered, items))
 
 
 def over_spans(x: Floats, work: Callable[[slice], T]) -> list[T]:

@@ -8,6 +8,7 @@ from fedlogit.common.model import Family
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.basis import Basis
+from fedlogit.common.stats.linalg import solve
 from fedlogit.common.stats.logistic import logistic_terms
 from fedlogit.common.stats.newton import Newton, Sums
 from fedlogit.worker.blocks import centred_blocks, over_spans
@@ -31,8 +32,13 @@ def linear_predictor(rows: Rows, basis: Basis, beta: Floats) -> Floats:
     return eta
 
 
-def likelihood_sums(rows: Rows, basis: Basis, beta: Floats, family: Family = "binomial") -> Sums:
-    """On the standardised scale. For a Gaussian outcome the deviance is the sum of squares."""
+def likelihood_sums(
+    rows: Rows, basis: Basis, beta: Floats, family: Family = "binomial", *, curved: bool = True
+) -> Sums:
+    """On the standardised scale. For a Gaussian outcome the deviance is the sum of squares.
+
+    Unless `curved`, the information is left at zero, which spares most of the work.
+    """
     p = len(beta)
     # Scaling the p sums afterwards is cheaper than scaling every row.
     slope = beta / basis.scale
@@ -53,8 +59,9 @@ def likelihood_sums(rows: Rows, basis: Basis, beta: Floats, family: Family = "bi
                     values *= rows.weights[at]
             total += deviance.sum()
             score += z @ residual
-            z *= np.sqrt(variance)
-            information += z @ z.T
+            if curved:
+                z *= np.sqrt(variance)
+                information += z @ z.T
         return total, score, information
 
     deviance, score, information = map(sum, zip(*over_spans(rows.x, add), strict=True))
@@ -72,4 +79,11 @@ def local_fit(pieces: Sequence[Rows], basis: Basis, ridge: float = _LOCAL_RIDGE)
         state = newton.step(state, sums, tolerance=0.1)
         if state.status != "running":
             break
-    return state.beta
+    if stride < 2 or state.status != "converged":
+        return state.beta
+    # One step with all rows' score and the sample's information saves a whole round. The floor
+    # keeps that step short for a rare column, of which the sample has little or nothing.
+    score = sum(likelihood_sums(rows, basis, state.beta, curved=False).score for rows in pieces)
+    diagonal = sums.information.diagonal()
+    information = sums.information + np.diag(np.maximum(np.median(diagonal) / 2 - diagonal, 0))
+    return state.beta + solve(stride * information, score - ridge * state.beta)

@@ -3,43 +3,57 @@
 from fractions import Fraction
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedlogit.common.design import study_design, study_needs
 from fedlogit.common.errors import DataError
 from fedlogit.common.ring import WIDE
 from fedlogit.common.schema import Floats
 from fedlogit.common.study import Study
-from fedlogit.worker.blocks import over_spans
+from fedlogit.worker.blocks import centred_blocks, over_spans
 from fedlogit.worker.rows import Rows
 
 
-def _shifted_sums(values: Floats, weights: Floats | None, origin: float) -> list[float]:
-    # Taken from one of the values, so that a large mean does not swamp the squares.
-    shifted = values - origin
-    weighted = shifted if weights is None else shifted * weights
-    zeros, ones = np.count_nonzero(values == 0), np.count_nonzero(values == 1)
-    return [weighted.sum(), float(weighted @ shifted), int(zeros), int(ones)]
+def _count(hits: NDArray[np.bool_]) -> NDArray[np.integer]:
+    """For each column. Summing the booleans themselves takes several times as long."""
+    return np.asarray(np.bitwise_count(np.packbits(hits, axis=1)).sum(axis=1))
+
+
+def shifted_sums(x: Floats, weights: Floats | None) -> Floats:
+    """A row for each column: an origin, the sum and squares from there, its zeros and its ones.
+
+    The origin is one of the values, so that a large mean does not swamp the squares.
+    """
+    origins = x[:, 0] if x.size else np.zeros(len(x))
+
+    def add(span: slice) -> Floats:
+        total = np.zeros((4, len(x)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for at, z in centred_blocks(x, origins, span):
+                weighted = z if weights is None else z * weights[at]
+                counts = _count(x[:, at] == 0), _count(x[:, at] == 1)
+                total += weighted.sum(axis=1), np.vecdot(weighted, z), *counts
+        return total
+
+    return np.column_stack([origins, np.sum(over_spans(x, add), axis=0).T])
+
+
+def exact_sums(sums: Floats, weight: int) -> list[Fraction | int]:
+    """From one row of `shifted_sums` to the sum and squares from zero, and the counts."""
+    c, s1, s2 = map(Fraction, sums[:3])
+    return [s1 + weight * c, s2 + 2 * c * s1 + weight * c * c, int(sums[3]), int(sums[4])]
 
 
 def local_profile(rows: Rows, study: Study) -> list[Fraction | int]:
     design = study_design(study)
-    columns = [*rows.x, rows.y]
-    origins = [float(values[0]) if rows.n else 0.0 for values in columns]
-
-    def add(span: slice) -> Floats:
-        weights = None if rows.weights is None else rows.weights[span]
-        with np.errstate(over="ignore"):
-            pairs = zip(columns, origins, strict=True)
-            return np.array([_shifted_sums(v[span], weights, origin) for v, origin in pairs])
-
-    sums = np.sum(over_spans(rows.x, add), axis=0)
+    sums = np.vstack([shifted_sums(x, rows.weights) for x in (rows.x, rows.y[None])])
     weight = rows.n if rows.weights is None else int(rows.weights.sum())
     totals: list[Fraction | int] = [rows.n, weight, rows.dropped]
     names = [*design.names, design.formula.outcome.name]
-    for name, origin, (first, second, zeros, ones) in zip(names, origins, sums, strict=True):
-        if not 4 * (second + weight * origin * origin) < WIDE.limit:
+    for name, column in zip(names, sums, strict=True):
+        origin, _, squares = column[:3].tolist()
+        if not 4 * (squares + weight * origin * origin) < WIDE.limit:
             kind = "values too large to sum"
             raise DataError(f"`{name}` has {kind}; rescale it", kind=kind, column=name)
-        c, s1, s2 = Fraction(origin), Fraction(first), Fraction(second)
-        totals += [s1 + weight * c, s2 + 2 * c * s1 + weight * c * c, int(zeros), int(ones)]
+        totals += exact_sums(column, weight)
     return totals + [rows.missing.get(need.name, 0) for need in study_needs(study)]

@@ -44,6 +44,7 @@ class _Stored(BaseModel):
 class RunningModel:
     def __init__(self, turn: Turn, key: str, study: Study) -> None:
         self._key, self._study, self._design = key, study, study_design(study)
+        self._profile_size = profile_size(study, self._design)
         self.now = _Stored(**(turn.get(key) or {}))
         self._findings = read_findings(turn, study.name) if self.now.version else None
 
@@ -59,7 +60,7 @@ class RunningModel:
     @property
     def sizes(self) -> Sizes:
         factor = 0 if self.opening else natural_size(len(self._design.names))
-        return profile_size(self._study, self._design), factor
+        return self._profile_size, factor
 
     def obstacle(self) -> FedlogitError:
         return (InputError if self.now.bad_input else FedlogitError)(self.now.obstacle)

@@ -4,6 +4,8 @@ A site is sent a bulletin only when it has dealt with the last one or says Hello
 an absent site holds one bulletin, however long it stays away.
 """
 
+import math
+
 from fedlogit.common.disclosure import Rules, strictest
 from fedlogit.common.envelope import Keyring
 from fedlogit.common.errors import FedlogitError, MessageError
@@ -18,6 +20,9 @@ from fedlogit.coordinator.explorer.outlook import Outlook
 from fedlogit.coordinator.explorer.seats import Patience, Seat
 from fedlogit.coordinator.records import StudyRecord, latest_hello
 
+# While no site's seat changes, only the passing of time can matter.
+_LOOK_SECONDS = 0.15
+
 
 class ExplorerRun:
     #: The study goes on until it is cancelled.
@@ -27,6 +32,7 @@ class ExplorerRun:
         self.record = record
         self._keys, self._patience = keys, patience
         self._roster: Roster | None = None
+        self._looked_at = -math.inf
         self._key = key = f"run/{record.run}"
         if turn.get(f"{key}/holders") is None:
             turn.put(f"{key}/holders", record.study.key_holders or choose_holders(record.sites))
@@ -72,6 +78,8 @@ class ExplorerRun:
 
     def work(self, turn: Turn) -> bool:
         self._follow_roster(turn)
+        if 0 <= turn.now - self._looked_at < _LOOK_SECONDS:
+            return False
         advanced = self._advance(turn)
         for site in self._unrevoked():
             seat = self._seats[site]
@@ -81,6 +89,7 @@ class ExplorerRun:
             self._seats, self._model, self._batches, self._rules(), self._patience, turn.now
         )
         outlook.update(turn, self.record)
+        self._looked_at = -math.inf if advanced else turn.now
         return advanced
 
     def _seat(self, turn: Turn, site: str) -> Seat:
@@ -96,7 +105,7 @@ class ExplorerRun:
         """Admitted sites join. A revoked site's contribution stays, as an absent site's does."""
         if self._roster is self._keys.roster:
             return
-        self._roster = self._keys.roster
+        self._roster, self._looked_at = self._keys.roster, -math.inf
         record, sites = self.record, self._roster.sites
         if record.study.sites is None and (new := [s for s in sites if s not in self._seats]):
             self._seats |= {site: self._seat(turn, site) for site in new}
@@ -257,3 +266,4 @@ class ExplorerRun:
 
     def _save(self, turn: Turn, site: str) -> None:
         turn.put(f"{self._key}/seat/{site}", self._seats[site])
+        self._looked_at = -math.inf

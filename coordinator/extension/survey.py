@@ -9,7 +9,7 @@ from fedlogit.common.disclosure import check_pooled
 from fedlogit.common.extension import job, marker_factors, markers
 from fedlogit.common.extension_columns import Columns
 from fedlogit.common.imputation import Chain
-from fedlogit.common.profile import Profile
+from fedlogit.common.profile import Profile, moments
 from fedlogit.common.schema import Floats
 from fedlogit.common.stats.basis import Basis
 from fedlogit.coordinator.routine import Context, Routine, ask_exact
@@ -45,11 +45,8 @@ def survey(context: Context, profile: Profile) -> Routine[Survey]:
         return Survey(chain, columns, n, profile.mean[at], profile.sd[at], zeros, ones)
 
     totals = yield from ask_exact("extension_profile", 4 * len(columns.all), chain=chain)
-    means = [total / n for total in totals[0::4]]
-    variances = [max(s / n - m * m, 0) for s, m in zip(totals[1::4], means, strict=True)]
     zeros, ones = ([int(count) for count in totals[k::4]] for k in (2, 3))
-    sd = np.sqrt(np.array(variances, float))
-    found = Survey(chain, columns, n, np.array(means, float), sd, zeros, ones)
+    found = Survey(chain, columns, n, *moments(totals[0::4], totals[1::4], n), zeros, ones)
     assert context.pooled is not None
     pooled = context.pooled
     # An empty cell shows no row. Its column is aliased, and is dropped.

@@ -19,6 +19,7 @@ from fedlogit.worker.answers.extension.synthetic import Synthetic
 from fedlogit.worker.answers.registry import Site, answers
 from fedlogit.worker.firth import firth_sums
 from fedlogit.worker.likelihood import likelihood_sums
+from fedlogit.worker.profile import exact_sums, shifted_sums
 from fedlogit.worker.rows import Rows
 
 # A calculator may print a risk of 0 or 1. In the calibration check it counts as 6e-6 from that.
@@ -36,15 +37,8 @@ def _imputes(study: Study) -> bool:
 @answers(mode="exact", when=_extends)
 def extension_profile(site: Site, chain: Chain) -> list[Fraction | int]:
     """For each column its sum, its sum of squares, and its counts of zeros and ones."""
-    totals: list[Fraction | int] = []
-    for values in observed(site, chain).x:
-        # Taken from one of the values, so that a large mean does not swamp the squares.
-        origin = float(values[0]) if len(values) else 0.0
-        shifted, n = values - origin, len(values)
-        c, s1, s2 = map(Fraction, (origin, float(shifted.sum()), float(shifted @ shifted)))
-        totals += [s1 + n * c, s2 + 2 * c * s1 + n * c * c]
-        totals += [int(np.count_nonzero(values == value)) for value in (0, 1)]
-    return totals
+    sums = shifted_sums(observed(site, chain).x, None)
+    return [total for column in sums for total in exact_sums(column, site.rows.n)]
 
 
 @answers(when=_extends)

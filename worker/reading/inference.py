@@ -20,7 +20,7 @@ from fedlogit.worker.reading.naming import one_level, outcome_levels, predictor_
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Source
 from fedlogit.worker.reading.spelling import listed, looks_numeric, shown, truth
-from fedlogit.worker.reading.table import as_series, distinct, is_text
+from fedlogit.worker.reading.table import distinct, is_text
 from fedlogit.worker.reading.tally import Tally
 
 Part = tuple[Dataset, str]
@@ -124,7 +124,8 @@ def _unsettled(parts: Sequence[Part], needs: Sequence[Need], asked: Sequence[Nee
 
 def _first_values(place: Place, need: Need, settings: DataSettings) -> set[str]:
     """Which of number, no, yes and other the column begins with."""
-    cells = as_series(place.checked(place.table.sample(place.index)))
+    cells = place.checked(place.table.sample(place.index))
+    cells = cells if isinstance(cells, pl.Series) else pl.Series(cells)
     labels = place.table.labels.get(place.index, {})
     if labels or cells.dtype in (pl.Enum, pl.Categorical):
         return {"other"}

@@ -33,6 +33,9 @@ class Query(Record):
     refresh_seconds: float = Field(300, gt=0, allow_inf_nan=False)
 
 
+_AS_IT_IS = LocalVariable()
+
+
 class DataSettings(Record):
     format: Literal[1] = 1
     encoding: str | None = None
@@ -87,7 +90,7 @@ class DataSettings(Record):
     def variable(self, name: str) -> LocalVariable:
         keys = list(self.variables)
         found = find_name(name, keys)
-        return self.variables[keys[found[0]]] if found else LocalVariable()
+        return self.variables[keys[found[0]]] if found else _AS_IT_IS
 
     def column(self, name: str) -> str:
         return self.variable(name).column or name

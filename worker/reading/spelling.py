@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Decimal
+from functools import lru_cache
 
 #: Folded. `None` is absent on purpose: it is a common answer to "smoking" or "medication".
 MISSING = frozenset({"", "na", "n/a", "null", "nan", ".", "?", "#n/a", "<na>", "\\n"})
@@ -60,10 +61,17 @@ def truth(text: str) -> int | None:
 def find_name(name: str, names: Sequence[str]) -> list[int]:
     """Where `name` is. Letter case counts only when it tells two names apart."""
     for spell in (tidy, fold):
-        wanted = spell(name)
-        if found := [i for i, other in enumerate(names) if spell(other) == wanted]:
-            return found
+        if found := _places(tuple(names), spell).get(spell(name)):
+            return list(found)
     return []
+
+
+@lru_cache(maxsize=16)
+def _places(names: tuple[str, ...], spell: Callable[[str], str]) -> dict[str, list[int]]:
+    places: dict[str, list[int]] = {}
+    for place, name in enumerate(names):
+        places.setdefault(spell(name), []).append(place)
+    return places
 
 
 def shown(value: object) -> str:
