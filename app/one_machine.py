@@ -10,7 +10,7 @@ from typing import Self
 from fedlogit.common.envelope import Keyring
 from fedlogit.common.errors import BrokerError, FedlogitError, FitError
 from fedlogit.common.identity import COORDINATOR, Identity, Roster
-from fedlogit.common.logic import Command
+from fedlogit.common.logic import Command, Turn
 from fedlogit.common.results import Findings
 from fedlogit.common.runtime import Party
 from fedlogit.common.store import Store
@@ -22,7 +22,7 @@ from fedlogit.coordinator import submission
 from fedlogit.coordinator.coordinator import CoordinatorLogic
 from fedlogit.coordinator.explorer.seats import Patience
 from fedlogit.coordinator.records import StudyRecord, current_findings, read_record
-from fedlogit.worker.blocks import one_blas_thread
+from fedlogit.worker.blocks import cores, one_blas_thread
 from fedlogit.worker.gate import Gate
 from fedlogit.worker.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.source import Source
@@ -35,6 +35,18 @@ _ENDLESS = Patience(math.inf, math.inf, math.inf)
 _MAX_VERSIONS = 500
 # Only for what no message announces, such as a change in a file.
 _IDLE_SECONDS = 0.25
+
+
+class _TakingTurns(SiteLogic):
+    """Many threads at work would spend their time passing the GIL around."""
+
+    def __init__(self, gate: Gate, places: threading.Semaphore) -> None:
+        super().__init__(gate)
+        self._places = places
+
+    def work(self, turn: Turn) -> bool:
+        with self._places:
+            return super().work(turn)
 
 
 class LocalFederation(ExitStack):
@@ -61,6 +73,7 @@ class LocalFederation(ExitStack):
         self._threads: dict[str, tuple[threading.Thread, threading.Event]] = {}
         self._faults: dict[str, Exception] = {}
         self._stage = ""
+        self._places = threading.Semaphore(cores())
 
     def __enter__(self) -> Self:
         with ExitStack() as undo:
@@ -160,7 +173,7 @@ class LocalFederation(ExitStack):
             keep_rows=False,
             on_fault=lambda error: self._fail(name, error),
         )
-        return Party(keys, Store(), transport, SiteLogic(gate))
+        return Party(keys, Store(), transport, _TakingTurns(gate, self._places))
 
     def _serve(self, name: str, stop: threading.Event) -> None:
         party = self._sites[name]

@@ -1,7 +1,5 @@
 """`extend` against R's mice with glm: n = 400, S = 8, M = 50, scenario 3 of Gu et al. (2019).
 
-Run: python benchmarks/extension_speed.py
-
 Both sides are timed with their data loaded and after one untimed run. Ours is the whole of
 `fedlogit.extend` on two sites, masked and encrypted, with the direct fit and the calibration check.
 mice makes one pass (maxit = 1), which is all that one marker needs. Ours on one site, ours with
@@ -10,7 +8,6 @@ the evaluation, and mice with its default of 5 passes are timed as well.
 
 import statistics
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -21,8 +18,6 @@ import polars as pl
 
 import fedlogit
 from fedlogit.common.schema import Floats
-
-sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from support.scenarios import SCENARIOS, X, design, halves
 
 RUNS = 9
@@ -98,8 +93,3 @@ def measure() -> dict[str, float]:
     if figures["largest_relative_difference_of_standard_errors"] > 0.15:
         raise AssertionError(f"the standard errors disagree with mice: {figures}")
     return {name: float(value) for name, value in figures.items()}
-
-
-if __name__ == "__main__":
-    for name, value in measure().items():
-        print(f"{name}: {value:.3g}")

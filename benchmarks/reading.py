@@ -4,7 +4,6 @@ Both end with every column in memory: polars as its own frame, with the types th
 fedlogit as checked float64 arrays, with categories coded. Times are medians of CPU seconds.
 """
 
-import json
 import statistics
 import tempfile
 import time
@@ -19,7 +18,6 @@ from fedlogit.common.design import study_needs
 from fedlogit.common.study import Study
 from fedlogit.worker.reading.sources import open_source
 
-TARGET = 1.3
 _LEVELS = {"sex": ["female", "male"], "ward": ["cardiac", "general", "intensive", "surgical"]}
 
 
@@ -66,10 +64,3 @@ def measure(rows: int = 1_000_000, repeats: int = 9) -> dict[str, float]:
             figures[f"{form}_seconds"] = ours
             figures[f"{form}_ratio"] = ours / alone
     return figures
-
-
-if __name__ == "__main__":
-    found = measure()
-    print(json.dumps({name: round(value, 3) for name, value in found.items()}, indent=2))
-    if max(found["csv_ratio"], found["parquet_ratio"]) > TARGET:
-        raise SystemExit(f"reading takes more than {TARGET} times what polars alone takes")

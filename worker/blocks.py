@@ -24,10 +24,13 @@ _SPAN_VALUES = 2**21
 _BLOCK_VALUES = 2**19
 
 
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 @cache
 def _pool() -> ThreadPoolExecutor:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return ThreadPoolExecutor(cores, thread_name_prefix=_THREADS)
+    return ThreadPoolExecutor(cores(), thread_name_prefix=_THREADS)
 
 
 if hasattr(os, "register_at_fork"):  # a forked child has none of the pool's threads

@@ -11,7 +11,7 @@ y, x = rows[:, 0].copy(), rows
 x[:, 0] = 1
 while flare.is_running():
     model = flare.receive()
-    mu = 1 / (1 + np.exp(-(x @ model.params["weights"][:, 0].astype(float))))
+    mu = 1 / (1 + np.exp(-(x @ model.params["numpy_key"][:, 0].astype(float))))
     scaled = x * np.sqrt(mu * (1 - mu))[:, None]
     sums = {"gradient": ((y - mu) @ x)[:, None], "hessian": scaled.T @ scaled}
     # The server averages, so equal weights make its step the pooled one.
