@@ -92,6 +92,26 @@ def test_a_crash_at_each_write(method):
         assert_same_outcome(method, world)
 
 
+@pytest.mark.parametrize("seed", range(SCHEDULES // 5))
+def test_sites_that_come_and_go_while_explorer_starts(seed):
+    formula, world = "y ~ x2 + x1*x3", World(FRAMES, faults=schedule(seed), seed=seed)
+    world.submit(formula, method="explorer")
+    for _ in range(12):
+        for site in FRAMES:
+            world.away.discard(site) if world.chance(0.7) else world.leave(site)
+        for _ in range(world.random.randrange(40)):
+            world.step(
+                world.random.choice([name for name in world.stores if name not in world.away])
+            )
+        world.now += world.random.choice([0, 2, 11])
+    world.away.clear()
+    world.run()
+    assert_private(world)
+    expected = World(FRAMES).outcome(formula, method="explorer")
+    assert (world.record().state, world.findings().n) == ("settled", 90)
+    assert distance(world.findings(), expected) < 1e-4
+
+
 def test_the_simulation_notices_a_site_that_keeps_no_snapshot(monkeypatch):
     monkeypatch.setattr(Snapshots, "_take", lambda self, turn, task: self._read(task.study))
     with pytest.raises(AssertionError):

@@ -184,6 +184,32 @@ def test_explorer_carries_on_without_a_site_and_watches_a_growing_file(tmp_path,
         assert parties.settled_at("online", 320).sites == ["s0", "s1"]
 
 
+def test_every_kind_of_study_gives_what_it_gives_on_one_machine(tmp_path, broker_url):
+    model = fedlogit.fit("y ~ x1 + x2", [cohort(3000, seed=2)])
+    model.save(tmp_path / "model.json")
+    studies = {
+        "selected": ("[select]", fedlogit.select(FORMULA, FRAMES)),
+        "extended": (
+            "[extend]\nexternal = 'model.json'",
+            fedlogit.extend(FORMULA, FRAMES, external=model),
+        ),
+        "penalised": ("firth = true", fedlogit.fit(FORMULA, FRAMES, firth=True)),
+    }
+    with Parties(tmp_path, FRAMES, broker_url) as parties:
+        parties.start()
+        for name, (more, _) in studies.items():
+            parties.submit(name, more=more)
+        parties.submit("validated", formula="y ~ x1 + x2", more="validation = 'model.json'")
+        parties.submit("online", "explorer")
+        for name, (_, alone) in studies.items():
+            assert_same_numbers(parties.result(name), alone)
+        assert parties.result("validated").auc == fedlogit.validate(model, FRAMES).auc
+        parties.settled_at("online", 300)
+        run("evaluate", parties.hub, "online")
+        eventually(lambda: parties.result("online").auc)
+        assert parties.result("online").auc == pytest.approx(posterior(FRAME).auc, abs=1e-3)
+
+
 def test_a_fit_over_mutual_tls(tmp_path, expected):
     with running_federation(tmp_path, FRAMES), Parties(tmp_path, FRAMES) as parties:
         parties.start()

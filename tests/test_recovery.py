@@ -97,6 +97,16 @@ def test_a_first_upload_is_never_opened_after_its_site_withdraws():
     assert world.findings().posterior.history[0].n == world.findings().n == 160
 
 
+def test_a_site_that_gives_its_profile_but_never_its_factors_cannot_restart_for_ever():
+    world = World(dealt(FRAME, 3))
+    world.submit(method="explorer", key_holders=["s1", "s2"])
+    for site in ["s1", "s2"] * 50:
+        world.visit(site)
+        if world.record().stage.startswith("opening profile; uploads"):
+            world.visit("s0")
+    assert "site s0 keeps dropping out" in world.record().error
+
+
 def test_an_evaluation_is_of_the_rows_in_the_model_or_of_none():
     world = settled()
     world.evaluate()

@@ -22,6 +22,7 @@ from fedlogit.coordinator.records import StudyRecord, latest_hello
 
 # While no site's seat changes, only the passing of time can matter.
 _LOOK_SECONDS = 0.15
+_MAX_PHASES = 20
 
 
 class ExplorerRun:
@@ -173,6 +174,11 @@ class ExplorerRun:
             if self._start_waits_for(missing, sites, turn.now):
                 return False
             if model.now.counted:  # without them, the pooled rules may no longer hold
+                if model.now.phase >= _MAX_PHASES:
+                    raise FedlogitError(
+                        f"site {', '.join(sorted(missing))} keeps dropping out of the start; "
+                        "see its log, or submit the study without it"
+                    )
                 model.start_again(turn)
                 self._begin_phase(turn)
                 return True
@@ -238,11 +244,8 @@ class ExplorerRun:
 
     def _send_bulletin(self, turn: Turn, site: str) -> None:
         seat, now = self._seats[site], self._model.now
-        seat.serial, seat.sent_at, seat.told = (
-            turn.next_number("bulletin"),
-            turn.now,
-            self._contents(site),
-        )
+        seat.serial, seat.sent_at = turn.next_number("bulletin"), turn.now
+        seat.told = self._contents(site)
         self._save(turn, site)
         bulletin = Bulletin(
             run=self.record.run,
