@@ -32,14 +32,18 @@ def formula(predictors: int) -> str:
 
 
 def race(rivals: Mapping[str, Callable[[], Any]], runs: int) -> tuple[Figures, dict[str, Any]]:
-    """Median wall seconds and the last answer of each. They take turns, after one to warm up."""
+    """Median wall seconds and the last answer of each. They take turns, after one to warm up.
+
+    The order is shuffled: on a virtual machine, memory that the previous rival has just freed
+    comes much faster than new memory.
+    """
     times: dict[str, list[float]] = {name: [] for name in rivals}
-    answers = {}
+    answers, random = dict.fromkeys(rivals), np.random.default_rng(0)
     for _ in range(runs + 1):
-        for name, rival in rivals.items():
+        for name in random.permutation(list(rivals)).tolist():
             time.sleep(0.2)  # BLAS threads spin for a while after their last job
             start = time.perf_counter()
-            answers[name] = rival()
+            answers[name] = rivals[name]()
             times[name].append(time.perf_counter() - start)
     return {name: statistics.median(taken[1:]) for name, taken in times.items()}, answers
 
