@@ -102,6 +102,12 @@ def test_a_newer_format_is_refused(trial, name):
         Home.open(trial / "a").roster()
 
 
+def test_emptied_settings_are_named(trial):
+    (trial / "a" / "home.toml").write_text("")
+    with pytest.raises(InputError, match=r"home\.toml names no `broker`"):
+        Home.open(trial / "a").broker()
+
+
 def test_a_damaged_key_is_not_shown(trial):
     key = Home.open(trial / "a").identity.signing
     path = trial / "a" / "identity.json"

@@ -134,6 +134,8 @@ class Home:
         urls = self.settings.broker
         if self.settings.trial:
             return Broker(urls)
+        if not urls and not self.charter_path.exists():
+            raise InputError(f"{self.path / SETTINGS} names no `broker`, and no charter is pinned")
         return Broker(
             urls or load_json(self.charter_path, Charter).broker,
             ca=self.authority_path,
