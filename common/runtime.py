@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _RESEND_SECONDS = 5.0
+_REFUSED = "the queue of %s is missing, full or moving to another node; the message is kept"
 
 
 class Party:
@@ -96,7 +97,7 @@ class Party:
                 if not confirmed[number]:
                     self._resend_at[number] = now + _RESEND_SECONDS
                     if first_try:
-                        log.warning("the queue of %s is missing or full", parcel.recipient)
+                        log.warning(_REFUSED, parcel.recipient)
 
     def _collect(self, timeout: float) -> None:
         deliveries = self.transport.receive(timeout)

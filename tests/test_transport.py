@@ -325,3 +325,15 @@ class TestFailingBroker:
                         hub.send([Parcel("a", b"x")])
             finally:
                 node.ctl("set_vm_memory_high_watermark", "0.4")
+
+    def test_a_channel_that_was_nacked_is_not_used_again(self, node, monkeypatch):
+        """After a failover it may nack for ever. A full queue is the sure way to get a nack."""
+        monkeypatch.setattr(topology, "SITE_QUEUE_BYTES", 1)
+        with Network(node.url) as network:
+            [hub] = network.connect(COORDINATOR)
+            assert hub.send([Parcel("b", b"x")]) == [True]
+            before = set(node.ctl("list_channels", "pid").split())
+            assert not all(hub.send([Parcel("a", b"full")])[0] for _ in range(50))
+            assert hub.send([Parcel("b", b"")]) == [True]
+            after = set(node.ctl("list_channels", "pid").split())
+            assert len(after - before) == len(before - after) == 1

@@ -1,4 +1,4 @@
-"""One AMQP connection and channel on a thread of their own. Only this module imports pika.
+"""One AMQP connection on a thread of its own. Only this module imports pika.
 
 The thread keeps heartbeats going while the caller computes. pika is not thread-safe, so every
 use of it is posted to that thread, and the caller waits for the outcome. The first fault ends
@@ -93,9 +93,11 @@ class Link:
         self._replies: SimpleQueue[None] = SimpleQueue()
         self._connection: Any = None
         self._channel: Any = None
+        self._publisher: Any = None
         self._published = 0
         self._unconfirmed: set[int] = set()
-        self._refused: set[int] = set()
+        self._returned: set[int] = set()
+        self._nacked: set[int] = set()
         self._loop = IOLoop()
         self._thread = threading.Thread(
             target=self._run, args=(parameters,), name="fedlogit-amqp", daemon=True
@@ -129,20 +131,30 @@ class Link:
 
     def publish(self, exchange: str, messages: Sequence[tuple[str, bytes]]) -> list[bool]:
         """Send (routing key, body) pairs together, then wait until the broker has judged each."""
+        if self._publisher is None:
+            self._post(lambda: self._connection.channel(on_open_callback=self._on_publisher))
+            self._wait(REPLY_SECONDS)
+        channel = self._publisher
         numbers = range(self._published + 1, self._published + 1 + len(messages))
         self._published += len(messages)
 
         def send() -> None:
-            self._unconfirmed, self._refused = set(numbers), set()
+            self._unconfirmed, self._returned, self._nacked = set(numbers), set(), set()
             for number, (key, body) in zip(numbers, messages, strict=True):
                 # A return has no delivery tag, so the message carries its own.
                 properties = pika.BasicProperties(delivery_mode=2, message_id=str(number))
-                self._channel.basic_publish(exchange, key, body, properties, mandatory=True)
+                channel.basic_publish(exchange, key, body, properties, mandatory=True)
 
         self._post(send)
         size = sum(len(body) for _, body in messages)
         self._wait(REPLY_SECONDS + size / SLOWEST_BYTES_PER_SECOND)
-        return [number not in self._refused for number in numbers]
+        if self._nacked:
+            # On 3.10, a channel that first used a quorum queue while its leader was dead goes on
+            # asking that leader, and nacks for ever.
+            self._publisher = None
+            self._post(lambda: channel.is_open and channel.close())
+        refused = self._returned | self._nacked
+        return [number not in refused for number in numbers]
 
     def ack(self, tags: Sequence[int]) -> None:
         def send() -> None:
@@ -209,17 +221,26 @@ class Link:
         self._channel = channel
         channel.add_on_close_callback(lambda _, error: self._end(_explain(error)))
         channel.add_on_cancel_callback(lambda _: self._end("it stopped serving our queue"))
+        self._reply()
+
+    def _on_publisher(self, channel: Any) -> None:
+        self._publisher, self._published = channel, 0
+        channel.add_on_close_callback(self._on_publisher_closed)
         channel.add_on_return_callback(
-            lambda _, __, properties, ___: self._refused.add(int(properties.message_id))
+            lambda _, __, properties, ___: self._returned.add(int(properties.message_id))
         )
         channel.confirm_delivery(self._on_confirm, callback=self._reply)
+
+    def _on_publisher_closed(self, channel: Any, error: BaseException) -> None:
+        if channel is self._publisher:
+            self._end(_explain(error))
 
     def _on_confirm(self, frame: Any) -> None:
         last = frame.method.delivery_tag
         judged = {n for n in self._unconfirmed if n <= last} if frame.method.multiple else {last}
         judged &= self._unconfirmed
         if isinstance(frame.method, pika.spec.Basic.Nack):
-            self._refused |= judged
+            self._nacked |= judged
         self._unconfirmed -= judged
         if judged and not self._unconfirmed:
             self._reply()
