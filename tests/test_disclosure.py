@@ -1,6 +1,5 @@
 """What the coordinator can open, where ordinary studies come close to a site or a patient."""
 
-import itertools
 
 import polars as pl
 import pytest
@@ -93,7 +92,7 @@ def test_a_refused_study_has_not_shown_the_values_of_its_one_exposed_patient(met
 
 @METHODS
 @pytest.mark.parametrize("reference", [False, True])
-@pytest.mark.parametrize(("a", "b"), itertools.product([0, 1], repeat=2))
+@pytest.mark.parametrize(("a", "b"), [(0, 0), (0, 1), (1, 0), (1, 1)])
 def test_every_cell_of_an_interaction_counts(method, a, b, reference):
     frame = FRAME.with_columns(a=ROW % 2, b=ROW // 2 % 2)
     frame = frame.filter((pl.col("a") != a) | (pl.col("b") != b) | (ROW < 8))
