@@ -1,6 +1,5 @@
 """What the coordinator can open, where ordinary studies come close to a site or a patient."""
 
-
 import polars as pl
 import pytest
 

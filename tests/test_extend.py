@@ -255,23 +255,24 @@ MICE_ESTIMATES = [-3.877, 0.08029, -0.1777, 0.7814, 0.5308, 1.192, -0.04067]
 MICE_ERRORS = [1.058, 0.008738, 0.1639, 0.1509, 0.1985, 0.186, 0.008846]
 
 
+def averaged(model, sample, count):
+    """Estimates and standard errors on `count` sites, over 10 seeds."""
+    external = typed(GUSTO, {row.term: row.estimate for row in model.coefficients})
+    columns = sample.select("day30", "age", "male", "hig", "dia", "hrt", "sysbp")
+    sites = [site.to_dict() for site in dealt(columns, count).values()]
+    studies = (
+        Study(formula=f"{GUSTO} + sysbp", seed=seed, extend={"external": external})
+        for seed in range(10)
+    )
+    runs = [run_directly(study, *sites) for study in studies]
+    return np.mean([(estimates(run), errors(run)) for run in runs], axis=0)
+
+
 def test_gusto_gains_precision_on_one_site_or_three_as_in_mice():
     large, sample = gusto(shared("gusto"))
     model = fedlogit.fit(GUSTO, large, evaluate=False)
-    external = typed(GUSTO, {row.term: row.estimate for row in model.coefficients})
-    columns = sample.select("day30", "age", "male", "hig", "dia", "hrt", "sysbp")
-
-    def averaged(count):
-        sites = [site.to_dict() for site in dealt(columns, count).values()]
-        studies = (
-            Study(formula=f"{GUSTO} + sysbp", seed=seed, extend={"external": external})
-            for seed in range(10)
-        )
-        runs = [run_directly(study, *sites) for study in studies]
-        return np.mean([(estimates(run), errors(run)) for run in runs], axis=0)
-
-    three = averaged(3)
-    for beta, se in averaged(1), (MICE_ESTIMATES, MICE_ERRORS):
+    three = averaged(model, sample, 3)
+    for beta, se in averaged(model, sample, 1), (MICE_ESTIMATES, MICE_ERRORS):
         # One run's Monte Carlo error is under a standard error, so this is 3 of the difference's.
         assert np.abs((three[0] - beta) / se).max() < 3 * (2 / 10) ** 0.5
         np.testing.assert_allclose(three[1], se, rtol=0.12)
