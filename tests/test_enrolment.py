@@ -7,9 +7,10 @@ import shutil
 from datetime import timedelta
 
 import pytest
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from fedlogit.common.errors import InputError
-from fedlogit.common.identity import Identity
+from fedlogit.common.identity import Identity, Roster
 from fedlogit.common.typed_files import load_json
 from fedlogit.federation import certificates, files
 from fedlogit.federation.documents import Charter, Request
@@ -234,3 +235,19 @@ class TestBrokerFolder:
         monkeypatch.chdir(federation.folder)
         with pytest.raises(InputError, match=fault):
             run("federation", "broker", federation.hub, *arguments)
+
+
+def test_a_damaged_key_and_a_key_of_another_type_are_refused():
+    with pytest.raises(InputError, match="key file is damaged"):
+        certificates.public_key("not a key")
+    with pytest.raises(InputError, match="not of type P-256"):
+        certificates._p256(ec.generate_private_key(ec.SECP384R1()).public_key())
+
+
+@pytest.mark.parametrize(
+    ("names", "fault"),
+    [(["a", "b"], "no coordinator"), (["coordinator", *map(str, range(251))], "limit of 250")],
+)
+def test_a_roster_has_a_coordinator_and_a_limit(names, fault):
+    with pytest.raises(ValueError, match=fault):
+        Roster(federation="f", members={name: Identity.generate(name).member for name in names})

@@ -69,6 +69,8 @@ def test_a_holder_refuses_a_batch_of_too_few_sites(world):
         ask(world, "s0", first, upload(world, "s3", 2))
     with pytest.raises(MessageError, match="one upload of this study from each"):
         ask(world, "s0", first, upload(world, "s4", 1, run="1" * 32))
+    with pytest.raises(MessageError, match="do not go together"):
+        ask(world, "s0", first, upload(world, "s4", 1, holders=("s0", "s1", "s3")))
     assert ask(world, "s0", first, second, upload(world, "s2", 1))
 
 

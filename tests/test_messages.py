@@ -12,7 +12,7 @@ from fedlogit.common.envelope import PROTOCOL_VERSION, Keyring
 from fedlogit.common.errors import MessageError
 from fedlogit.common.identity import COORDINATOR, Identity
 from fedlogit.common.limits import MAX_MESSAGE_BYTES
-from fedlogit.common.messages import Answer, Closed, Hello, Task, decode
+from fedlogit.common.messages import Answer, Bulletin, Closed, Hello, Task, decode
 from fedlogit.common.wire import pack, unpack
 from support.cohorts import FORMULA, cohort, dealt, distance, pooled
 from support.simulation import World
@@ -56,6 +56,7 @@ def bad_envelopes(world, sender, recipient):
         "names another study": keys.seal(recipient, "1" * 32, 3, payload),
         "not a message of this protocol": keys.seal(recipient, RUN, 4, pack({"kind": "exec"})),
         "not an envelope": pack({"a": 1}),
+        "number is out of range": keys.seal(recipient, RUN, 2**63, payload),
     }
 
 
@@ -108,6 +109,15 @@ def test_an_envelope_opens_only_for_its_recipient(finished):
     assert (opened.sender, opened.run, opened.number, opened.payload) == ("s0", RUN, 7, b"words")
     with pytest.raises(MessageError, match="cannot be decrypted"):
         Keyring(Identity.generate(COORDINATOR), finished.roster).open(envelope)
+
+
+def test_a_short_header_and_a_number_that_is_not_finite_are_refused(finished):
+    with pytest.raises(MessageError, match="not an envelope"):
+        finished.keys[COORDINATOR].open(pack([PROTOCOL_VERSION, pack(["simulated"]), b"", b""]))
+    content = unpack(pack(finished.sent(Bulletin)[-1].message))
+    content["posterior"]["natural"][0] = np.nan
+    with pytest.raises(MessageError):
+        decode(pack(content))
 
 
 @given(st.data())

@@ -104,3 +104,9 @@ def test_beyond_the_limit_the_model_is_evaluated_by_masked_sums(monkeypatch):
     found = fedlogit.fit(FORMULA, dealt(cohort(200), 2), share_predictions=True)
     assert not found.evaluation.shared_predictions
     assert any("were not shared" in warning for warning in found.warnings)
+
+
+def test_a_site_keeps_to_the_limit_on_shared_predictions_itself(monkeypatch):
+    monkeypatch.setattr("fedlogit.worker.answers.shared_predictions.MAX_SHARED_PREDICTIONS", 99)
+    found = World(dealt(cohort(100), 2), policy=WILLING).outcome(share_predictions=True)
+    assert "too many predictions to share" in found.warnings[-1]

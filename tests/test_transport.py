@@ -196,6 +196,19 @@ def test_a_malformed_url_is_named_without_its_password(url, fault):
     assert "hunter2" not in str(caught.value)
 
 
+@pytest.mark.parametrize(
+    ("urls", "files", "fault"),
+    [
+        ((), {}, "is missing"),
+        (("amqps://localhost",), {"cert": "a.crt"}, "go together"),
+        (("amqps://localhost", "amqp://localhost"), {"ca": "a.crt"}, "must start with amqps"),
+    ],
+)
+def test_incomplete_broker_settings(urls, files, fault):
+    with pytest.raises(InputError, match=fault):
+        Broker(urls, **files)
+
+
 def test_a_broker_shows_no_password():
     broker = Broker.parse("amqp://u:hunter2,%2F@one, amqps://u:hunter2@[::1]/v")
     assert repr(broker) == "Broker(one:5672, [::1]:5671)"

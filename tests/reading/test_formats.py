@@ -1,14 +1,18 @@
 """Frames, Parquet, workbooks, statistical files and folders."""
 
 import datetime
+import os
 import sys
 import zipfile
+from unittest.mock import Mock
 
 import pandas as pd
 import polars as pl
 import pyreadstat
 import pytest
+import python_calamine as calamine
 
+from fedlogit.common.errors import DataError
 from support.exports import (
     CLEAN,
     WRITERS,
@@ -189,3 +193,26 @@ def test_a_parquet_file_damaged_in_the_middle(tmp_path):
     content = file.read_bytes()
     file.write_bytes(content[:6] + b"\xff" * 300 + content[306:])
     assert fault(file, "y ~ age").kind == "a damaged or incomplete file"
+
+
+def test_a_workbook_of_empty_sheets(tmp_path):
+    assert "is empty" in str(fault(workbook(tmp_path / "a.xlsx", one=[], two=[])))
+
+
+@pytest.mark.parametrize(
+    ("raised", "told", "text"),
+    [
+        (calamine.PasswordError(), DataError, "protected by a password"),
+        (KeyboardInterrupt("stop"), KeyboardInterrupt, "stop"),
+    ],
+)
+def test_what_stops_a_workbook_from_opening(tmp_path, monkeypatch, raised, told, text):
+    monkeypatch.setattr(calamine, "CalamineWorkbook", Mock(from_filelike=Mock(side_effect=raised)))
+    with pytest.raises(told, match=text):
+        at_site(workbook(tmp_path / "a.xlsx", data=grid()))
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+def test_a_pipe_is_refused(tmp_path):
+    os.mkfifo(tmp_path / "a.csv")
+    assert "not an ordinary file" in str(fault(tmp_path / "a.csv"))

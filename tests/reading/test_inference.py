@@ -144,3 +144,16 @@ def test_a_table_splits_by_a_column_and_keeps_its_row_numbers(tmp_path):
 def test_a_row_without_a_site_is_not_lost(tmp_path):
     with pytest.raises(DataError, match=r"row 3.*names no site"):
         split_source(saved(tmp_path, "site,y,x\nA,1,1\n,0,2\n"), "site")
+
+
+@pytest.mark.parametrize(
+    ("frame", "formula", "cause"),
+    [
+        (ys("dead", "Dead"), "y ~ x", "`y` is constant"),
+        (xs("a", "a", "b").with_columns(y=pl.Series([0, 1, None])), "y ~ x", "`x` is constant"),
+        (xs("NA", ""), "y ~ C(x)", "`x` is missing in every row"),
+    ],
+)
+def test_fewer_than_two_levels(frame, formula, cause):
+    with pytest.raises(DataError, match=cause):
+        inferred([frame], formula)

@@ -11,8 +11,10 @@ import psycopg
 import pytest
 import sqlalchemy
 
-from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.common.errors import DataError
+from fedlogit.worker.reading.settings import DataSettings, Query
 from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.reading.sql import QueryResult
 from support.exports import CLEAN, assert_clean, at_site, fault
 
 POSTGRES = os.environ.get("FEDLOGIT_TEST_POSTGRES", "postgresql://127.0.0.1:5432/test")
@@ -94,3 +96,23 @@ def test_a_watched_query_is_due_again_after_its_interval():
     before = source.parts()
     time.sleep(0.02)
     assert source.parts() != before
+
+
+@pytest.mark.parametrize(
+    ("address", "cause"),
+    [
+        ({"url": "sqlite://", "url_env": "PATH"}, "give one of"),
+        ({"url_env": "FEDLOGIT_NOT_SET"}, "is not set"),
+    ],
+)
+def test_a_query_needs_one_address(address, cause):
+    assert cause in str(fault(None, sql={"query": "select 1", **address}))
+
+
+def test_columns_that_change_places_between_two_readings_are_noticed(tmp_path):
+    with closing(sqlite3.connect(tmp_path / "a.db")) as connection:
+        connection.execute("create table t as select 1 as y, 0 as x")
+        table = QueryResult(Query(url=f"sqlite:///{tmp_path}/a.db", query="select * from t"))
+        connection.executescript("drop table t; create table t as select 0 as x, 1 as y")
+    with pytest.raises(DataError, match=r"^the query's columns changed"):
+        list(table.chunks([0, 1]))

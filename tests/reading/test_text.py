@@ -149,3 +149,28 @@ def test_the_scan_counts_the_fields_that_were_written(records):
     shape = scan("".join(lines).encode(), ",", True)
     assert shape.fields.tolist() == list(map(len, records))
     assert shape.ends.tolist() == (np.cumsum(list(map(len, lines))) - 1).tolist()
+
+
+@pytest.mark.parametrize("block", [16, 2**20])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "y;x\n1;1,5\n0;2,5\n1;3,5\n0;4,5\n1;2.5\n",
+        "y;x\n1;1.5\n0;2.5\n1;3.5\n0;4.5\n1;2,5\n",
+        'y,x,z\n1,"1,5",0.5\n0,"2,5",1.5\n',
+    ],
+)
+def test_two_decimal_marks_in_one_file_are_refused(tmp_path, monkeypatch, text, block):
+    monkeypatch.setattr(text_stream, "BLOCK_BYTES", block)
+    assert "decimal mark" in fault(saved(tmp_path, text)).outward
+
+
+def test_a_value_after_the_last_column_is_not_lost(tmp_path):
+    text = "y,x\n" + "1,2,\n0,3,\n" * 600 + "1,4,5\n"
+    assert "1202" in str(fault(saved(tmp_path, text))).replace(",", "")
+
+
+@pytest.mark.parametrize("row", [2, 9])
+def test_a_header_row_that_holds_nothing(tmp_path, row):
+    error = fault(saved(tmp_path, "title\n\ny,x\n1,2\n"), header_row=row)
+    assert f"nothing in row {row}" in str(error)

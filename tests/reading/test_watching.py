@@ -9,6 +9,8 @@ import pytest
 from fedlogit.common.design import study_needs
 from fedlogit.common.errors import DataError
 from fedlogit.common.study import Study
+from fedlogit.worker import snapshots
+from fedlogit.worker.gate import Gate
 from fedlogit.worker.reading import text_stream
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import NotReadyError
@@ -91,3 +93,16 @@ def test_a_file_that_is_being_replaced_is_waited_for_but_not_for_ever(tmp_path):
     time.sleep(0.06)
     with pytest.raises(DataError, match="does not exist"):
         source.parts()
+
+
+def test_a_snapshot_never_mixes_two_states_of_a_folder(tmp_path, monkeypatch):
+    def export_meanwhile(*arguments):
+        saved(tmp_path, TEXT + "1,4\n", "c.csv")
+        return load_rows(*arguments)
+
+    saved(tmp_path, TEXT, "a.csv")
+    saved(tmp_path, TEXT + "1,3\n", "b.csv")
+    monkeypatch.setattr(snapshots, "load_rows", export_meanwhile)
+    gate = Gate(None, watched(tmp_path, quiet_seconds=0), None)
+    with pytest.raises(NotReadyError, match="folder changed"):
+        snapshots.Snapshots(gate, None)._read(STUDY)
