@@ -132,12 +132,6 @@ def test_an_extension_that_cannot_be_made(monkeypatch, limit, job, fault):
 
 def test_too_few_rows_for_the_imputation_model():
     frame = patients(4, family="gaussian").with_columns(g=pl.Series([0.0, 1, 3, 2]))
+    external = typed("y ~ x + offset(g)", {"Intercept": 0, "x": 1}, residual_sd=1)
     with pytest.raises(fedlogit.InputError, match="imputation model of `b` has 4 terms"):
-        fedlogit.extend(
-            "y ~ x + b + offset(g)",
-            frame,
-            external=MODEL,
-            markers=["b"],
-            family="gaussian",
-            residual_sd=1,
-        )
+        fedlogit.extend("y ~ x + b + offset(g)", frame, external=external, family="gaussian")
