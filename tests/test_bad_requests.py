@@ -73,9 +73,12 @@ def test_data_that_cannot_be_fitted(sites, options, fault):
         fedlogit.fit(FORMULA, sites, **options)
 
 
-def test_a_second_word_before_the_tilde():
-    with pytest.raises(fedlogit.InputError, match="`~`"):
-        fedlogit.fit("log(y) x1 ~ x2", FRAME)
+@pytest.mark.parametrize(
+    ("formula", "fault"), [("log(y) x1 ~ x2", "`~`"), ("y ~ 1*x1", "a number")]
+)
+def test_a_stray_word_in_a_formula(formula, fault):
+    with pytest.raises(fedlogit.InputError, match=fault):
+        fedlogit.fit(formula, FRAME)
 
 
 def test_a_data_file_given_as_a_study(monkeypatch):

@@ -5,8 +5,10 @@ import polars as pl
 import pytest
 
 import fedlogit
+from fedlogit.common.messages import Task
 from fedlogit.common.study_file import load_model
 from support.cohorts import FORMULA, cohort, dealt, errors, estimates, pooled
+from support.simulation import World
 
 STARTS = pytest.mark.parametrize("start", ["warm", "zero"])
 
@@ -48,6 +50,25 @@ def test_separation_by_a_combination(start):
     frame = cohort(300).with_columns(y=(pl.col("x1") + 8 * pl.col("x2") > 60).cast(int))
     with pytest.raises(fedlogit.SeparationError, match="`x1`, `x2`"):
         fit(FORMULA, frame, start=start)
+
+
+@pytest.mark.parametrize(("term", "most"), [("e", 2), ("far", 3)])
+def test_plain_separation_is_told_at_once(term, most):
+    """Each exchange may cost a day."""
+    y, row = pl.col("y"), pl.int_range(400)
+    world = World(dealt(cohort(400).with_columns(e=y * (row % 9 == 0), far=y + row / 4000), 2))
+    with pytest.raises(fedlogit.FitError, match="separation"):
+        world.outcome(f"y ~ {term}")
+    assert world.sent(Task)[-1].message.exchange <= most
+
+
+@pytest.mark.parametrize(("term", "state"), [("rare", "failed"), ("twice", "blocked")])
+def test_explorer_once_every_site_has_answered_in_vain(term, state):
+    frame = cohort(100).with_columns(twice=2 * pl.col("x1"), rare=(pl.int_range(100) < 2) * 1)
+    world = World(dealt(frame, 2))
+    world.submit(f"y ~ x1 + {term}", method="explorer")
+    world.run()
+    assert world.record().state == state
 
 
 def test_explorer_says_when_only_the_prior_holds_a_term():

@@ -111,13 +111,15 @@ def test_an_envelope_opens_only_for_its_recipient(finished):
         Keyring(Identity.generate(COORDINATOR), finished.roster).open(envelope)
 
 
-def test_a_short_header_and_a_number_that_is_not_finite_are_refused(finished):
+def test_a_short_header_and_arrays_of_anything_but_finite_floats_are_refused(finished):
     with pytest.raises(MessageError, match="not an envelope"):
         finished.keys[COORDINATOR].open(pack([PROTOCOL_VERSION, pack(["simulated"]), b"", b""]))
     content = unpack(pack(finished.sent(Bulletin)[-1].message))
     content["posterior"]["natural"][0] = np.nan
-    with pytest.raises(MessageError):
-        decode(pack(content))
+    for natural in content["posterior"]["natural"], np.arange(3):
+        content["posterior"]["natural"] = natural
+        with pytest.raises(MessageError):
+            decode(pack(content))
 
 
 @given(st.data())

@@ -139,3 +139,4 @@ def test_nothing_is_kept_for_a_revoked_site_whose_queue_is_gone(monkeypatch):
     world.leave("s0")
     world.run()
     assert not world.stores[COORDINATOR].outbox()
+    assert world.record().error == "site s0 was revoked during the study"

@@ -4,7 +4,7 @@ import pytest
 
 from fedlogit.common.errors import StoreError
 from fedlogit.common.identity import COORDINATOR
-from fedlogit.common.messages import Answer, Bulletin, Share, Task, Upload
+from fedlogit.common.messages import Answer, Bulletin, Refusal, Share, Task, Upload
 from fedlogit.common.runtime import Party
 from fedlogit.worker.policy import Policy
 from fedlogit.worker.snapshots import Snapshots
@@ -74,6 +74,20 @@ def test_a_site_sets_aside_a_task(alter, caplog, change, cause):
     alter(Task, change)
     assert not started().sent(Answer)
     assert cause in caplog.text
+
+
+def test_a_function_from_a_later_release_asks_for_an_upgrade(alter):
+    alter(Task, lambda task: with_requests(task, lambda _: {"function": "newer"}))
+    assert "its fedlogit is too old" in started().record().error
+
+
+def test_an_explorer_studys_rows_serve_no_other_formula(alter):
+    world = settled()
+    alter(Task, lambda task: with_study(task, formula="y ~ x3 + x2 + x1"))
+    world.evaluate()
+    world.run()
+    assert not world.sent(Answer)
+    assert "no rows in such an EXPLORER study" in world.sent(Refusal)[0].message.reason
 
 
 def test_a_site_refuses_an_endless_search_for_deciles(alter):

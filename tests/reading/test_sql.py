@@ -103,6 +103,7 @@ def test_a_watched_query_is_due_again_after_its_interval():
     [
         ({"url": "sqlite://", "url_env": "PATH"}, "give one of"),
         ({"url_env": "FEDLOGIT_NOT_SET"}, "is not set"),
+        ({"url": "cohort.db"}, "must look like"),
     ],
 )
 def test_a_query_needs_one_address(address, cause):
