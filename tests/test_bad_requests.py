@@ -74,7 +74,7 @@ def test_data_that_cannot_be_fitted(sites, options, fault):
 
 
 @pytest.mark.parametrize(
-    ("formula", "fault"), [("log(y) x1 ~ x2", "`~`"), ("y ~ 1*x1", "a number")]
+    ("formula", "fault"), [("log(y) (x1) ~ x2", "expected `~`"), ("y ~ 1*x1", "a number")]
 )
 def test_a_stray_word_in_a_formula(formula, fault):
     with pytest.raises(fedlogit.InputError, match=fault):
@@ -138,3 +138,10 @@ def test_too_few_rows_for_the_imputation_model():
     external = typed("y ~ x + offset(g)", {"Intercept": 0, "x": 1}, residual_sd=1)
     with pytest.raises(fedlogit.InputError, match="imputation model of `b` has 4 terms"):
         fedlogit.extend("y ~ x + b + offset(g)", frame, external=external, family="gaussian")
+
+
+def test_cspml_of_an_exact_fit():
+    frame = pl.DataFrame({"x": [-1, -1, 1, 1] * 8, "b": [-1, 1] * 16}).with_columns(y="x")
+    external = typed("y ~ x", {"Intercept": 0, "x": 1}, residual_sd=1)
+    with pytest.raises(fedlogit.FitError, match="fits these rows exactly"):
+        fedlogit.extend("y ~ x + b", frame, external=external, family="gaussian", estimator="cspml")

@@ -9,7 +9,9 @@ import pytest
 from scipy.special import expit
 
 import fedlogit
+from fedlogit.common.design import study_design
 from fedlogit.common.errors import FedlogitError, InputError
+from fedlogit.common.extension_columns import Columns
 from fedlogit.common.imputation import Chain, Imputation, Step
 from fedlogit.common.logic import Command
 from fedlogit.common.messages import Answer, Task
@@ -192,6 +194,12 @@ def test_all_imputations_share_one_request_unless_it_would_not_fit(monkeypatch):
     again = split.outcome(FORMULA, extend=job, evaluate=False)
     assert requests(split)[:3] == [20, 20, 10]
     np.testing.assert_allclose(estimates(again), estimates(found), rtol=1e-10)
+
+
+def test_a_site_refuses_a_chain_that_repeats_a_marker():
+    study = Study(formula=FORMULA, extend=JOB)
+    with pytest.raises(FedlogitError, match="each marker once"):
+        Columns(study, study_design(study), Chain(order=(0, 0)))
 
 
 def drawn(frame, external=EXTERNAL, replicates=4, numbers=(0,)):

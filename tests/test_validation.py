@@ -6,8 +6,11 @@ import pytest
 from pytest import approx
 
 import fedlogit
+from fedlogit.common.design import study_design
 from fedlogit.common.errors import InputError
 from fedlogit.common.model import Model
+from fedlogit.common.recoding import recoded
+from fedlogit.common.study import Study
 from fedlogit.worker.policy import Policy
 from support.cohorts import FORMULA, cohort, dealt, pooled
 from support.performance import assert_as_pooled, predictions, typed
@@ -104,3 +107,9 @@ def test_a_linear_model_is_refused():
     model = typed("x2 ~ x1", Intercept=0, x1=1) | {"family": "gaussian"}
     with pytest.raises(InputError, match="needs a logistic model"):
         fedlogit.validate(model, dealt(cohort(50), 2))
+
+
+def test_a_model_is_not_recoded_into_other_terms():
+    model, study = (study_design(Study(formula=f)) for f in ("y ~ x1 + x2", "y ~ x1 + x3"))
+    with pytest.raises(InputError, match="the same terms"):
+        recoded(np.ones(3), model, study)

@@ -216,3 +216,11 @@ def test_what_stops_a_workbook_from_opening(tmp_path, monkeypatch, raised, told,
 def test_a_pipe_is_refused(tmp_path):
     os.mkfifo(tmp_path / "a.csv")
     assert "not an ordinary file" in str(fault(tmp_path / "a.csv"))
+
+
+def test_a_damaged_sheet_is_not_passed_over(tmp_path):
+    whole = zipfile.ZipFile(workbook(tmp_path / "a.xlsx", old=grid(), new=grid()))
+    with whole, zipfile.ZipFile(tmp_path / "b.xlsx", "w") as damaged:
+        for name in whole.namelist():
+            damaged.writestr(name, whole.read(name)[: 999 if "sheet2" in name else None])
+    assert fault(tmp_path / "b.xlsx", "y ~ age").outward == "a damaged or incomplete file"

@@ -165,6 +165,10 @@ def test_two_decimal_marks_in_one_file_are_refused(tmp_path, monkeypatch, text, 
     assert "decimal mark" in fault(saved(tmp_path, text)).outward
 
 
+def test_the_later_of_two_decimal_marks_is_the_one_named(tmp_path):
+    assert "2.5" in str(fault(saved(tmp_path, "y;x\n1;1,5\n0;2.5\n")))
+
+
 def test_a_value_after_the_last_column_is_not_lost(tmp_path):
     text = "y,x\n" + "1,2,\n0,3,\n" * 600 + "1,4,5\n"
     assert "1202" in str(fault(saved(tmp_path, text))).replace(",", "")
