@@ -118,6 +118,24 @@ class Design:
                     _check(target, name, start, locate)
         return out
 
+    def vectors(
+        self, columns: Mapping[str, Floats], n: int, locate: Locate | None = None
+    ) -> list[Floats]:
+        """The rows of `matrix`. A variable that is a term as it stands is not copied."""
+        values = {
+            factor.name: self._values(factor, columns, slice(0, None), locate)
+            for factor in dict.fromkeys(part.factor for parts in self.parts for part in parts)
+        }
+        vectors = []
+        for name, parts in zip(self.names, self.parts, strict=True):
+            if len(parts) == 1 and parts[0].level is None:
+                vectors.append(np.ascontiguousarray(values[parts[0].factor.name]))
+            else:
+                vectors.append(np.empty(n))
+                _multiply(parts, values, vectors[-1])
+                _check(vectors[-1], name, 0, locate)
+        return vectors
+
     def offset(self, columns: Mapping[str, Floats], locate: Locate | None = None) -> Floats | None:
         total: Floats | None = None
         for factor in self.formula.offsets:

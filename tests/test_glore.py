@@ -9,6 +9,9 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import fedlogit
+from fedlogit.common.study import Study
+from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.rows import load_rows
 from support.cohorts import (
     FORMULA,
     by,
@@ -193,3 +196,26 @@ def test_running_out_of_rounds_is_an_error(monkeypatch):
 def test_ten_large_sites_give_exact_totals():
     frame = cohort(600_000)
     assert distance(fit(FORMULA, dealt(frame, 10)), pooled(FORMULA, frame)) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("job", "options"),
+    [
+        (fedlogit.fit, {"weights": "w"}),
+        (fedlogit.fit, {"method": "explorer"}),
+        (fedlogit.fit, {"firth": True}),
+        (fedlogit.select, {}),
+        (lambda formula, sites: fedlogit.select("y ~ 0 + x1 + x2", sites), {}),
+    ],
+)
+def test_a_design_on_the_frames_own_columns_gives_the_same_fit(job, options, monkeypatch):
+    frame = cohort(400).with_columns(w=pl.int_range(400) % 3, g=pl.int_range(400) % 4)
+    sites = {"a": frame[:250], "b": frame[250:].with_columns(pl.col("x2").shift())}
+    formula = "y ~ x1*x3 + log(x2) + C(g) + offset(I(x1 / 100))"
+    copied = job(formula, sites, **options)
+    monkeypatch.setattr("fedlogit.worker.rows._BORROWED_VALUES", 1)
+    borrowed = job(formula, sites, **options)
+    assert distance(borrowed, copied) < 1e-12
+    assert borrowed.auc == copied.auc
+    rows = load_rows(open_source(frame), Study(formula=FORMULA))
+    assert np.shares_memory(rows.x[1], frame["x1"].to_numpy())

@@ -16,6 +16,9 @@ from fedlogit.common.schema import Floats
 S = TypeVar("S")
 T = TypeVar("T")
 
+#: Terms by patients: one array, or an array for each term.
+Matrix = Floats | list[Floats]
+
 _THREADS = "fedlogit-rows"
 
 # Fixed, so that the order of summation does not depend on the machine.
@@ -53,9 +56,9 @@ def _block_rows(p: int) -> int:
     return 2000 * min(max(_BLOCK_VALUES // (2000 * p), 1), 4)
 
 
-def spans(x: Floats) -> list[slice]:
+def spans(x: Matrix) -> list[slice]:
     """Consecutive spans of patients, each worth a thread's while. There is always one."""
-    p, n = x.shape
+    p, n = len(x), len(x[0])
     size = _block_rows(p) * max(_SPAN_VALUES // (p * _block_rows(p)), 4)
     return [slice(start, min(start + size, n)) for start in range(0, max(n, 1), size)]
 
@@ -73,16 +76,25 @@ def in_parallel(work: Callable[[S], T], items: Sequence[S]) -> list[T]:
     return list(_pool().map(unbuffered, items))
 
 
-def over_spans(x: Floats, work: Callable[[slice], T]) -> list[T]:
+def over_spans(x: Matrix, work: Callable[[slice], T]) -> list[T]:
     return in_parallel(work, spans(x))
 
 
-def centred_blocks(x: Floats, centre: Floats, span: slice) -> Iterator[tuple[slice, Floats]]:
-    """Each block is scratch space, which the next one overwrites."""
+def blocks(x: Matrix, span: slice) -> Iterator[tuple[slice, Floats, Floats]]:
+    """Each block of `x`, and scratch space of its shape, which may be the block itself."""
     p = len(x)
     size = _block_rows(p)
     scratch = np.empty(p * min(size, span.stop - span.start))
     for start in range(span.start, span.stop, size):
         at = slice(start, min(start + size, span.stop))
-        block = scratch[: p * (at.stop - start)].reshape(p, -1)
-        yield at, np.subtract(x[:, at], centre[:, None], out=block)
+        space = scratch[: p * (at.stop - start)]
+        if isinstance(x, list):
+            np.concatenate([column[at] for column in x], out=space)
+        space = space.reshape(p, -1)
+        yield at, space if isinstance(x, list) else x[:, at], space
+
+
+def centred_blocks(x: Matrix, centre: Floats, span: slice) -> Iterator[tuple[slice, Floats]]:
+    """Each block is scratch space, which the next one overwrites."""
+    for at, block, space in blocks(x, span):
+        yield at, np.subtract(block, centre[:, None], out=space)

@@ -49,7 +49,7 @@ def rank(rows: Rows, coefficients: Floats, decimals: int | None = None) -> Ranke
         total, term = eta[span], np.empty(span.stop - span.start)
         with np.errstate(over="ignore", invalid="ignore"):
             for j in np.flatnonzero(coefficients):
-                total += np.multiply(rows.x[j, span], coefficients[j], out=term)
+                total += np.multiply(rows.x[j][span], coefficients[j], out=term)
 
     over_spans(rows.x, add)
     if not (np.abs(eta) < _MAX_ETA).all():

@@ -10,7 +10,7 @@ from fedlogit.common.errors import DataError
 from fedlogit.common.ring import WIDE
 from fedlogit.common.schema import Floats
 from fedlogit.common.study import Study
-from fedlogit.worker.blocks import centred_blocks, over_spans
+from fedlogit.worker.blocks import Matrix, blocks, over_spans
 from fedlogit.worker.rows import Rows
 
 
@@ -19,19 +19,20 @@ def _count(hits: NDArray[np.bool_]) -> NDArray[np.integer]:
     return np.asarray(np.bitwise_count(np.packbits(hits, axis=1)).sum(axis=1))
 
 
-def shifted_sums(x: Floats, weights: Floats | None) -> Floats:
+def shifted_sums(x: Matrix, weights: Floats | None) -> Floats:
     """A row for each column: an origin, the sum and squares from there, its zeros and its ones.
 
     The origin is one of the values, so that a large mean does not swamp the squares.
     """
-    origins = x[:, 0] if x.size else np.zeros(len(x))
+    origins = np.array([column[0] if len(column) else 0.0 for column in x])
 
     def add(span: slice) -> Floats:
         total = np.zeros((4, len(x)))
         with np.errstate(over="ignore", invalid="ignore"):
-            for at, z in centred_blocks(x, origins, span):
+            for at, block, space in blocks(x, span):
+                counts = _count(block == 0), _count(block == 1)
+                z = np.subtract(block, origins[:, None], out=space)
                 weighted = z if weights is None else z * weights[at]
-                counts = _count(x[:, at] == 0), _count(x[:, at] == 1)
                 total += weighted.sum(axis=1), np.vecdot(weighted, z), *counts
         return total
 

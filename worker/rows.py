@@ -11,15 +11,20 @@ from numpy.typing import NDArray
 from fedlogit.common.design import Design, study_design, study_needs
 from fedlogit.common.schema import Floats
 from fedlogit.common.study import Study
+from fedlogit.worker.blocks import Matrix
 from fedlogit.worker.reading.source import Batch, Source
 
 Index = slice | NDArray[np.intp] | NDArray[np.bool_]
+
+# A design of this many values uses its batch's own columns. Copying a large frame would double
+# its memory, and takes as long as several Newton rounds.
+_BORROWED_VALUES = 2**23
 
 
 @dataclass(frozen=True)
 class Rows:
     #: Terms by patients, so that each design column is contiguous.
-    x: Floats
+    x: Matrix
     y: Floats
     weights: Floats | None = None
     offset: Floats | None = None
@@ -34,7 +39,7 @@ class Rows:
 
     def take(self, index: Index) -> "Rows":
         return Rows(
-            self.x[:, index] if isinstance(index, slice) else _gather(self.x, index),
+            _gather(self.x, index),
             self.y[index],
             None if self.weights is None else self.weights[index],
             None if self.offset is None else self.offset[index],
@@ -42,6 +47,8 @@ class Rows:
         )
 
     def select(self, columns: Sequence[int]) -> "Rows":
+        if isinstance(self.x, list):
+            return replace(self, x=[self.x[j] for j in columns] or np.empty((0, self.n)))
         return replace(self, x=self.x[list(columns)])
 
     def stored(self) -> dict[str, Any]:
@@ -49,7 +56,11 @@ class Rows:
         return dict(vars(self))
 
 
-def _gather(x: Floats, index: NDArray[np.intp] | NDArray[np.bool_]) -> Floats:
+def _gather(x: Matrix, index: Index) -> Floats:
+    if isinstance(x, list):
+        return np.stack([column[index] for column in x])
+    if isinstance(index, slice):
+        return x[:, index]
     # x[:, index] would come out with its design columns scattered in memory.
     return x.take(np.flatnonzero(index) if index.dtype == bool else index, axis=1)
 
@@ -80,7 +91,8 @@ def join(pieces: list[Rows]) -> Rows:
     end = rows.n
     while pieces:
         piece = pieces.pop()
-        rows.x[:, end - piece.n : end] = piece.x
+        for whole, column in zip(rows.x, piece.x, strict=True):
+            whole[end - piece.n : end] = column
         end -= piece.n
     return rows
 
@@ -101,8 +113,9 @@ def complete_rows(batch: Batch, study: Study, design: Design) -> Rows:
         def locate(row: int) -> str:
             return batch.locate(int(kept[row]))
 
+    borrows = n * len(design.names) >= _BORROWED_VALUES and not study.extend
     return Rows(
-        design.matrix(columns, n, locate=locate),
+        design.vectors(columns, n, locate) if borrows else design.matrix(columns, n, locate=locate),
         design.response(columns, locate),
         columns[study.weights] if study.weights else None,
         design.offset(columns, locate),

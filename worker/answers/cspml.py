@@ -43,7 +43,10 @@ def constraint(
 
     u is the external model's expected score under the extended model: z (mu - external mu).
     """
-    x, z = _standardised(site.rows.x, site.basis), _external_design(site, basis)[columns]
+    x, z = (
+        _standardised(np.asarray(site.rows.x), site.basis),
+        _external_design(site, basis)[columns],
+    )
     mu = linear_predictor(site.rows, site.basis, beta)
     slope, bend = np.ones(len(mu)), np.zeros(len(mu))
     if site.study.family == "binomial":

@@ -51,7 +51,7 @@ class Learner:
 
     @property
     def large(self) -> bool:
-        return sum(segment.rows.x.size for segment in self.ledger.segments) >= LARGE
+        return sum(len(each.rows.x) * each.rows.n for each in self.ledger.segments) >= LARGE
 
     def watch(self, may_apply: bool) -> bool:
         """Look at the source, and take in its changes if there are enough. True if it did.

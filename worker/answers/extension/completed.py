@@ -43,7 +43,8 @@ def _block_sums(site: Site, block: Block, betas: Floats) -> Floats:
     """A patient's copies share their X, so the copies are added up before X multiplies them."""
     rows, basis, (m, p) = site.rows, site.basis, betas.shape
     fixed = [j for j in range(p) if j not in block.imputed]
-    x = (rows.x[fixed, block.patients] - basis.centre[fixed, None]) / basis.scale[fixed, None]
+    x = np.asarray(rows.x)[fixed, block.patients]
+    x = (x - basis.centre[fixed, None]) / basis.scale[fixed, None]
     imputed = {j: (z - basis.centre[j]) / basis.scale[j] for j, z in block.imputed.items()}
     eta = (betas[:, fixed] @ x)[:, None]
     if rows.offset is not None:
