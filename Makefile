@@ -18,8 +18,8 @@ lint: .venv/.test
 
 simulate: .venv/.test
 	FEDLOGIT_SCHEDULES=1000 FEDLOGIT_UPDATES=10000 $(BIN)/pytest --numprocesses auto -rP -q \
-		tests/test_explorer_online.py::test_many_updates_leave_no_drift_and_no_litter \
-		tests/test_faults.py
+		tests/coordinator/explorer/test_explorer_online.py::test_many_updates_leave_no_drift_and_no_litter \
+		tests/common/runtime/test_faults.py
 
 bench: .venv/.test .venv/.bench
 	$(BIN)/python benchmarks/run.py $(ONLY)

@@ -7,6 +7,7 @@ import importlib
 import logging
 from typing import TYPE_CHECKING
 
+from fedlogit.common.base.version import VERSION
 from fedlogit.common.errors import (
     BrokerError,
     FedlogitError,
@@ -17,9 +18,9 @@ from fedlogit.common.errors import (
 
 if TYPE_CHECKING:
     from fedlogit.api import extend, fit, select, validate
-    from fedlogit.result import Result
+    from fedlogit.results.result import Result
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "BrokerError",
@@ -42,7 +43,7 @@ def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(
-        importlib.import_module(".result" if name == "Result" else ".api", __name__), name
+        importlib.import_module(".results.result" if name == "Result" else ".api", __name__), name
     )
 
 

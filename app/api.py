@@ -3,18 +3,20 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypedDict, Unpack
 
+from fedlogit.common.base.spelling import hint
+from fedlogit.common.base.typed_files import M, PathLike, load_toml, validated
 from fedlogit.common.errors import InputError
-from fedlogit.common.model import Family, Model
-from fedlogit.common.spelling import hint
-from fedlogit.common.study import Study
-from fedlogit.common.study_file import adopt_model, check_study, load_model, load_study
+from fedlogit.common.formulas.family import Family
+from fedlogit.common.intake.checks import check_study
+from fedlogit.common.intake.loading import adopt_model, load_model, load_study
+from fedlogit.common.studies.model import Model
+from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.address import Broker
-from fedlogit.common.typed_files import M, PathLike, load_toml, validated
-from fedlogit.one_machine import LocalFederation
-from fedlogit.result import Result
-from fedlogit.risk_function import RISK_COLUMN, RiskFunction, with_predictions
-from fedlogit.site_inputs import named_sites, open_sites
-from fedlogit.worker.policy import UNRESTRICTED, Policy
+from fedlogit.local.federation import LocalFederation
+from fedlogit.local.risk_function import RISK_COLUMN, RiskFunction, with_predictions
+from fedlogit.local.sites import named_sites, open_sites
+from fedlogit.results.result import Result
+from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.inference import infer_variables
 from fedlogit.worker.reading.settings import DataSettings
 
@@ -171,5 +173,5 @@ def _run(
         sources = with_predictions(sources, [data for _, data in named_sites(sites)], function)
     progress = options.get("progress")
     with LocalFederation(sources, policy=policy, broker=broker, progress=progress) as federation:
-        findings = federation.run(study.model_copy(update={"variables": variables}))
-    return Result(findings.model_copy(update={"warnings": [*warnings, *findings.warnings]}))
+        result = federation.run(study.model_copy(update={"variables": variables}))
+    return Result(result.model_copy(update={"warnings": [*warnings, *result.warnings]}))

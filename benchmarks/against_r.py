@@ -6,9 +6,9 @@ import fedlogit
 from support.cohorts import dealt, errors, estimates
 from support.data import shared
 
+from coordinator.extension.test_extend import GUSTO, MICE_ERRORS, MICE_ESTIMATES, averaged, gusto
+from coordinator.fitting.test_firth import BRGLM2
 from rig import Figures
-from test_extend import GUSTO, MICE_ERRORS, MICE_ESTIMATES, averaged, gusto
-from test_firth import BRGLM2
 
 
 def _firth() -> Figures:

@@ -11,9 +11,9 @@ from pathlib import Path
 import pytest
 
 import fedlogit
-from fedlogit.common.envelope import Keyring
-from fedlogit.common.runtime import Party
-from fedlogit.common.store import Store
+from fedlogit.common.runtime.party import Party
+from fedlogit.common.runtime.store import Store
+from fedlogit.common.wire.envelope import Keyring
 from fedlogit.coordinator.coordinator import CoordinatorLogic
 from fedlogit.federation.home import Home
 from support.broker import Node

@@ -16,10 +16,10 @@ import numpy as np
 from scipy.special import expit
 from scipy.stats import mannwhitneyu
 
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
-from fedlogit.common.results import Coefficient
-from fedlogit.common.schema import Floats
-from fedlogit.worker.blocks import one_blas_thread
+from fedlogit.common.studies.results import Coefficient
+from fedlogit.worker.sums.blocks import one_blas_thread
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from support.direct import run_directly

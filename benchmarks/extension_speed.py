@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 import fedlogit
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 from support.scenarios import SCENARIOS, X, design, halves
 
 RUNS = 9

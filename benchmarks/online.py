@@ -8,10 +8,10 @@ from pathlib import Path
 import polars as pl
 
 import fedlogit
-from fedlogit.common.study import Study
+from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.address import Broker
-from fedlogit.one_machine import LocalFederation
-from fedlogit.worker.policy import Policy
+from fedlogit.local.federation import LocalFederation
+from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.reading.sources import open_source
 from support.broker import Node
 from support.cohorts import distance

@@ -15,7 +15,7 @@ from sklearn.linear_model import LogisticRegression
 from threadpoolctl import threadpool_limits
 
 import fedlogit
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 from support.broker import Node
 from support.cohorts import dealt, errors, estimates
 from support.data import FEDLOGIT

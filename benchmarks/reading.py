@@ -14,8 +14,8 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from fedlogit.common.design import study_needs
-from fedlogit.common.study import Study
+from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.study import Study
 from fedlogit.worker.reading.sources import open_source
 
 _LEVELS = {"sex": ["female", "male"], "ward": ["cardiac", "general", "intensive", "surgical"]}

@@ -3,12 +3,12 @@
 import time
 
 import fedlogit
-from fedlogit.common import masking
-from fedlogit.common.envelope import Keyring
-from fedlogit.common.identity import COORDINATOR, Identity, Roster
-from fedlogit.common.limits import MAX_SITES, MAX_TERMS
-from fedlogit.common.ring import STANDARD
+from fedlogit.common.base.limits import MAX_SITES, MAX_TERMS
 from fedlogit.common.stats.newton import Sums
+from fedlogit.common.wire import masking
+from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
+from fedlogit.common.wire.ring import STANDARD
 from support.broker import Node
 from support.cohorts import dealt, distance, pooled
 from support.simulation import World

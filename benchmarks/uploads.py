@@ -9,14 +9,14 @@ import time
 from contextlib import ExitStack, closing
 from pathlib import Path
 
-from fedlogit.common.envelope import Keyring
-from fedlogit.common.runtime import Party
-from fedlogit.common.store import Store
+from fedlogit.common.runtime.party import Party
+from fedlogit.common.runtime.store import Store
+from fedlogit.common.wire.envelope import Keyring
 from fedlogit.federation.home import Home
-from fedlogit.worker.blocks import one_blas_thread
-from fedlogit.worker.gate import Gate
+from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.reading.sources import open_source
 from fedlogit.worker.site import SiteLogic
+from fedlogit.worker.sums.blocks import one_blas_thread
 from support.broker import Node
 from support.cohorts import dealt
 from support.processes import Parties

@@ -5,20 +5,20 @@ import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fedlogit.common.design import study_needs
-from fedlogit.common.envelope import Keyring
 from fedlogit.common.errors import FedlogitError, InputError, MessageError, StoreError
-from fedlogit.common.logic import Command, Turn
-from fedlogit.common.messages import Closed, Hello, Message, Welcome, run_of
-from fedlogit.common.results import Findings
+from fedlogit.common.runtime.logic import Command, Turn
+from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.messages import Closed, Hello, Message, Welcome, run_of
 from fedlogit.coordinator.explorer.run import ExplorerRun
-from fedlogit.coordinator.explorer.seats import Patience
+from fedlogit.coordinator.explorer.sites import Timeouts
 from fedlogit.coordinator.records import (
     StudyRecord,
     check_name_is_free,
     latest_hello,
     read_records,
-    save_findings,
+    save_result,
 )
 from fedlogit.coordinator.synchronous import SynchronousRun
 
@@ -26,9 +26,9 @@ log = logging.getLogger(__name__)
 
 
 class CoordinatorLogic:
-    def __init__(self, keys: Keyring, patience: Patience | None = None) -> None:
+    def __init__(self, keys: Keyring, timeouts: Timeouts | None = None) -> None:
         self._keys = keys
-        self._patience = patience or Patience()
+        self._timeouts = timeouts or Timeouts()
         self._runs: dict[str, SynchronousRun | ExplorerRun] = {}
         self._resumed = False
 
@@ -58,7 +58,7 @@ class CoordinatorLogic:
             log.error("%s", error)
             return
         log.info("study %s: submitted", command.study)
-        save_findings(turn, command.study, None)
+        save_result(turn, command.study, None)
         self._start(turn, record)
 
     def work(self, turn: Turn) -> bool:
@@ -67,8 +67,8 @@ class CoordinatorLogic:
         for run in list(self._runs.values()):
             with self._guarded(turn, run.record):
                 busy |= run.work(turn)
-                if run.findings is not None:
-                    self._finish(turn, run.record, run.findings)
+                if run.result is not None:
+                    self._finish(turn, run.record, run.result)
                     busy = True
         return busy
 
@@ -84,7 +84,7 @@ class CoordinatorLogic:
         record.save(turn)
         with self._guarded(turn, record):
             if study.method == "explorer" and not (study.select or study.validation):
-                self._runs[record.run] = ExplorerRun(turn, record, self._keys, self._patience)
+                self._runs[record.run] = ExplorerRun(turn, record, self._keys, self._timeouts)
             else:
                 self._runs[record.run] = SynchronousRun(turn, record, self._keys)
 
@@ -99,23 +99,23 @@ class CoordinatorLogic:
             turn.send(site, Closed(run=over))
         turn.send(site, Welcome(number=hello.number))
 
-    def _finish(self, turn: Turn, record: StudyRecord, findings: Findings) -> None:
+    def _finish(self, turn: Turn, record: StudyRecord, result: StudyResult) -> None:
         record.state = "finished"
         self._end(turn, record)
         study = record.study
         if study.method != "explorer" or not study.select:
-            save_findings(turn, study.name, findings)
+            save_result(turn, study.name, result)
             return
         # EXPLORER carries on with the chosen terms, on the rows that the selection used.
         used = tuple(need.name for need in study_needs(study))
-        chosen = {"formula": findings.formula, "select": None, "complete_cases": used}
-        save_findings(turn, study.name, None)
+        chosen = {"formula": result.formula, "select": None, "complete_cases": used}
+        save_result(turn, study.name, None)
         following = StudyRecord(
             study=study.model_copy(update=chosen),
             run=secrets.token_hex(16),
             sites=record.sites,
             submitted=record.submitted,
-            selection=findings,
+            selection=result,
         )
         self._start(turn, following)
 

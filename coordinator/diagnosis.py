@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedlogit.common.design import Design
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import listed
 from fedlogit.common.errors import FitError, InputError, SeparationError
-from fedlogit.common.profile import Profile, products
-from fedlogit.common.schema import Floats
-from fedlogit.common.spelling import listed
+from fedlogit.common.formulas.design import Design
 from fedlogit.common.stats.linalg import aliased_columns
-from fedlogit.common.study import Study
+from fedlogit.common.studies.profile import Profile, products
+from fedlogit.common.studies.study import Study
 
 
 def check_profile(study: Study, design: Design, profile: Profile, *, whole: bool = True) -> None:

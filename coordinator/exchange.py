@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any
 
-from fedlogit.common import masking
+from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES
 from fedlogit.common.errors import MessageError
-from fedlogit.common.limits import MAX_PAYLOAD_BYTES
-from fedlogit.common.messages import RINGS, Answer, Request, Task
-from fedlogit.common.ring import STANDARD
-from fedlogit.common.wire import digest, pack
+from fedlogit.common.wire import masking
+from fedlogit.common.wire.messages import RINGS, Answer, Request, Task
+from fedlogit.common.wire.packing import digest, pack
+from fedlogit.common.wire.ring import STANDARD
 from fedlogit.coordinator.routine import Ask, Context
 
 

@@ -4,12 +4,12 @@ from typing import Literal
 
 from pydantic import BaseModel
 
+from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import FedlogitError, FitError, InputError, SeparationError
-from fedlogit.common.logic import State, Turn
-from fedlogit.common.messages import Hello
-from fedlogit.common.results import Findings, Freshness
-from fedlogit.common.spelling import printable
-from fedlogit.common.study import Study
+from fedlogit.common.runtime.logic import State, Turn
+from fedlogit.common.studies.results import Freshness, StudyResult
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.messages import Hello
 
 FailureKind = Literal["input", "separation", "fit", "other"]
 
@@ -30,12 +30,12 @@ class StudyRecord(BaseModel):
     waiting: dict[str, Wait] = {}
     error: str | None = None
     failure: FailureKind = "other"
-    #: For EXPLORER: these change more often than the posterior, so `current_findings` adds them.
+    #: For EXPLORER: these change more often than the posterior, so `current_result` adds them.
     version: int = 0
     freshness: list[Freshness] = []
     warnings: list[str] = []
     #: What a selection found, while EXPLORER carries on with the chosen terms.
-    selection: Findings | None = None
+    selection: StudyResult | None = None
     #: For the evaluation of an EXPLORER model: that study's run, and the version evaluated.
     evaluates: tuple[str, int] | None = None
 
@@ -82,43 +82,43 @@ def evaluation_name(name: str) -> str:
     return f"{name[:89]}.evaluation"
 
 
-def read_findings(state: State, name: str) -> Findings | None:
+def read_result(state: State, name: str) -> StudyResult | None:
     stored = state.get(f"result/{name}")
-    return Findings.model_validate(stored) if stored else None
+    return StudyResult.model_validate(stored) if stored else None
 
 
-def current_findings(state: State, record: StudyRecord) -> Findings | None:
-    findings = read_findings(state, record.study.name)
-    if findings is None or findings.posterior is None:
-        return findings
-    settled, version = record.state == "settled", findings.posterior.version
+def current_result(state: State, record: StudyRecord) -> StudyResult | None:
+    result = read_result(state, record.study.name)
+    if result is None or result.posterior is None:
+        return result
+    settled, version = record.state == "settled", result.posterior.version
     now = {"settled": settled, "sites": record.freshness}
     update: dict[str, object] = {
         "converged": settled,
-        "posterior": findings.posterior.model_copy(update=now),
+        "posterior": result.posterior.model_copy(update=now),
         "sites": [each.site for each in record.freshness if each.updated],
-        "warnings": [*record.warnings, *findings.warnings],
+        "warnings": [*record.warnings, *result.warnings],
     }
-    findings = findings.model_copy(update=update)
+    result = result.model_copy(update=update)
     if record.selection:
-        findings = _joined(findings, record.selection, "selected", "selection")
+        result = _joined(result, record.selection, "selected", "selection")
     evaluation = read_record(state, evaluation_name(record.study.name))
     current = evaluation and evaluation.evaluates == (record.run, version)
-    if current and (judged := read_findings(state, evaluation_name(record.study.name))):
-        findings = _joined(findings, judged, "auc", "hosmer_lemeshow", "evaluation")
-    return findings
+    if current and (judged := read_result(state, evaluation_name(record.study.name))):
+        result = _joined(result, judged, "auc", "hosmer_lemeshow", "evaluation")
+    return result
 
 
-def _joined(findings: Findings, other: Findings, *fields: str) -> Findings:
+def _joined(result: StudyResult, other: StudyResult, *fields: str) -> StudyResult:
     update = {name: getattr(other, name) for name in fields}
-    update["exchanges"] = findings.exchanges + other.exchanges
+    update["exchanges"] = result.exchanges + other.exchanges
     for name in "shared", "warnings":
-        update[name] = list(dict.fromkeys([*getattr(findings, name), *getattr(other, name)]))
-    return findings.model_copy(update=update)
+        update[name] = list(dict.fromkeys([*getattr(result, name), *getattr(other, name)]))
+    return result.model_copy(update=update)
 
 
-def save_findings(turn: Turn, name: str, findings: Findings | None) -> None:
-    turn.put(f"result/{name}", findings)
+def save_result(turn: Turn, name: str, result: StudyResult | None) -> None:
+    turn.put(f"result/{name}", result)
 
 
 def check_name_is_free(state: State, name: str, *, replacing: bool = False) -> None:

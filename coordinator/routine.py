@@ -10,13 +10,13 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any, TypeVar
 
-from fedlogit.common.design import Design
-from fedlogit.common.disclosure import Pooled, Rules
-from fedlogit.common.messages import Mode
-from fedlogit.common.results import Findings
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.disclosure.rules import Pooled, Rules
+from fedlogit.common.formulas.design import Design
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.study import Study
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.messages import Mode
 
 T = TypeVar("T")
 
@@ -53,7 +53,7 @@ class Context:
     basis: Basis | None = None
     #: Set by the routine, for `status` and `result`.
     stage: str = "profile"
-    provisional: Findings | None = None
+    provisional: StudyResult | None = None
 
 
 def ask(function: str, size: int, /, **arguments: object) -> Routine[Floats]:

@@ -2,17 +2,17 @@
 
 import secrets
 
-from fedlogit.common.design import study_design
 from fedlogit.common.errors import InputError
-from fedlogit.common.escrow import MAX_HOLDERS
-from fedlogit.common.extension import check_coefficients
-from fedlogit.common.identity import Roster
-from fedlogit.common.logic import Command, State
-from fedlogit.common.model import Model
-from fedlogit.common.saved_model import as_model
-from fedlogit.common.study import Study
-from fedlogit.common.study_file import check_study
-from fedlogit.coordinator.records import StudyRecord, current_findings, evaluation_name
+from fedlogit.common.extension.options import check_coefficients
+from fedlogit.common.intake.checks import check_study
+from fedlogit.common.runtime.logic import Command, State
+from fedlogit.common.studies.design import study_design
+from fedlogit.common.studies.model import Model
+from fedlogit.common.studies.saved_model import as_model
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.escrow import MAX_HOLDERS
+from fedlogit.common.wire.identity import Roster
+from fedlogit.coordinator.records import StudyRecord, current_result, evaluation_name
 
 
 def submission(study: Study, roster: Roster, **more: object) -> Command:
@@ -35,14 +35,14 @@ def submission(study: Study, roster: Roster, **more: object) -> Command:
 
 def evaluation(state: State, record: StudyRecord, roster: Roster) -> Command:
     """Evaluate an EXPLORER study's current model on the rows that are in it."""
-    name, findings = record.study.name, current_findings(state, record)
+    name, found = record.study.name, current_result(state, record)
     if record.study.method != "explorer" or record.study.validation:
         raise InputError(f"{name} is not an EXPLORER study; others are evaluated as they finish")
     if record.over:
         raise InputError(f"{name} is over; save its result, and submit a study that validates it")
-    if findings is None or findings.posterior is None:
+    if found is None or found.posterior is None:
         raise InputError(f"{name} has no model yet")
-    if gone := [site for site in findings.sites if site not in roster.sites]:
+    if gone := [site for site in found.sites if site not in roster.sites]:
         raise InputError(
             f"the model holds rows of site {gone[0]}, which was revoked; "
             "save the result, and submit a study that validates it"
@@ -50,9 +50,9 @@ def evaluation(state: State, record: StudyRecord, roster: Roster) -> Command:
     study = record.study.model_copy(
         update={
             "name": evaluation_name(name),
-            "validation": Model.model_validate(dict(as_model(findings))),
-            "sites": tuple(findings.sites),
+            "validation": Model.model_validate(dict(as_model(found))),
+            "sites": tuple(found.sites),
             "key_holders": None,
         }
     )
-    return submission(study, roster, evaluates=(record.run, findings.posterior.version))
+    return submission(study, roster, evaluates=(record.run, found.posterior.version))

@@ -8,19 +8,19 @@ sites are asked afresh.
 import logging
 from typing import Any
 
-from fedlogit.common.design import study_design
-from fedlogit.common.disclosure import Rules, strictest
-from fedlogit.common.envelope import Keyring
+from fedlogit.common.disclosure.rules import Rules, strictest
 from fedlogit.common.errors import FedlogitError, InputError, MessageError
-from fedlogit.common.logic import Turn
-from fedlogit.common.messages import Answer, Hello, Message, Refusal
-from fedlogit.common.model import Model
-from fedlogit.common.results import Findings
-from fedlogit.common.study import Study
+from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.studies.design import study_design
+from fedlogit.common.studies.model import Model
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.messages import Answer, Hello, Message, Refusal
+from fedlogit.coordinator.analysis import analyse
 from fedlogit.coordinator.exchange import Exchange
-from fedlogit.coordinator.records import StudyRecord, Wait, save_findings
+from fedlogit.coordinator.records import StudyRecord, Wait, save_result
 from fedlogit.coordinator.routine import Context
-from fedlogit.coordinator.routines.analysis import analyse
 
 log = logging.getLogger(__name__)
 
@@ -40,25 +40,25 @@ class SynchronousRun:
     def __init__(self, turn: Turn, record: StudyRecord, keys: Keyring) -> None:
         self.record = record
         #: Set when the study is done.
-        self.findings: Findings | None = None
+        self.result: StudyResult | None = None
         self._keys = keys
         self._key = f"run/{record.run}"
         design, in_sample = study_design(record.study), record.evaluates is not None
         self._context = Context(record.study, design, record.sites, in_sample)
         self._routine = analyse(self._context)
-        self._published: Findings | None = None
+        self._published: StudyResult | None = None
         self._current = turn.get(f"{self._key}/current") or {"number": 0, "digest": b""}
         self._ready = False
 
         self._advance(None)
         for key in turn.keys(f"{self._key}/journal/"):
             entry = turn.get(key)
-            in_place = key == self._journal_key() and self.findings is None
+            in_place = key == self._journal_key() and self.result is None
             if in_place and entry["digest"] == self._exchange.digest:
                 self._advance(entry)
             else:
                 turn.put(key, None)
-        if self.findings is None and self._current["digest"] != self._exchange.digest:
+        if self.result is None and self._current["digest"] != self._exchange.digest:
             self._begin_exchange(turn)
         self._ready = not record.waiting
 
@@ -88,7 +88,7 @@ class SynchronousRun:
             self._send(turn, site, self._owed(turn, site))
 
     def work(self, turn: Turn) -> bool:
-        if self.findings is not None:
+        if self.result is not None:
             return False
         if not self._ready:
             self._check_hope(turn)
@@ -100,11 +100,11 @@ class SynchronousRun:
         }
         turn.put(self._journal_key(), entry)
         self._advance(entry)
-        if self.findings is None:
+        if self.result is None:
             self._begin_exchange(turn)
         return True
 
-    def without_evaluation(self, cause: FedlogitError) -> Findings | None:
+    def without_evaluation(self, cause: FedlogitError) -> StudyResult | None:
         """The fit, if it is done and only its evaluation has failed."""
         if (fit := self._context.provisional) is None:
             return None
@@ -126,7 +126,7 @@ class SynchronousRun:
                 context.notes = {site: list(notes[site]) for site in context.sites if site in notes}
                 asks = self._routine.send(self._exchange.totals(entry["parts"]))
         except StopIteration as finished:
-            self.findings = finished.value
+            self.result = finished.value
         else:
             self._exchange: Exchange = Exchange(asks, context)
 
@@ -140,7 +140,7 @@ class SynchronousRun:
             self._send(turn, site, list(self._exchange.parts))
         if context.provisional is not self._published:
             self._published = context.provisional
-            save_findings(turn, record.study.name, context.provisional)
+            save_result(turn, record.study.name, context.provisional)
         record.stage = f"{context.stage}, exchange {context.exchanges + 1}"
         record.waiting = {site: Wait(since=turn.now) for site in record.sites}
         record.save(turn)

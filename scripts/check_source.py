@@ -1,4 +1,4 @@
-"""Run mypy and the import rule on the package in its installed shape.
+"""Run mypy and the import rules on the package in its installed shape.
 
 Neither tool follows setuptools' folder mapping, so both read a tree of symbolic links.
 """
@@ -7,8 +7,6 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
-
-import grimp
 
 ROOT = Path(__file__).resolve().parent.parent
 FOLDERS = {"app": "", "common": "common", "worker": "worker", "coordinator": "coordinator"}
@@ -23,30 +21,16 @@ def link_tree(root: Path, shape: Path) -> None:
             link.symlink_to(source)
 
 
-def layer(module: str) -> str:
-    name = [*module.split("."), ""][1]
-    return name if name in FOLDERS else "app"
-
-
-def forbidden_imports(shape: Path) -> list[str]:
-    """Only app may import from a layer other than its own and common."""
-    sys.path.insert(0, str(shape))
-    graph = grimp.build_graph("fedlogit", cache_dir=None)
-    return [
-        f"{module} may not import {target}"
-        for module in sorted(graph.modules)
-        for target in sorted(graph.find_modules_directly_imported_by(module))
-        if layer(module) != "app" and layer(target) not in (layer(module), "common")
-    ]
-
-
 def main(root: Path) -> int:
     shape = root / ".shape"
     link_tree(root, shape)
-    faults = forbidden_imports(shape)
-    print("\n".join(faults) or "The import rule holds.", flush=True)
-    mypy = [sys.executable, "-m", "mypy", "--config-file", str(ROOT / "pyproject.toml")]
-    return subprocess.call([*mypy, "-p", "fedlogit"], cwd=shape) or bool(faults)
+    settings = str(ROOT / "pyproject.toml")
+    linter = "from importlinter.cli import lint_imports_command as run; run()"
+    checks = [
+        ["-c", linter, settings, "--no-cache", "--no-logo"],
+        ["-m", "mypy", "--config-file", settings, "-p", "fedlogit"],
+    ]
+    return max(subprocess.call([sys.executable, *check], cwd=shape) for check in checks)
 
 
 if __name__ == "__main__":

@@ -3,14 +3,14 @@
 import logging
 
 from fedlogit.common.errors import FedlogitError, MessageError
-from fedlogit.common.identity import COORDINATOR
-from fedlogit.common.logic import Command, Turn
-from fedlogit.common.messages import Bulletin, Closed, Hello, Message, Task, Welcome
-from fedlogit.common.study import Study
+from fedlogit.common.runtime.logic import Command, Turn
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.identity import COORDINATOR
+from fedlogit.common.wire.messages import Bulletin, Closed, Hello, Message, Task, Welcome
+from fedlogit.worker.disclosure.gate import Fault, Gate, site_studies
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
-from fedlogit.worker.gate import Fault, Gate, engagements
-from fedlogit.worker.rows import Rows
+from fedlogit.worker.sums.rows import Rows
 from fedlogit.worker.tasks import Tasks
 
 log = logging.getLogger(__name__)
@@ -64,11 +64,11 @@ class SiteLogic:
             self._receive_bulletin(turn, message)
 
     def command(self, turn: Turn, command: Command) -> None:
-        for engagement in engagements(turn):
-            if engagement.run == command.detail["run"]:
+        for site_study in site_studies(turn):
+            if site_study.run == command.detail["run"]:
                 decision = _DECISIONS[command.action]
-                changed = engagement.model_copy(update={"approval": decision})
-                turn.put(f"study/{engagement.run}", changed)
+                changed = site_study.model_copy(update={"approval": decision})
+                turn.put(f"study/{site_study.run}", changed)
                 turn.audit(decision, study=command.study, **command.detail)
                 log.info("study %s: %s", command.study, decision)
         self.look_now()
@@ -86,7 +86,7 @@ class SiteLogic:
         return self._tasks.work(turn)
 
     def _learned_rows(self, turn: Turn, run: str, study: Study) -> Rows:
-        known = next((each.study for each in engagements(turn) if each.run == run), None)
+        known = next((each.study for each in site_studies(turn) if each.run == run), None)
         shaping = {"formula", "family", "variables", "weights", "complete_cases"}
         if known is None or known.model_dump(include=shaping) != study.model_dump(include=shaping):
             raise FedlogitError("it has no rows in such an EXPLORER study")
@@ -110,8 +110,8 @@ class SiteLogic:
     def _close(self, turn: Turn, run: str) -> None:
         # The mark stays, so that no late task is answered a second time under its old pad.
         turn.put(f"closed/{run}", True)
-        if engagement := turn.get(f"study/{run}"):
-            name = engagement["study"]["name"]
+        if site_study := turn.get(f"study/{run}"):
+            name = site_study["study"]["name"]
             turn.audit("closed", study=name, run=run)
             log.info("study %s: closed", name)
         for prefix in f"study/{run}", f"run/{run}/", f"due/{run}/":

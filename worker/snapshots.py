@@ -4,12 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from fedlogit.common.errors import FedlogitError
-from fedlogit.common.logic import Turn
-from fedlogit.common.messages import Task
-from fedlogit.common.study import Study
-from fedlogit.worker.gate import Gate
+from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.messages import Task
+from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.reading.source import NotReadyError
-from fedlogit.worker.rows import Rows, join, load_rows
+from fedlogit.worker.sums.rows import Rows, join, load_rows
 
 # Well under SQLite's limit for one value.
 _PIECE_VALUES = 2**22

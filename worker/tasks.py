@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from fedlogit.common import masking
-from fedlogit.common.design import study_design
-from fedlogit.common.disclosure import check_pooled, check_sites
+import fedlogit.worker.extension  # noqa: F401  (it offers its functions)
+from fedlogit.common.disclosure.rules import check_pooled, check_sites
 from fedlogit.common.errors import FedlogitError, MessageError
-from fedlogit.common.identity import COORDINATOR
-from fedlogit.common.logic import Turn
-from fedlogit.common.messages import RINGS, Answer, Refusal, Task
+from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.wire import digest, pack
+from fedlogit.common.studies.design import study_design
+from fedlogit.common.wire import masking
+from fedlogit.common.wire.identity import COORDINATOR
+from fedlogit.common.wire.messages import RINGS, Answer, Refusal, Task
+from fedlogit.common.wire.packing import digest, pack
 from fedlogit.worker.answers.registry import FUNCTIONS, Site
-from fedlogit.worker.gate import BEING_WRITTEN, Fault, Gate
-from fedlogit.worker.rows import loss_notes
+from fedlogit.worker.disclosure.gate import BEING_WRITTEN, Fault, Gate
 from fedlogit.worker.snapshots import Learned, Snapshots
+from fedlogit.worker.sums.rows import loss_notes
 
 log = logging.getLogger(__name__)
 

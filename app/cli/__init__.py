@@ -11,7 +11,7 @@ from typing import Annotated
 
 import typer
 
-import fedlogit
+from fedlogit.common.base.version import VERSION
 from fedlogit.common.errors import FedlogitError
 
 _MODULES: tuple[str, ...] = (
@@ -26,7 +26,7 @@ _MODULES: tuple[str, ...] = (
 
 def _version(wanted: bool) -> None:
     if wanted:
-        print(f"fedlogit {fedlogit.__version__}")
+        print(f"fedlogit {VERSION}")
         raise typer.Exit
 
 

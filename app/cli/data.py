@@ -8,8 +8,8 @@ import typer
 
 from fedlogit.cli.homes import open_home
 from fedlogit.cli.output import say, warn
+from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import FedlogitError, InputError
-from fedlogit.common.spelling import printable
 
 if TYPE_CHECKING:
     from fedlogit.worker.reading.dataset import Dataset
@@ -24,7 +24,7 @@ Settings = Annotated[
 
 
 def _open(data: Path | None, home: Path | None, data_settings: Path | None) -> "Dataset":
-    from fedlogit.common.typed_files import load_toml
+    from fedlogit.common.base.typed_files import load_toml
     from fedlogit.worker.reading.settings import DataSettings
     from fedlogit.worker.reading.sources import open_dataset
 
@@ -43,7 +43,7 @@ def dictionary(
     ] = 10,
 ) -> None:
     """Draft a study's data dictionary from a file, as TOML."""
-    from fedlogit.drafting import draft
+    from fedlogit.site_data.drafting import draft
 
     # As bytes, since TOML is UTF-8 whatever the console's encoding.
     sys.stdout.buffer.write(draft(_open(file, home, data_settings), min_count).encode())
@@ -65,10 +65,10 @@ def check(
     ] = None,
 ) -> None:
     """Check a site's data and policy against a study. Nothing is sent."""
-    from fedlogit.common.study_file import load_study
-    from fedlogit.common.typed_files import load_toml
-    from fedlogit.site_check import check_site
-    from fedlogit.worker.policy import Policy
+    from fedlogit.common.base.typed_files import load_toml
+    from fedlogit.common.intake.loading import load_study
+    from fedlogit.site_data.check import check_site
+    from fedlogit.worker.disclosure.policy import Policy
 
     if policy:
         rules = load_toml(policy, Policy)

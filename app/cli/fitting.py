@@ -5,7 +5,6 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-import fedlogit
 from fedlogit.cli.output import Json, Output, Report, Save, progress_line
 
 
@@ -37,11 +36,13 @@ Settings = Annotated[Path | None, _option("FILE", "How the files are laid out an
 
 def _run(function: str, arguments: dict[str, Any]) -> None:
     """A command's other arguments have the names of the Python function's."""
+    from fedlogit import api
+
     output = Output(*(arguments.pop(name) for name in ("json", "save", "report")))
     files = arguments.pop("files")
     output.check([*files, *(value for value in arguments.values() if isinstance(value, Path))])
     with progress_line() as progress:
-        result = getattr(fedlogit, function)(sites=files, progress=progress, **arguments)
+        result = getattr(api, function)(sites=files, progress=progress, **arguments)
     output.show(result)
 
 

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import InputError
-from fedlogit.common.spelling import printable
 
 if TYPE_CHECKING:
-    from fedlogit.result import Result
+    from fedlogit.results.result import Result
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 Save = Annotated[Path | None, typer.Option(metavar="MODEL.json", help="Save the result.")]

@@ -24,10 +24,10 @@ def predict(
     ] = None,
 ) -> None:
     """Write CSV with a prediction and its 95% interval for each row of FILE."""
-    from fedlogit import prediction
-    from fedlogit.common.study_file import load_model
-    from fedlogit.common.typed_files import load_toml
+    from fedlogit.common.base.typed_files import load_toml
+    from fedlogit.common.intake.loading import load_model
     from fedlogit.report.csv_output import to_csv
+    from fedlogit.results import prediction
     from fedlogit.worker.reading.settings import DataSettings
 
     settings = load_toml(data_settings, DataSettings) if data_settings else None
@@ -54,8 +54,8 @@ def report(
     ] = None,
 ) -> None:
     """Write a saved result as a report or a CSV table. With neither option, print it."""
-    from fedlogit.output_files import write_whole
-    from fedlogit.result import Result
+    from fedlogit.results.files import write_whole
+    from fedlogit.results.result import Result
 
     paths = [path.resolve() for path in (model, output, csv) if path]
     if len(set(paths)) < len(paths):

@@ -7,8 +7,8 @@ from typing import Annotated
 import typer
 
 from fedlogit.cli.homes import AnyHome, CoordinatorHome, SiteHome, open_home
+from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import FedlogitError
-from fedlogit.common.spelling import printable
 
 
 class _OneLine(logging.Formatter):

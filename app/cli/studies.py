@@ -21,7 +21,7 @@ def submit(
     home: CoordinatorHome, file: Annotated[Path, typer.Argument(metavar="STUDY.toml")]
 ) -> None:
     """Start a study."""
-    from fedlogit.common.study_file import load_study
+    from fedlogit.common.intake.loading import load_study
     from fedlogit.federation import studies
 
     hub, study = open_home(home, "coordinator"), load_study(file)
@@ -59,13 +59,13 @@ def result(
 ) -> None:
     """Print a study's result, or an EXPLORER study's current model."""
     from fedlogit.federation import studies
-    from fedlogit.result import Result
+    from fedlogit.results.result import Result
 
     output = Output(json, save, report)
     output.check()
     with progress_line() as progress:
-        findings = studies.result(open_home(home, "coordinator"), study, wait, progress)
-    output.show(Result(findings))
+        found = studies.result(open_home(home, "coordinator"), study, wait, progress)
+    output.show(Result(found))
 
 
 def evaluate(home: CoordinatorHome, study: Name) -> None:
@@ -119,8 +119,8 @@ def audit(
     ] = None,
 ) -> None:
     """Site: print and verify the log of what was asked and what was released."""
-    from fedlogit.common.audit import START
     from fedlogit.common.errors import FedlogitError
+    from fedlogit.common.runtime.audit import START
     from fedlogit.federation import status, studies
 
     with studies.store_of(open_home(home, "site")) as store:

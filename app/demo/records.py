@@ -7,7 +7,7 @@ import polars as pl
 
 from fedlogit.common.errors import InputError
 from fedlogit.common.stats.logistic import expit
-from fedlogit.output_files import write_whole
+from fedlogit.results.files import write_whole
 
 FORMULA = "died ~ age + sex + systolic + killip + diabetes"
 #: Patients and their mean age.

@@ -1,5 +1,6 @@
 """Each method in turn on the simulated hospitals."""
 
+import sys
 import tempfile
 from pathlib import Path
 
@@ -7,22 +8,21 @@ import numpy as np
 import polars as pl
 
 from fedlogit import api
-from fedlogit.cli.output import say
-from fedlogit.common.results import Findings
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.intake.loading import load_study
 from fedlogit.common.stats.logistic import expit
-from fedlogit.common.study_file import load_study
+from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.transport.address import Broker
-from fedlogit.coordinator.explorer.seats import Patience
+from fedlogit.coordinator.explorer.sites import Timeouts
 from fedlogit.demo import records
-from fedlogit.one_machine import LocalFederation
-from fedlogit.output_files import write_whole
-from fedlogit.result import Result
-from fedlogit.worker.policy import Policy
+from fedlogit.local.federation import LocalFederation
+from fedlogit.results.files import write_whole
+from fedlogit.results.result import Result
+from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.reading.sources import open_source
 
 #: Short, so that the demo need not wait long for the site that it sends away.
-_PATIENCE = Patience(batch=0.2, settle=0.6, working=30)
+_TIMEOUTS = Timeouts(batch=0.2, settle=0.6, working=30)
 
 
 def run(broker: str | None) -> None:
@@ -47,7 +47,7 @@ def _heading(text: str) -> None:
 
 
 def _progress(stage: str) -> None:
-    say(f"  {stage}")
+    print(f"  {stage}", file=sys.stderr, flush=True)
 
 
 def _pooled_fit(rows: pl.DataFrame) -> Floats:
@@ -86,7 +86,7 @@ def _explorer(frames: dict[str, pl.DataFrame], folder: Path, broker: str | None)
         write_whole(folder / f"{name}.csv", rows[name].write_csv())
 
     def follow(event: str, river: str) -> None:
-        def reached(found: Findings) -> bool:
+        def reached(found: StudyResult) -> bool:
             states = {each.site: each.state for each in Result(found).posterior.sites}
             total = sum(frame.height for frame in rows.values())
             return found.converged and (found.n, states["river"]) == (total, river)
@@ -95,7 +95,7 @@ def _explorer(frames: dict[str, pl.DataFrame], folder: Path, broker: str | None)
 
     address = None if broker is None else Broker.parse(broker)
     with LocalFederation(
-        sources, policy=Policy(), broker=address, patience=_PATIENCE
+        sources, policy=Policy(), broker=address, timeouts=_TIMEOUTS
     ) as federation:
         federation.run(study)
         follow("All three hospitals are online.", "current")
@@ -107,7 +107,7 @@ def _explorer(frames: dict[str, pl.DataFrame], folder: Path, broker: str | None)
         follow("River returns with 700 new patients.", "current")
 
 
-def _show(event: str, found: Findings) -> None:
+def _show(event: str, found: StudyResult) -> None:
     assert found.posterior is not None
     row = next(row for row in found.coefficients if row.term == "diabetes")
     interval = f"{row.odds_ratio_low:.2f} to {row.odds_ratio_high:.2f}"

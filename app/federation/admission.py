@@ -8,10 +8,10 @@ from urllib.parse import urlsplit
 
 from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PublicKey
 
+from fedlogit.common.base.typed_files import load_json, validated
 from fedlogit.common.errors import InputError
-from fedlogit.common.identity import COORDINATOR, Identity, Member, Roster
 from fedlogit.common.transport.address import Broker
-from fedlogit.common.typed_files import load_json, validated
+from fedlogit.common.wire.identity import COORDINATOR, Identity, Member, Roster
 from fedlogit.federation import certificates, files
 from fedlogit.federation.certificates import Authority, PublicKey
 from fedlogit.federation.documents import Charter, Request, check_site_name, same_fingerprint

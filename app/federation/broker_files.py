@@ -5,9 +5,9 @@ import re
 from pathlib import Path
 
 from fedlogit.common.errors import InputError
-from fedlogit.common.identity import COORDINATOR, Roster
 from fedlogit.common.transport.address import Address
 from fedlogit.common.transport.topology import Topology, routes
+from fedlogit.common.wire.identity import COORDINATOR, Roster
 from fedlogit.federation import certificates, files
 from fedlogit.federation.admission import authority_of, require_enrolled
 from fedlogit.federation.home import SETTINGS, Home

@@ -8,9 +8,9 @@ from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PublicKey
 from pydantic import AwareDatetime, Field
 
+from fedlogit.common.base.schema import Record
 from fedlogit.common.errors import InputError
-from fedlogit.common.identity import COORDINATOR, Identity, Member, Roster, fingerprint
-from fedlogit.common.schema import Record
+from fedlogit.common.wire.identity import COORDINATOR, Identity, Member, Roster, fingerprint
 
 
 def check_site_name(name: str, taken: Iterable[str] = ()) -> None:

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from fedlogit.common.base.schema import Record
 from fedlogit.common.errors import AlreadyRunningError, InputError, StoreError
-from fedlogit.common.schema import Record
 
 
 def write(path: Path, text: str, *, secret: bool = False) -> None:

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Literal, Self
 
 from pydantic import Field
 
+from fedlogit.common.base.schema import Record
+from fedlogit.common.base.typed_files import load_json, load_toml
 from fedlogit.common.errors import AlreadyRunningError, InputError
-from fedlogit.common.identity import COORDINATOR, Identity, Roster
-from fedlogit.common.schema import Record
 from fedlogit.common.transport.address import Broker
 from fedlogit.common.transport.base import Transport
-from fedlogit.common.typed_files import load_json, load_toml
+from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
 from fedlogit.federation import files
 from fedlogit.federation.documents import Charter
 
 if TYPE_CHECKING:
-    from fedlogit.worker.policy import Policy
+    from fedlogit.worker.disclosure.policy import Policy
     from fedlogit.worker.reading.settings import DataSettings
 
 SETTINGS = "home.toml"
@@ -99,7 +99,7 @@ class Home:
         files.save(path / IDENTITY, identity, secret=True)
         home = cls(path, identity, settings)
         if not home.is_coordinator:
-            from fedlogit.worker.policy import DEFAULT_POLICY_FILE
+            from fedlogit.worker.disclosure.policy import DEFAULT_POLICY_FILE
 
             files.write(home.policy_path, DEFAULT_POLICY_FILE)
         files.write(path / SETTINGS, _settings_text(settings), secret=True)
@@ -117,7 +117,7 @@ class Home:
         return roster
 
     def policy(self) -> "Policy":
-        from fedlogit.worker.policy import Policy
+        from fedlogit.worker.disclosure.policy import Policy
 
         return load_toml(self.policy_path, Policy)
 

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
+from fedlogit.common.base.typed_files import load_json
 from fedlogit.common.errors import InputError
-from fedlogit.common.identity import Identity, Roster
 from fedlogit.common.transport.address import Broker
-from fedlogit.common.typed_files import load_json
+from fedlogit.common.wire.identity import Identity, Roster
 from fedlogit.federation import certificates, files
 from fedlogit.federation.admission import require_enrolled
 from fedlogit.federation.documents import Charter, Request, check_site_name, same_fingerprint

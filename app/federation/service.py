@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from fedlogit.common.envelope import Keyring
 from fedlogit.common.errors import AlreadyRunningError, BrokerError, InputError
-from fedlogit.common.logic import Logic
-from fedlogit.common.runtime import Party
-from fedlogit.common.store import Store
+from fedlogit.common.runtime.logic import Logic
+from fedlogit.common.runtime.party import Party
+from fedlogit.common.runtime.store import Store
+from fedlogit.common.wire.envelope import Keyring
 from fedlogit.federation.home import Home
 
 log = logging.getLogger(__name__)

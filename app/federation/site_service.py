@@ -5,15 +5,15 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from fedlogit.common.envelope import Keyring
 from fedlogit.common.errors import FedlogitError
+from fedlogit.common.wire.envelope import Keyring
 from fedlogit.federation.home import Home
 from fedlogit.federation.service import LiveSettings, Service, running
-from fedlogit.worker.blocks import one_blas_thread
-from fedlogit.worker.gate import Gate
+from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.reading.source import NotReadyError
 from fedlogit.worker.reading.sources import open_source
 from fedlogit.worker.site import SiteLogic
+from fedlogit.worker.sums.blocks import one_blas_thread
 
 log = logging.getLogger(__name__)
 

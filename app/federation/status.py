@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from fedlogit.common.audit import timestamp
-from fedlogit.common.design import study_needs
+from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import InputError
-from fedlogit.common.spelling import printable
+from fedlogit.common.runtime.audit import timestamp
+from fedlogit.common.studies.design import study_needs
 from fedlogit.coordinator.records import StudyRecord
 from fedlogit.federation.home import Home
 from fedlogit.federation.studies import all_records, store_of
-from fedlogit.worker.gate import Engagement, engagements
-from fedlogit.worker.policy import methods
+from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
+from fedlogit.worker.disclosure.policy import methods
 
 Facts = dict[str, Any]
 
@@ -22,7 +22,7 @@ def status(home: Home) -> Facts:
             studies = list(map(_at_coordinator, all_records(store)))
         else:
             required = home.policy().require_approval
-            studies = [at_site(each, required) for each in engagements(store)]
+            studies = [at_site(each, required) for each in site_studies(store)]
     return {
         "format": 1,
         "party": home.name,
@@ -49,8 +49,8 @@ def _at_coordinator(record: StudyRecord) -> Facts:
     }
 
 
-def at_site(engagement: Engagement, approval_required: bool) -> Facts:
-    study, state = engagement.study, str(engagement.approval)
+def at_site(site_study: SiteStudy, approval_required: bool) -> Facts:
+    study, state = site_study.study, str(site_study.approval)
     if state == "not given":
         state = "awaiting approval" if approval_required else "open"
     try:

@@ -5,21 +5,21 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, closing
 from typing import Literal
 
+from fedlogit.common.base.spelling import hint, printable
 from fedlogit.common.errors import FedlogitError, InputError
-from fedlogit.common.logic import Command
-from fedlogit.common.results import Findings
-from fedlogit.common.spelling import hint, printable
-from fedlogit.common.store import Store
-from fedlogit.common.study import Study
+from fedlogit.common.runtime.logic import Command
+from fedlogit.common.runtime.store import Store
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.studies.study import Study
 from fedlogit.coordinator import submission
 from fedlogit.coordinator.records import (
     StudyRecord,
     check_name_is_free,
-    current_findings,
+    current_result,
     read_records,
 )
 from fedlogit.federation.home import Home
-from fedlogit.worker.gate import Engagement, engagements
+from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
 
 _POLL_SECONDS = 0.05
 
@@ -79,16 +79,16 @@ def cancel(home: Home, name: str) -> None:
 
 def result(
     home: Home, name: str, wait: float | None, progress: Callable[[str], None] | None = None
-) -> Findings:
+) -> StudyResult:
     deadline = time.monotonic() + (wait or 0)
     with store_of(home) as store:
         while True:
             with store.snapshot():
                 record = find(store, name)
-                findings = current_findings(store, record) if record.submitted else None
+                found = current_result(store, record) if record.submitted else None
             # Of an EXPLORER study there is always the last model, whatever has happened since.
-            if findings and (wait is None or record.state in ("finished", "settled")):
-                return _with_state(findings, record)
+            if found and (wait is None or record.state in ("finished", "settled")):
+                return _with_state(found, record)
             if record.state in ("failed", "blocked"):
                 raise record.as_error(f"study {name}: ")
             if record.state == "cancelled":
@@ -100,14 +100,14 @@ def result(
             time.sleep(_POLL_SECONDS)
 
 
-def _with_state(findings: Findings, record: StudyRecord) -> Findings:
+def _with_state(result: StudyResult, record: StudyRecord) -> StudyResult:
     if record.state in ("finished", "settled"):
-        return findings
+        return result
     what = record.stage if record.state == "running" else record.error or record.state
     warning = f"This is the latest model of a study that is {record.state} ({what})."
     if record.state == "cancelled":
         warning = "This is the last model of a study that was cancelled."
-    return findings.model_copy(update={"warnings": [warning, *findings.warnings]})
+    return result.model_copy(update={"warnings": [warning, *result.warnings]})
 
 
 def _not_yet(home: Home, record: StudyRecord, wait: float | None) -> str:
@@ -117,10 +117,10 @@ def _not_yet(home: Home, record: StudyRecord, wait: float | None) -> str:
     return printable(text) + ("" if home.is_running() else "; the coordinator is not running")
 
 
-def decide(home: Home, name: str, action: Literal["approve", "reject", "withdraw"]) -> Engagement:
+def decide(home: Home, name: str, action: Literal["approve", "reject", "withdraw"]) -> SiteStudy:
     """At a site. The decision is on the study as the site has it, so it fits no later one."""
     with store_of(home) as store, store.transaction():
-        known = engagements(store)
+        known = site_studies(store)
         found = [each for each in known if each.study.name == name]
         if not found:
             suggestion = hint(name, (each.study.name for each in known))

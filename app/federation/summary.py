@@ -2,8 +2,8 @@
 
 from datetime import UTC, datetime, timedelta
 
-from fedlogit.common.identity import fingerprint
-from fedlogit.common.typed_files import load_json
+from fedlogit.common.base.typed_files import load_json
+from fedlogit.common.wire.identity import fingerprint
 from fedlogit.federation import certificates, files
 from fedlogit.federation.documents import Request
 from fedlogit.federation.home import Home

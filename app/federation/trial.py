@@ -4,10 +4,10 @@ import secrets
 from collections.abc import Sequence
 from pathlib import Path
 
+from fedlogit.common.base.limits import MAX_SITES
 from fedlogit.common.errors import InputError
-from fedlogit.common.identity import COORDINATOR, Identity, Roster
-from fedlogit.common.limits import MAX_SITES
 from fedlogit.common.transport.address import Broker
+from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
 from fedlogit.federation import files
 from fedlogit.federation.documents import check_site_name
 from fedlogit.federation.home import Home, Settings, check_vacant

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from fedlogit.common.design import INTERCEPT
-from fedlogit.common.results import Coefficient, Findings
+from fedlogit.common.formulas.design import INTERCEPT
+from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.report import naming
 from fedlogit.report.numbers import count, counted, fixed, number, odds_ratios, p_value, span
 
@@ -42,20 +42,20 @@ class Table:
         return list(zip(*(column.cells for column in self.filled), strict=True))
 
 
-def heading(found: Findings) -> str:
+def heading(found: StudyResult) -> str:
     kind = "Logistic" if found.family == "binomial" else "Linear"
     return f"{kind} regression ({_METHODS[found.method]}{', Firth' if found.firth else ''})"
 
 
-def interval_name(found: Findings) -> str:
+def interval_name(found: StudyResult) -> str:
     return "95% credible interval" if found.method == "explorer" else "95% CI"
 
 
-def hidden_count(found: Findings, value: int | None) -> str:
+def hidden_count(found: StudyResult, value: int | None) -> str:
     return f"fewer than {found.dropped.below}" if value is None else count(value)
 
 
-def facts(found: Findings) -> list[tuple[str, str]]:
+def facts(found: StudyResult) -> list[tuple[str, str]]:
     """What was modelled, on whom."""
     lines = [("Formula", " ".join(found.formula.split()))]
     total = found.total_weight or found.n
@@ -80,7 +80,7 @@ def facts(found: Findings) -> list[tuple[str, str]]:
 
 
 def effects(
-    found: Findings, rows: Sequence[Coefficient], *, brief: bool = False
+    found: StudyResult, rows: Sequence[Coefficient], *, brief: bool = False
 ) -> tuple[list[str], list[str]]:
     """Odds ratios, or for a linear model the estimates, and their intervals."""
     triples = [(row.estimate, row.conf_low, row.conf_high) for row in rows]
@@ -92,7 +92,7 @@ def effects(
     return [value for value, _, _ in shown], [span(low, high) for _, low, high in shown]
 
 
-def coefficients(found: Findings, *, odds: bool = True) -> Table:
+def coefficients(found: StudyResult, *, odds: bool = True) -> Table:
     rows, bayesian = found.coefficients, found.method == "explorer"
     letter = "t" if any(row.df is not None for row in rows) else "z"
     columns = [
@@ -118,7 +118,7 @@ def coefficients(found: Findings, *, odds: bool = True) -> Table:
     return Table([*columns, Column(interval_name(found), intervals)], note=note)
 
 
-def fit_statistics(found: Findings) -> list[tuple[str, str]]:
+def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
     def deviance(value: float, df: float | None) -> str:
         shown = fixed(value, 2) if value >= 10 else number(value)
         return shown if df is None else f"{shown} on {count(df)} degrees of freedom"
@@ -144,7 +144,7 @@ def fit_statistics(found: Findings) -> list[tuple[str, str]]:
     return [line for line in lines if line[1]]
 
 
-def performance(found: Findings) -> list[tuple[str, str]]:
+def performance(found: StudyResult) -> list[tuple[str, str]]:
     lines, detail = [("AUC", fixed(found.auc, 3))], found.evaluation
     if detail and found.auc is not None:
         notes = f"95% CI {detail.auc_conf_low:.3f} to {detail.auc_conf_high:.3f}"
@@ -166,7 +166,7 @@ def performance(found: Findings) -> list[tuple[str, str]]:
     return [line for line in lines if line[1]]
 
 
-def selection(found: Findings) -> Table | None:
+def selection(found: StudyResult) -> Table | None:
     if not (chosen := found.selection):
         return None
     steps = chosen.path
@@ -186,7 +186,7 @@ def selection(found: Findings) -> Table | None:
     )
 
 
-def freshness(found: Findings) -> Table | None:
+def freshness(found: StudyResult) -> Table | None:
     if not (found.posterior and (sites := found.posterior.sites)):
         return None
     return Table(
@@ -204,7 +204,7 @@ def moment(time: str | None) -> str:
     return time[:16].replace("T", " ") if time else "never"
 
 
-def comparison(found: Findings) -> Table | None:
+def comparison(found: StudyResult) -> Table | None:
     if not (extension := found.extension):
         return None
     rows = found.coefficients

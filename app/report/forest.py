@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from matplotlib.ticker import MaxNLocator
 
-from fedlogit.common.results import Coefficient, Findings
+from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.report import content, numbers
 from fedlogit.report.terms import Terms
 
@@ -53,7 +53,7 @@ class Forest:
         return any(mark.runs_off_left or mark.runs_off_right for mark in marks)
 
 
-def forest(found: Findings, terms: Terms) -> Forest:
+def forest(found: StudyResult, terms: Terms) -> Forest:
     binomial = found.family == "binomial"
     rows = [_stepped(row, terms) for row in terms.effects]
     beside = found.extension.direct if found.extension else []

@@ -3,29 +3,29 @@
 Expanding `a*b` imports formulaic, which takes longer than all else in printing a result.
 """
 
-from fedlogit.common.expressions import Factor, read_factor
-from fedlogit.common.formula_tokens import Tokens, spell
-from fedlogit.common.results import Findings
-from fedlogit.common.spelling import fold
+from fedlogit.common.base.spelling import fold
+from fedlogit.common.formulas.expressions import Factor, read_factor
+from fedlogit.common.formulas.tokens import Tokens, spell
+from fedlogit.common.studies.results import StudyResult
 
 
-def outcome(found: Findings) -> Factor:
+def outcome(found: StudyResult) -> Factor:
     return read_factor(Tokens(found.formula))
 
 
-def event(found: Findings) -> str:
+def event(found: StudyResult) -> str:
     factor = outcome(found)
     return factor.name[2:-1] if factor.is_comparison else f"{factor.name} = {found.event}"
 
 
-def subject(found: Findings) -> str:
+def subject(found: StudyResult) -> str:
     """For a title: `died`, not `died = 1`, but `status = dead`."""
     factor = outcome(found)
     plain = fold(found.event or "1") in ("1", "yes", "true") and not factor.is_comparison
     return factor.name if plain else event(found)
 
 
-def references(found: Findings) -> dict[str, str]:
+def references(found: StudyResult) -> dict[str, str]:
     """For each categorical predictor, the one level that has no contrast of its own."""
     terms = "".join(f":{fold(row.term)}" for row in found.coefficients)
 

@@ -6,9 +6,9 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
-from fedlogit import __version__
-from fedlogit.common.results import Findings
-from fedlogit.common.spelling import printable
+from fedlogit.common.base.spelling import printable
+from fedlogit.common.base.version import VERSION
+from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import content, naming, numbers
 from fedlogit.report.terms import Terms
 
@@ -24,7 +24,7 @@ _MEANINGS = {
 }
 
 
-def page(found: Findings) -> str:
+def page(found: StudyResult) -> str:
     # These import matplotlib, which a notebook does not need.
     from fedlogit.report import forest, plots
 
@@ -36,16 +36,16 @@ def page(found: Findings) -> str:
         figures=plots.figures(found, terms),
         history_terms=plots.HISTORY_TERMS,
         forest=forest.forest(found, terms),
-        version=__version__,
+        version=VERSION,
         meanings=_MEANINGS,
     )
 
 
-def notebook(found: Findings) -> str:
+def notebook(found: StudyResult) -> str:
     return _render("notebook.html.j2", found)
 
 
-def _render(template: str, found: Findings, **values: Any) -> str:
+def _render(template: str, found: StudyResult, **values: Any) -> str:
     shared = {"found": found, "content": content, "naming": naming, "numbers": numbers}
     return _environment().get_template(template).render(shared | values)
 

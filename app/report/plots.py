@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fedlogit.common.results import Evaluation, Findings
-from fedlogit.common.spelling import printable
+from fedlogit.common.base.spelling import printable
+from fedlogit.common.studies.results import Evaluation, StudyResult
 from fedlogit.report.content import SCORES
 from fedlogit.report.svg import drawing, inline
 from fedlogit.report.terms import Terms
@@ -19,7 +19,7 @@ _BLUE, _ORANGE, _GREY = "#17588c", "#c2610c", "#7b8690"
 HISTORY_TERMS = 14
 
 
-def figures(found: Findings, terms: Terms) -> dict[str, list[Markup]]:
+def figures(found: StudyResult, terms: Terms) -> dict[str, list[Markup]]:
     """By the report's section."""
     with drawing():
         drawn = {"convergence": _convergence(found, terms)}
@@ -73,7 +73,7 @@ def _calibration(detail: Evaluation) -> Markup:
     return inline(figure, "calibration", "Calibration plot")
 
 
-def _selection(found: Findings) -> Markup:
+def _selection(found: StudyResult) -> Markup:
     assert found.selection is not None
     path = found.selection.path
     figure = Figure((7, 2.2))
@@ -86,7 +86,7 @@ def _selection(found: Findings) -> Markup:
     return inline(figure, "selection", "The held-out score at each step")
 
 
-def _convergence(found: Findings, terms: Terms) -> list[Markup]:
+def _convergence(found: StudyResult, terms: Terms) -> list[Markup]:
     if found.posterior and len(found.posterior.history) > 1:
         return [_history(found, terms)]
     if len(found.iterations) < 2:
@@ -105,7 +105,7 @@ def _convergence(found: Findings, terms: Terms) -> list[Markup]:
     return [inline(figure, "rounds", "The deviance and the size of the step in each round")]
 
 
-def _history(found: Findings, terms: Terms) -> Markup:
+def _history(found: StudyResult, terms: Terms) -> Markup:
     """A panel for each coefficient, as their scales differ, and one for the rows included."""
     assert found.posterior is not None
     history, shown = found.posterior.history, found.coefficients[:HISTORY_TERMS]

@@ -2,14 +2,14 @@
 
 import math
 
-from fedlogit.common.design import INTERCEPT, Part
-from fedlogit.common.results import Coefficient, Findings
-from fedlogit.common.saved_model import as_model, model_order
+from fedlogit.common.formulas.design import INTERCEPT, Part
+from fedlogit.common.studies.results import Coefficient, StudyResult
+from fedlogit.common.studies.saved_model import as_model, model_order
 from fedlogit.report.numbers import count
 
 
 class Terms:
-    def __init__(self, found: Findings) -> None:
+    def __init__(self, found: StudyResult) -> None:
         design, order = model_order(as_model(found))
         self._levels = {need.name: need.variable.levels or () for need in design.predictor_needs}
         parts = {found.coefficients[i].term: p for i, p in zip(order, design.parts, strict=True)}

@@ -4,8 +4,8 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 
-from fedlogit.common.results import Findings
-from fedlogit.common.spelling import printable
+from fedlogit.common.base.spelling import printable
+from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import content
 
 _WIDTH = 100
@@ -13,7 +13,7 @@ _WIDTH = 100
 _LONGEST_NAME = 40
 
 
-def summary(found: Findings, *, warnings: bool) -> str:
+def summary(found: StudyResult, *, warnings: bool) -> str:
     blocks = [
         [content.heading(found), *_pairs(content.facts(found))],
         _table(content.selection(found)),

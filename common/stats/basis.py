@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from fedlogit.common.schema import Array, Floats, Record
+from fedlogit.common.base.schema import Array, Floats, Record
 
 
 class Basis(Record):

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.linalg import from_triangle, to_triangle, triangle_size, whitener
 
 # The logistic function is sum(weight * Phi(slope * eta)) to 3e-9 (Monahan and Stefanski 1992).

@@ -12,7 +12,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.linalg import from_triangle, solve, to_triangle, triangle_size, whitener
 from fedlogit.common.stats.newton import TOLERANCE, Sums
 

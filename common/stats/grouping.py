@@ -6,7 +6,7 @@ A key is a linear predictor in units of its last kept decimal. A cell holds the 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 
 Ints = NDArray[np.int64]
 

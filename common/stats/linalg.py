@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 
 # A column is aliased when the earlier ones leave less than this share of its sum of squares.
 _ALIASED = 1e-11

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 
 
 def expit(eta: Floats) -> Floats:

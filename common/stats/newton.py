@@ -5,7 +5,7 @@ from typing import Literal, Self
 
 import numpy as np
 
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.linalg import from_triangle, to_triangle, triangle_size, whitener
 
 #: Stop when the next step is shorter than this many standard errors.

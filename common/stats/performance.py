@@ -7,14 +7,14 @@ from typing import Self
 
 import numpy as np
 
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 
 # A masked sum below this comes out as zero.
 _SMALLEST_SUM = 2.0**-128
 
 
 @dataclass(frozen=True)
-class Tally:
+class OutcomeCounts:
     """Weighted sums, which add over sites."""
 
     #: For each group.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 
 
 def pool(estimates: Floats, within: Floats, complete_df: float) -> tuple[Floats, Floats, Floats]:

@@ -7,10 +7,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from fedlogit.common.errors import AlreadyRunningError, BrokerError
-from fedlogit.common.identity import COORDINATOR
 from fedlogit.common.transport.base import Delivery, Parcel, Transport
-from fedlogit.common.transport.bell import Bell
 from fedlogit.common.transport.topology import PREFETCH, routes
+from fedlogit.common.transport.wakeup import Wakeup
+from fedlogit.common.wire.identity import COORDINATOR
 
 
 @dataclass
@@ -35,7 +35,7 @@ class _EmbeddedTransport:
     def __init__(self, broker: EmbeddedBroker, name: str) -> None:
         self._broker = broker
         self._name = name
-        self._bell = Bell()
+        self._wakeup = Wakeup()
 
     def connect(self) -> None:
         self.close()
@@ -53,7 +53,7 @@ class _EmbeddedTransport:
             return [self._route(parcel) for parcel in parcels]
 
     def receive(self, timeout: float) -> list[Delivery]:
-        return self._bell.wait_for(self._take, timeout)
+        return self._wakeup.wait_for(self._take, timeout)
 
     def ack(self, deliveries: Sequence[Delivery]) -> None:
         with self._broker.lock:
@@ -62,7 +62,7 @@ class _EmbeddedTransport:
                 queue.unacked.pop(delivery.tag, None)
 
     def wake(self) -> None:
-        self._bell.wake()
+        self._wakeup.wake()
 
     def close(self) -> None:
         with self._broker.lock:
@@ -71,7 +71,7 @@ class _EmbeddedTransport:
                 queue.ready.extendleft(reversed(queue.unacked.values()))
                 queue.unacked.clear()
                 queue.consumer = None
-                self._bell.ring()
+                self._wakeup.ring()
 
     def _own_queue(self) -> _Queue:
         queue = self._broker.queues.get(self._name)
@@ -85,7 +85,7 @@ class _EmbeddedTransport:
         queue = self._broker.queues[parcel.recipient]
         queue.ready.append(parcel.body)
         if queue.consumer is not None:
-            queue.consumer._bell.ring()
+            queue.consumer._wakeup.ring()
         return True
 
     def _take(self) -> list[Delivery]:

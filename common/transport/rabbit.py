@@ -6,12 +6,12 @@ from contextlib import closing
 from queue import SimpleQueue
 
 from fedlogit.common.errors import AlreadyRunningError, BrokerError
-from fedlogit.common.identity import COORDINATOR
 from fedlogit.common.transport.address import Broker
 from fedlogit.common.transport.amqp import Link, LockedError
 from fedlogit.common.transport.base import Delivery, Parcel
-from fedlogit.common.transport.bell import Bell
 from fedlogit.common.transport.topology import PREFETCH, Topology, routes
+from fedlogit.common.transport.wakeup import Wakeup
+from fedlogit.common.wire.identity import COORDINATOR
 
 __all__ = ["Broker", "RabbitTransport", "declare", "remove"]
 
@@ -79,7 +79,7 @@ class RabbitTransport:
         self._lock = lock
         self._declares = declares
         self._link: Link | None = None
-        self._bell = Bell()
+        self._wakeup = Wakeup()
         self._arrived: SimpleQueue[tuple[int, bytes]] = SimpleQueue()
         # The broker's tags start again with each connection, so a late ack could hit another
         # message. Ours never repeat.
@@ -93,10 +93,10 @@ class RabbitTransport:
 
         def deliver(tag: int, body: bytes) -> None:
             arrived.put((tag, body))
-            self._bell.ring()
+            self._wakeup.ring()
 
         label = self._topology.queue(self._name)
-        link = self._link = Link.open(self._broker, label, self._bell.ring)
+        link = self._link = Link.open(self._broker, label, self._wakeup.ring)
         try:
             if self._lock:
                 lock, classic = self._topology.lock(self._name), {"x-queue-type": "classic"}
@@ -122,7 +122,7 @@ class RabbitTransport:
         return taken
 
     def receive(self, timeout: float) -> list[Delivery]:
-        return self._bell.wait_for(self._take, timeout)
+        return self._wakeup.wait_for(self._take, timeout)
 
     def ack(self, deliveries: Sequence[Delivery]) -> None:
         link = self._connected()
@@ -130,7 +130,7 @@ class RabbitTransport:
             link.ack(tags)
 
     def wake(self) -> None:
-        self._bell.wake()
+        self._wakeup.wake()
 
     def close(self) -> None:
         link, self._link = self._link, None

@@ -9,7 +9,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from fedlogit.common.identity import COORDINATOR
+from fedlogit.common.wire.identity import COORDINATOR
 
 #: Deliveries that a party may hold unacknowledged.
 PREFETCH = 32

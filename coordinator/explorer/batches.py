@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 from pydantic import BaseModel
 
 from fedlogit.common.errors import FedlogitError, MessageError
-from fedlogit.common.escrow import Sizes, Tally, minorities, seeds_of
-from fedlogit.common.logic import Turn
-from fedlogit.common.messages import Batch, Share, Upload
+from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.wire.escrow import Contribution, Sizes, minorities, seeds_of
+from fedlogit.common.wire.messages import Batch, Share, Upload
 
 
 class Entry(BaseModel):
@@ -73,11 +73,11 @@ class Batches:
 
     def close(self, turn: Turn, sites: Sequence[str], sizes: Sizes) -> None:
         self.closed = _Closed(members={site: self.pending[site] for site in sites}, since=turn.now)
-        total = Tally.zeros(sizes)
+        total = Contribution.zeros(sizes)
         escrows: dict[str, list[bytes]] = {holder: [] for holder in self._holders}
         for site in sites:
             upload = turn.get(f"{self._key}/upload/{site}")
-            total += Tally.load(upload["masked"], sizes)
+            total += Contribution.load(upload["masked"], sizes)
             for holder, sealed in escrows.items():
                 sealed.append(upload["escrows"][holder])
             self.discard(turn, site)
@@ -99,7 +99,7 @@ class Batches:
         if self.closed is None or share.batch != self.number or not self.owes(holder):
             return
         for seed, pad in share.pads:
-            Tally.load(pad, sizes)
+            Contribution.load(pad, sizes)
             if seed not in seeds_of(holder, self._holders):
                 raise MessageError("it is for a seed that the sender does not hold")
         for seed, pad in share.pads:
@@ -108,16 +108,16 @@ class Batches:
         self.closed.answered[holder] = sorted(seeds)
         turn.put(f"{self._key}/closed/record", self.closed)
 
-    def open(self, turn: Turn, sizes: Sizes) -> tuple[Tally, dict[str, Entry]] | None:
+    def open(self, turn: Turn, sizes: Sizes) -> tuple[Contribution, dict[str, Entry]] | None:
         """The closed batch's sum and members, once the holders have given enough."""
         if self.closed is None:
             return None
         seeds = {seed for given in self.closed.answered.values() for seed in given}
         if len(seeds) < len(minorities(self._holders)):
             return None
-        total = Tally.load(turn.get(f"{self._key}/closed/masked"), sizes)
+        total = Contribution.load(turn.get(f"{self._key}/closed/masked"), sizes)
         for seed in seeds:
-            total -= Tally.load(turn.get(f"{self._key}/closed/pad/{seed}"), sizes)
+            total -= Contribution.load(turn.get(f"{self._key}/closed/pad/{seed}"), sizes)
         members, self.closed = self.closed.members, None
         if not total.counts(len(members)):
             raise FedlogitError("the key holders' pads did not open a batch")

@@ -6,21 +6,22 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import BaseModel
 
-from fedlogit.common.audit import timestamp
-from fedlogit.common.design import study_design
-from fedlogit.common.disclosure import Pooled, Rules, check_pooled
+from fedlogit.common.disclosure.cells import pooled_counts
+from fedlogit.common.disclosure.rules import Pooled, Rules, check_pooled
 from fedlogit.common.errors import FedlogitError, FitError, InputError, PolicyError
-from fedlogit.common.escrow import Sizes, Tally
-from fedlogit.common.logic import Turn
-from fedlogit.common.messages import Gaussian, Stage
-from fedlogit.common.profile import Profile, products, profile_size
-from fedlogit.common.ring import STANDARD, WIDE
+from fedlogit.common.runtime.audit import timestamp
+from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.ep import natural_size
-from fedlogit.common.study import Study
+from fedlogit.common.studies.design import study_design
+from fedlogit.common.studies.profile import Profile, products, profile_size
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.escrow import Contribution, Sizes
+from fedlogit.common.wire.messages import Gaussian, Stage
+from fedlogit.common.wire.ring import STANDARD, WIDE
 from fedlogit.coordinator.diagnosis import check_profile
-from fedlogit.coordinator.explorer.posterior import posterior_findings
-from fedlogit.coordinator.records import read_findings, save_findings
+from fedlogit.coordinator.explorer.posterior import posterior_result
+from fedlogit.coordinator.records import read_result, save_result
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,7 @@ class RunningModel:
         self._key, self._study, self._design = key, study, study_design(study)
         self._profile_size = profile_size(study, self._design)
         self.now = _Stored(**(turn.get(key) or {}))
-        self._findings = read_findings(turn, study.name) if self.now.version else None
+        self._result = read_result(turn, study.name) if self.now.version else None
 
     @property
     def opening(self) -> bool:
@@ -66,11 +67,11 @@ class RunningModel:
         return (InputError if self.now.bad_input else FedlogitError)(self.now.obstacle)
 
     def absorb(
-        self, turn: Turn, change: Tally, sites: Sequence[str], rules: Rules, exchanges: int
+        self, turn: Turn, change: Contribution, sites: Sequence[str], rules: Rules, exchanges: int
     ) -> None:
         """`sites` are those that have rows in the total, with this change."""
         now, study, design = self.now, self._study, self._design
-        total = change + Tally.load(now.total, self.sizes) if now.total else change
+        total = change + Contribution.load(now.total, self.sizes) if now.total else change
         now.total, now.posterior, now.obstacle = total.dump(), None, ""
         turn.put(self._key, now)
         profile = Profile.from_totals(WIDE.decode_exact(total.profile), study)
@@ -78,7 +79,7 @@ class RunningModel:
         try:
             if self.opening or not profile.rows:
                 check_profile(study, design, profile, whole=whole)
-            pooled = profile.pooled(study, design)
+            pooled = pooled_counts(profile, study, design)
             check_pooled(rules, pooled)
             now.pooled, now.counted = pooled, tuple(sites)
             if now.basis is not None:
@@ -98,15 +99,21 @@ class RunningModel:
         turn.put(self._key, self.now)
 
     def _publish(
-        self, turn: Turn, profile: Profile, basis: Basis, total: Tally, rules: Rules, exchanges: int
+        self,
+        turn: Turn,
+        profile: Profile,
+        basis: Basis,
+        total: Contribution,
+        rules: Rules,
+        exchanges: int,
     ) -> None:
         study, version = self._study, self.now.version + 1
-        natural, findings = posterior_findings(
+        natural, result = posterior_result(
             study, self._design, profile, basis, STANDARD.decode(total.factor[:-1]),
             version=version, time=timestamp(turn.now), min_cell=rules.min_cell,
-            earlier=self._findings,
+            earlier=self._result,
         )  # fmt: skip
         self.now.version, self.now.posterior = version, Gaussian(version=version, natural=natural)
-        self._findings = findings.model_copy(update={"exchanges": exchanges})
-        save_findings(turn, study.name, self._findings)
+        self._result = result.model_copy(update={"exchanges": exchanges})
+        save_result(turn, study.name, self._result)
         log.info("study %s: published version %d", study.name, version)

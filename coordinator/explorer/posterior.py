@@ -1,17 +1,17 @@
-"""From the sites' summed factors to a posterior, and from that to findings."""
+"""From the sites' summed factors to a posterior, and from that to result."""
 
 import numpy as np
 
-from fedlogit.common.design import Design
-from fedlogit.common.profile import Profile
-from fedlogit.common.results import Findings, Posterior, Version
-from fedlogit.common.schema import Floats
-from fedlogit.common.spelling import listed
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import listed
+from fedlogit.common.formulas.design import Design
 from fedlogit.common.stats import ep
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.study import Study
+from fedlogit.common.studies.profile import Profile
+from fedlogit.common.studies.results import Posterior, StudyResult, Version
+from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.diagnosis import aliasing, check_rank
-from fedlogit.coordinator.findings import coefficient_table, make_findings
+from fedlogit.coordinator.results import coefficient_table, make_result
 
 # The usual "weak" SDs of 2.5 or 10 move the estimate for a skewed marker by several SEs.
 DEFAULT_PRIOR_SD = 1000.0
@@ -67,7 +67,7 @@ def _thinned(history: list[Version]) -> list[Version]:
     return history[:drop] + history[drop + 1 :]
 
 
-def posterior_findings(
+def posterior_result(
     study: Study,
     design: Design,
     profile: Profile,
@@ -77,9 +77,9 @@ def posterior_findings(
     version: int,
     time: str,
     min_cell: int,
-    earlier: Findings | None,
-) -> tuple[Floats, Findings]:
-    """The posterior in natural form, and its findings as yet without the sites' freshness."""
+    earlier: StudyResult | None,
+) -> tuple[Floats, StudyResult]:
+    """The posterior in natural form, and its result as yet without the sites' freshness."""
     if not study.prior_variance:
         check_rank(design.names, ep.from_natural(factor)[1])
     prior = prior_precision(study, design, profile, basis)
@@ -99,7 +99,7 @@ def posterior_findings(
         if study.prior_variance
         else f"normal with SD {DEFAULT_PRIOR_SD:g} on standardised predictors"
     )
-    return natural, make_findings(
+    return natural, make_result(
         study, design, profile, {}, min_cell,
         method="explorer",
         converged=False,

@@ -6,32 +6,32 @@ an absent site holds one bulletin, however long it stays away.
 
 import math
 
-from fedlogit.common.disclosure import Rules, strictest
-from fedlogit.common.envelope import Keyring
+from fedlogit.common.disclosure.rules import Rules, strictest
 from fedlogit.common.errors import FedlogitError, MessageError
-from fedlogit.common.escrow import Tally, choose_holders, threshold
-from fedlogit.common.identity import Roster
-from fedlogit.common.logic import Turn
-from fedlogit.common.messages import Bulletin, Hello, Message, Share, Standing, Upload
-from fedlogit.common.results import Findings
+from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.escrow import Contribution, choose_holders, threshold
+from fedlogit.common.wire.identity import Roster
+from fedlogit.common.wire.messages import Bulletin, Hello, Message, Share, SiteStatus, Upload
 from fedlogit.coordinator.explorer.batches import Batches
 from fedlogit.coordinator.explorer.model import RunningModel
-from fedlogit.coordinator.explorer.outlook import Outlook
-from fedlogit.coordinator.explorer.seats import Patience, Seat
+from fedlogit.coordinator.explorer.progress import Progress
+from fedlogit.coordinator.explorer.sites import SiteState, Timeouts
 from fedlogit.coordinator.records import StudyRecord, latest_hello
 
-# While no site's seat changes, only the passing of time can matter.
+# While no site's state changes, only the passing of time can matter.
 _LOOK_SECONDS = 0.15
 _MAX_PHASES = 20
 
 
 class ExplorerRun:
     #: The study goes on until it is cancelled.
-    findings: Findings | None = None
+    result: StudyResult | None = None
 
-    def __init__(self, turn: Turn, record: StudyRecord, keys: Keyring, patience: Patience) -> None:
+    def __init__(self, turn: Turn, record: StudyRecord, keys: Keyring, timeouts: Timeouts) -> None:
         self.record = record
-        self._keys, self._patience = keys, patience
+        self._keys, self._timeouts = keys, timeouts
         self._roster: Roster | None = None
         self._looked_at = -math.inf
         self._key = key = f"run/{record.run}"
@@ -40,39 +40,39 @@ class ExplorerRun:
         self._holders = tuple(turn.get(f"{key}/holders"))
         self._model = RunningModel(turn, f"{key}/model", record.study)
         self._batches = Batches(turn, f"{key}/batches", self._holders)
-        self._seats = {site: self._seat(turn, site) for site in record.sites}
+        self._sites = {site: self._site_state(turn, site) for site in record.sites}
 
     def receive(self, turn: Turn, site: str, message: Message) -> None:
         self._follow_roster(turn)
-        if site not in self._seats or not isinstance(message, Upload | Share | Standing):
+        if site not in self._sites or not isinstance(message, Upload | Share | SiteStatus):
             raise MessageError("it has no place in this study")
-        seat = self._seats[site]
-        if seat.revoked:
+        peer = self._sites[site]
+        if peer.revoked:
             raise MessageError("the site was revoked")
         if isinstance(message, Share):
             self._batches.add_share(turn, site, message, self._model.sizes)
-        elif isinstance(message, Standing):
-            if seat.standing is None or message.number > seat.standing.number:
-                seat.standing = message
-        elif message.number > seat.received:
-            if message.after > seat.included:
+        elif isinstance(message, SiteStatus):
+            if peer.standing is None or message.number > peer.standing.number:
+                peer.standing = message
+        elif message.number > peer.received:
+            if message.after > peer.included:
                 self._send_bulletin(turn, site)  # which shows the site that we were restored
             elif message.phase == self._model.now.phase:
-                Tally.load(message.masked, self._model.sizes)
+                Contribution.load(message.masked, self._model.sizes)
                 if set(message.escrows) != set(self._holders):
                     raise MessageError("its pad is not in escrow with the study's key holders")
                 self._batches.add(turn, site, message)
-            seat.received, seat.rules = message.number, message.rules
-        seat.last_seen = turn.now
+            peer.received, peer.rules = message.number, message.rules
+        peer.last_seen = turn.now
         self._save(turn, site)
 
     def hello(self, turn: Turn, site: str, hello: Hello) -> None:
         self._follow_roster(turn)
-        seat = self._seats.get(site)
-        if seat is not None:
-            seat.hello, seat.leaving, seat.last_seen = hello.number, hello.leaving, turn.now
+        peer = self._sites.get(site)
+        if peer is not None:
+            peer.hello, peer.leaving, peer.last_seen = hello.number, hello.leaving, turn.now
             if not hello.again:
-                seat.arrived = turn.now
+                peer.arrived = turn.now
             while self._advance(turn):
                 pass
             self._send_bulletin(turn, site)
@@ -83,24 +83,24 @@ class ExplorerRun:
             return False
         advanced = self._advance(turn)
         for site in self._unrevoked():
-            seat = self._seats[site]
-            if seat.answered and seat.told != self._contents(site):
+            peer = self._sites[site]
+            if peer.answered and peer.told != self._contents(site):
                 self._send_bulletin(turn, site)
-        outlook = Outlook(
-            self._seats, self._model, self._batches, self._rules(), self._patience, turn.now
+        progress = Progress(
+            self._sites, self._model, self._batches, self._rules(), self._timeouts, turn.now
         )
-        outlook.update(turn, self.record)
+        progress.update(turn, self.record)
         self._looked_at = -math.inf if advanced else turn.now
         return advanced
 
-    def _seat(self, turn: Turn, site: str) -> Seat:
+    def _site_state(self, turn: Turn, site: str) -> SiteState:
         if stored := turn.get(f"{self._key}/seat/{site}"):
-            return Seat(**stored)
+            return SiteState(**stored)
         hello = latest_hello(turn, site)
-        return Seat(hello=hello.number, leaving=hello.leaving)
+        return SiteState(hello=hello.number, leaving=hello.leaving)
 
     def _unrevoked(self) -> list[str]:
-        return [site for site, seat in self._seats.items() if not seat.revoked]
+        return [site for site, peer in self._sites.items() if not peer.revoked]
 
     def _follow_roster(self, turn: Turn) -> None:
         """Admitted sites join. A revoked site's contribution stays, as an absent site's does."""
@@ -108,12 +108,12 @@ class ExplorerRun:
             return
         self._roster, self._looked_at = self._keys.roster, -math.inf
         record, sites = self.record, self._roster.sites
-        if record.study.sites is None and (new := [s for s in sites if s not in self._seats]):
-            self._seats |= {site: self._seat(turn, site) for site in new}
-            record.sites = tuple(self._seats)
+        if record.study.sites is None and (new := [s for s in sites if s not in self._sites]):
+            self._sites |= {site: self._site_state(turn, site) for site in new}
+            record.sites = tuple(self._sites)
             record.save(turn)
-        for site in set(self._seats) - set(sites):
-            self._seats[site].revoked = True
+        for site in set(self._sites) - set(sites):
+            self._sites[site].revoked = True
             if not self._batches.withdraws(site):
                 self._batches.discard(turn, site)
         if len(set(self._holders) & set(sites)) < threshold(self._holders):
@@ -122,7 +122,7 @@ class ExplorerRun:
     def _rules(self) -> Rules:
         """The strictest among the sites that have uploaded."""
         return strictest(
-            s.rules for s in self._seats.values() if s.rules and s.state != "withdrawn"
+            s.rules for s in self._sites.values() if s.rules and s.state != "withdrawn"
         )
 
     def _advance(self, turn: Turn) -> bool:
@@ -135,24 +135,24 @@ class ExplorerRun:
             return False
         change, members = opened
         for site, entry in members.items():
-            self._seats[site].included = entry.number
+            self._sites[site].included = entry.number
             if entry.news:
-                self._seats[site].updated = None if entry.withdrawal else turn.now
+                self._sites[site].updated = None if entry.withdrawal else turn.now
             self._save(turn, site)
         phase, sites = model.now.phase, self._contributors()
         model.absorb(turn, change, sites, self._rules(), self._batches.number)
         if model.now.phase > phase:
             self._begin_phase(turn)
-        elif model.opening and len(sites) == len(self._seats):
+        elif model.opening and len(sites) == len(self._sites):
             raise model.obstacle()
         return True
 
     def _contributors(self) -> list[str]:
-        return [site for site, seat in self._seats.items() if seat.updated is not None]
+        return [site for site, peer in self._sites.items() if peer.updated is not None]
 
     def _begin_phase(self, turn: Turn) -> None:
-        for site, seat in self._seats.items():
-            seat.updated = None
+        for site, peer in self._sites.items():
+            peer.updated = None
             self._batches.discard(turn, site)
             self._save(turn, site)
 
@@ -161,7 +161,7 @@ class ExplorerRun:
         if batches.closed or not batches.pending:
             return False
         for site in list(batches.pending):
-            if self._seats[site].state == "withdrawn" and self._seats[site].updated is None:
+            if self._sites[site].state == "withdrawn" and self._sites[site].updated is None:
                 batches.discard(turn, site)
         if not (sites := batches.quorum(self._known_to_holders)):
             return False
@@ -170,7 +170,7 @@ class ExplorerRun:
                 return False
             self._check_withdrawals(sites)
         # A site's profile is the same in each phase, so totals over different sites would show it.
-        elif missing := set(model.now.counted or self._seats) - set(sites):
+        elif missing := set(model.now.counted or self._sites) - set(sites):
             if self._start_waits_for(missing, sites, turn.now):
                 return False
             if model.now.counted:  # without them, the pooled rules may no longer hold
@@ -186,27 +186,27 @@ class ExplorerRun:
         return True
 
     def _start_waits_for(self, missing: set[str], sites: list[str], now: float) -> bool:
-        seats, pending, patience = self._seats, self._batches.pending, self._patience
-        awaited = [seats[site] for site in missing if not seats[site].out]
+        states, pending, timeouts = self._sites, self._batches.pending, self._timeouts
+        awaited = [states[site] for site in missing if not states[site].out]
         if not awaited or self.record.study.wait_for_all:
             return bool(awaited)
-        if any(seat.state == "working" and seat.present(now, patience) for seat in awaited):
+        if any(peer.state == "working" and peer.present(now, timeouts) for peer in awaited):
             return True
-        waited = sum(seats[site].has_waited(pending[site].since, now, patience) for site in sites)
+        waited = sum(states[site].has_waited(pending[site].since, now, timeouts) for site in sites)
         return waited < min(pending[site].min_sites for site in sites)
 
     def _more_are_coming(self, sites: list[str], now: float) -> bool:
-        if any(self._seats[site].leaving for site in sites):
+        if any(self._sites[site].leaving for site in sites):
             return False
         return any(
-            seat.awaited(now, self._patience.batch) or (seat.answered and self._unsent(site))
+            peer.awaited(now, self._timeouts.batch) or (peer.answered and self._unsent(site))
             for site in self._unrevoked()
-            if site not in self._batches.pending and not (seat := self._seats[site]).leaving
+            if site not in self._batches.pending and not (peer := self._sites[site]).leaving
         )
 
     def _unsent(self, site: str) -> bool:
         """The site is about to be sent a posterior, and will soon have news."""
-        return self._seats[site].told[:2] != self._contents(site)[:2]
+        return self._sites[site].told[:2] != self._contents(site)[:2]
 
     def _check_withdrawals(self, sites: list[str]) -> None:
         """What is left of the total is a sum like any other, and needs enough sites in it."""
@@ -219,14 +219,14 @@ class ExplorerRun:
 
     def _known_to_holders(self, site: str) -> bool:
         """A holder can check an upload only from a site whose keys it has pinned."""
-        standings = [self._seats[holder].standing for holder in self._holders]
+        standings = [self._sites[holder].standing for holder in self._holders]
         knowing = sum(s is None or s.peers is None or site in s.peers for s in standings)
         return knowing >= threshold(self._holders)
 
     def _refresh(self, site: str) -> int | None:
-        batches, seat = self._batches, self._seats[site]
+        batches, peer = self._batches, self._sites[site]
         wanted = batches.has_news and not batches.closed and site not in batches.pending
-        if wanted and seat.updated is not None and not batches.quorum(self._known_to_holders):
+        if wanted and peer.updated is not None and not batches.quorum(self._known_to_holders):
             return batches.number + 1
         return None
 
@@ -236,25 +236,25 @@ class ExplorerRun:
         return (
             model.now.phase,
             model.version,
-            self._seats[site].included,
+            self._sites[site].included,
             batch,
             self._refresh(site),
-            len(self._seats),
+            len(self._sites),
         )
 
     def _send_bulletin(self, turn: Turn, site: str) -> None:
-        seat, now = self._seats[site], self._model.now
-        seat.serial, seat.sent_at = turn.next_number("bulletin"), turn.now
-        seat.told = self._contents(site)
+        peer, now = self._sites[site], self._model.now
+        peer.serial, peer.sent_at = turn.next_number("bulletin"), turn.now
+        peer.told = self._contents(site)
         self._save(turn, site)
         bulletin = Bulletin(
             run=self.record.run,
             study=self.record.study,
             holders=self._holders,
-            serial=seat.serial,
-            hello=seat.hello,
-            received=seat.received,
-            included=seat.included,
+            serial=peer.serial,
+            hello=peer.hello,
+            received=peer.received,
+            included=peer.included,
             sites=len(self._unrevoked()),
             phase=now.phase,
             stage=now.stage,
@@ -268,5 +268,5 @@ class ExplorerRun:
         turn.send(site, bulletin)
 
     def _save(self, turn: Turn, site: str) -> None:
-        turn.put(f"{self._key}/seat/{site}", self._seats[site])
+        turn.put(f"{self._key}/seat/{site}", self._sites[site])
         self._looked_at = -math.inf

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedlogit.common.errors import FitError, InputError
-from fedlogit.common.extension import job, residual_sd
-from fedlogit.common.profile import Profile
+from fedlogit.common.extension.options import job, residual_sd
 from fedlogit.common.stats.basis import Basis
+from fedlogit.common.studies.profile import Profile
+from fedlogit.coordinator.fitting.newton import Fit, fit_linear, fit_logistic, sums_of
 from fedlogit.coordinator.routine import Context, Routine, both
-from fedlogit.coordinator.routines.newton import Fit, fit_linear, fit_logistic, sums_of
 
 # A departure is clear when it passes both this many standard errors and this size: in log odds,
 # in residual SDs, or as a share of the slope or of the residual SD.

@@ -3,19 +3,19 @@
 import math
 from collections.abc import Iterator, Sequence
 
-from fedlogit.common.design import Design
-from fedlogit.common.extension import external_size, job, marker_factors
-from fedlogit.common.formula import Term, parse
-from fedlogit.common.results import Coefficient
-from fedlogit.common.spelling import listed, quoted
-from fedlogit.common.study import Study
+from fedlogit.common.base.spelling import listed, quoted
+from fedlogit.common.extension.options import external_size, job, marker_factors
+from fedlogit.common.formulas.design import Design
+from fedlogit.common.formulas.formula import Term
+from fedlogit.common.studies.results import Coefficient
+from fedlogit.common.studies.study import Study
 
 _INSTEAD = "Compare with the direct fit, or with --estimator cspml."
 
 
 def of_the_study(study: Study, design: Design, synthetic_rows: int) -> Iterator[str]:
     imputed, model = marker_factors(study), job(study).external
-    known = [_spanned(term) for term in parse(model.formula).terms] if model else None
+    known = [_spanned(term) for term in model.parsed.terms] if model else None
     extra = [
         term.name
         for term in design.formula.terms

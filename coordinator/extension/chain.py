@@ -5,15 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import InputError
-from fedlogit.common.imputation import Step
-from fedlogit.common.schema import Floats
-from fedlogit.common.spelling import quoted
+from fedlogit.common.extension.imputation import Step
 from fedlogit.common.stats.linalg import aliased_columns, from_triangle, inverse, triangle_size
-from fedlogit.coordinator.extension.survey import Survey
+from fedlogit.coordinator.extension.profile import ExtensionProfile
+from fedlogit.coordinator.fitting.firth import fit_firth
+from fedlogit.coordinator.fitting.newton import Fit
 from fedlogit.coordinator.routine import Routine, ask, together
-from fedlogit.coordinator.routines.firth import fit_firth
-from fedlogit.coordinator.routines.newton import Fit
 
 # In standard errors. The draws will scatter a whole one.
 _TOLERANCE = 0.05
@@ -37,18 +37,18 @@ def draw(fit: Fit, df: int | None, random: np.random.Generator, count: int) -> F
     return np.hstack([fit.beta + sd * (normal @ np.linalg.cholesky(fit.covariance).T), sd])
 
 
-def fit_chain(survey: Survey) -> Routine[list[MarkerModel]]:
-    links, size = survey.columns.links, len(survey.columns.all)
+def fit_chain(profile: ExtensionProfile) -> Routine[list[MarkerModel]]:
+    links, size = profile.columns.links, len(profile.columns.all)
     used = sorted({j for link in links for j in (link.target, *link.predictors)})
-    arguments = {"chain": survey.chain, "basis": survey.basis, "columns": used}
+    arguments = {"chain": profile.chain, "basis": profile.basis, "columns": used}
     total = yield from ask("marker_products", triangle_size(len(used)), **arguments)
     products = np.zeros((size, size))
     products[np.ix_(used, used)] = from_triangle(total)
-    return (yield from together(_fit(survey, products, link) for link in range(len(links))))
+    return (yield from together(_fit(profile, products, link) for link in range(len(links))))
 
 
-def _fit(survey: Survey, products: Floats, number: int) -> Routine[MarkerModel]:
-    link, n = survey.columns.links[number], survey.rows
+def _fit(profile: ExtensionProfile, products: Floats, number: int) -> Routine[MarkerModel]:
+    link, n = profile.columns.links[number], profile.rows
     aliased = aliased_columns(products[np.ix_(link.predictors, link.predictors)])
     kept = [j for k, j in enumerate(link.predictors) if k not in aliased]
     if n <= len(kept):
@@ -56,7 +56,7 @@ def _fit(survey: Survey, products: Floats, number: int) -> Routine[MarkerModel]:
             f"the imputation model of {quoted(link.factor.name)} has {len(kept)} terms, and so "
             f"needs more than {n} rows"
         )
-    step = Step(predictors=kept, binary=survey.is_binary(link.target))
+    step = Step(predictors=kept, binary=profile.is_binary(link.target))
     covariance = inverse(products[np.ix_(kept, kept)])
     beta = covariance @ products[kept, link.target]
     if not step.binary:
@@ -64,15 +64,15 @@ def _fit(survey: Survey, products: Floats, number: int) -> Routine[MarkerModel]:
         return MarkerModel(step, Fit(beta, covariance, max(float(squares), 0)))
 
     # The least squares fit is the first Newton step from the null model.
-    rate, null = float(survey.mean[link.target]), np.zeros(len(kept))
+    rate, null = float(profile.mean[link.target]), np.zeros(len(kept))
     null[0] = math.log(rate / (1 - rate))
     null_deviance = -2 * n * (rate * math.log(rate) + (1 - rate) * math.log1p(-rate))
     # Firth's penalty keeps the fit finite where X or Y separates the marker.
     fit = yield from fit_firth(
         "marker_likelihood",
-        {"chain": survey.chain, "basis": survey.basis, "columns": kept, "link": number},
-        null + beta / survey.sd[link.target],
-        [survey.columns.names[j] for j in kept],
+        {"chain": profile.chain, "basis": profile.basis, "columns": kept, "link": number},
+        null + beta / profile.sd[link.target],
+        [profile.columns.names[j] for j in kept],
         n,
         tolerance=_TOLERANCE,
         fallback=(null, null_deviance),

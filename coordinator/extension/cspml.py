@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
-from fedlogit.common.extension import external_size
-from fedlogit.common.schema import Floats
-from fedlogit.common.stats import cspml as saddle
+from fedlogit.common.extension import cspml as saddle
+from fedlogit.common.extension.cspml import Constraint, Saddle
+from fedlogit.common.extension.options import external_size
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.stats.cspml import Constraint, Saddle
 from fedlogit.common.stats.linalg import aliased_columns, from_triangle, inverse, triangle_size
 from fedlogit.common.stats.newton import Newton, Sums
 from fedlogit.coordinator.extension.estimate import Estimate
-from fedlogit.coordinator.extension.survey import Survey
+from fedlogit.coordinator.extension.profile import ExtensionProfile
+from fedlogit.coordinator.fitting.newton import sums_of
 from fedlogit.coordinator.routine import Context, Routine, ask, both
-from fedlogit.coordinator.routines.newton import sums_of
 
 _MAX_ROUNDS = 100
 _START_ROUNDS = 25
@@ -25,13 +25,13 @@ _START_PULL = 100.0
 
 
 class Cspml:
-    def __init__(self, context: Context, survey: Survey) -> None:
-        self._context, self._rows = context, survey.rows
+    def __init__(self, context: Context, profile: ExtensionProfile) -> None:
+        self._context, self._rows = context, profile.rows
         self._gaussian = context.study.family == "gaussian"
-        columns = survey.columns.external
-        self._basis = survey.basis.select(columns)
+        columns = profile.columns.external
+        self._basis = profile.basis.select(columns)
         if 0 not in columns:  # without an intercept, centring would change the constraint
-            size = np.hypot(survey.mean, survey.sd)[columns]
+            size = np.hypot(profile.mean, profile.sd)[columns]
             self._basis = Basis(centre=np.zeros(len(columns)), scale=np.where(size > 0, size, 1.0))
         self._kept = list(range(len(columns)))
         self._score_variance = np.empty((0, 0))

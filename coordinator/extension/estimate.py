@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 
 
 @dataclass(frozen=True)

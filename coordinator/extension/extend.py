@@ -5,20 +5,20 @@ from collections.abc import Callable
 import numpy as np
 
 from fedlogit.common.errors import SeparationError
-from fedlogit.common.extension import job, markers
-from fedlogit.common.profile import Profile
-from fedlogit.common.results import ExtensionSummary, Findings
+from fedlogit.common.extension.options import job, markers
+from fedlogit.common.studies.profile import Profile
+from fedlogit.common.studies.results import ExtensionSummary, StudyResult
 from fedlogit.coordinator.extension import cautions
 from fedlogit.coordinator.extension.calibration import Calibration, calibration
 from fedlogit.coordinator.extension.chain import fit_chain
 from fedlogit.coordinator.extension.cspml import Cspml
 from fedlogit.coordinator.extension.estimate import Estimate
-from fedlogit.coordinator.extension.survey import Survey, survey
+from fedlogit.coordinator.extension.profile import ExtensionProfile, extension_profile
 from fedlogit.coordinator.extension.synthetic import replicates, synthetic
-from fedlogit.coordinator.findings import coefficient, make_findings
+from fedlogit.coordinator.fitting.glore import SHARED, SHARED_FIRTH, Glore
+from fedlogit.coordinator.fitting.newton import Fit
+from fedlogit.coordinator.results import coefficient, make_result
 from fedlogit.coordinator.routine import Context, Routine, both
-from fedlogit.coordinator.routines.glore import SHARED, SHARED_FIRTH, Glore
-from fedlogit.coordinator.routines.newton import Fit
 
 _SHARED = {
     "synthetic": "Masked sums: the imputation models' cross-products, and the deviance, gradient "
@@ -32,7 +32,7 @@ _SEPARATED = "The real rows are separated, so Firth's penalty was used."
 Estimator = Callable[[Fit, bool], Routine[Estimate]]
 
 
-def extend(context: Context, profile: Profile) -> Routine[Findings]:
+def extend(context: Context, profile: Profile) -> Routine[StudyResult]:
     study, design, before = context.study, context.design, context.exchanges
     method, glore = job(study).estimator, Glore(context, profile)
     direct, (estimator, external) = yield from both(_direct(glore), _prepare(context, profile))
@@ -68,7 +68,7 @@ def extend(context: Context, profile: Profile) -> Routine[Findings]:
         external_calibration_intercept=external.intercept,
         external_calibration_slope=external.slope,
     )
-    return make_findings(
+    return make_result(
         study, design, profile, context.notes, context.rules.min_cell,
         method=method,
         converged=True,
@@ -85,22 +85,22 @@ def extend(context: Context, profile: Profile) -> Routine[Findings]:
     )  # fmt: skip
 
 
-def _direct(glore: Glore) -> Routine[Findings]:
+def _direct(glore: Glore) -> Routine[StudyResult]:
     try:
-        return (yield from glore.findings())
+        return (yield from glore.result())
     except SeparationError:
         glore.firth = True
-    return (yield from glore.findings())
+    return (yield from glore.result())
 
 
 def _prepare(context: Context, profile: Profile) -> Routine[tuple[Estimator, Calibration]]:
     """All that does not need the direct fit, and so can share its rounds."""
     # First, as the disclosure rules may forbid any other sum over its columns.
-    columns = yield from survey(context, profile)
+    columns = yield from extension_profile(context, profile)
     return (yield from both(_estimator(context, columns), calibration(context, profile)))
 
 
-def _estimator(context: Context, columns: Survey) -> Routine[Estimator]:
+def _estimator(context: Context, columns: ExtensionProfile) -> Routine[Estimator]:
     if job(context.study).estimator == "cspml":
         constrained = Cspml(context, columns)
         yield from constrained.prepare()

@@ -6,21 +6,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedlogit.common.extension import external_size, job
-from fedlogit.common.imputation import Imputation
-from fedlogit.common.limits import MAX_PAYLOAD_BYTES, MAX_REPLICATES
-from fedlogit.common.ring import STANDARD
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES, MAX_REPLICATES
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.extension.imputation import Imputation
+from fedlogit.common.extension.options import external_size, job
 from fedlogit.common.stats.linalg import inverse
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.rubin import pool
-from fedlogit.common.study import Study
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.ring import STANDARD
 from fedlogit.coordinator.extension.chain import MarkerModel, draw
 from fedlogit.coordinator.extension.estimate import Estimate
-from fedlogit.coordinator.extension.survey import Survey
+from fedlogit.coordinator.extension.profile import ExtensionProfile
+from fedlogit.coordinator.fitting.firth import fit_firth
+from fedlogit.coordinator.fitting.newton import Evaluate, Fit, fit_logistic, sums_of
 from fedlogit.coordinator.routine import Ask, Context, Routine, T, together
-from fedlogit.coordinator.routines.firth import fit_firth
-from fedlogit.coordinator.routines.newton import Evaluate, Fit, fit_logistic, sums_of
 
 DEFAULT_REPLICATES = 10
 # The last step of each fit, in standard errors. Less than the square of this is left after it.
@@ -37,14 +37,18 @@ def replicates(study: Study, rows: int) -> int:
 
 
 def synthetic(
-    context: Context, survey: Survey, chain: Sequence[MarkerModel], direct: Fit, firth: bool
+    context: Context,
+    profile: ExtensionProfile,
+    chain: Sequence[MarkerModel],
+    direct: Fit,
+    firth: bool,
 ) -> Routine[Estimate]:
     """Unless the direct fit needed `firth`, no completed data set is separated."""
-    study, names, n = context.study, context.design.names, survey.rows
+    study, names, n = context.study, context.design.names, profile.rows
     copies, count = replicates(study, n), job(study).imputations
     plan = Imputation(
-        chain=survey.chain,
-        basis=survey.basis,
+        chain=profile.chain,
+        basis=profile.basis,
         steps=[model.step for model in chain],
         replicates=copies,
         # Rubin's variance allows for the noise of n S drawn outcomes. An external study of known
@@ -53,7 +57,7 @@ def synthetic(
     )
     gaussian, random = study.family == "gaussian", np.random.default_rng(study.seed)
     models = [(model.fit, not model.step.binary) for model in chain]
-    models += [(direct, gaussian)] * survey.chain.weighted
+    models += [(direct, gaussian)] * profile.chain.weighted
     draws = np.hstack(
         [draw(fit, n - len(fit.beta) if linear else None, random, count) for fit, linear in models]
     )

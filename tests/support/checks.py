@@ -2,7 +2,7 @@
 
 import hashlib
 
-from fedlogit.common.messages import Answer, Bulletin, Share, Upload
+from fedlogit.common.wire.messages import Answer, Bulletin, Share, Upload
 
 
 def opened_batches(world):

@@ -7,15 +7,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedlogit.common.design import study_design
+import fedlogit.worker.tasks  # noqa: F401  (it offers every site function)
+from fedlogit.common.intake.checks import check_study
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.study_file import check_study
+from fedlogit.common.studies.design import study_design
+from fedlogit.coordinator.analysis import analyse
 from fedlogit.coordinator.routine import Context
-from fedlogit.coordinator.routines.analysis import analyse
 from fedlogit.worker.answers.registry import FUNCTIONS, Site
-from fedlogit.worker.policy import UNRESTRICTED
+from fedlogit.worker.disclosure.policy import UNRESTRICTED
 from fedlogit.worker.reading.source import Batch
-from fedlogit.worker.rows import complete_rows
+from fedlogit.worker.sums.rows import complete_rows
 
 
 def site_of(study, columns, name="site"):

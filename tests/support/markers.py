@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 from scipy.special import expit
 
-from fedlogit.common.study import Study
+from fedlogit.common.studies.study import Study
 from support.direct import run_directly
 
 FORMULA = "y ~ x + g + b"

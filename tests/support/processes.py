@@ -7,7 +7,7 @@ import time
 from contextlib import ExitStack
 
 from fedlogit import Result
-from fedlogit.common.results import Findings
+from fedlogit.common.studies.results import StudyResult
 from fedlogit.federation import status, studies
 from fedlogit.federation.home import Home
 from support.cohorts import FORMULA
@@ -90,7 +90,7 @@ class Parties(ExitStack):
     def printed_result(self, name):
         done = cli("result", self.hub, name, "--wait", 120, "--json")
         assert done.returncode == 0, done.stderr
-        return Result(Findings(**json.loads(done.stdout)))
+        return Result(StudyResult(**json.loads(done.stdout)))
 
     def settled_at(self, name, rows):
         eventually(lambda: self.result(name).n == rows)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from fedlogit.common.study import Study
+from fedlogit.common.studies.study import Study
 from support.direct import run_directly
 from support.markers import printed
 

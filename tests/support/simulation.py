@@ -8,20 +8,20 @@ import itertools
 import random
 from dataclasses import dataclass
 
-from fedlogit.common.envelope import Keyring
 from fedlogit.common.errors import BrokerError
-from fedlogit.common.identity import COORDINATOR, Identity, Roster
-from fedlogit.common.logic import Command
-from fedlogit.common.messages import decode
-from fedlogit.common.runtime import Party
-from fedlogit.common.store import Store
-from fedlogit.common.study import Study
+from fedlogit.common.runtime.logic import Command
+from fedlogit.common.runtime.party import Party
+from fedlogit.common.runtime.store import Store
+from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.base import Delivery
+from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
+from fedlogit.common.wire.messages import decode
 from fedlogit.coordinator.coordinator import CoordinatorLogic
-from fedlogit.coordinator.records import current_findings, read_record
+from fedlogit.coordinator.records import current_result, read_record
 from fedlogit.coordinator.submission import evaluation, submission
-from fedlogit.worker.gate import Gate, engagements
-from fedlogit.worker.policy import Policy
+from fedlogit.worker.disclosure.gate import Gate, site_studies
+from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.site import SiteLogic
 from support.cohorts import FORMULA, LiveData
 
@@ -254,22 +254,22 @@ class World:
         store.queue_command(evaluation(store, self.record(name), self.roster))
 
     def decide(self, site, action):
-        for each in engagements(self.stores[site]):
+        for each in site_studies(self.stores[site]):
             command = Command(action=action, study=each.study.name, detail={"run": each.run})
             self.stores[site].queue_command(command)
 
     def record(self, name="study"):
         return read_record(self.stores[COORDINATOR], name)
 
-    def findings(self, name="study"):
-        return current_findings(self.stores[COORDINATOR], self.record(name))
+    def result(self, name="study"):
+        return current_result(self.stores[COORDINATOR], self.record(name))
 
     def outcome(self, formula=FORMULA, **fields):
-        """Submit a study and run it. Returns its findings, or raises what the analyst is told."""
+        """Submit a study and run it. Returns its result, or raises what the analyst is told."""
         self.submit(formula, **fields)
         self.run()
         record = self.record(fields.get("name", "study"))
         if record.error:
             raise record.as_error()
         assert record.state in ("finished", "settled"), record
-        return self.findings(record.study.name)
+        return self.result(record.study.name)

@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from fedlogit.common.study import Study
+from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.exchange import Exchange
 from fedlogit.worker.answers.registry import FUNCTIONS
-from fedlogit.worker.policy import Policy
+from fedlogit.worker.disclosure.policy import Policy
 from support.direct import site_of
 
 

@@ -4,8 +4,8 @@ from fractions import Fraction
 
 import numpy as np
 
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError, PolicyError
-from fedlogit.common.schema import Floats
 from fedlogit.common.stats.grouping import (
     MAX_DECIMALS,
     MAX_GROUPS,
@@ -18,9 +18,9 @@ from fedlogit.common.stats.grouping import (
 )
 from fedlogit.common.stats.logistic import logistic_terms
 from fedlogit.common.stats.newton import Sums
-from fedlogit.common.study import Study
+from fedlogit.common.studies.study import Study
 from fedlogit.worker.answers.registry import Site, answers
-from fedlogit.worker.predictions import Ranked, rank
+from fedlogit.worker.sums.predictions import Ranked, rank
 
 # Rows at a time, so that the temporaries stay in the cache.
 _BLOCK = 2**14
@@ -100,7 +100,7 @@ def grouped_outcomes(
     if (counts > rows).any():
         raise FedlogitError("the pooled counts of the evaluation do not fit the site's rows")
     ranks = np.repeat(np.cumsum(weights) - weights / 2, counts)
-    return own.tally(ends[groups - 1], ends[groups[deciles - 1] - 1], ranks).to_vector()
+    return own.outcome_counts(ends[groups - 1], ends[groups[deciles - 1] - 1], ranks).to_vector()
 
 
 @answers(when=evaluates)

@@ -1,10 +1,10 @@
 """Firth's penalised likelihood at a site."""
 
-from fedlogit.common.schema import Floats
-from fedlogit.common.study import Study
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.studies.study import Study
 from fedlogit.worker.answers.glore import fits, submodel
 from fedlogit.worker.answers.registry import Site, answers
-from fedlogit.worker.firth import firth_sums
+from fedlogit.worker.sums.firth import firth_sums
 
 
 def _penalises(study: Study) -> bool:

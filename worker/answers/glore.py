@@ -4,15 +4,15 @@ from fractions import Fraction
 
 import numpy as np
 
-from fedlogit.common.profile import product_sums
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
-from fedlogit.common.study import Study
+from fedlogit.common.studies.profile import product_sums
+from fedlogit.common.studies.study import Study
 from fedlogit.worker.answers.registry import Site, answers
-from fedlogit.worker.likelihood import likelihood_sums, local_fit
-from fedlogit.worker.profile import local_profile
-from fedlogit.worker.rows import Rows
+from fedlogit.worker.sums.likelihood import likelihood_sums, local_fit
+from fedlogit.worker.sums.profile import local_profile
+from fedlogit.worker.sums.rows import Rows
 
 
 def fits(study: Study) -> bool:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from fedlogit.common.design import Design
-from fedlogit.common.envelope import Keyring
-from fedlogit.common.messages import Mode
+from fedlogit.common.formulas.design import Design
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.study import Study
-from fedlogit.worker.policy import Policy
-from fedlogit.worker.rows import Rows
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.messages import Mode
+from fedlogit.worker.disclosure.policy import Policy
+from fedlogit.worker.sums.rows import Rows
 
 F = TypeVar("F", bound=Callable[..., Any])
 

@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from fedlogit.common.disclosure import Pooled, check_pooled
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.disclosure.rules import Pooled, check_pooled
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.stats.logistic import logistic_terms
-from fedlogit.common.study import Study
-from fedlogit.common.wire import pack
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.packing import pack
 from fedlogit.worker.answers.registry import Site, answers
-from fedlogit.worker.likelihood import likelihood_sums, linear_predictor
-from fedlogit.worker.rows import Rows
+from fedlogit.worker.sums.likelihood import likelihood_sums, linear_predictor
+from fedlogit.worker.sums.rows import Rows
 
 # A risk of one half, give or take rounding error, predicts no event.
 _EVENT_ABOVE = 1e-9

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from fedlogit.common.base.limits import MAX_SHARED_PREDICTIONS
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError, PolicyError
-from fedlogit.common.limits import MAX_SHARED_PREDICTIONS
-from fedlogit.common.schema import Floats
 from fedlogit.common.stats.grouping import DECILES, MAX_GROUPS, Ints, gather, group_size
-from fedlogit.common.study import Study
-from fedlogit.common.wire import digest, pack, unpack
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.packing import digest, pack, unpack
 from fedlogit.worker.answers.evaluation import ranked
 from fedlogit.worker.answers.registry import Site, answers
 
@@ -55,7 +55,7 @@ def _groups(eta: Floats, deciles: Ints, min_group: int) -> Ints:
 def ranked_outcomes(
     site: Site, coefficients: Floats, min_group: int, relayed: dict[str, bytes]
 ) -> Floats:
-    """A Tally, filled up to MAX_GROUPS and DECILES, then for each group if it ends within a tie."""
+    """OutcomeCounts, filled to MAX_GROUPS and DECILES, then whether each group ends in a tie."""
     own = ranked(site, coefficients, _DECIMALS)
     pieces = [
         own.eta if peer == site.name else _opened(site, peer, relayed[peer], coefficients)
@@ -78,13 +78,13 @@ def ranked_outcomes(
             places += piece.searchsorted(own.eta, "right" if i < turn else "left")
 
     ranks = (eta.searchsorted(own.eta, "left") + eta.searchsorted(own.eta, "right")) / 2
-    tally = own.tally(places.searchsorted(groups), places.searchsorted(deciles), ranks)
+    outcomes = own.outcome_counts(places.searchsorted(groups), places.searchsorted(deciles), ranks)
     filled = replace(
-        tally,
-        events=_filled(tally.events, MAX_GROUPS),
-        others=_filled(tally.others, MAX_GROUPS),
-        expected_events=_filled(tally.expected_events, DECILES),
-        expected_others=_filled(tally.expected_others, DECILES),
+        outcomes,
+        events=_filled(outcomes.events, MAX_GROUPS),
+        others=_filled(outcomes.others, MAX_GROUPS),
+        expected_events=_filled(outcomes.expected_events, DECILES),
+        expected_others=_filled(outcomes.expected_others, DECILES),
     )
     in_tie = (eta[groups[:-1] - 1] == eta[groups[:-1]]).astype(float)
     return np.append(filled.to_vector(), _filled(in_tie, MAX_GROUPS))

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats import ep
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.logistic import logistic_terms
-from fedlogit.worker.blocks import centred_blocks, in_parallel
 from fedlogit.worker.explorer.segment import Segment
-from fedlogit.worker.likelihood import local_fit
+from fedlogit.worker.sums.blocks import centred_blocks, in_parallel
+from fedlogit.worker.sums.likelihood import local_fit
 
 _MAX_SWEEPS = 100
 # A precision. Factors made under a firmer prior hold a skewed marker back for several rounds.

@@ -5,17 +5,22 @@ from collections.abc import Sequence
 
 from pydantic import ValidationError
 
-from fedlogit.common.envelope import Keyring
+from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES
 from fedlogit.common.errors import MessageError, PolicyError
-from fedlogit.common.escrow import Escrow, Tally, minorities, seeds_of
-from fedlogit.common.limits import MAX_PAYLOAD_BYTES
-from fedlogit.common.logic import Turn
-from fedlogit.common.messages import Batch, Share
-from fedlogit.common.wire import digest, pack, unpack
+from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.escrow import Contribution, Escrow, minorities, seeds_of
+from fedlogit.common.wire.messages import Batch, Share
+from fedlogit.common.wire.packing import digest, pack, unpack
 
 
 def deposit(
-    values: Tally, keys: Keyring, run: str, number: int, holders: Sequence[str], min_sites: int
+    values: Contribution,
+    keys: Keyring,
+    run: str,
+    number: int,
+    holders: Sequence[str],
+    min_sites: int,
 ) -> tuple[bytes, dict[str, bytes]]:
     """The uploader's half: the masked values, and for each holder its sealed seeds."""
     seeds = [secrets.token_bytes(32) for _ in minorities(holders)]
@@ -24,7 +29,7 @@ def deposit(
         own = tuple(seeds[i] for i in seeds_of(holder, holders))
         escrow = Escrow(holders=tuple(holders), min_sites=min_sites, sizes=values.sizes, seeds=own)
         escrows[holder] = keys.seal(holder, run, number, pack(escrow), "escrow")
-    return (values.counting(1) + Tally.pad(seeds, values.sizes)).dump(), escrows
+    return (values.counting(1) + Contribution.pad(seeds, values.sizes)).dump(), escrows
 
 
 def open_batch(turn: Turn, keys: Keyring, run: str, batch: Batch) -> list[Share]:
@@ -54,7 +59,7 @@ def open_batch(turn: Turn, keys: Keyring, run: str, batch: Batch) -> list[Share]
         turn.put(f"run/{run}/opened", {"highest": record["highest"] | uploads, "batch": content})
 
     pads = [
-        (seed, Tally.pad([escrow.seeds[place] for escrow in escrows], sizes).dump())
+        (seed, Contribution.pad([escrow.seeds[place] for escrow in escrows], sizes).dump())
         for place, seed in enumerate(own)
     ]
     fit = max(MAX_PAYLOAD_BYTES // len(pads[0][1]), 1)

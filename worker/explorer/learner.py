@@ -4,21 +4,21 @@ import logging
 
 import numpy as np
 
-from fedlogit.common.design import study_design
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
-from fedlogit.common.escrow import Tally
-from fedlogit.common.logic import Turn
-from fedlogit.common.messages import Bulletin
-from fedlogit.common.profile import product_sums
-from fedlogit.common.ring import STANDARD
-from fedlogit.common.schema import Floats
+from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats import ep
 from fedlogit.common.stats.basis import Basis
+from fedlogit.common.studies.design import study_design
+from fedlogit.common.studies.profile import product_sums
+from fedlogit.common.wire.escrow import Contribution
+from fedlogit.common.wire.messages import Bulletin
+from fedlogit.common.wire.ring import STANDARD
+from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.explorer import factors
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.segment import Segment
-from fedlogit.worker.gate import Gate
-from fedlogit.worker.rows import loss_notes
+from fedlogit.worker.sums.rows import loss_notes
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +83,7 @@ class Learner:
         self._begun = True
         return True
 
-    def contribution(self, bulletin: Bulletin, sent: Tally | None) -> Tally | None:
+    def contribution(self, bulletin: Bulletin, sent: Contribution | None) -> Contribution | None:
         """The new total, or None if it is as good as `sent`, which the posterior includes."""
         news, self._news = self._news, None
         segments, basis = self.ledger.segments, bulletin.basis
@@ -97,9 +97,9 @@ class Learner:
                 profile = self.ledger.profile().copy()
                 if bulletin.stage == "profile":
                     profile[product_sums(study_design(bulletin.study))] = 0
-                return Tally.of(profile, STANDARD.zeros(0))
+                return Contribution.of(profile, STANDARD.zeros(0))
             factors.start(segments, basis, rough=self.large)
-            return self._tally(factors.product(segments, basis))
+            return self._contribution(factors.product(segments, basis))
 
         old = (
             STANDARD.decode(sent.factor[:-1]) if sent else np.zeros(len(bulletin.posterior.natural))
@@ -107,7 +107,9 @@ class Learner:
         cavity = bulletin.posterior.natural - old
         if news is not None or sent is None:
             self._pace, self._last_effect = 1.0, np.zeros(0)
-            return self._tally(self._absorb(segments if news is None else news, basis, cavity))
+            return self._contribution(
+                self._absorb(segments if news is None else news, basis, cavity)
+            )
         factors.refine(segments, basis, cavity, TOLERANCE)
         change = factors.product(segments, basis) - old
         posterior = ep.Moments.of(bulletin.posterior.natural)
@@ -116,7 +118,7 @@ class Learner:
         noise = 1e-15 * np.abs(bulletin.posterior.natural).max() * np.square(posterior.root).sum()
         if np.linalg.norm(effect) < TOLERANCE + noise:
             return None
-        return self._tally(old + self._damping(effect) * change)
+        return self._contribution(old + self._damping(effect) * change)
 
     def _absorb(self, news: list[Segment], basis: Basis, cavity: Floats) -> Floats:
         """A large site reports its new rows first, and revisits the rest at the next posterior."""
@@ -133,5 +135,5 @@ class Learner:
         self._pace = max(self._pace / 2, 0.1) if swinging else min(self._pace * 1.25, 1.0)
         return self._pace
 
-    def _tally(self, factor: Floats) -> Tally:
-        return Tally.of(self.ledger.profile(), STANDARD.encode(factor))
+    def _contribution(self, factor: Floats) -> Contribution:
+        return Contribution.of(self.ledger.profile(), STANDARD.encode(factor))

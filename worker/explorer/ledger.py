@@ -9,17 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from fedlogit.common.design import study_design
-from fedlogit.common.disclosure import Pooled
-from fedlogit.common.logic import Turn
-from fedlogit.common.profile import Profile
-from fedlogit.common.ring import WIDE, Element
-from fedlogit.common.study import Study
-from fedlogit.worker.blocks import in_parallel, spans
+from fedlogit.common.disclosure.cells import pooled_counts
+from fedlogit.common.disclosure.rules import Pooled
+from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.studies.design import study_design
+from fedlogit.common.studies.profile import Profile
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.ring import WIDE, Element
 from fedlogit.worker.explorer.segment import Keys, Segment, matched, row_keys
-from fedlogit.worker.profile import local_profile
 from fedlogit.worker.reading.source import Source
-from fedlogit.worker.rows import Rows, join, load_rows, no_rows
+from fedlogit.worker.sums.blocks import in_parallel, spans
+from fedlogit.worker.sums.profile import local_profile
+from fedlogit.worker.sums.rows import Rows, join, load_rows, no_rows
 
 # Segments under this size are merged, so that rows added one by one do not each keep their own.
 _SMALL = 2048
@@ -165,7 +166,7 @@ class Ledger:
 
     def pooled(self) -> Pooled:
         profile = Profile.from_totals(WIDE.decode_exact(self.profile()), self._study)
-        return profile.pooled(self._study, study_design(self._study))
+        return pooled_counts(profile, self._study, study_design(self._study))
 
     def save(self, turn: Turn) -> None:
         """Writes only what has changed."""

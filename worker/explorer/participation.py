@@ -10,16 +10,16 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from fedlogit.common.disclosure import check_pooled, check_sites
+from fedlogit.common.disclosure.rules import check_pooled, check_sites
 from fedlogit.common.errors import FedlogitError, MessageError, PolicyError
-from fedlogit.common.escrow import Sizes, Tally
-from fedlogit.common.identity import COORDINATOR
-from fedlogit.common.logic import Turn
-from fedlogit.common.messages import Bulletin, Standing, Upload
+from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.wire.escrow import Contribution, Sizes
+from fedlogit.common.wire.identity import COORDINATOR
+from fedlogit.common.wire.messages import Bulletin, SiteStatus, Upload
+from fedlogit.worker.disclosure.gate import Fault, Gate, WaitError
 from fedlogit.worker.explorer.holder import deposit, open_batch
 from fedlogit.worker.explorer.learner import Learner
 from fedlogit.worker.explorer.ledger import Ledger
-from fedlogit.worker.gate import Fault, Gate, WaitError
 from fedlogit.worker.reading.source import NotReadyError
 
 log = logging.getLogger(__name__)
@@ -191,7 +191,7 @@ class Participation:
         if not account.under_way and bulletin.refresh and self._refreshed != bulletin.serial:
             self._check_policy(learner)
             self._refreshed = bulletin.serial
-            self._upload(turn, Tally.zeros(account.sizes), refresh=bulletin.refresh)
+            self._upload(turn, Contribution.zeros(account.sizes), refresh=bulletin.refresh)
         return fault
 
     def _check_policy(self, learner: Learner) -> None:
@@ -228,15 +228,15 @@ class Participation:
             turn.put(f"{self._key}/account", account)
             turn.erase(f"{self._key}/ledger/")
         if not account.under_way and (sent := self._sent()):
-            self._upload(turn, Tally.zeros(sent.sizes) - sent, withdrawal=True)
+            self._upload(turn, Contribution.zeros(sent.sizes) - sent, withdrawal=True)
             account.sent = None
 
-    def _sent(self) -> Tally | None:
+    def _sent(self) -> Contribution | None:
         account = self._account
-        return None if account.sent is None else Tally.load(account.sent, account.sizes)
+        return None if account.sent is None else Contribution.load(account.sent, account.sizes)
 
     def _upload(
-        self, turn: Turn, change: Tally, refresh: int | None = None, withdrawal: bool = False
+        self, turn: Turn, change: Contribution, refresh: int | None = None, withdrawal: bool = False
     ) -> None:
         gate, account, bulletin = self._gate, self._account, self._bulletin
         number, rules = account.uploads + 1, gate.policy.rules
@@ -287,5 +287,6 @@ class Participation:
                 )
         self._told = standing
         turn.send(
-            COORDINATOR, Standing(run=bulletin.run, number=turn.next_number("standing"), **standing)
+            COORDINATOR,
+            SiteStatus(run=bulletin.run, number=turn.next_number("standing"), **standing),
         )

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from fedlogit.common.ring import Element
-from fedlogit.common.schema import Floats
-from fedlogit.worker.rows import Rows
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.wire.ring import Element
+from fedlogit.worker.sums.rows import Rows
 
 Keys = NDArray[np.uint64]
 

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from fedlogit.common.dictionary import Need
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
-from fedlogit.common.schema import Floats
+from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.known import KnownSpellings
 from fedlogit.worker.reading.levels import Levels, Vocabulary, event_position
 from fedlogit.worker.reading.numbers import NumberReader

@@ -9,16 +9,16 @@ from typing import Protocol
 
 import numpy as np
 
-from fedlogit.common.dictionary import Need
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError, FedlogitError, InputError
-from fedlogit.common.schema import Floats
+from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.coding import Place, coder
 from fedlogit.worker.reading.outcome import levels_from_event
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Batch, Source
 from fedlogit.worker.reading.spelling import find_name, fold
 from fedlogit.worker.reading.table import Chunk, Ints, Table
-from fedlogit.worker.reading.tally import Tally
+from fedlogit.worker.reading.value_counts import ValueCounts
 
 
 class Origin(Protocol):
@@ -52,7 +52,7 @@ class Dataset:
         #: Levels that only incomplete rows have. Unlike a study's `missing`, no model keeps them.
         self.left_out: dict[str, tuple[str, ...]] = {}
         self._held: dict[str, _Held] = {}
-        self._outcomes: dict[tuple[str, str], tuple[str, Tally]] = {}
+        self._outcomes: dict[tuple[str, str], tuple[str, ValueCounts]] = {}
 
     def parts(self) -> dict[str, str]:
         return self.origin.parts()
@@ -148,19 +148,19 @@ class Dataset:
         """An outcome with only an `event` gets its other level from all of the site's parts."""
         if need.kind != "binary" or need.variable.levels or need.variable.event is None:
             return need
-        tallies, current = [], {}
+        counters, current = [], {}
         for part, stamp in self.parts().items():
             entry = self._outcomes.get((part, repr(need)))
             if entry is None or entry[0] != stamp:
                 with self.table(part, known) as table:
-                    entry = stamp, Tally(self.place(table, need), need, self.settings)
+                    entry = stamp, ValueCounts(self.place(table, need), need, self.settings)
                     for chunk in self.chunks(part, table, [need], keep=False):
                         entry[1].add(chunk)
                 self._held.pop(part, None)
             current[part, repr(need)] = entry
-            tallies.append(entry[1])
+            counters.append(entry[1])
         self._outcomes = current
-        levels = levels_from_event(need, tallies)
+        levels = levels_from_event(need, counters)
         return replace(need, variable=need.variable.model_copy(update={"levels": levels}))
 
 

@@ -34,7 +34,7 @@ _STARTS = {
 }
 _SUFFIXES = (".parquet", ".xlsx", ".dta", ".sav", ".por", ".sas7bdat", ".xpt")
 #: How many quiet times to wait when the file looks unfinished, or is not there.
-_PATIENCE = 10
+_TIMEOUTS = 10
 _FEW_ROWS = 10
 
 
@@ -86,7 +86,7 @@ class Files:
         # Exports often delete the old file before they write the new one.
         self._absent_since = self._absent_since or time.monotonic()
         absent = time.monotonic() - self._absent_since
-        if self._watch and absent < _PATIENCE * self._settings.quiet_seconds:
+        if self._watch and absent < _TIMEOUTS * self._settings.quiet_seconds:
             return NotReadyError(f"{name} is not there")
         return DataError(f"{name} does not exist.", kind="no data file")
 
@@ -121,7 +121,7 @@ class Files:
         quiet = self._settings.quiet_seconds
         if now - changed < quiet:
             raise NotReadyError(f"{file.name} changed a moment ago")
-        if now - changed < _PATIENCE * quiet and _ends_midway(file):
+        if now - changed < _TIMEOUTS * quiet and _ends_midway(file):
             raise NotReadyError(f"{file.name} ends in the middle of a line")
         if self._settings.wait_for_close and _is_being_written(file):
             raise NotReadyError(

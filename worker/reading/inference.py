@@ -8,11 +8,10 @@ from typing import Literal
 import numpy as np
 import polars as pl
 
-from fedlogit.common import formula
-from fedlogit.common.design import study_needs
-from fedlogit.common.dictionary import Need, Variable
-from fedlogit.common.spelling import fold
-from fedlogit.common.study import Study
+from fedlogit.common.base.spelling import fold
+from fedlogit.common.formulas.dictionary import Need, Variable
+from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.study import Study
 from fedlogit.worker.reading.coding import Place
 from fedlogit.worker.reading.dataset import Dataset, as_dataset
 from fedlogit.worker.reading.levels import Vocabulary
@@ -21,7 +20,7 @@ from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Source
 from fedlogit.worker.reading.spelling import listed, looks_numeric, shown, truth
 from fedlogit.worker.reading.table import distinct, is_text
-from fedlogit.worker.reading.tally import Tally
+from fedlogit.worker.reading.value_counts import ValueCounts
 
 Part = tuple[Dataset, str]
 
@@ -30,7 +29,7 @@ def infer_variables(
     sources: Mapping[str, Source], study: Study
 ) -> tuple[dict[str, Variable], list[str]]:
     """The study's variables with levels for every category, and warnings about what was assumed."""
-    parsed = formula.parse(study.formula)
+    parsed = study.parsed
     parts = [(as_dataset(source), part) for source in sources.values() for part in source.parts()]
     for dataset, _ in parts:
         dataset.left_out.clear()
@@ -43,11 +42,11 @@ def infer_variables(
         and not (need.kind == "numeric" and _must_be_numeric(need, study))
     ]
     unsettled = _unsettled(parts, needs, open_needs)
-    tallies = _tallies(parts, needs, unsettled)
+    counters = _tallies(parts, needs, unsettled)
     warnings: list[str] = []
     found: dict[str, Need] = {}
     for need in unsettled:
-        own = tallies[need.name]
+        own = counters[need.name]
         if need.kind == "binary":
             levels = outcome_levels(need, own)
         else:
@@ -86,7 +85,7 @@ def _needs(study: Study, categorical: Sequence[str]) -> list[Need]:
 
 
 def _must_be_numeric(need: Need, study: Study) -> bool:
-    parsed = formula.parse(study.formula)
+    parsed = study.parsed
     names = {*parsed.numeric, *parsed.outcome.variables}
     if study.extend and study.extend.risk_column:
         names.add(study.extend.risk_column)
@@ -94,7 +93,7 @@ def _must_be_numeric(need: Need, study: Study) -> bool:
     if model := study.validation or (study.extend and study.extend.external):
         terms = [fold(row.term).replace("`", "") for row in model.coefficients]
         levelled = any(f":{fold(need.name)}[" in f":{term}" for term in terms)
-        names.update(() if levelled else formula.parse(model.formula).predictors)
+        names.update(() if levelled else model.parsed.predictors)
     return need.name in names or need.variable.range is not None
 
 
@@ -162,19 +161,19 @@ def _used_levels(
 
 def _tallies(
     parts: Sequence[Part], needs: Sequence[Need], unsettled: Sequence[Need]
-) -> dict[str, list[Tally]]:
-    tallies: dict[str, list[Tally]] = {need.name: [] for need in unsettled}
-    as_text = [replace(n, kind="categorical") if n.name in tallies else n for n in needs]
+) -> dict[str, list[ValueCounts]]:
+    counters: dict[str, list[ValueCounts]] = {need.name: [] for need in unsettled}
+    as_text = [replace(n, kind="categorical") if n.name in counters else n for n in needs]
     for dataset, part in parts if unsettled else ():
         with dataset.table(part, needs) as table:
-            own = [Tally(dataset.place(table, n), n, dataset.settings) for n in unsettled]
+            own = [ValueCounts(dataset.place(table, n), n, dataset.settings) for n in unsettled]
             # Where parsing is the cost, all of it is done now and kept for the fit.
             wanted = unsettled if table.cheap else as_text
             for chunk in dataset.chunks(part, table, wanted, keep=True):
-                for tally in own:
-                    tally.add(chunk)
-                if all(tally.overflowed for tally in own):
+                for counter in own:
+                    counter.add(chunk)
+                if all(counter.overflowed for counter in own):
                     break
-        for need, tally in zip(unsettled, own, strict=True):
-            tallies[need.name].append(tally)
-    return tallies
+        for need, counter in zip(unsettled, own, strict=True):
+            counters[need.name].append(counter)
+    return counters

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 import polars as pl
 
-from fedlogit.common.schema import Floats
+from fedlogit.common.base.schema import Floats
 from fedlogit.worker.reading.table import Cells, Ints
 
 _SLOTS = 2**14

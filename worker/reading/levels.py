@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
-from fedlogit.common.dictionary import Need
 from fedlogit.common.errors import DataError
+from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.spelling import (
     MISSING,

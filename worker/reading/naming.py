@@ -5,9 +5,9 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
-from fedlogit.common.dictionary import Need
+from fedlogit.common.base.limits import MAX_LEVELS
 from fedlogit.common.errors import DataError
-from fedlogit.common.limits import MAX_LEVELS
+from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.levels import Levels
 from fedlogit.worker.reading.outcome import levels_from_event
 from fedlogit.worker.reading.spelling import (
@@ -22,18 +22,18 @@ from fedlogit.worker.reading.spelling import (
     tidy,
     truth,
 )
-from fedlogit.worker.reading.tally import Tally, Value, pooled
+from fedlogit.worker.reading.value_counts import Value, ValueCounts, pooled
 
 _PUNCTUATION = re.compile(r"[.,;:]+$|(?<=[^\W\d])[ _-]+(?=\w)")
 _QUANTITY = re.compile(r"[<>≤≥=~$€£ ]*[+-]?[\d.,]+ ?[^\d\s]*")
 
 
-def outcome_levels(need: Need, tallies: Sequence[Tally]) -> tuple[str, ...] | None:
+def outcome_levels(need: Need, counters: Sequence[ValueCounts]) -> tuple[str, ...] | None:
     """None if the values need no levels, as 0/1 and yes/no do not."""
     if need.variable.event is not None:
-        levels = levels_from_event(need, tallies)
+        levels = levels_from_event(need, counters)
         return levels if len(levels) == 2 else None
-    values = pooled(tallies)
+    values = pooled(counters)
     if all(truth(value.text) is not None and not value.label for value in values):
         return None
     codes = {key(value.text) for value in values}
@@ -60,16 +60,16 @@ def outcome_levels(need: Need, tallies: Sequence[Tally]) -> tuple[str, ...] | No
 
 
 def predictor_levels(
-    need: Need, tallies: Sequence[Tally], warnings: list[str]
+    need: Need, counters: Sequence[ValueCounts], warnings: list[str]
 ) -> tuple[str, ...] | None:
     """None if the column is one of numbers. Its faults are then the reader's to report."""
-    values = pooled(tallies)
+    values = pooled(counters)
     groups = grouped(values)
-    categorical = need.kind == "categorical" or any(tally.is_categorical for tally in tallies)
+    categorical = need.kind == "categorical" or any(counter.is_categorical for counter in counters)
     if not categorical and not _are_words(need, groups, warnings):
         return None
     rows = _count(values)
-    overflowed = any(tally.overflowed for tally in tallies)
+    overflowed = any(counter.overflowed for counter in counters)
     if overflowed or len(groups) > MAX_LEVELS or len(groups) > max(10, rows / 2):
         raise DataError(
             f"`{need.name}` has too many levels: {'over ' * overflowed}{len(groups)} different "
@@ -82,12 +82,12 @@ def predictor_levels(
         raise DataError(
             f"`{need.name}` is missing in every row.", kind="no values", column=need.name
         )
-    if pair := _one_pair(tallies, groups):
+    if pair := _one_pair(counters, groups):
         return pair
     if len(groups) == 1:
         raise one_level(need.name, next(iter(groups)))
     warnings += _doubts(need.name, groups)
-    return in_order(list(groups), tallies)
+    return in_order(list(groups), counters)
 
 
 def _doubts(name: str, groups: dict[str, list[Value]]) -> Iterator[str]:
@@ -104,9 +104,9 @@ def _doubts(name: str, groups: dict[str, list[Value]]) -> Iterator[str]:
             )
 
 
-def in_order(levels: Sequence[str], tallies: Sequence[Tally]) -> tuple[str, ...]:
+def in_order(levels: Sequence[str], counters: Sequence[ValueCounts]) -> tuple[str, ...]:
     """Sorted, unless the column's own type gives them an order."""
-    given = next((list(map(key, tally.order)) for tally in tallies if tally.order), [])
+    given = next((list(map(key, counter.order)) for counter in counters if counter.order), [])
     if set(map(key, levels)) <= set(given):
         return tuple(sorted(levels, key=lambda level: given.index(key(level))))
     return tuple(sorted(levels, key=order))
@@ -185,12 +185,14 @@ def _are_words(need: Need, groups: dict[str, list[Value]], warnings: list[str]) 
     return False
 
 
-def _one_pair(tallies: Sequence[Tally], groups: dict[str, list[Value]]) -> tuple[str, ...] | None:
+def _one_pair(
+    counters: Sequence[ValueCounts], groups: dict[str, list[Value]]
+) -> tuple[str, ...] | None:
     """Two levels for a flag that is yes/no at one site and TRUE/FALSE at another."""
-    if any(tally.order for tally in tallies):
+    if any(counter.order for counter in counters):
         return None
-    for tally in tallies:
-        own = {key(value.text) for value in tally.values}
+    for counter in counters:
+        own = {key(value.text) for value in counter.values}
         if not any(own <= set(pair) for pair in (*TRUTH_PAIRS, TRUTH_WORDS)):
             return None
     spelled = {key(level): level for level in groups}

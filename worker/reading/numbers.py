@@ -10,8 +10,8 @@ from collections.abc import Callable, Collection
 import numpy as np
 import polars as pl
 
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
-from fedlogit.common.schema import Floats
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.spelling import GAPS, MINUS, looks_numeric
 from fedlogit.worker.reading.table import Table, as_series, is_text

@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 
-from fedlogit.common.dictionary import Need
+from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.spelling import key, shown, truth
-from fedlogit.worker.reading.tally import Tally, Value, pooled
+from fedlogit.worker.reading.value_counts import Value, ValueCounts, pooled
 
 # One phrase for both faults, so that the coordinator does not learn of a site without cases.
 _KIND = "an outcome that needs both its levels declared"
 
 
-def levels_from_event(need: Need, tallies: Sequence[Tally]) -> tuple[str, ...]:
+def levels_from_event(need: Need, counters: Sequence[ValueCounts]) -> tuple[str, ...]:
     """The event and the one other value. Anything less sure could turn cases into controls."""
     event = need.variable.event or ""
-    values = pooled(tallies)
+    values = pooled(counters)
     meaning = truth(event)
     codes_match = any(key(value.text) == key(event) for value in values)
 

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
 
-from fedlogit.common.schema import Record
+from fedlogit.common.base.schema import Record
 from fedlogit.worker.reading.spelling import find_name
 
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from fedlogit.common.dictionary import Need
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError
-from fedlogit.common.schema import Floats
+from fedlogit.common.formulas.dictionary import Need
 
 
 class NotReadyError(FedlogitError):

@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 
-from fedlogit.common.dictionary import Need, Variable
+from fedlogit.common.base.limits import MAX_SITES
 from fedlogit.common.errors import DataError, FedlogitError
-from fedlogit.common.limits import MAX_SITES
+from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.levels import Vocabulary
 from fedlogit.worker.reading.spelling import key, plain_number, tidy

@@ -14,8 +14,8 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
-from fedlogit.common.schema import Floats
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.spelling import find_name, fold, listed, plain_number, shown
 

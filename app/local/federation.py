@@ -1,0 +1,214 @@
+"""A whole federation in one process: the real coordinator and workers, with throw-away keys."""
+
+import math
+import secrets
+import threading
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from typing import Self
+
+from fedlogit.common.errors import BrokerError, FedlogitError, FitError
+from fedlogit.common.runtime.logic import Command, Turn
+from fedlogit.common.runtime.party import Party
+from fedlogit.common.runtime.store import Store
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.studies.study import Study
+from fedlogit.common.transport.address import Broker
+from fedlogit.common.transport.base import Transport
+from fedlogit.common.transport.embedded import EmbeddedBroker
+from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
+from fedlogit.coordinator import submission
+from fedlogit.coordinator.coordinator import CoordinatorLogic
+from fedlogit.coordinator.explorer.sites import Timeouts
+from fedlogit.coordinator.records import StudyRecord, current_result, read_record
+from fedlogit.worker.disclosure.gate import Gate
+from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
+from fedlogit.worker.reading.source import Source
+from fedlogit.worker.site import SiteLogic
+from fedlogit.worker.sums.blocks import cores, one_blas_thread
+
+Progress = Callable[[str], None]
+
+#: No site here is ever away, so every EXPLORER batch covers them all.
+_ENDLESS = Timeouts(math.inf, math.inf, math.inf)
+_MAX_VERSIONS = 500
+# Only for what no message announces, such as a change in a file.
+_IDLE_SECONDS = 0.25
+
+
+class _TakingTurns(SiteLogic):
+    """Many threads at work would spend their time passing the GIL around."""
+
+    def __init__(self, gate: Gate, places: threading.Semaphore) -> None:
+        super().__init__(gate)
+        self._places = places
+
+    def work(self, turn: Turn) -> bool:
+        with self._places:
+            return super().work(turn)
+
+
+class LocalFederation(ExitStack):
+    """Each site has a thread. The coordinator works in the caller's, while the caller waits."""
+
+    def __init__(
+        self,
+        sources: Mapping[str, Source],
+        *,
+        policy: Policy = UNRESTRICTED,
+        broker: Broker | None = None,
+        progress: Progress | None = None,
+        timeouts: Timeouts = _ENDLESS,
+    ) -> None:
+        super().__init__()
+        self._sources, self._broker, self._progress = sources, broker, progress
+        self._policy = policy.model_copy(update={"require_approval": False})
+        self._timeouts = timeouts
+        identities = [Identity.generate(name) for name in (COORDINATOR, *sources)]
+        members = {identity.name: identity.member for identity in identities}
+        self._roster = Roster(federation=f"local-{secrets.token_hex(6)}", members=members)
+        self._keys = {identity.name: Keyring(identity, self._roster) for identity in identities}
+        self._sites: dict[str, Party] = {}
+        self._threads: dict[str, tuple[threading.Thread, threading.Event]] = {}
+        self._faults: dict[str, Exception] = {}
+        self._stage = ""
+        self._places = threading.Semaphore(cores())
+
+    def __enter__(self) -> Self:
+        with ExitStack() as undo:
+            undo.push(self)
+            self.enter_context(one_blas_thread())
+            transport = self._transports()
+            keys = self._keys[COORDINATOR]
+            logic = CoordinatorLogic(keys, self._timeouts)
+            self._hub = Party(keys, Store(), transport(COORDINATOR), logic)
+            self.callback(self._hub.close)
+            self._hub.connect()
+            for name in self._sources:
+                self._sites[name] = self._site(name, transport(name))
+            self.callback(self._stop_all)
+            for name in self._sources:
+                self.start_site(name)
+            undo.pop_all()
+        return self
+
+    def run(self, study: Study) -> StudyResult:
+        """An EXPLORER study goes on afterwards; `wait` follows it further."""
+        self.command(submission.submission(study, self._roster))
+        result = self.wait(study.name)
+        wanted = study.evaluate or study.share_predictions
+        return self.evaluate(study.name) if result.posterior and wanted else result
+
+    def evaluate(self, name: str) -> StudyResult:
+        command = submission.evaluation(self._hub.store, self._record(name), self._roster)
+        self.command(command)
+        self.wait(command.study)
+        return self.wait(name)
+
+    def command(self, command: Command) -> None:
+        self._hub.store.queue_command(command)
+        self._hub.step_offline()
+
+    def wait(self, name: str, until: Callable[[StudyResult], bool] | None = None) -> StudyResult:
+        """Until the study has finished or settled, or else until its result pass `until`."""
+        while True:
+            record = self._record(name)
+            self._report(record)
+            self._raise_fault()
+            if until or record.state in ("finished", "settled"):
+                result = current_result(self._hub.store, record)
+                if result and (until is None or until(result)):
+                    self._hub.flush()
+                    return result
+            if record.state in ("failed", "blocked"):
+                raise record.as_error()
+            if until is None and record.version > _MAX_VERSIONS:
+                raise FitError(
+                    f"EXPLORER did not settle in {_MAX_VERSIONS} rounds. Look for terms that "
+                    "separate the outcome or repeat each other; --prior-variance may help"
+                )
+            self._hub.step(_IDLE_SECONDS)
+
+    def start_site(self, name: str) -> None:
+        stop = threading.Event()
+        thread = threading.Thread(target=self._serve, args=(name, stop), daemon=True)
+        self._threads[name] = thread, stop
+        thread.start()
+
+    def stop_site(self, *names: str) -> None:
+        for name in names:
+            self._threads[name][1].set()
+            self._sites[name].transport.wake()
+        for name in names:
+            self._threads.pop(name)[0].join()
+
+    def data_changed(self, name: str) -> None:
+        """Spares the site the wait until its next look at its source."""
+        logic = self._sites[name].logic
+        assert isinstance(logic, SiteLogic)
+        logic.look_now()
+        self._sites[name].transport.wake()
+
+    def _transports(self) -> Callable[[str], Transport]:
+        sites, broker, federation = list(self._sources), self._broker, self._roster.federation
+        if broker is None:
+            return EmbeddedBroker(sites).transport
+        from fedlogit.common.transport import rabbit
+
+        def remove() -> None:
+            with suppress(BrokerError):  # the queues then expire
+                rabbit.remove(broker, federation, sites)
+
+        rabbit.declare(broker, federation, sites, temporary=True)
+        self.callback(remove)
+        return lambda name: rabbit.RabbitTransport(broker, federation, name, lock=False)
+
+    def _site(self, name: str, transport: Transport) -> Party:
+        keys = self._keys[name]
+        gate = Gate(
+            keys,
+            self._sources[name],
+            self._policy,
+            keep_rows=False,
+            on_fault=lambda error: self._fail(name, error),
+        )
+        return Party(keys, Store(), transport, _TakingTurns(gate, self._places))
+
+    def _serve(self, name: str, stop: threading.Event) -> None:
+        party = self._sites[name]
+        try:
+            party.connect()
+            while not stop.is_set():
+                party.step(_IDLE_SECONDS)
+        except Exception as error:
+            self._fail(name, error)
+        finally:
+            party.transport.close()
+
+    def _fail(self, name: str, error: Exception) -> None:
+        self._faults.setdefault(name, error)
+        self._hub.transport.wake()
+
+    def _raise_fault(self) -> None:
+        """The caller owns the data, and so is told the whole fault, with its row and value."""
+        for name, error in list(self._faults.items()):
+            if isinstance(error, FedlogitError) and not isinstance(error, BrokerError):
+                error.args = (f"site {name}: {error}",)
+            raise error
+
+    def _record(self, name: str) -> StudyRecord:
+        record = read_record(self._hub.store, name)
+        assert record is not None
+        return record
+
+    def _report(self, record: StudyRecord) -> None:
+        stage = record.stage.partition(";")[0]
+        if self._progress and stage != self._stage and record.state == "running":
+            self._stage = stage
+            self._progress(stage)
+
+    def _stop_all(self) -> None:
+        self.stop_site(*self._threads)
+        while self._sites:
+            self._sites.popitem()[1].close()

@@ -1,0 +1,1 @@
+"""Results as users get them, and predictions from them."""

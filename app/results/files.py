@@ -1,0 +1,40 @@
+"""Writing the files that a user asks for."""
+
+import errno
+import os
+import secrets
+from pathlib import Path
+
+from fedlogit.common.base.spelling import printable
+from fedlogit.common.base.typed_files import PathLike
+from fedlogit.common.errors import InputError
+
+
+def write_whole(path: PathLike, text: str) -> None:
+    """Leaves the old file or the new one, never half of either."""
+    try:
+        _write(Path(path).expanduser(), text.encode())
+    except OSError as error:
+        raise InputError(f"cannot write {printable(str(path))}: {error.strerror}") from None
+
+
+def _write(path: Path, content: bytes) -> None:
+    if path.exists() and not path.is_file():
+        # A pipe or a device is written to, not replaced.
+        path.write_bytes(content)
+        return
+    target = path.resolve()
+    if target.exists() and not os.access(target, os.W_OK):
+        # Replacing a file needs only the folder's permission.
+        raise PermissionError(errno.EACCES, "it is read-only")
+    draft = target.with_name(f".fedlogit-{secrets.token_hex(8)}")
+    try:
+        with draft.open("xb") as file:
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,156 @@
+"""The result of a study, as Python users get it."""
+
+import json
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.typed_files import PathLike, read_json
+from fedlogit.common.errors import InputError
+from fedlogit.common.studies.model import Model
+from fedlogit.common.studies.results import Coefficient, StudyResult
+from fedlogit.common.studies.saved_model import as_model
+from fedlogit.report import text
+from fedlogit.results.files import write_whole
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import polars as pl
+
+
+class Result:
+    """A fitted or validated model.
+
+    Every key of its JSON is an attribute: `n`, `converged`, `rounds`, `auc`, `warnings`,
+    `coefficients` and so on. Printing it gives the regression table.
+    """
+
+    __slots__ = ("_result",)
+
+    def __init__(self, result: StudyResult) -> None:
+        self._result = result
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Read what `save`, `--save` or `--json` wrote."""
+        document = read_json(path)
+        document.check_format(1)
+        if not isinstance(document.data, dict) or "method" not in document.data:
+            raise InputError(
+                f"{document.where} is not a result that fedlogit saved; for a report on a typed "
+                "model, run `fedlogit validate` with --report"
+            )
+        result = document.validate(StudyResult)
+        # An edited file may hold a model whose parts do not fit together.
+        rows = result.coefficients
+        model = {name: getattr(result, name) for name in Model.model_fields}
+        model["coefficients"] = [row.model_dump(include={"term", "estimate"}) for row in rows]
+        replace(document, data=model).validate(Model)
+        return cls(result)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in StudyResult.model_fields:
+            raise AttributeError(f"a Result has no attribute {name!r}", name=name, obj=self)
+        return getattr(self._result, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *StudyResult.model_fields]
+
+    @property
+    def params(self) -> dict[str, float]:
+        """The estimates, by term."""
+        return {row.term: row.estimate for row in self._result.coefficients}
+
+    @property
+    def std_errors(self) -> dict[str, float | None]:
+        """By term. None for a typed model that has no covariance."""
+        return {row.term: row.std_error for row in self._result.coefficients}
+
+    @property
+    def covariance(self) -> Floats | None:
+        """In the order of `params`."""
+        matrix = self._result.covariance
+        return None if matrix is None else np.array(matrix, dtype=np.float64)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The JSON object, as plain values."""
+        plain: dict[str, Any] = json.loads(self._result.model_dump_json())
+        return plain
+
+    def to_json(self) -> str:
+        """Strict JSON, with every digit."""
+        return _layout(self.to_dict(), "")
+
+    def to_frame(self) -> "pl.DataFrame":
+        """The coefficient table, in polars."""
+        import polars as pl
+
+        schema = dict.fromkeys(self._table(), pl.Float64()) | {"term": pl.String()}
+        return pl.DataFrame(self._table(), schema=schema)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """The coefficient table, in pandas, indexed by term."""
+        import pandas as pd
+
+        return pd.DataFrame(self._table()).set_index("term").astype(float)
+
+    def _table(self) -> dict[str, list[Any]]:
+        """Without the columns that the model's kind never fills."""
+        rows = self._result.coefficients
+        names = [name for name in Coefficient.model_fields if name != "df"]
+        if self._result.family != "binomial":
+            names = [name for name in names if not name.startswith("odds_ratio")]
+        if any(row.df is not None for row in rows):
+            names.append("df")
+        return {name: [getattr(row, name) for row in rows] for name in names}
+
+    def save(self, path: PathLike) -> None:
+        """Write the JSON, which `predict`, `report`, `extend` and `load` all read."""
+        write_whole(path, self.to_json() + "\n")
+
+    def report(self, path: PathLike) -> None:
+        """Write a self-contained HTML report."""
+        from fedlogit.report.page import page
+
+        write_whole(path, page(self._result))
+
+    def predict(self, data: object) -> "pl.DataFrame | pd.DataFrame":
+        """`probability` (for a linear model `prediction`), `lower` and `upper` for each row.
+
+        `data` is a path or a frame. A row with a missing predictor gets missing values. A pandas
+        frame gives a pandas frame with the same index, and anything else a polars frame.
+        """
+        from fedlogit.results.prediction import predict
+
+        frame = predict(as_model(self._result), data)
+        if not hasattr(data, "iloc") or not hasattr(data, "index"):
+            return frame
+        import pandas as pd
+
+        return pd.DataFrame(frame.to_numpy(), columns=frame.columns, index=data.index)
+
+    def summary(self, *, warnings: bool = True) -> str:
+        """The regression table, with what is known of the fit."""
+        return text.summary(self._result, warnings=warnings)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        from fedlogit.report.page import notebook
+
+        return notebook(self._result)
+
+
+def _layout(value: Any, indent: str) -> str:
+    """JSON with a line for each coefficient and each row of a matrix, not for each number."""
+    members = value.values() if isinstance(value, dict) else value
+    if not isinstance(value, dict | list) or not any(isinstance(m, dict | list) for m in members):
+        return json.dumps(value, allow_nan=False)
+    inner = indent + "  "
+    if isinstance(value, list):
+        return "[\n" + ",\n".join(inner + _layout(m, inner) for m in value) + f"\n{indent}]"
+    lines = (f"{inner}{json.dumps(key)}: {_layout(m, inner)}" for key, m in value.items())
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"

@@ -1,0 +1,1 @@
+"""Looking at one site's data without a federation."""

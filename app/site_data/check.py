@@ -1,0 +1,124 @@
+"""What a study would make of one site's data, found without a broker. It stays at the site."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+
+import numpy as np
+
+from fedlogit.common.disclosure.cells import cells
+from fedlogit.common.errors import DataError, PolicyError
+from fedlogit.common.formulas.dictionary import Need
+from fedlogit.common.studies.design import study_design, study_needs
+from fedlogit.common.studies.profile import Profile
+from fedlogit.common.studies.study import Study
+from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
+from fedlogit.worker.reading.dataset import Dataset
+from fedlogit.worker.reading.levels import Vocabulary
+from fedlogit.worker.reading.spelling import listed
+from fedlogit.worker.sums.profile import local_profile
+from fedlogit.worker.sums.rows import Rows, load_rows, loss_notes
+
+
+@dataclass
+class Check:
+    #: Labels and what was found.
+    facts: list[tuple[str, str]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    faults: list[DataError] = field(default_factory=list)
+    refusals: list[str] = field(default_factory=list)
+
+
+def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
+    needs = study_needs(study)
+    check = Check(refusals=list(dict.fromkeys(_refusals(study, needs, policy))))
+    check.facts += [("Study", study.name), ("Data", listed(list(dataset.parts())) or "none")]
+    try:
+        rows = load_rows(dataset, study)
+        profile = Profile.from_totals(list(map(Fraction, local_profile(rows, study))), study)
+    except DataError as error:
+        faults = [*_column_faults(dataset, needs), error]
+        check.faults = list({str(fault): fault for fault in faults}.values())
+        return check
+    check.facts += _counts(rows, study)
+    check.warnings += [
+        f"the analyst will be told that this site {note}"
+        for note in loss_notes(rows.n, rows.dropped, rows.missing)
+    ]
+    check.warnings += dict.fromkeys(_labelled_numbers(dataset, needs))
+    try:
+        policy.check_rows(rows.n)
+    except PolicyError as error:
+        check.refusals.append(str(error))
+    else:
+        check.facts += _left_to_others(profile, study, policy)
+    if policy.require_approval:
+        check.facts.append(("Approval", "the study will wait for `fedlogit approve`"))
+    return check
+
+
+def _refusals(study: Study, needs: Sequence[Need], policy: Policy) -> Iterator[str]:
+    """A worker stops at the first. Lifting each rule in turn finds the others."""
+    for need in needs:
+        lifted = policy
+        while True:
+            try:
+                lifted.check_study(study, [need])
+                break
+            except PolicyError as error:
+                yield str(error)
+                lifted = lifted.model_copy(update={error.rule: getattr(UNRESTRICTED, error.rule)})
+
+
+def _column_faults(dataset: Dataset, needs: Sequence[Need]) -> Iterator[DataError]:
+    """The first in each column of each file, so that one run shows all that needs mending."""
+    for part in dataset.parts():
+        for need in needs:
+            try:
+                for _ in dataset.batches(part, [need], keep=False, beside=needs):
+                    pass
+            except DataError as error:
+                yield error
+
+
+def _counts(rows: Rows, study: Study) -> Iterator[tuple[str, str]]:
+    yield "Rows used", f"{rows.n:,}"
+    gaps = sorted(rows.missing.items(), key=lambda entry: -entry[1])
+    causes = ", ".join(f"{name} {count:,}" for name, count in gaps if count)
+    yield "Rows dropped", f"{rows.dropped:,}" + (f" (missing: {causes})" if causes else "")
+    if study.family == "binomial":
+        yield "With the event", f"{np.count_nonzero(rows.y):,}"
+
+
+def _labelled_numbers(dataset: Dataset, needs: Sequence[Need]) -> Iterator[str]:
+    """A label such as `999 = unknown` marks a code that would be fitted as a measurement."""
+    for part in dataset.parts():
+        with dataset.table(part, needs) as table:
+            for need in needs:
+                labels = table.labels.get(dataset.place(table, need).index, {})
+                words = Vocabulary(need, dataset.settings, labels)
+                kept = [
+                    f"{code} = {label}"
+                    for code, label in labels.items()
+                    if words.translate(code, labelled=False) == code
+                ]
+                if kept and need.kind == "numeric":
+                    yield (
+                        f"`{need.name}` is used as a number, but has the labels {listed(kept, 6)}; "
+                        "list any that mean missing in `missing` in the data settings"
+                    )
+
+
+def _left_to_others(profile: Profile, study: Study, policy: Policy) -> Iterator[tuple[str, str]]:
+    """These rules are on all sites' rows together, so one site can only say what it lacks."""
+    design = study_design(study)
+    found = cells(study, design, profile.rows, profile.zeros, profile.ones)
+    short = [
+        f"min_cell asks for {policy.min_cell} rows {where}; this site has {count}"
+        for count, where in dict.fromkeys(found)
+        if count < policy.min_cell
+    ]
+    if profile.rows < (needed := policy.min_rows_per_term * len(design.names)):
+        short.append(f"min_rows_per_term asks for {needed:g} rows; this site has {profile.rows}")
+    for text in short:
+        yield "Needs other sites", text

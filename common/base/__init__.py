@@ -1,0 +1,1 @@
+"""What every other folder uses: limits, records, names and typed files."""

@@ -1,0 +1,1 @@
+"""The disclosure rules that the coordinator and the sites share."""

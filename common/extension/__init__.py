@@ -1,0 +1,1 @@
+"""What the coordinator and the sites share of extending an external model."""

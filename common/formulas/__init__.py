@@ -1,0 +1,1 @@
+"""Formulas, the data dictionary, and the design matrix that they give."""

@@ -1,0 +1,250 @@
+"""From a formula and a data dictionary to the design matrix.
+
+Nothing here depends on the data, so every site builds the same columns.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from itertools import product
+from math import prod
+from typing import NamedTuple
+
+import numpy as np
+
+from fedlogit.common.base.limits import MAX_TERMS
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import listed, quoted
+from fedlogit.common.errors import DataError, InputError
+from fedlogit.common.formulas.contrasts import blocks
+from fedlogit.common.formulas.dictionary import Need, Variable
+from fedlogit.common.formulas.expressions import Factor, NotFiniteError, require_finite
+from fedlogit.common.formulas.family import Family
+from fedlogit.common.formulas.formula import Formula
+
+INTERCEPT = "Intercept"
+Locate = Callable[[int], str]
+#: Rows worked on at a time, so that checks and products find their operands in the cache.
+_BLOCK = 65_536
+_UNDECLARED = Variable()
+
+
+class Part(NamedTuple):
+    """One of the things that are multiplied to make a design column."""
+
+    label: str
+    factor: Factor
+    #: The index of the level that it indicates. None for a numeric factor.
+    level: int | None = None
+    #: The level that it is compared with, if any.
+    reference: str | None = None
+
+
+class Design:
+    """`references` gives the index of a variable's reference level, where it is not the first."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        variables: Mapping[str, Variable],
+        family: Family = "binomial",
+        *,
+        references: Mapping[str, int] | None = None,
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.intercept = self.formula.intercept
+        self.outcome_needs = outcome_needs(self.formula, variables, family)
+        self.predictor_needs = [column_need(name, variables) for name in self.formula.predictors]
+        self._levels = _factor_levels(self.formula, variables)
+        #: What each column is the product of.
+        self.parts: list[tuple[Part, ...]] = [()] if self.intercept else []
+        self.term_columns: dict[str, list[int]] = {}
+        self._lay_out(references or {})
+        self.names = [":".join(part.label for part in parts) or INTERCEPT for parts in self.parts]
+        if twice := [name for name, count in Counter(self.names).items() if count > 1]:
+            raise InputError(f"two terms would be named {listed(twice)}; rename the column")
+
+    def _lay_out(self, references: Mapping[str, int]) -> None:
+        def choices(factor: Factor, drops: bool) -> list[Part]:
+            if factor not in self._levels:
+                return [Part(factor.name, factor)]
+            levels = self._levels[factor]
+            reference = levels[references.get(factor.variables[0], 0)] if drops else None
+            return [
+                Part(f"{factor.name}[{'T.' if drops else ''}{level}]", factor, i, reference)
+                for i, level in enumerate(levels)
+                if level != reference
+            ]
+
+        for term in self.formula.terms:
+            if prod(len(self._levels[f]) for f in term.factors if f in self._levels) > MAX_TERMS:
+                raise _too_wide(term.name)
+        for term, runs in blocks(self.formula, self._levels):
+            first = len(self.parts)
+            for run in runs:
+                # The first factor varies fastest.
+                cells = product(*(choices(*entry) for entry in reversed(run)))
+                self.parts += [cell[::-1] for cell in cells]
+            if len(self.parts) > MAX_TERMS:
+                raise _too_wide(term.name)
+            self.term_columns[term.name] = list(range(first, len(self.parts)))
+
+    def matrix(
+        self,
+        columns: Mapping[str, Floats],
+        n: int,
+        *,
+        overrides: Mapping[str, Floats] | None = None,
+        locate: Locate | None = None,
+    ) -> Floats:
+        """One row for each design column. `overrides` replaces numeric factors, by their names."""
+        factors, overrides = self.formula.factors, overrides or {}
+        if unknown := overrides.keys() - {f.name for f in factors if f not in self._levels}:
+            raise ValueError(f"not numeric factors of the formula: {listed(unknown)}")
+        out = np.empty((len(self.parts), n))
+        for start in range(0, n, _BLOCK):
+            rows = slice(start, min(start + _BLOCK, n))
+            values: dict[str, Floats] = {}
+            for name, parts, target in zip(self.names, self.parts, out[:, rows], strict=True):
+                for factor in (part.factor for part in parts):
+                    if factor.name in overrides:
+                        values[factor.name] = overrides[factor.name][rows]
+                    elif factor.name not in values:
+                        values[factor.name] = self._values(factor, columns, rows, locate)
+                _multiply(parts, values, target)
+                if len(parts) > 1 or name in overrides:
+                    _check(target, name, start, locate)
+        return out
+
+    def vectors(
+        self, columns: Mapping[str, Floats], n: int, locate: Locate | None = None
+    ) -> list[Floats]:
+        """The rows of `matrix`. A variable that is a term as it stands is not copied."""
+        values = {
+            factor.name: self._values(factor, columns, slice(0, None), locate)
+            for factor in dict.fromkeys(part.factor for parts in self.parts for part in parts)
+        }
+        vectors = []
+        for name, parts in zip(self.names, self.parts, strict=True):
+            if len(parts) == 1 and parts[0].level is None:
+                vectors.append(np.ascontiguousarray(values[parts[0].factor.name]))
+            else:
+                vectors.append(np.empty(n))
+                _multiply(parts, values, vectors[-1])
+                _check(vectors[-1], name, 0, locate)
+        return vectors
+
+    def offset(self, columns: Mapping[str, Floats], locate: Locate | None = None) -> Floats | None:
+        total: Floats | None = None
+        for factor in self.formula.offsets:
+            values = self._values(factor, columns, slice(0, None), locate)
+            with np.errstate(over="ignore"):
+                total = values.copy() if total is None else total + values
+            _check(total, factor.name, 0, locate)
+        return total
+
+    def response(self, columns: Mapping[str, Floats], locate: Locate | None = None) -> Floats:
+        """For a plain outcome, this is the column itself and not a copy."""
+        return self._values(self.formula.outcome, columns, slice(0, None), locate)
+
+    def _values(
+        self, factor: Factor, columns: Mapping[str, Floats], rows: slice, locate: Locate | None
+    ) -> Floats:
+        try:
+            values = factor.evaluate(lambda name: columns[name][rows])
+        except NotFiniteError as fault:
+            row = rows.start + fault.row
+            detail = f", where {factor.describe(columns, row)}"
+            raise _not_finite(factor.name, row, locate, detail) from None
+        # An index beyond the levels would match no indicator, and so pass for the reference.
+        levels = self._levels.get(factor)
+        if levels and not 0 <= values.min() <= values.max() < len(levels):
+            name = factor.variables[0]
+            message = f"{quoted(name)} has a level that the model does not have"
+            raise DataError(message, kind="an undeclared level", column=name)
+        return values
+
+
+def _multiply(parts: tuple[Part, ...], values: Mapping[str, Floats], out: Floats) -> None:
+    if not parts:
+        out.fill(1.0)
+    for i, (_, factor, level, _) in enumerate(parts):
+        operand = values[factor.name] if level is None else values[factor.name] == level
+        if i:
+            with np.errstate(all="ignore"):
+                out *= operand
+        else:
+            np.copyto(out, operand)
+
+
+def _check(values: Floats, term: str, start: int, locate: Locate | None) -> None:
+    try:
+        require_finite(values)
+    except NotFiniteError as fault:
+        raise _not_finite(term, start + fault.row, locate) from None
+
+
+def _not_finite(term: str, row: int, locate: Locate | None, detail: str = "") -> DataError:
+    place = locate(row) if locate else f"usable row {row + 1}"
+    message = f"{place}: the term {quoted(term)} is infinite or undefined{detail}"
+    return DataError(message, kind="an infinite or undefined value", column=term)
+
+
+def _too_wide(term: str) -> InputError:
+    return InputError(f"with {quoted(term)} the model passes the limit of {MAX_TERMS} coefficients")
+
+
+def column_need(name: str, variables: Mapping[str, Variable]) -> Need:
+    variable = variables.get(name, _UNDECLARED)
+    return Need(name, "categorical" if variable.levels else "numeric", variable)
+
+
+def check_arithmetic(formula: Formula, variables: Mapping[str, Variable]) -> None:
+    for name in formula.numeric:
+        if variables.get(name, _UNDECLARED).levels or name in formula.categorical:
+            raise InputError(
+                f"{quoted(name)} is categorical, so the formula cannot use it in arithmetic"
+            )
+
+
+def _factor_levels(
+    formula: Formula, variables: Mapping[str, Variable]
+) -> dict[Factor, tuple[str, ...]]:
+    check_arithmetic(formula, variables)
+    found = {}
+    for factor in formula.factors:
+        name = factor.variables[0]
+        if levels := variables.get(name, _UNDECLARED).levels:
+            found[factor] = levels
+        elif factor.kind == "C":
+            raise InputError(
+                f"{quoted(factor.name)} needs the `levels` of {quoted(name)} under `variables`, "
+                "so that every site builds the same columns"
+            )
+    return found
+
+
+def outcome_needs(
+    formula: Formula, variables: Mapping[str, Variable], family: Family
+) -> list[Need]:
+    outcome = formula.outcome
+    needs = [column_need(name, variables) for name in outcome.variables]
+    variable = needs[0].variable
+    if family == "binomial" and outcome.kind == "column":
+        if len(variable.levels or ()) > 2 and variable.event is None:
+            raise InputError(
+                f"the outcome {quoted(outcome.name)} must have two levels, or an `event` to set "
+                "against all the others"
+            )
+        return [Need(outcome.name, "binary", variable)]
+    if family == "binomial" and not outcome.is_comparison:
+        raise InputError(
+            f"the outcome {quoted(outcome.name)} is not binary; "
+            "use a column, a comparison such as I(y > 0), or the gaussian family"
+        )
+    if variable.levels or variable.event is not None:
+        raise InputError(
+            f"{quoted(needs[0].name)} is used as a number in the outcome, "
+            "so it can have neither `levels` nor an `event`"
+        )
+    return needs

@@ -1,0 +1,5 @@
+"""The outcome's distribution."""
+
+from typing import Literal
+
+Family = Literal["binomial", "gaussian"]

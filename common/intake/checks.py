@@ -1,0 +1,104 @@
+"""The checks that a study needs no data for."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+from fedlogit.common.base.limits import MAX_SITES
+from fedlogit.common.base.spelling import fold, listed, nearest, quoted
+from fedlogit.common.errors import InputError
+from fedlogit.common.extension.options import check_extension
+from fedlogit.common.formulas.design import check_arithmetic
+from fedlogit.common.formulas.dictionary import Variable
+from fedlogit.common.formulas.formula import Formula
+from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.study import Study
+
+
+def check_study(study: Study) -> None:
+    """Raises InputError. Levels that will be inferred need not be there yet."""
+    formula = study.parsed
+    for conflict in _conflicts(study, formula):
+        raise InputError(conflict)
+    used = [need.name for need in study_needs(study)]
+    check_dictionary(study.variables, used)
+    check_arithmetic(formula, study.variables)
+    for name in study.select.force if study.select else ():
+        formula.term(name)
+    if study.extend:
+        check_extension(study)
+
+
+def formula_columns(formula: Formula) -> list[str]:
+    return [*formula.outcome.variables, *formula.predictors]
+
+
+def check_dictionary(variables: Mapping[str, Variable], used: list[str]) -> None:
+    """A mistyped entry would leave its missing-value codes to be fitted as numbers.
+
+    Other unused entries are fine, as a consortium shares one dictionary among its studies.
+    """
+    undeclared = [name for name in used if name not in variables]
+    for name in sorted(variables.keys() - used):
+        match = nearest(name, undeclared, cutoff=0.6)
+        if match and _is_slip(fold(name), fold(match)):
+            raise InputError(
+                f"`variables` has {quoted(name)}, which is not used (did you mean {quoted(match)}? "
+                f"If they are two columns, give {quoted(match)} an entry too, even an empty one)"
+            )
+
+
+def _is_slip(typed: str, meant: str) -> bool:
+    """One letter added, lost, changed or swapped. `x1` and `x2` are two names, not a slip."""
+    a, b = (re.sub(r"[\W_]", "", name) for name in (typed, meant))
+    if a == b:
+        return True
+    if re.findall(r"\d+", a) != re.findall(r"\d+", b) or max(len(a), len(b)) < 3:
+        return False
+    start = next(i for i in range(len(a) + 1) if a[i : i + 1] != b[i : i + 1])
+    a, b = a[start:], b[start:]
+    # Short names that differ in their first letter are usually siblings, as sbp and dbp are.
+    changed = a[1:] == b[1:] and (start > 0 or len(a) > 4)
+    return changed or a[1:] == b or a == b[1:] or (a[:2] == b[1::-1] and a[2:] == b[2:])
+
+
+def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
+    explorer, gaussian = study.method == "explorer", study.family == "gaussian"
+    weighted = study.weights is not None
+    jobs = [job for job in ("select", "extend", "validation") if getattr(study, job)]
+    rules = [
+        (explorer and gaussian, "the method explorer needs the binomial family"),
+        (study.firth and gaussian, "firth needs the binomial family"),
+        (study.firth and explorer, "firth does not go with explorer, whose prior does that job"),
+        (study.prior_variance and not explorer, "prior_variance needs the method explorer"),
+        (
+            explorer and study.deadline_hours and not jobs,
+            "deadline_hours does not go with the method explorer, which waits for no site",
+        ),
+        (study.wait_for_all and not explorer, "wait_for_all needs the method explorer"),
+        (len(jobs) > 1, f"a study can have only one of {listed(jobs)}"),
+        (study.extend and explorer, "extend does not go with the method explorer"),
+        (study.extend and weighted, "extend does not go with weights"),
+        (study.share_predictions and gaussian, "share_predictions needs the binomial family"),
+        (study.share_predictions and weighted, "share_predictions does not go with weights"),
+        (study.select and not formula.terms, "select needs a formula with terms to choose among"),
+        (
+            not (formula.terms or formula.intercept or study.validation),
+            "the formula has no terms and no intercept, so there is nothing to fit",
+        ),
+        (study.sites == (), "`sites` is empty; leave it out for every site"),
+        (len(study.sites or ()) > MAX_SITES, f"a study can have at most {MAX_SITES} sites"),
+    ]
+    yield from (message for broken, message in rules if broken)
+    for key in ("sites", "key_holders"):
+        if twice := [name for name, n in Counter(getattr(study, key) or ()).items() if n > 1]:
+            yield f"`{key}` lists {listed(twice)} twice"
+    model = study.validation or (study.extend.external if study.extend else None)
+    if model and model.family not in (None, study.family):
+        yield f"the model's family is {model.family}, but the study's is {study.family}"
+    if study.validation and _right_side(study.validation.parsed) != _right_side(formula):
+        yield "the study's formula must have the same terms as the model under validation"
+
+
+def _right_side(formula: Formula) -> object:
+    return formula.intercept, {frozenset(t.factors) for t in formula.terms}, set(formula.offsets)

@@ -1,0 +1,1 @@
+"""The runtime that drives protocol logic, and its store."""

@@ -1,0 +1,55 @@
+"""A study's design, and the columns that it reads."""
+
+from functools import lru_cache
+from typing import Literal
+
+from fedlogit.common.base.spelling import fold, quoted
+from fedlogit.common.errors import InputError
+from fedlogit.common.formulas.design import Design, column_need, outcome_needs
+from fedlogit.common.formulas.dictionary import Need, Variable
+from fedlogit.common.formulas.family import Family
+from fedlogit.common.formulas.formula import Formula
+from fedlogit.common.studies.study import Study
+
+_UNDECLARED = Variable()
+
+
+def study_design(study: Study) -> Design:
+    model = study.validation or (study.extend and study.extend.external)
+    for name in model.parsed.predictors if model else ():
+        # The model would take the column's numbers for the indices of its levels.
+        in_study = study.variables.get(name, _UNDECLARED)
+        if model and model.variables.get(name, _UNDECLARED).levels and not in_study.levels:
+            raise InputError(f"the model has levels for {quoted(name)}, so the study needs them")
+    return _shared_design(study.parsed, tuple(study.variables.items()), study.family)
+
+
+@lru_cache(maxsize=32)
+def _shared_design(
+    formula: Formula, variables: tuple[tuple[str, Variable], ...], family: Family
+) -> Design:
+    """Every task needs it, and laying it out takes longer than a small site's sums."""
+    return Design(formula, dict(variables), family)
+
+
+def study_needs(study: Study) -> list[Need]:
+    """Every column that the study reads, each once. Levels need not be known yet."""
+    formula, variables = study.parsed, study.variables
+    needs = outcome_needs(formula, variables, study.family)
+    needs += [column_need(name, variables) for name in formula.predictors]
+
+    def add(name: str, kind: Literal["weight", "risk", "numeric"], role: str) -> None:
+        variable = variables.get(name, _UNDECLARED)
+        if variable.levels or fold(name) in (fold(need.name) for need in needs):
+            raise InputError(f"{quoted(name)} is {role}, so it cannot have levels or another use")
+        needs.append(Need(name, kind, variable))
+
+    if study.weights is not None:
+        add(study.weights, "weight", "the column of weights")
+    if study.extend and study.extend.risk_column is not None:
+        kind: Literal["risk", "numeric"] = "risk" if study.family == "binomial" else "numeric"
+        add(study.extend.risk_column, kind, "the column of external predictions")
+    unique: dict[str, Need] = {}
+    for need in (*needs, *(column_need(name, variables) for name in study.complete_cases)):
+        unique.setdefault(need.name, need)
+    return list(unique.values())

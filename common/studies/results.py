@@ -1,0 +1,186 @@
+"""The result of a study. Dumped as JSON, this is what `--json` and `--save` write."""
+
+from typing import Literal
+
+from fedlogit.common.base.schema import Record
+from fedlogit.common.formulas.dictionary import Variable
+from fedlogit.common.formulas.family import Family
+
+
+class Coefficient(Record):
+    """For EXPLORER: the posterior mean, its SD and a credible interval.
+
+    Only a typed model under validation lacks the standard error and what follows from it. An odds
+    ratio is None for a Gaussian outcome, or where it would overflow.
+    """
+
+    term: str
+    estimate: float
+    std_error: float | None = None
+    statistic: float | None = None
+    p_value: float | None = None
+    conf_low: float | None = None
+    conf_high: float | None = None
+    #: Degrees of freedom where the statistic is a t.
+    df: float | None = None
+    odds_ratio: float | None = None
+    odds_ratio_low: float | None = None
+    odds_ratio_high: float | None = None
+
+
+class Dropped(Record):
+    """Rows left out for missing values. None stands for a count from 1 to `below` - 1."""
+
+    rows: int | None = 0
+    by_variable: dict[str, int | None] = {}
+    below: int = 1
+
+
+class Iteration(Record):
+    """The coefficients that a Newton round was evaluated at."""
+
+    round: int
+    deviance: float
+    #: The length of the next step, in standard errors.
+    decrement: float
+    estimates: list[float]
+
+
+class HosmerLemeshow(Record):
+    statistic: float
+    df: int
+    p_value: float
+
+
+class RocPoint(Record):
+    false_positive_rate: float
+    true_positive_rate: float
+
+
+class CalibrationGroup(Record):
+    n: int
+    predicted: float
+    observed: float
+
+
+class Evaluation(Record):
+    #: The pooled AUC is certain to lie within this distance of the reported one.
+    auc_error_bound: float
+    auc_conf_low: float
+    auc_conf_high: float
+    brier: float
+    #: Brier over that of the event rate (Gu et al. 2019), so lower is better.
+    scaled_brier: float
+    calibration_intercept: float | None
+    calibration_slope: float | None
+    roc: list[RocPoint]
+    calibration: list[CalibrationGroup]
+    shared_predictions: bool = False
+
+
+class SelectionStep(Record):
+    #: None for the starting model.
+    term: str | None
+    score: float
+    #: False for the last step tried, when it did not improve the score.
+    accepted: bool
+    candidates: dict[str, float] = {}
+
+
+class SelectionPath(Record):
+    folds: Literal["rows", "sites"]
+    fold_count: int
+    score: Literal["log_loss", "accuracy"]
+    forced: list[str]
+    path: list[SelectionStep]
+
+
+class Version(Record):
+    version: int
+    #: ISO 8601, in UTC.
+    time: str
+    n: int
+    estimates: list[float]
+    std_errors: list[float]
+
+
+class Freshness(Record):
+    site: str
+    state: Literal[
+        "current",
+        "updating",
+        "away",
+        "not joined",
+        "refused",
+        "withdrawing",
+        "withdrawn",
+        "revoked",
+    ]
+    #: When an upload of the site last entered the model, and when it was last heard from.
+    updated: str | None
+    last_seen: str | None
+
+
+class Posterior(Record):
+    version: int
+    settled: bool
+    prior: str
+    sites: list[Freshness]
+    history: list[Version]
+
+
+class ExtensionSummary(Record):
+    markers: list[str]
+    replicates: int | None
+    imputations: int | None
+    seed: int
+    #: The fit to the real rows alone.
+    direct: list[Coefficient]
+    direct_firth: bool
+    #: For each term, 1 - extended SE / direct SE.
+    gain: dict[str, float]
+    external_calibration_intercept: float | None
+    external_calibration_slope: float | None
+
+
+class StudyResult(Record):
+    format: Literal[1] = 1
+    method: Literal["glore", "explorer", "synthetic", "cspml", "validation"]
+    formula: str
+    n: int
+    converged: bool
+    rounds: int
+    coefficients: list[Coefficient]
+    covariance: list[list[float]] | None
+    auc: float | None = None
+    hosmer_lemeshow: HosmerLemeshow | None = None
+    warnings: list[str] = []
+
+    study: str = "study"
+    family: Family = "binomial"
+    variables: dict[str, Variable] = {}
+    weights: str | None = None
+    total_weight: float | None = None
+    #: The outcome's value that was modelled, and how often it occurs.
+    event: str | None = None
+    events: int | None = None
+    sites: list[str] = []
+    dropped: Dropped = Dropped()
+    #: All exchanges with the sites, the profile and the evaluation included.
+    exchanges: int = 0
+    #: In plain words, what left the sites.
+    shared: list[str] = []
+
+    firth: bool = False
+    deviance: float | None = None
+    null_deviance: float | None = None
+    aic: float | None = None
+    df_residual: float | None = None
+    residual_sd: float | None = None
+    iterations: list[Iteration] = []
+
+    evaluation: Evaluation | None = None
+    selected: list[str] | None = None
+    selection: SelectionPath | None = None
+    posterior: Posterior | None = None
+    extension: ExtensionSummary | None = None

@@ -1,0 +1,228 @@
+"""Lining up a saved or typed model's coefficients with a design."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from fedlogit.common.base.limits import MAX_FORMULA_CHARS, MAX_TERMS
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import fold, hint, listed, printable, quoted
+from fedlogit.common.base.typed_files import validated
+from fedlogit.common.errors import InputError
+from fedlogit.common.formulas.design import INTERCEPT, Design
+from fedlogit.common.formulas.dictionary import Variable
+from fedlogit.common.formulas.family import Family
+from fedlogit.common.formulas.formula import Factor, Formula, parse_factor
+from fedlogit.common.studies.model import Estimate, Model, patients_behind
+from fedlogit.common.studies.results import StudyResult
+
+#: Colons in one term's name, beyond which it is not tried as a product.
+_MAX_COLONS = 40
+
+
+class _Named(NamedTuple):
+    """One factor of a coefficient's name: `age`, `sex[T.male]` or `sex[male]`."""
+
+    factor: Factor
+    level: str | None = None
+    #: Whether it is marked `T.`, as a contrast with a reference level.
+    contrast: bool = False
+
+
+def as_model(found: StudyResult) -> Model:
+    # Built without validation, which would copy a covariance of up to 360,000 numbers.
+    estimates = (Estimate(term=row.term, estimate=row.estimate) for row in found.coefficients)
+    fields = {name: getattr(found, name) for name in Model.model_fields}
+    fields |= {"coefficients": tuple(estimates), "n": patients_behind(dict(found))}
+    return Model.model_construct(**fields)
+
+
+def model_design(
+    model: Model, variables: Mapping[str, Variable] | None = None
+) -> tuple[Design, Floats]:
+    """The model's design, and its coefficients in that order.
+
+    `variables` is a study's dictionary. Columns that were read by it fit the design, also where
+    the model orders the levels differently or has another reference.
+    """
+    design, order = model_order(model, variables)
+    return design, np.array([model.coefficients[i].estimate for i in order], dtype=np.float64)
+
+
+def model_covariance(
+    model: Model, variables: Mapping[str, Variable] | None = None
+) -> Floats | None:
+    """In the order of `model_design`."""
+    if model.covariance is None:
+        return None
+    order = model_order(model, variables)[1]
+    matrix = np.array(model.covariance, dtype=np.float64).reshape(len(order), len(order))
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = 1
+    correlation = matrix / scale / scale[:, None]
+    # The slack is for a matrix that was printed with few digits.
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-3) or (
+        np.linalg.eigvalsh(correlation).min(initial=0) < -1e-3
+    ):
+        raise InputError("the model's `covariance` is not symmetric and positive definite")
+    return matrix[np.ix_(order, order)]
+
+
+def model_order(
+    model: Model, variables: Mapping[str, Variable] | None = None
+) -> tuple[Design, list[int]]:
+    """The design, and for each of its columns the position of its coefficient in the model."""
+    if len(model.coefficients) > MAX_TERMS:
+        raise InputError(f"the model has more than {MAX_TERMS} coefficients")
+    formula = model.parsed
+    terms = [coefficient.term for coefficient in model.coefficients]
+    reader = _NameReader(formula, {**(variables or {}), **model.variables})
+    names = [reader.read(term) for term in terms]
+    if unread := [term for term, name in zip(terms, names, strict=True) if name is None]:
+        raise _unknown(unread, [INTERCEPT, *(term.name for term in formula.terms)])
+    parts = [part for name in names for part in name or ()]
+
+    dictionary, references = {}, {}
+    for name in (*formula.outcome.variables, *formula.predictors):
+        own, study = model.variables.get(name), (variables or {}).get(name)
+        if name not in formula.predictors:
+            dictionary[name] = _outcome(name, own, study)
+            continue
+        named = [p for p in parts if p.level is not None and p.factor.variables == (name,)]
+        dictionary[name] = _predictor(name, own, study, named)
+        references[name] = _reference(dictionary[name], own, named)
+    design = Design(formula, dictionary, model.family or _family(model), references=references)
+
+    columns = {
+        frozenset((p.factor, _level(dictionary, p.factor, p.level)) for p in column): j
+        for j, column in enumerate(design.parts)
+    }
+    keys = [
+        frozenset((p.factor, None if p.level is None else fold(p.level)) for p in name or ())
+        for name in names
+    ]
+    if unknown := [term for term, key in zip(terms, keys, strict=True) if key not in columns]:
+        raise _unknown(unknown, design.names)
+    position: dict[int, int] = {}
+    for i, key in enumerate(keys):
+        if position.setdefault(columns[key], i) != i:
+            raise InputError(f"the model gives {quoted(design.names[columns[key]])} twice")
+    if absent := [name for j, name in enumerate(design.names) if j not in position]:
+        raise InputError(f"the model has no coefficient for {listed(absent)}")
+    return design, [position[j] for j in range(len(design.names))]
+
+
+def _family(model: Model) -> Family:
+    """For a typed model that does not say."""
+    outcome = model.parsed.outcome
+    continuous = outcome.kind != "column" and not outcome.is_comparison
+    return "gaussian" if continuous or model.residual_sd is not None else "binomial"
+
+
+def _level(dictionary: Mapping[str, Variable], factor: Factor, index: int | None) -> str | None:
+    return None if index is None else fold((dictionary[factor.variables[0]].levels or ())[index])
+
+
+def _unknown(terms: list[str], valid: list[str]) -> InputError:
+    advice = hint(terms[0], valid) or f"; its terms are {listed(valid)}"
+    return InputError(f"the model's formula has no term {listed(terms)}{advice}")
+
+
+def _outcome(name: str, own: Variable | None, study: Variable | None) -> Variable:
+    def event(variable: Variable | None) -> str | None:
+        if variable and variable.levels and variable.event is None:
+            return fold(variable.levels[1])
+        return fold(variable.event) if variable and variable.event is not None else None
+
+    if own and study and event(own) and event(study) and event(own) != event(study):
+        ours, theirs = set(map(fold, own.levels or ())), set(map(fold, study.levels or ()))
+        # Otherwise the two merely spell the outcome differently, as in yes/no and 1/0.
+        if event(study) in ours or event(own) in theirs:
+            raise InputError(f"the model and the study take different events for {quoted(name)}")
+    return study or own or Variable()
+
+
+def _predictor(
+    name: str, own: Variable | None, study: Variable | None, named: list[_Named]
+) -> Variable:
+    levels = study.levels if study else None
+    if own and own.levels:
+        known = set(map(fold, own.levels))
+        if extra := [level for level in levels or () if fold(level) not in known]:
+            raise InputError(f"the model does not have the level {listed(extra)} of {quoted(name)}")
+        # The study's levels keep their indices.
+        first = set(map(fold, levels or ()))
+        levels = (*(levels or ()), *(level for level in own.levels if fold(level) not in first))
+    elif named and not levels:
+        full = {fold(p.level or ""): p.level or "" for p in named if not p.contrast}
+        if len(full) < 2:
+            example = ", ".join(dict.fromkeys(f'"{part.level}"' for part in named))
+            raise InputError(
+                f"the model does not say what the reference level of {quoted(name)} is; add "
+                + printable(f'"variables": {{"{name}": {{"levels": ["REFERENCE", {example}]}}}}')
+            )
+        levels = tuple(full.values())
+    entry = (study or own or Variable()).model_dump()
+    return validated(Variable, entry | {"levels": levels}, f"the model's {quoted(name)}")
+
+
+def _reference(variable: Variable, own: Variable | None, named: list[_Named]) -> int:
+    """The level without a coefficient. If there are several, the others are reported missing."""
+    given = {fold(p.level or "") for p in [p for p in named if p.contrast] or named}
+    levels = list(map(fold, variable.levels or ()))
+    preferred = map(fold, own.levels) if own and own.levels else levels
+    return next((levels.index(level) for level in preferred if level not in given), 0)
+
+
+class _NameReader:
+    """Splits a coefficient's name into factors. Names and levels may hold colons and brackets."""
+
+    def __init__(self, formula: Formula, variables: Mapping[str, Variable]) -> None:
+        self._levels = {name: variable.levels or () for name, variable in variables.items()}
+        self._by_name = {factor.name: factor for factor in formula.factors}
+        # `cp` for `C(cp)` and the reverse, unless the formula has both.
+        self._by_value = {
+            replace(factor, kind=kind): factor
+            for factor in formula.factors
+            if factor.kind in ("C", "column")
+            for kind in ("C", "column")
+        } | {factor: factor for factor in formula.factors}
+
+    def read(self, term: str) -> list[_Named] | None:
+        if term.strip() not in self._by_name and fold(term) in ("intercept", "(intercept)"):
+            return []
+        pieces = term.split(":")
+        if len(pieces) > _MAX_COLONS or len(term) > MAX_FORMULA_CHARS:
+            return None
+        # How the pieces from each position on can be read, shortest factors first.
+        tails: dict[int, list[_Named]] = {len(pieces): []}
+        for start in reversed(range(len(pieces))):
+            for end in sorted(tails):
+                if part := self._part(":".join(pieces[start:end]).strip()):
+                    tails[start] = [part, *tails[end]]
+                    break
+        found = tails.get(0)
+        return found if found and len({part.factor for part in found}) == len(found) else None
+
+    def _part(self, text: str) -> _Named | None:
+        if factor := self._factor(text):
+            return _Named(factor)
+        brackets = (i for i, character in enumerate(text) if character == "[")
+        for i in islice(brackets, _MAX_COLONS) if text.endswith("]") else ():
+            if factor := self._factor(text[:i].strip()):
+                level = text[i + 1 : -1].strip()
+                known = self._levels.get(factor.variables[0], ())
+                contrast = level.startswith("T.") and (level[2:] in known or level not in known)
+                return _Named(factor, level[2:].strip() if contrast else level, contrast)
+        return None
+
+    def _factor(self, text: str) -> Factor | None:
+        if text in self._by_name:
+            return self._by_name[text]
+        with suppress(InputError):
+            return self._by_value.get(parse_factor(text))
+        return None

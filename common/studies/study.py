@@ -1,0 +1,68 @@
+"""A study: what the analyst asks of the sites."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from fedlogit.common.base.limits import MAX_REPLICATES
+from fedlogit.common.base.schema import Record
+from fedlogit.common.formulas.dictionary import Variable
+from fedlogit.common.formulas.family import Family
+from fedlogit.common.formulas.formula import HasFormula
+from fedlogit.common.studies.model import Model
+
+
+class Selection(Record):
+    """Forward selection among the formula's terms."""
+
+    folds: Literal["rows", "sites"] = "rows"
+    fold_count: int = Field(5, ge=2, le=20)
+    score: Literal["log_loss", "accuracy"] = "log_loss"
+    force: tuple[str, ...] = ()
+
+
+class Extension(Record):
+    """Adding markers to an external model, given as coefficients or as a column of predictions."""
+
+    external: Model | None = None
+    risk_column: str | None = None
+    #: Default: the formula's variables that the external model lacks.
+    markers: tuple[str, ...] = ()
+    estimator: Literal["synthetic", "cspml"] = "synthetic"
+    replicates: int | None = Field(None, ge=1, le=MAX_REPLICATES)
+    imputations: int = Field(50, ge=2, le=10_000)
+    external_n: int | None = Field(None, ge=1)
+    residual_sd: float | None = Field(None, gt=0, allow_inf_nan=False)
+
+
+class Study(HasFormula):
+    format: Literal[1] = 1
+    name: str = Field(
+        "study",
+        pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,99}$",
+        description="1 to 100 letters (A to Z), digits, `.`, `_` or `-`, with no sign first",
+    )
+    formula: str
+    method: Literal["glore", "explorer"] = "glore"
+    family: Family = "binomial"
+    variables: dict[str, Variable] = {}
+    #: A column of frequency weights.
+    weights: str | None = None
+    #: Further columns that a row must have a value in to be used.
+    complete_cases: tuple[str, ...] = ()
+    start: Literal["warm", "zero"] = "warm"
+    firth: bool = False
+    prior_variance: float | None = Field(None, gt=0, allow_inf_nan=False)
+    evaluate: bool = True
+    share_predictions: bool = False
+    seed: int = Field(0, ge=0, lt=2**63)
+    #: Default: every site on the roster.
+    sites: tuple[str, ...] | None = None
+    key_holders: tuple[str, ...] | None = None
+    #: EXPLORER's first model waits for every site, so that none is seen joining alone.
+    wait_for_all: bool = False
+    deadline_hours: float | None = Field(None, gt=0, allow_inf_nan=False)
+    select: Selection | None = None
+    extend: Extension | None = None
+    #: Evaluate this model on the sites' data instead of fitting one.
+    validation: Model | None = None

@@ -1,0 +1,32 @@
+"""Synchronous sums: pairwise pads that cancel over the sites of a task."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedlogit.common.errors import FedlogitError
+from fedlogit.common.wire.envelope import Keyring, derive
+from fedlogit.common.wire.ring import Element, Ring
+
+
+def mask(ring: Ring, values: Element, keys: Keyring, sites: Sequence[str], task: bytes) -> bytes:
+    """`task` is the digest of the whole task. It must never be used for two different answers.
+
+    A final value of 1 rides along, so that pads which fail to cancel cannot pass for a total.
+    """
+    element = np.concatenate([values, ring.encode_exact([1])])
+    for peer in sites:
+        if peer != keys.name:
+            key = derive(keys.shared_secret(peer), "pad", keys.roster.federation, task)
+            combine = np.add if keys.name < peer else np.subtract
+            combine(element, ring.pad(key, len(element)), out=element)
+    return ring.dump(element)
+
+
+def unmasked(ring: Ring, total: Element, site_count: int) -> Element:
+    """The sum of the values, given the sum of every site's masked vector."""
+    if ring.decode_exact(total[-1:]) != [site_count]:
+        raise FedlogitError(
+            "the masks did not cancel; check that every site has pinned the current roster"
+        )
+    return total[:-1]

@@ -1,0 +1,207 @@
+"""The messages of the wire protocol. docs/protocol.md says when each is sent."""
+
+from functools import cache
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from fedlogit.common.base.schema import Array, Record
+from fedlogit.common.disclosure.rules import Pooled, Rules
+from fedlogit.common.errors import FedlogitError, MessageError
+from fedlogit.common.stats.basis import Basis
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.packing import digest, unpack
+from fedlogit.common.wire.ring import STANDARD, WIDE
+
+#: How answers travel: masked in one of the two rings, or readable by the coordinator.
+Mode = Literal["sum", "exact", "open"]
+RINGS = {"sum": STANDARD, "exact": WIDE}
+
+#: What EXPLORER's sites upload. A model without products skips the second.
+Stage = Literal["profile", "whole profile", "factors"]
+
+#: Names one submission of a study. It is random, as the broker can read it.
+RunId = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
+#: A site's words, shown on the analyst's terminal.
+Remark = Annotated[str, Field(max_length=2000)]
+
+
+class Hello(Record):
+    """A site has connected, or is about to leave: send whatever it is owed."""
+
+    kind: Literal["hello"] = "hello"
+    number: int
+    leaving: bool = False
+    #: The site has said Hello before, since it started.
+    again: bool = False
+    #: The studies that the site still keeps data for.
+    runs: tuple[RunId, ...] = ()
+
+
+class Welcome(Record):
+    kind: Literal["welcome"] = "welcome"
+    number: int
+
+
+class Request(Record):
+    function: str
+    arguments: dict[str, Any] = {}
+    #: Where arguments differ by site: the digest of each site's, and the recipient's own.
+    own_digests: dict[str, bytes] = {}
+    own: dict[str, Any] = {}
+
+
+class Task(Record):
+    """One part of one exchange of a synchronous study."""
+
+    kind: Literal["task"] = "task"
+    run: RunId
+    study: Study
+    sites: tuple[str, ...]
+    exchange: int
+    part: int
+    mode: Mode
+    requests: tuple[Request, ...]
+    pooled: Pooled | None = None
+    basis: Basis | None = None
+    #: Use the rows that are in this EXPLORER study, so that none that it holds back are shown.
+    rows_of: RunId | None = None
+
+    def digest(self) -> bytes:
+        """The same at every site that was given the same task."""
+        return digest(self.model_dump(exclude={"requests": {"__all__": {"own"}}}))
+
+
+class Answer(Record):
+    kind: Literal["answer"] = "answer"
+    run: RunId
+    exchange: int
+    part: int
+    masked: bytes = b""
+    open: tuple[Any, ...] = ()
+    rules: Rules
+    notes: tuple[Remark, ...] = ()
+
+
+class Refusal(Record):
+    """A site cannot answer: for good, or until something changes there."""
+
+    kind: Literal["refusal"] = "refusal"
+    run: RunId
+    exchange: int
+    reason: Remark
+    final: bool
+    bad_input: bool = False
+
+
+class Closed(Record):
+    """The study is over: forget its rows."""
+
+    kind: Literal["closed"] = "closed"
+    run: RunId
+
+
+class Gaussian(Record):
+    """A posterior on the standardised scale, in the layout of a factor."""
+
+    version: int
+    natural: Array
+
+
+class Batch(Record):
+    """Asks a key holder for the summed pads of these uploads."""
+
+    number: int
+    escrows: tuple[bytes, ...]
+
+
+class Bulletin(Record):
+    """All that a site needs to know of an EXPLORER study. Each replaces the one before."""
+
+    kind: Literal["bulletin"] = "bulletin"
+    run: RunId
+    study: Study
+    holders: tuple[str, ...]
+    serial: int
+    #: The latest Hello from the recipient, which shows that this bulletin is not a stale one.
+    hello: int
+    #: The recipient's latest upload that has arrived, and that is in the posterior.
+    received: int
+    included: int
+    #: How many sites the study has.
+    sites: int
+    #: Rises whenever the total starts again, and the sites with it.
+    phase: int
+    stage: Stage
+    #: Whether the recipient's rows are in `pooled`.
+    counted: bool
+    basis: Basis | None = None
+    pooled: Pooled | None = None
+    posterior: Gaussian | None = None
+    batch: Batch | None = None
+    #: The batch that needs an upload from the recipient, news or not.
+    refresh: int | None = None
+
+
+class Upload(Record):
+    kind: Literal["upload"] = "upload"
+    run: RunId
+    number: int
+    #: It builds on this upload, which a coordinator restored from a backup may lack.
+    after: int
+    phase: int
+    #: Set when the upload has no news and only makes up that batch's numbers.
+    refresh: int | None = None
+    withdrawal: bool = False
+    masked: bytes
+    escrows: dict[str, bytes]
+    rules: Rules
+
+
+class Share(Record):
+    """For each of some seeds that a holder has, the sum of its pads over a batch."""
+
+    kind: Literal["share"] = "share"
+    run: RunId
+    batch: int
+    pads: tuple[tuple[int, bytes], ...]
+
+
+class SiteStatus(Record):
+    """A site has dealt with a bulletin, and this is where it stands."""
+
+    kind: Literal["standing"] = "standing"
+    run: RunId
+    #: Rises with each SiteStatus of the site, so that a late one is not taken for news.
+    number: int
+    serial: int
+    state: Literal["working", "active", "waiting", "refused", "withdrawn"]
+    #: The posterior version that the site has nothing to add to; 0 during the opening.
+    settled: int | None = None
+    reason: Remark = ""
+    bad_input: bool = False
+    notes: tuple[Remark, ...] = ()
+    #: From a key holder: the sites whose keys it has pinned.
+    peers: tuple[str, ...] | None = None
+
+
+Message = (
+    Hello | Welcome | Task | Answer | Refusal | Closed | Bulletin | Upload | Share | SiteStatus
+)
+
+
+@cache
+def _adapter() -> TypeAdapter[Message]:
+    return TypeAdapter(Annotated[Message, Field(discriminator="kind")])
+
+
+def run_of(message: Message) -> str:
+    return "" if isinstance(message, Hello | Welcome) else message.run
+
+
+def decode(payload: bytes) -> Message:
+    content = unpack(payload)
+    try:
+        return _adapter().validate_python(content)
+    except (ValidationError, FedlogitError, TypeError):
+        raise MessageError("not a message of this protocol version") from None

@@ -1,0 +1,47 @@
+"""A synchronous study from start to end: the profile, its method, and the evaluation."""
+
+from fedlogit.common.disclosure.cells import pooled_counts
+from fedlogit.common.disclosure.rules import check_pooled
+from fedlogit.common.studies.profile import Profile, products, profile_size
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.coordinator.diagnosis import check_profile
+from fedlogit.coordinator.evaluation.measures import evaluate
+from fedlogit.coordinator.evaluation.validation import Validation
+from fedlogit.coordinator.extension.extend import extend
+from fedlogit.coordinator.fitting.glore import Glore
+from fedlogit.coordinator.routine import Context, Routine, ask_exact
+from fedlogit.coordinator.selection.forward import ForwardSelection
+
+
+def opening(context: Context) -> Routine[Profile]:
+    study, design = context.study, context.design
+    functions = ["profile", "whole_profile"] if products(design) else ["profile"]
+    for function in functions:
+        totals = yield from ask_exact(function, profile_size(study, design))
+        profile = Profile.from_totals(totals, study)
+        check_profile(study, design, profile, whole=function == functions[-1])
+        context.pooled = pooled_counts(profile, study, design)
+        # Each site checks this again for itself. Checking here spares an exchange.
+        check_pooled(context.rules, context.pooled)
+    context.basis = profile.basis(study, design)
+    return profile
+
+
+def analyse(context: Context) -> Routine[StudyResult]:
+    study = context.study
+    validation = study.validation and Validation(context, study.validation)
+    selection = study.select and ForwardSelection(context, study.select)
+    profile = yield from opening(context)
+    if validation:
+        result = yield from validation.result(profile)
+    else:
+        result = yield from selection.result(profile) if selection else _fit(context, profile)
+        wanted = study.evaluate or study.share_predictions
+        # After a selection for EXPLORER, the model to evaluate is yet to be fitted.
+        if wanted and study.family == "binomial" and study.method != "explorer":
+            result = yield from evaluate(context, profile, result)
+    return result.model_copy(update={"exchanges": context.exchanges})
+
+
+def _fit(context: Context, profile: Profile) -> Routine[StudyResult]:
+    return extend(context, profile) if context.study.extend else Glore(context, profile).result()

@@ -1,0 +1,1 @@
+"""Discrimination and calibration, of a fit or of a given model."""

@@ -1,0 +1,135 @@
+"""The search for the pooled deciles of the predictions, by masked counts in ever finer cells.
+
+No outcome enters the search. Its counts are a disclosure all the same, so a cell is cut only as
+finely as its place calls for; docs/evaluation.md says what the coordinator learns.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.stats.grouping import (
+    DECILES,
+    KEY_LIMIT,
+    MAX_DECIMALS,
+    MAX_PARTS,
+    Ints,
+    packed_size,
+    subdivide,
+    unpack_counts,
+)
+from fedlogit.common.studies.profile import Profile
+from fedlogit.coordinator.routine import Routine, ask
+
+#: About this many cells rank the rows for the AUC.
+CELLS = 512
+_CELLS_PER_ROW = 4
+# With this many parts for each row, a cut nearly always falls between two neighbours.
+_PARTS_PER_ROW = 128
+# For a cell of the opening grid that holds a decile: in general, and if it also holds an extreme.
+_OPENING_PARTS, _EXTREME_PARTS = 1024, 256
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """The cells that hold any rows, in order."""
+
+    decimals: int
+    low: Ints
+    high: Ints
+    rows: Ints
+    weights: Ints
+
+    @property
+    def before(self) -> Ints:
+        """The rows before each cell, then all rows."""
+        return np.concatenate([[0], np.cumsum(self.rows)])
+
+    def decile_cells(self) -> tuple[Ints, NDArray[np.bool_]]:
+        """The cell with the last row of each decile, and whether the decile ends with that cell.
+
+        R's default quantile lies at or above that row and below the next larger prediction.
+        """
+        through = np.cumsum(self.weights)
+        ranks = (through[-1] - 1) * np.arange(1, DECILES) // DECILES + 1
+        at = through.searchsorted(ranks)
+        one_value = (self.rows[at] == 1) | (self.high[at] - self.low[at] == 1)
+        return at, one_value | (through[at] == ranks)
+
+    def deciles(self, min_group: int) -> Ints:
+        """The cell after each one's last. One that is too small joins the next, or the last."""
+        before, ends = self.before, [0]
+        for end in (self.decile_cells()[0] + 1).tolist():
+            if min(before[end] - before[ends[-1]], before[-1] - before[end]) >= min_group:
+                ends.append(end)
+        return np.array([*ends[1:], len(self.rows)])
+
+
+def _opening_grid(event_rate: float, decimals: int) -> Ints:
+    """An eighth of a logit wide near the event rate, and ever wider towards the extremes."""
+    steps = np.concatenate([np.arange(0.5, 36) / 8, np.arange(6, 21, 1.5)])
+    centre = round(np.log(event_rate / (1 - event_rate)), 1)
+    keys = np.rint((centre + np.sinh(np.concatenate([-steps, steps]))) * 10**decimals)
+    return np.union1d(keys[np.abs(keys) < KEY_LIMIT], [-KEY_LIMIT, KEY_LIMIT]).astype(np.int64)
+
+
+def _parts(cells: Histogram, min_group: int, number: int) -> Ints:
+    """Into how many parts to cut each cell, after `number` counts. All 1 ends the search."""
+    rows, before, width = cells.rows, cells.before, cells.high - cells.low
+    n = before[-1]
+    parts = np.minimum(-(-CELLS * rows // n), _CELLS_PER_ROW * rows)
+    if number > 1:
+        parts[(parts < 4) | (rows < min_group)] = 1
+    extreme = (before[:-1] < min_group) | (n - before[1:] < min_group)
+    parts[extreme] = np.clip(rows // min_group, 1, parts)[extreme]
+
+    at, found = cells.decile_cells()
+    # A decile with too few rows on one side is dropped wherever in its cell it ends.
+    at = at[~found & (before[at + 1] >= min_group) & (n - before[at] > min_group)]
+    if number == 1:
+        most = np.where(extreme[at], _EXTREME_PARTS, _OPENING_PARTS)
+        wanted = np.maximum(_CELLS_PER_ROW * rows[at], width[at] // MAX_PARTS + 1)
+        parts[at] = np.maximum(parts[at], np.minimum(wanted, most))
+    elif not len(at):
+        parts[:] = 1
+    else:
+        # Only a width of 1 proves a tie. Go for it once it is in reach, or the rows keep together.
+        to_the_end = (width[at] <= MAX_PARTS) | (number > 2)
+        enough = np.minimum(_PARTS_PER_ROW * rows[at], MAX_PARTS // 2)
+        parts[at] = np.where(to_the_end, MAX_PARTS, enough)
+    return np.asarray(np.minimum(parts, width))
+
+
+def search(
+    profile: Profile, coefficients: Floats, min_group: int, *, weighted: bool
+) -> Routine[Histogram]:
+    """Cells that end at every decile."""
+    # Fine enough that rounding seldom ties two neighbours, and no finer: ties are searched to it.
+    decimals = min(max(len(str(round(profile.weight))) + 2, 6), MAX_DECIMALS)
+
+    def count(low: Ints, high: Ints, parts: Ints, most: int) -> Routine[Ints]:
+        """A column for each part that holds rows: its bounds, rows and weight."""
+        size, bits = int(parts.sum()), most.bit_length()
+        values = size * (1 + weighted)
+        total = yield from ask(
+            "prediction_counts", packed_size(values, bits),
+            coefficients=coefficients, decimals=decimals, low=low, high=high, parts=parts, bits=bits
+        )  # fmt: skip
+        counts = unpack_counts(total, bits, values)
+        table = np.stack([*subdivide(low, high, parts), counts[:size], counts[-size:]])
+        return table[:, table[2] > 0]
+
+    grid = _opening_grid(float(profile.mean[-1]), decimals)
+    table = yield from count(grid[:-1], grid[1:], np.ones_like(grid[1:]), round(profile.weight))
+    number = 1
+    while True:
+        cells = Histogram(decimals, *table)
+        parts = _parts(cells, min_group, number)
+        if not (cut := parts > 1).any():
+            return cells
+        most = int(cells.weights[cut].max())
+        finer = yield from count(cells.low[cut], cells.high[cut], parts[cut], most)
+        table = np.hstack([table[:, ~cut], finer])
+        table, number = table[:, table[0].argsort()], number + 1

@@ -1,0 +1,1 @@
+"""GLORE: Newton rounds on the sites' sums."""

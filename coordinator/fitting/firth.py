@@ -1,0 +1,56 @@
+"""Rounds of Firth's penalised likelihood, over any site function that gives its sums."""
+
+from collections.abc import Mapping, Sequence
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.errors import FitError
+from fedlogit.common.stats import firth
+from fedlogit.common.stats.firth import Firth, FirthSums
+from fedlogit.common.stats.newton import TOLERANCE, Point
+from fedlogit.coordinator.diagnosis import check_rank
+from fedlogit.coordinator.fitting.newton import Fit
+from fedlogit.coordinator.routine import Routine, ask
+
+_MAX_ROUNDS = 200
+
+
+def fit_firth(
+    function: str,
+    arguments: Mapping[str, object],
+    start: Floats,
+    names: Sequence[str],
+    weight: float,
+    *,
+    tolerance: float = TOLERANCE,
+    fallback: tuple[Floats, float] | None = None,
+) -> Routine[Fit]:
+    """The covariance is the inverse of the unpenalised information. `weight` counts the rows.
+
+    `fallback` is a safe start with its deviance, for use if `start` proves worse than that.
+    """
+    state, path, p = Firth(start), [], len(start)
+    for number in range(1, _MAX_ROUNDS + 1):
+        old = state.anchor
+        # Leverages add up to p, so the first round shares that out evenly.
+        lagged = {"anchor": old.beta if old else None, "root": old.root if old else p / weight}
+        total = yield from ask(function, FirthSums.size(p), beta=state.beta, **lagged, **arguments)
+        sums = FirthSums.from_vector(total, p)
+        if old is None:
+            if fallback and sums.plain.deviance > fallback[1] * (1 + 1e-9):
+                state, fallback = Firth(fallback[0]), None
+                continue
+            check_rank(names, sums.plain.information)
+        state = firth.step(state, sums, tolerance)
+        new = state.anchor
+        if new is None or state.status == "stuck":
+            break
+        if new is not old:
+            move, covariance = state.beta - new.beta, new.root.T @ new.root
+            path.append((number, Point(new.beta, sums.plain, covariance, move, new.length(move))))
+            if state.status == "converged":
+                deviance = sums.plain.deviance - 2 * float(sums.plain.score @ move)
+                return Fit(state.beta, covariance, deviance, path)
+    raise FitError(
+        f"Firth's fit did not converge in {number} rounds. Look for terms that nearly repeat "
+        "each other, and for extreme values"
+    )

@@ -1,0 +1,102 @@
+"""Newton rounds over any sums that the sites can give."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.errors import FitError
+from fedlogit.common.stats import newton
+from fedlogit.common.stats.linalg import inverse, solve
+from fedlogit.common.stats.newton import Newton, Point, Sums
+from fedlogit.coordinator.diagnosis import check_conditioning, check_rank, leading_terms, separation
+from fedlogit.coordinator.routine import Routine, ask
+
+_MAX_ROUNDS = 100
+
+Evaluate = Callable[[Floats], Routine[Sums]]
+
+
+@dataclass(frozen=True)
+class Fit:
+    """On the standardised scale."""
+
+    beta: Floats
+    covariance: Floats
+    deviance: float
+    #: Each accepted point, with the round that evaluated it.
+    path: Sequence[tuple[int, Point]] = ()
+
+
+def sums_of(function: str, /, **arguments: object) -> Evaluate:
+    """For a site function that takes `beta` and returns Sums as a vector."""
+
+    def evaluate(beta: Floats) -> Routine[Sums]:
+        total = yield from ask(function, Sums.size(len(beta)), beta=beta, **arguments)
+        return Sums.from_vector(total, len(beta))
+
+    return evaluate
+
+
+def warm_start(names: Sequence[str], **arguments: object) -> Routine[Floats]:
+    """The sites' own fits, weighted by their precision."""
+    p = len(names)
+    sums = Sums.from_vector((yield from ask("warm_start", Sums.size(p), **arguments)), p)
+    check_rank(names, sums.information)
+    return solve(sums.information, sums.score)
+
+
+def fit_logistic(
+    evaluate: Evaluate,
+    start: Floats,
+    names: Sequence[str],
+    *,
+    tolerance: float = newton.TOLERANCE,
+    offset: bool = False,
+    fallback: tuple[Floats, float] | None = None,
+) -> Routine[Fit]:
+    """Raises unless the fit converges.
+
+    `fallback` is a safe start with its deviance, for use if `start` proves worse than that.
+    """
+    state, path = Newton(start), []
+    for number in range(1, _MAX_ROUNDS + 1):
+        sums = yield from evaluate(state.beta)
+        if state.best is None:
+            if fallback and sums.deviance > fallback[1] * (1 + 1e-9):
+                state, fallback = Newton(fallback[0]), None
+                continue
+            check_rank(names, sums.information)
+        # One row on the wrong side of zero would add at least this much.
+        if sums.deviance < 2 * math.log(2) - 1e-9 and not offset:
+            raise separation(leading_terms(names, state.beta, 0.25))
+        state = newton.step(state, sums, tolerance)
+        best = state.best
+        if best is None or state.status == "stuck":
+            break
+        if best.sums is sums:
+            path.append((number, best))
+        if state.status == "converged":
+            check_conditioning(names, sums.information)
+            return Fit(state.beta, best.covariance, sums.deviance - best.decrement**2, path)
+        if state.status == "diverging":
+            raise separation(leading_terms(names, best.step, 0.01))
+    raise FitError(
+        f"the fit did not converge in {number} rounds. Look for terms that nearly separate the "
+        "outcome or nearly repeat each other, and for extreme values; --firth may help"
+    )
+
+
+def fit_linear(evaluate: Evaluate, start: Floats, names: Sequence[str]) -> Routine[Fit]:
+    """The covariance is for a residual variance of 1.
+
+    One step solves least squares. A second gives the sum of squares without cancellation, and
+    refines the solution.
+    """
+    first = yield from evaluate(start)
+    check_rank(names, first.information)
+    covariance = inverse(first.information)
+    beta = start + covariance @ first.score
+    second = yield from evaluate(beta)
+    step = covariance @ second.score
+    return Fit(beta + step, covariance, max(second.deviance - float(step @ second.score), 0))

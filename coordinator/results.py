@@ -1,0 +1,113 @@
+"""Turns estimates and a pooled profile into the result that every method shares."""
+
+import math
+from collections.abc import Mapping, Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.formulas.design import Design
+from fedlogit.common.formulas.dictionary import Variable
+from fedlogit.common.formulas.family import Family
+from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.profile import Profile
+from fedlogit.common.studies.results import Coefficient, Dropped, StudyResult
+from fedlogit.common.studies.study import Study
+
+SHARED_PROFILE = "Masked sums: counts of rows and gaps, and each column's total and sum of squares."
+
+
+def _odds(value: float) -> float | None:
+    return math.exp(value) if value < 709 else None
+
+
+def coefficient(
+    term: str, estimate: float, std_error: float, family: Family, df: float | None = None
+) -> Coefficient:
+    """A Wald test and 95% interval; with `df`, from Student's t."""
+    if std_error == 0:  # a Gaussian model that fits perfectly
+        return Coefficient(term=term, estimate=estimate, std_error=0, df=df)
+    statistic = estimate / std_error
+    if df is None:
+        quantile, p_value = NormalDist().inv_cdf(0.975), math.erfc(abs(statistic) / math.sqrt(2))
+    else:
+        from scipy.special import stdtr, stdtrit
+
+        quantile, p_value = stdtrit(df, 0.975), 2 * stdtr(df, -abs(statistic))
+    low, high = estimate - quantile * std_error, estimate + quantile * std_error
+    odds = [_odds(value) if family == "binomial" else None for value in (estimate, low, high)]
+    return Coefficient(
+        term=term, estimate=estimate, std_error=std_error, statistic=statistic, p_value=p_value,
+        conf_low=low, conf_high=high, df=df,
+        odds_ratio=odds[0], odds_ratio_low=odds[1], odds_ratio_high=odds[2],
+    )  # fmt: skip
+
+
+def coefficient_table(
+    names: Sequence[str],
+    estimates: Floats,
+    covariance: Floats,
+    family: Family,
+    df: float | None = None,
+) -> list[Coefficient]:
+    rows = zip(names, estimates.tolist(), np.sqrt(np.diag(covariance)).tolist(), strict=True)
+    return [coefficient(name, estimate, error, family, df) for name, estimate, error in rows]
+
+
+def _event(study: Study, design: Design) -> str:
+    outcome = design.formula.outcome
+    if outcome.variables != (outcome.name,):
+        return "true"
+    variable = study.variables.get(outcome.name, Variable())
+    return variable.event or (variable.levels[1] if variable.levels else "1")
+
+
+def _dropped(profile: Profile, below: int) -> Dropped:
+    def shown(count: int) -> int | None:
+        return None if 0 < count < below else count
+
+    by_variable = {name: shown(count) for name, count in profile.missing.items() if count}
+    return Dropped(rows=shown(profile.dropped), by_variable=by_variable, below=max(below, 1))
+
+
+def make_result(
+    study: Study,
+    design: Design,
+    profile: Profile,
+    notes: Mapping[str, Sequence[str]],
+    min_cell: int,
+    /,
+    *,
+    warnings: Sequence[str] = (),
+    shared: Sequence[str] = (),
+    **fields: Any,
+) -> StudyResult:
+    """`design` is that of the reported model. `fields` are the method's own."""
+    warnings = [*(f"Site {site} {note}." for site in notes for note in notes[site]), *warnings]
+    events = round(profile.mean[-1] * profile.weight) if study.family == "binomial" else None
+    terms = len(design.names) - design.intercept
+    if events is not None and not study.validation:
+        rarer = min(events, round(profile.weight) - events)
+        if rarer < 10 * terms:
+            warnings.append(
+                f"The rarer outcome occurs {rarer} times, under 10 for each of the {terms} terms: "
+                "the model may be overfitted."
+            )
+    used = {need.name for need in study_needs(study)}
+    return StudyResult(
+        study=study.name,
+        formula=design.formula.text,
+        family=study.family,
+        variables={name: variable for name, variable in study.variables.items() if name in used},
+        weights=study.weights,
+        n=profile.rows,
+        total_weight=profile.weight if study.weights else None,
+        event=None if events is None else _event(study, design),
+        events=events,
+        dropped=_dropped(profile, min_cell),
+        warnings=warnings,
+        shared=[SHARED_PROFILE, *shared],
+        **fields,
+    )

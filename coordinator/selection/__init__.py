@@ -1,0 +1,1 @@
+"""Forward selection by cross-validation."""

@@ -1,0 +1,85 @@
+"""One model's held-out loss, from a fit without each fold."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.disclosure.rules import check_pooled
+from fedlogit.common.errors import FitError, InputError, PolicyError, SeparationError
+from fedlogit.common.formulas.design import Design
+from fedlogit.common.stats.linalg import solve
+from fedlogit.common.studies.profile import Profile
+from fedlogit.coordinator.diagnosis import check_rank
+from fedlogit.coordinator.fitting.newton import Evaluate, fit_logistic, sums_of
+from fedlogit.coordinator.routine import Routine, ask, together
+from fedlogit.coordinator.selection.folds import Folds
+
+# In standard errors. The last step is still taken, which leaves an error of about its square.
+_TOLERANCE = 1e-2
+# Residuals this small, as a share of the outcome's variance, are rounding error.
+_PERFECT = 1e-20
+
+
+class UnscorableError(FitError):
+    """Its message completes "the model ..."."""
+
+
+@dataclass(frozen=True)
+class Scored:
+    #: For each patient; lower is better, so for accuracy it is the error rate.
+    loss: float
+    #: A row for each fold, on the standardised scale, with zeros for the study's other columns.
+    betas: Floats
+
+
+def cross_validate(
+    folds: Folds, profile: Profile, design: Design, starts: Floats
+) -> Routine[Scored]:
+    """Raises UnscorableError, or PolicyError where a fold or one of its cells is too small."""
+    context = folds.context
+    smallest = folds.smallest(design)
+    try:
+        check_pooled(context.rules, smallest)
+    except PolicyError as error:
+        error.args = (f"{error} in one of the folds",)
+        raise
+    columns = [context.design.names.index(name) for name in design.names]
+    model = {"deal": folds.deal, "smallest": smallest, "columns": columns}
+    betas = np.zeros_like(starts)
+    try:
+        if columns:
+            betas[:, columns] = yield from together(
+                _fit(sums_of("training_likelihood", fold=fold, **model), start[columns], design)
+                for fold, start in enumerate(starts)
+            )
+    except SeparationError:
+        raise UnscorableError("separates the outcome in a fold") from None
+    except InputError:
+        raise UnscorableError("has aliased terms in a fold") from None
+    except FitError:
+        raise UnscorableError("does not converge in a fold") from None
+
+    (total,) = yield from ask("held_out_loss", 1, betas=betas[:, columns], **model)
+    loss = float(total) / profile.weight
+    if design.family == "gaussian":
+        assert context.basis
+        # The normal log loss, at the variance of the held-out residuals.
+        loss = math.log(2 * math.pi * math.e * max(loss, _PERFECT)) / 2
+        loss += math.log(context.basis.outcome_scale)
+    return Scored(loss, betas)
+
+
+def _fit(evaluate: Evaluate, start: Floats, design: Design) -> Routine[Floats]:
+    names, offset = design.names, bool(design.formula.offsets)
+    if design.family == "gaussian":
+        sums = yield from evaluate(start)
+        check_rank(names, sums.information)
+        return start + solve(sums.information, sums.score)
+    fit = yield from fit_logistic(evaluate, start, names, tolerance=_TOLERANCE, offset=offset)
+    steps = [point.decrement for _, point in fit.path[-2:]]
+    # Under separation the steps also get short, but only slowly. Going on shows which it is.
+    if len(steps) == 2 and steps[1] > steps[0] / 3:
+        fit = yield from fit_logistic(evaluate, fit.beta, names, offset=offset)
+    return fit.beta

@@ -1,0 +1,172 @@
+"""The protocol under seeded delay, duplication, reordering and crashes.
+
+`make simulate` runs 1,000 schedules of each method, and a crash at every single write.
+"""
+
+import os
+import random
+from functools import cache
+
+import polars as pl
+import pytest
+
+from fedlogit.common.runtime.store import Store
+from fedlogit.common.wire.identity import COORDINATOR
+from fedlogit.common.wire.messages import Answer
+from fedlogit.worker.snapshots import Snapshots
+from support.checks import assert_audited, assert_private
+from support.cohorts import cohort, dealt, distance
+from support.simulation import Faults, World
+
+SCHEDULES = int(os.environ.get("FEDLOGIT_SCHEDULES", 15))
+FRAMES = dealt(cohort(90), 3)
+MORE = cohort(15, seed=1)
+
+
+def schedule(seed):
+    draw = random.Random(seed).uniform
+    return Faults(draw(0, 0.7), draw(0, 0.4), crash=draw(0, 0.04), disconnect=draw(0, 0.04))
+
+
+def glore(faults=None, seed=0):
+    """From its first answer on, each site's file keeps changing."""
+    world = World(FRAMES, faults=faults, seed=seed)
+
+    def rewrite_files():
+        for site in {seen.sender for seen in world.sent(Answer)}:
+            world.data[site].replace(FRAMES[site][world.random.randrange(1, 15) :])
+
+    world.submit()
+    world.run(rewrite_files)
+    return world
+
+
+def explorer(faults=None, seed=0):
+    """At some moment one site gains rows, and another loses some."""
+    world = World(FRAMES, faults=faults, seed=seed)
+    changes = [("s0", pl.concat([FRAMES["s0"], MORE])), ("s1", FRAMES["s1"][10:])]
+
+    def change_files(chance=0.03):
+        while changes and world.chance(chance):
+            site, rows = changes.pop()
+            world.data[site].replace(rows)
+
+    world.submit(method="explorer")
+    world.run(change_files)
+    change_files(1)
+    world.run()
+    return world
+
+
+@cache
+def undisturbed(method):
+    return method()
+
+
+def assert_same_outcome(method, world):
+    expected, result = undisturbed(method).result(), world.result()
+    assert_private(world)
+    assert_audited(world)
+    assert not any(store.outbox() for store in world.stores.values())
+    if method is glore:
+        assert result == expected
+        assert not any(store.keys("run/") for store in world.stores.values())
+    else:
+        assert world.record().state == "settled"
+        assert (result.n, result.events) == (95, expected.events)
+        assert distance(result, expected) < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(SCHEDULES))
+@pytest.mark.parametrize("method", [glore, explorer])
+def test_a_random_schedule(method, seed):
+    assert_same_outcome(method, method(schedule(seed), seed))
+
+
+@pytest.mark.parametrize("method", [glore, explorer])
+def test_a_crash_at_each_write(method):
+    points = undisturbed(method).points
+    for point in range(1, points + 1, 1 if SCHEDULES >= 1000 else points // 12 | 1):
+        world = method(Faults(crash_at=point))
+        assert world.crashes == 1
+        assert_same_outcome(method, world)
+
+
+@pytest.mark.parametrize("seed", range(SCHEDULES // 5))
+def test_sites_that_come_and_go_while_explorer_starts(seed):
+    formula, world = "y ~ x2 + x1*x3", World(FRAMES, faults=schedule(seed), seed=seed)
+    world.submit(formula, method="explorer")
+    for _ in range(12):
+        for site in FRAMES:
+            world.away.discard(site) if world.chance(0.7) else world.leave(site)
+        for _ in range(world.random.randrange(40)):
+            world.step(
+                world.random.choice([name for name in world.stores if name not in world.away])
+            )
+        world.now += world.random.choice([0, 2, 11])
+    world.away.clear()
+    world.run()
+    assert_private(world)
+    expected = World(FRAMES).outcome(formula, method="explorer")
+    assert (world.record().state, world.result().n) == ("settled", 90)
+    assert distance(world.result(), expected) < 1e-4
+
+
+def test_the_simulation_notices_a_site_that_keeps_no_snapshot(monkeypatch):
+    monkeypatch.setattr(Snapshots, "_take", lambda self, turn, task: self._read(task.study))
+    with pytest.raises(AssertionError):
+        assert_same_outcome(glore, glore(Faults(crash=0.05)))
+
+
+def test_the_simulation_notices_a_pad_that_is_used_twice(monkeypatch):
+    monkeypatch.setattr(Snapshots, "get", lambda self, turn, task: (self._read(task.study), {}))
+    get = Store.get
+    monkeypatch.setattr(
+        "support.simulation._Store.get", lambda s, key: None if "/answer/" in key else get(s, key)
+    )
+    with pytest.raises(AssertionError, match="one pad masked two"):
+        assert_private(glore(Faults(delay=0.5, crash=0.05)))
+
+
+def test_sites_that_connect_one_at_a_time():
+    world = World(FRAMES)
+    world.submit()
+    for site in list(FRAMES) * 20:
+        world.visit(site)
+    assert world.result() == undisturbed(glore).result()
+
+
+def test_a_broker_that_loses_its_queues_costs_nothing():
+    world = World(FRAMES)
+    world.leave("s2")
+    world.submit()
+    world.run()
+    world.queues["s2"].clear()
+    world.away.clear()
+    world.run()
+    assert world.result() == undisturbed(glore).result()
+
+
+def test_a_deadline_names_the_absent_site():
+    world = World(FRAMES)
+    world.leave("s1")
+    world.submit(deadline_hours=2)
+    world.run()
+    assert list(world.record().waiting) == ["s1"]
+    world.now += 7200
+    world.kill(COORDINATOR)
+    world.run()
+    assert world.record().error == "the deadline passed while waiting for site s1"
+
+
+def test_many_studies_at_once_with_one_that_fails():
+    world = World(FRAMES, faults=schedule(1))
+    for number in range(6):
+        world.submit(name=f"g{number}")
+    world.submit("y ~ absent", name="bad")
+    world.submit(name="online", method="explorer")
+    world.run()
+    expected = undisturbed(glore).result().coefficients
+    assert [world.result(f"g{number}").coefficients for number in range(6)] == [expected] * 6
+    assert "`absent`" in world.record("bad").error
+    assert world.result("online").n == 90

@@ -1,1 +1,0 @@
-"""A site's work in extending an external model."""

@@ -1,0 +1,105 @@
+"""A site's policy: what it will take part in."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+from pydantic import Field
+
+from fedlogit.common.base.limits import MAX_LEVELS
+from fedlogit.common.disclosure.rules import Rules
+from fedlogit.common.errors import PolicyError
+from fedlogit.common.formulas.dictionary import Need
+from fedlogit.common.studies.study import Study
+
+Method = Literal["glore", "explorer", "select", "extend", "validate"]
+
+DEFAULT_POLICY_FILE = """\
+# What this site takes part in. Every value shown is the default.
+format = 1
+
+min_rows = 10            # usable rows at this site
+min_sites = 2            # sites in any sum
+min_cell = 3             # pooled rows in each outcome class, level and side of a 0/1 column
+min_rows_per_term = 3    # pooled rows for each coefficient
+min_group = 5            # pooled rows in each group of a calibration or ROC table
+min_new_rows = 10        # EXPLORER holds changes back until there are this many
+max_levels = 40          # levels of one variable
+max_rounds = 300         # exchanges in one synchronous study
+
+allowed_methods = ["glore", "explorer", "select", "extend", "validate"]
+# allowed_columns = ["age", "sex", "outcome"]    # default: any column
+
+require_approval = false           # true: each study waits for `fedlogit approve`
+allow_shared_predictions = false   # true: each patient's predicted risk may leave the site
+allow_site_folds = false           # true: selection may leave out one site, which shows its sums
+"""
+
+
+class Policy(Rules):
+    format: Literal[1] = 1
+    min_rows: int = Field(10, ge=0)
+    min_new_rows: int = Field(10, ge=1)
+    max_levels: int = Field(40, ge=2)
+    max_rounds: int = Field(300, ge=1)
+    allowed_methods: tuple[Method, ...] = ("glore", "explorer", "select", "extend", "validate")
+    allowed_columns: tuple[str, ...] | None = None
+    require_approval: bool = False
+    allow_shared_predictions: bool = False
+    allow_site_folds: bool = False
+
+    @property
+    def rules(self) -> Rules:
+        return Rules(**{name: getattr(self, name) for name in Rules.model_fields})
+
+    def check_study(self, study: Study, needs: Sequence[Need]) -> None:
+        """The rules that need no data."""
+        for method in methods(study):
+            if method not in self.allowed_methods:
+                raise PolicyError("allowed_methods", f"{method} is not allowed")
+        allowed = {name.strip().casefold() for name in self.allowed_columns or ()}
+        for need in needs:
+            if self.allowed_columns is not None and need.name.strip().casefold() not in allowed:
+                raise PolicyError("allowed_columns", f"`{need.name}` is not allowed")
+            if len(need.variable.levels or ()) > self.max_levels:
+                raise PolicyError(
+                    "max_levels", f"`{need.name}` has more than {self.max_levels} levels"
+                )
+        if study.share_predictions and not self.allow_shared_predictions:
+            raise PolicyError("allow_shared_predictions", "predictions may not leave the site")
+        if study.select and study.select.folds == "sites" and not self.allow_site_folds:
+            raise PolicyError("allow_site_folds", "leaving out one site would show its own sums")
+
+    def check_rows(self, count: int) -> None:
+        if count < self.min_rows:
+            raise PolicyError("min_rows", f"the site has fewer than {self.min_rows} usable rows")
+
+    def check_joining(self, count: int) -> None:
+        if count < self.min_new_rows:
+            reason = f"the site has fewer than {self.min_new_rows} rows, too few to join late"
+            raise PolicyError("min_new_rows", reason)
+
+    def check_round(self, number: int) -> None:
+        if number > self.max_rounds:
+            raise PolicyError("max_rounds", f"the study has used its {self.max_rounds} exchanges")
+
+
+def methods(study: Study) -> list[Method]:
+    if study.validation:
+        return ["validate"]
+    if study.extend:
+        return ["extend"]
+    return [study.method, "select"] if study.select else [study.method]
+
+
+#: For a caller who owns all the data. Groups keep their size, so that figures match a federation's.
+UNRESTRICTED = Policy(
+    min_sites=1,
+    min_cell=0,
+    min_rows_per_term=0,
+    min_rows=0,
+    min_new_rows=1,
+    max_levels=MAX_LEVELS,
+    max_rounds=10**6,
+    allow_shared_predictions=True,
+    allow_site_folds=True,
+)

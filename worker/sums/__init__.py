@@ -1,0 +1,1 @@
+"""A site's rows, and the arithmetic on them."""

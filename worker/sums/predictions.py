@@ -1,0 +1,63 @@
+"""A site's rows in order of predicted risk, and their sums by group."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.errors import FitError
+from fedlogit.common.stats.grouping import Ints, run_sums
+from fedlogit.common.stats.logistic import expit
+from fedlogit.common.stats.performance import OutcomeCounts
+from fedlogit.worker.sums.blocks import over_spans
+from fedlogit.worker.sums.rows import Rows
+
+# Its square, summed over any number of rows, can still be masked.
+_MAX_ETA = 1e12
+
+
+@dataclass(frozen=True)
+class Ranked:
+    eta: Floats
+    y: Floats
+    weights: Floats
+
+    def up_to(self, bounds: Floats) -> Ints:
+        """How many rows lie at or below each bound."""
+        return self.eta.searchsorted(bounds, "right")
+
+    def outcome_counts(self, groups: Ints, deciles: Ints, ranks: Floats) -> OutcomeCounts:
+        """Groups and deciles are given by the row after their last. Each row has a rank."""
+        risk, weights = expit(self.eta), self.weights
+        events = weights * self.y
+        return OutcomeCounts(
+            run_sums(events, groups),
+            run_sums(weights - events, groups),
+            run_sums(weights * risk, deciles),
+            run_sums(weights * expit(-self.eta), deciles),
+            float(events @ ranks),
+            float(weights @ (self.y - risk) ** 2),
+        )
+
+
+def rank(rows: Rows, coefficients: Floats, decimals: int | None = None) -> Ranked:
+    """With `decimals`, the linear predictor is rounded and its ties stay in file order."""
+    eta = np.zeros(rows.n) if rows.offset is None else rows.offset.copy()
+
+    # Not a matrix product, whose last bit depends on where in the matrix a row lies.
+    def add(span: slice) -> None:
+        total, term = eta[span], np.empty(span.stop - span.start)
+        with np.errstate(over="ignore", invalid="ignore"):
+            for j in np.flatnonzero(coefficients):
+                total += np.multiply(rows.x[j][span], coefficients[j], out=term)
+
+    over_spans(rows.x, add)
+    if not (np.abs(eta) < _MAX_ETA).all():
+        raise FitError(
+            f"the model's log odds exceed {_MAX_ETA:.0e}; check its coefficients and their units"
+        )
+    if decimals is not None:
+        eta = eta.round(decimals)
+    order = np.argsort(eta, stable=decimals is not None)
+    weights = np.ones(rows.n) if rows.weights is None else rows.weights[order]
+    return Ranked(eta[order], rows.y[order], weights)

@@ -1,0 +1,60 @@
+"""A site's part of the opening profile, laid out as `common.profile.Profile` reads it."""
+
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.errors import DataError
+from fedlogit.common.studies.design import study_design, study_needs
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.ring import WIDE
+from fedlogit.worker.sums.blocks import Matrix, blocks, over_spans
+from fedlogit.worker.sums.rows import Rows
+
+
+def _count(hits: NDArray[np.bool_]) -> NDArray[np.integer]:
+    """For each column. Summing the booleans themselves takes several times as long."""
+    return np.asarray(np.bitwise_count(np.packbits(hits, axis=1)).sum(axis=1))
+
+
+def shifted_sums(x: Matrix, weights: Floats | None) -> Floats:
+    """A row for each column: an origin, the sum and squares from there, its zeros and its ones.
+
+    The origin is one of the values, so that a large mean does not swamp the squares.
+    """
+    origins = np.array([column[0] if len(column) else 0.0 for column in x])
+
+    def add(span: slice) -> Floats:
+        total = np.zeros((4, len(x)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for at, block, space in blocks(x, span):
+                counts = _count(block == 0), _count(block == 1)
+                z = np.subtract(block, origins[:, None], out=space)
+                weighted = z if weights is None else z * weights[at]
+                total += weighted.sum(axis=1), np.vecdot(weighted, z), *counts
+        return total
+
+    return np.column_stack([origins, np.sum(over_spans(x, add), axis=0).T])
+
+
+def exact_sums(sums: Floats, weight: int) -> list[Fraction | int]:
+    """From one row of `shifted_sums` to the sum and squares from zero, and the counts."""
+    c, s1, s2 = map(Fraction, sums[:3])
+    return [s1 + weight * c, s2 + 2 * c * s1 + weight * c * c, int(sums[3]), int(sums[4])]
+
+
+def local_profile(rows: Rows, study: Study) -> list[Fraction | int]:
+    design = study_design(study)
+    sums = np.vstack([shifted_sums(x, rows.weights) for x in (rows.x, rows.y[None])])
+    weight = rows.n if rows.weights is None else int(rows.weights.sum())
+    totals: list[Fraction | int] = [rows.n, weight, rows.dropped]
+    names = [*design.names, design.formula.outcome.name]
+    for name, column in zip(names, sums, strict=True):
+        origin, _, squares = column[:3].tolist()
+        if not 4 * (squares + weight * origin * origin) < WIDE.limit:
+            kind = "values too large to sum"
+            raise DataError(f"`{name}` has {kind}; rescale it", kind=kind, column=name)
+        totals += exact_sums(column, weight)
+    return totals + [rows.missing.get(need.name, 0) for need in study_needs(study)]

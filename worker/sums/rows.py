@@ -1,0 +1,151 @@
+"""A site's complete rows, as a study's design matrix."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.formulas.design import Design
+from fedlogit.common.studies.design import study_design, study_needs
+from fedlogit.common.studies.study import Study
+from fedlogit.worker.reading.source import Batch, Source
+from fedlogit.worker.sums.blocks import Matrix
+
+Index = slice | NDArray[np.intp] | NDArray[np.bool_]
+
+# A design of this many values uses its batch's own columns. Copying a large frame would double
+# its memory, and takes as long as several Newton rounds.
+_BORROWED_VALUES = 2**23
+
+
+@dataclass(frozen=True)
+class Rows:
+    #: Terms by patients, so that each design column is contiguous.
+    x: Matrix
+    y: Floats
+    weights: Floats | None = None
+    offset: Floats | None = None
+    #: The variables behind the design. Kept only where a method builds other designs from them.
+    variables: dict[str, Floats] = field(default_factory=dict)
+    dropped: int = 0
+    missing: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def n(self) -> int:
+        return len(self.y)
+
+    def take(self, index: Index) -> "Rows":
+        return Rows(
+            _gather(self.x, index),
+            self.y[index],
+            None if self.weights is None else self.weights[index],
+            None if self.offset is None else self.offset[index],
+            {name: values[index] for name, values in self.variables.items()},
+        )
+
+    def select(self, columns: Sequence[int]) -> "Rows":
+        if isinstance(self.x, list):
+            return replace(self, x=[self.x[j] for j in columns] or np.empty((0, self.n)))
+        return replace(self, x=self.x[list(columns)])
+
+    def stored(self) -> dict[str, Any]:
+        """Plain values, from which `Rows(**values)` is the same rows."""
+        return dict(vars(self))
+
+
+def _gather(x: Matrix, index: Index) -> Floats:
+    if isinstance(x, list):
+        return np.stack([column[index] for column in x])
+    if isinstance(index, slice):
+        return x[:, index]
+    # x[:, index] would come out with its design columns scattered in memory.
+    return x.take(np.flatnonzero(index) if index.dtype == bool else index, axis=1)
+
+
+def join(pieces: list[Rows]) -> Rows:
+    """Empties the list as it goes, so that the design is never in memory twice."""
+    if len(pieces) == 1:
+        return pieces.pop()
+    first = pieces[0]
+    missing: Counter[str] = Counter()
+    for piece in pieces:
+        missing.update(piece.missing)
+
+    def joined(name: str) -> Any:
+        absent = getattr(pieces[0], name) is None
+        return None if absent else np.concatenate([getattr(piece, name) for piece in pieces])
+
+    rows = Rows(
+        np.empty((len(first.x), sum(piece.n for piece in pieces))),
+        joined("y"),
+        joined("weights"),
+        joined("offset"),
+        {name: np.concatenate([p.variables[name] for p in pieces]) for name in first.variables},
+        sum(piece.dropped for piece in pieces),
+        dict(missing),
+    )
+    del first
+    end = rows.n
+    while pieces:
+        piece = pieces.pop()
+        for whole, column in zip(rows.x, piece.x, strict=True):
+            whole[end - piece.n : end] = column
+        end -= piece.n
+    return rows
+
+
+def complete_rows(batch: Batch, study: Study, design: Design) -> Rows:
+    columns, locate = batch.columns, batch.locate
+    n = len(next(iter(columns.values())))
+    # One sum rules out a gap faster than a test of every value.
+    gaps = {name: np.isnan(v) for name, v in columns.items() if np.isnan(v.sum())}
+    keep = ~np.logical_or.reduce([np.zeros(n, bool), *gaps.values()])
+    dropped = n - int(keep.sum())
+    if study.weights:
+        keep &= columns[study.weights] > 0
+    if not keep.all():
+        kept = np.flatnonzero(keep)
+        columns, n = {name: values[kept] for name, values in columns.items()}, len(kept)
+
+        def locate(row: int) -> str:
+            return batch.locate(int(kept[row]))
+
+    borrows = n * len(design.names) >= _BORROWED_VALUES and not study.extend
+    return Rows(
+        design.vectors(columns, n, locate) if borrows else design.matrix(columns, n, locate=locate),
+        design.response(columns, locate),
+        columns[study.weights] if study.weights else None,
+        design.offset(columns, locate),
+        columns if study.extend else {},
+        dropped,
+        {name: int(gap.sum()) for name, gap in gaps.items()},
+    )
+
+
+def no_rows(study: Study) -> Rows:
+    empty = Batch({need.name: np.empty(0) for need in study_needs(study)}, str)
+    return complete_rows(empty, study, study_design(study))
+
+
+def load_rows(source: Source, study: Study, parts: Iterable[str] | None = None) -> Rows:
+    design, needs = study_design(study), study_needs(study)
+    pieces = [
+        complete_rows(batch, study, design)
+        for part in (source.parts() if parts is None else parts)
+        for batch in source.read(part, needs)
+    ]
+    return join(pieces) if pieces else no_rows(study)
+
+
+def loss_notes(used: int, dropped: int, missing: dict[str, int]) -> tuple[str, ...]:
+    """What the analyst is told when a site loses most of its rows: a column, and no count."""
+    if used and dropped <= used:
+        return ()
+    what = "loses most of its rows" if used else "has no usable rows"
+    if not dropped:
+        return (what,)
+    return (f"{what}, mainly because `{max(missing, key=missing.__getitem__)}` is missing",)
