@@ -10,7 +10,16 @@ from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.envelope import Keyring
-from fedlogit.common.wire.messages import Closed, Hello, Message, Welcome, run_of
+from fedlogit.common.wire.messages import (
+    KNOWS_ABOUT,
+    About,
+    Closed,
+    Hello,
+    Message,
+    Welcome,
+    run_of,
+)
+from fedlogit.coordinator import versions
 from fedlogit.coordinator.explorer.run import ExplorerRun
 from fedlogit.coordinator.explorer.sites import Timeouts
 from fedlogit.coordinator.records import (
@@ -24,12 +33,19 @@ from fedlogit.coordinator.synchronous import SynchronousRun
 
 log = logging.getLogger(__name__)
 
+# A site whose last Hello went to version 0.1.0 is asked what it can do. Silence means nothing new.
+_ANSWER_SECONDS = 10.0
+
 
 class CoordinatorLogic:
     def __init__(self, keys: Keyring, timeouts: Timeouts | None = None) -> None:
         self._keys = keys
         self._timeouts = timeouts or Timeouts()
         self._runs: dict[str, SynchronousRun | ExplorerRun] = {}
+        #: The studies that wait for sites to upgrade.
+        self._held: dict[str, StudyRecord] = {}
+        #: Since when a study has needed to know what each of these sites can do.
+        self._asked: dict[str, float] = {}
         self._resumed = False
 
     def connected(self, turn: Turn) -> None:
@@ -39,6 +55,8 @@ class CoordinatorLogic:
         self._resume(turn)
         if isinstance(message, Hello):
             self._hello(turn, sender, message)
+        elif isinstance(message, About):
+            self._about(turn, sender, message)
         elif run := self._runs.get(run_of(message)):
             with self._guarded(turn, run.record):
                 run.receive(turn, sender, message)
@@ -46,10 +64,10 @@ class CoordinatorLogic:
     def command(self, turn: Turn, command: Command) -> None:
         self._resume(turn)
         if command.action == "cancel":
-            for run in list(self._runs.values()):
-                if run.record.study.name == command.study:
-                    run.record.state = "cancelled"
-                    self._end(turn, run.record)
+            for record in self._open_records():
+                if record.study.name == command.study:
+                    record.state = "cancelled"
+                    self._end(turn, record)
             return
         record = StudyRecord(**command.detail, submitted=turn.now)
         try:
@@ -63,6 +81,11 @@ class CoordinatorLogic:
 
     def work(self, turn: Turn) -> bool:
         self._resume(turn)
+        if overdue := [s for s, at in self._asked.items() if turn.now - at > _ANSWER_SECONDS]:
+            for site in overdue:
+                del self._asked[site]
+                versions.note_about(turn, site, About())
+            self._review(turn)
         busy = False
         for run in list(self._runs.values()):
             with self._guarded(turn, run.record):
@@ -81,23 +104,76 @@ class CoordinatorLogic:
 
     def _start(self, turn: Turn, record: StudyRecord) -> None:
         study = record.study
-        record.save(turn)
         with self._guarded(turn, record):
+            if outdated := self._outdated(turn, record):
+                self._hold(turn, record, outdated)
+                return
+            if self._held.pop(record.run, None) or (
+                record.state == "blocked" and not record.version
+            ):
+                record.state, record.error = "running", None
+            record.save(turn)
             if study.method == "explorer" and not (study.select or study.validation):
                 self._runs[record.run] = ExplorerRun(turn, record, self._keys, self._timeouts)
             else:
                 self._runs[record.run] = SynchronousRun(turn, record, self._keys)
 
+    def _open_records(self) -> list[StudyRecord]:
+        return [*(run.record for run in self._runs.values()), *self._held.values()]
+
+    def _outdated(self, turn: Turn, record: StudyRecord) -> list[str]:
+        """A live EXPLORER model goes on without a newcomer that cannot take part."""
+        features, outdated = record.features, []
+        for site in record.sites if features and not record.version else ():
+            if site not in self._keys.roster.sites:
+                continue
+            if versions.site_about(turn, site):
+                outdated += [site] if versions.lacks(turn, site, features) else []
+            elif latest_hello(turn, site).number and site not in self._asked:
+                self._asked[site] = turn.now
+                versions.send_about(turn, site, query=True)
+        return outdated
+
+    def _hold(self, turn: Turn, record: StudyRecord, outdated: list[str]) -> None:
+        self._runs.pop(record.run, None)
+        self._held[record.run] = record
+        record.state, record.stage = "blocked", "waiting for sites to upgrade"
+        record.set_error(FedlogitError(versions.upgrade_notice(turn, outdated, record.features)))
+        record.save(turn)
+
+    def _review(self, turn: Turn) -> None:
+        """What some site can do has changed."""
+        for record in self._open_records():
+            with self._guarded(turn, record):
+                if record.run in self._held or self._outdated(turn, record):
+                    self._start(turn, record)
+
     def _hello(self, turn: Turn, site: str, hello: Hello) -> None:
         if hello.number <= latest_hello(turn, site).number:
             return
         turn.put(f"hello/{site}", hello.model_copy(update={"runs": ()}))
+        before = versions.site_about(turn, site)
+        versions.note_hello(turn, site, hello)
+        if versions.site_about(turn, site) != before:
+            self._review(turn)
         for run in list(self._runs.values()):
             with self._guarded(turn, run.record):
                 run.hello(turn, site, hello)
-        for over in set(hello.runs) - set(self._runs):
+        for over in set(hello.runs) - {KNOWS_ABOUT, *self._runs, *self._held}:
             turn.send(site, Closed(run=over))
         turn.send(site, Welcome(number=hello.number))
+
+    def _about(self, turn: Turn, site: str, about: About) -> None:
+        unable = [r.run for r in self._open_records() if versions.lacks(turn, site, r.features)]
+        versions.note_about(turn, site, about)
+        held = set(self._held)
+        self._review(turn)
+        for run in filter(None, map(self._runs.get, unable)):
+            with self._guarded(turn, run.record):
+                # While a study is held, the other sites' messages are dropped too.
+                for each in run.record.sites if run.record.run in held else [site]:
+                    if each in run.record.sites and each in self._keys.roster.sites:
+                        run.resend(turn, each)
 
     def _finish(self, turn: Turn, record: StudyRecord, result: StudyResult) -> None:
         record.state = "finished"
@@ -124,6 +200,7 @@ class CoordinatorLogic:
         record.save(turn)
         turn.clear(f"run/{record.run}/")
         self._runs.pop(record.run, None)
+        self._held.pop(record.run, None)
         for site in record.sites:
             if site in self._keys.roster.sites:
                 turn.send(site, Closed(run=record.run))

@@ -7,6 +7,7 @@ from pydantic import BaseModel
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import FedlogitError, FitError, InputError, SeparationError
 from fedlogit.common.runtime.logic import State, Turn
+from fedlogit.common.studies.features import needed
 from fedlogit.common.studies.results import Freshness, StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Hello
@@ -24,7 +25,8 @@ class StudyRecord(BaseModel):
     run: str
     sites: tuple[str, ...]
     submitted: float
-    #: "settled" and "blocked" are for EXPLORER, which goes on from either when data change.
+    #: "settled" and "blocked" are not over: EXPLORER goes on when data change, and any
+    #: study when its sites have upgraded.
     state: Literal["running", "settled", "blocked", "finished", "failed", "cancelled"] = "running"
     stage: str = "starting"
     waiting: dict[str, Wait] = {}
@@ -42,6 +44,11 @@ class StudyRecord(BaseModel):
     @property
     def over(self) -> bool:
         return self.state in ("finished", "failed", "cancelled")
+
+    @property
+    def features(self) -> frozenset[str]:
+        """What every site must be able to do."""
+        return needed(self.study)
 
     def save(self, turn: Turn) -> None:
         turn.put(f"study/{self.study.name}", self)

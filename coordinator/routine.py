@@ -48,6 +48,8 @@ class Context:
     rules: Rules = field(default_factory=Rules)
     notes: dict[str, list[str]] = field(default_factory=dict)
     exchanges: int = 0
+    #: Known after the first exchange: what all the sites can do beyond version 0.1.0.
+    features: frozenset[str] = frozenset()
     #: Set by the routine, and sent with every later task.
     pooled: Pooled | None = None
     basis: Basis | None = None

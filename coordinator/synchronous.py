@@ -12,28 +12,17 @@ from fedlogit.common.disclosure.rules import Rules, strictest
 from fedlogit.common.errors import FedlogitError, InputError, MessageError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.design import study_design
-from fedlogit.common.studies.model import Model
+from fedlogit.common.studies.features import for_sites
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Answer, Hello, Message, Refusal
 from fedlogit.coordinator.analysis import analyse
 from fedlogit.coordinator.exchange import Exchange
 from fedlogit.coordinator.records import StudyRecord, Wait, save_result
 from fedlogit.coordinator.routine import Context
+from fedlogit.coordinator.versions import common_features, lacks
 
 log = logging.getLogger(__name__)
-
-
-def for_sites(study: Study) -> Study:
-    """Without a model's covariance, which no site needs and which could fill a message."""
-
-    def light(model: Model | None) -> Model | None:
-        return model and model.model_copy(update={"covariance": None})
-
-    extend = study.extend
-    extend = extend and extend.model_copy(update={"external": light(extend.external)})
-    return study.model_copy(update={"extend": extend, "validation": light(study.validation)})
 
 
 class SynchronousRun:
@@ -42,6 +31,7 @@ class SynchronousRun:
         #: Set when the study is done.
         self.result: StudyResult | None = None
         self._keys = keys
+        self._features = record.features
         self._key = f"run/{record.run}"
         design, in_sample = study_design(record.study), record.evaluates is not None
         self._context = Context(record.study, design, record.sites, in_sample)
@@ -84,7 +74,11 @@ class SynchronousRun:
         """The broker may have lost a task or its answer, and asking twice is harmless."""
         if self._ready:
             self.work(turn)  # so that the next task is ahead of the Welcome
-        elif site in self.record.waiting:
+        else:
+            self.resend(turn, site)
+
+    def resend(self, turn: Turn, site: str) -> None:
+        if site in self.record.waiting:
             self._send(turn, site, self._owed(turn, site))
 
     def work(self, turn: Turn) -> bool:
@@ -98,6 +92,8 @@ class SynchronousRun:
             "parts": [turn.get(f"{self._key}/part/{part}") for part in self._exchange.parts],
             "remarks": turn.get(f"{self._key}/remarks"),
         }
+        if not self._context.exchanges:  # fixed now, so that a later upgrade changes no number
+            entry["features"] = common_features(turn, self.record.sites)
         turn.put(self._journal_key(), entry)
         self._advance(entry)
         if self.result is None:
@@ -121,6 +117,7 @@ class SynchronousRun:
                 asks = next(self._routine)
             else:
                 context.exchanges += 1
+                context.features |= frozenset(entry.get("features", ()))
                 context.rules = Rules.model_validate(entry["remarks"]["rules"])
                 notes = entry["remarks"]["notes"]
                 context.notes = {site: list(notes[site]) for site in context.sites if site in notes}
@@ -148,6 +145,8 @@ class SynchronousRun:
 
     def _send(self, turn: Turn, site: str, parts: list[int]) -> None:
         record = self.record
+        if lacks(turn, site, self._features):  # it is asked once it has said that it can
+            return
         header = {
             "run": record.run,
             "study": for_sites(record.study),

@@ -6,10 +6,21 @@ from fedlogit.common.errors import FedlogitError, MessageError
 from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.identity import COORDINATOR
-from fedlogit.common.wire.messages import Bulletin, Closed, Hello, Message, Task, Welcome
+from fedlogit.common.wire.messages import (
+    KNOWS_ABOUT,
+    About,
+    Bulletin,
+    Closed,
+    Hello,
+    Message,
+    Task,
+    Welcome,
+    run_of,
+)
 from fedlogit.worker.disclosure.gate import Fault, Gate, site_studies
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
+from fedlogit.worker.introduction import introduce, note_coordinator
 from fedlogit.worker.sums.rows import Rows
 from fedlogit.worker.tasks import Tasks
 
@@ -40,18 +51,28 @@ class SiteLogic:
 
     def connected(self, turn: Turn) -> None:
         again = bool(self._hello)
+        if not again:
+            self._introduce(turn)
         self._hello, self.welcomed = turn.next_number("hello"), False
-        runs = tuple(key.removeprefix("study/") for key in turn.keys("study/"))
+        runs = (*(key.removeprefix("study/") for key in turn.keys("study/")), KNOWS_ABOUT)
         turn.send(
             COORDINATOR, Hello(number=self._hello, leaving=self._visiting, again=again, runs=runs)
         )
 
     def receive(self, turn: Turn, sender: str, message: Message) -> None:
-        if sender != COORDINATOR or not isinstance(message, Task | Bulletin | Closed | Welcome):
+        expected = isinstance(message, Task | Bulletin | Closed | Welcome | About)
+        if sender != COORDINATOR or not expected:
             raise MessageError("a site takes no such message from that sender")
         if isinstance(message, Welcome):
             self.welcomed |= message.number == self._hello
-        elif turn.get(f"closed/{message.run}"):
+        elif isinstance(message, About):
+            note_coordinator(turn, message)
+            if message.query:
+                self._introduce(turn)
+                self.connected(turn)  # so that a visitor stays for what it can now be sent
+        elif run_of(message) == KNOWS_ABOUT:
+            note_coordinator(turn, About())
+        elif turn.get(f"closed/{run_of(message)}"):
             if isinstance(message, Task):
                 self._tasks.refuse(
                     turn, message, Fault("it has closed this study; submit it again")
@@ -60,7 +81,7 @@ class SiteLogic:
             self._close(turn, message.run)
         elif isinstance(message, Task):
             self._tasks.receive(turn, message)
-        else:
+        elif isinstance(message, Bulletin):
             self._receive_bulletin(turn, message)
 
     def command(self, turn: Turn, command: Command) -> None:
@@ -84,6 +105,9 @@ class SiteLogic:
                 self._explorers[run] = self._explorers.pop(run)  # to the back of the line
                 return True
         return self._tasks.work(turn)
+
+    def _introduce(self, turn: Turn) -> None:
+        introduce(turn, ())
 
     def _learned_rows(self, turn: Turn, run: str, study: Study) -> Rows:
         known = next((each.study for each in site_studies(turn) if each.run == run), None)

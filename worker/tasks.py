@@ -64,7 +64,7 @@ class Tasks:
         if answer := turn.get(f"run/{task.run}/answer/{task.part}"):
             turn.send(COORDINATOR, Answer.model_validate(answer))
         else:
-            turn.put(f"due/{task.run}/{task.part}", task)
+            turn.put(f"due/{task.run}/{task.part}", task.as_sent())
             self._waiting.pop(task.run, None)
 
     def work(self, turn: Turn) -> bool:
@@ -73,7 +73,7 @@ class Tasks:
         for key in turn.keys("due/"):
             if key.split("/")[1] in held_up:
                 continue
-            task = Task.model_validate(turn.get(key))
+            task = Task.from_wire(turn.get(key))
             try:
                 answer = self._answer(turn, task)
             except Exception as error:

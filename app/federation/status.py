@@ -3,14 +3,18 @@
 from typing import Any
 
 from fedlogit.common.base.spelling import printable
+from fedlogit.common.base.version import VERSION
 from fedlogit.common.errors import InputError
 from fedlogit.common.runtime.audit import timestamp
 from fedlogit.common.studies.design import study_needs
+from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.coordinator.records import StudyRecord
+from fedlogit.coordinator.versions import site_about
 from fedlogit.federation.home import Home
 from fedlogit.federation.studies import all_records, store_of
 from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
 from fedlogit.worker.disclosure.policy import methods
+from fedlogit.worker.introduction import coordinator_about
 
 Facts = dict[str, Any]
 
@@ -20,12 +24,16 @@ def status(home: Home) -> Facts:
     with store_of(home) as store, store.snapshot():
         if home.is_coordinator:
             studies = list(map(_at_coordinator, all_records(store)))
+            peers = {site: site_about(store, site) for site in home.roster().sites}
         else:
             required = home.policy().require_approval
             studies = [at_site(each, required) for each in site_studies(store)]
+            peers = {COORDINATOR: coordinator_about(store)}
     return {
         "format": 1,
         "party": home.name,
+        "version": VERSION,
+        "versions": {name: about and about.version for name, about in peers.items()},
         "running": running,
         "connected": running and home.connected_path.exists(),
         "studies": studies,
@@ -71,6 +79,9 @@ def at_site(site_study: SiteStudy, approval_required: bool) -> Facts:
 def describe(facts: Facts) -> str:
     link = "connected to the broker" if facts["connected"] else "cannot reach the broker"
     lines = [f"{facts['party']}: {f'running, {link}' if facts['running'] else 'not running'}"]
+    versions = {facts["party"]: facts["version"], **facts["versions"]}
+    shown = (f"{name} {version or 'not heard from'}" for name, version in versions.items())
+    lines.append(printable(f"Versions: {', '.join(shown)}"))
     for study in facts["studies"]:
         lines += ["", describe_study(study)]
     return "\n".join(lines if facts["studies"] else [*lines, "No studies."])

@@ -7,10 +7,12 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from typing import Self
 
+from fedlogit.common.base.version import VERSION
 from fedlogit.common.errors import BrokerError, FedlogitError, FitError
 from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.runtime.party import Party
 from fedlogit.common.runtime.store import Store
+from fedlogit.common.studies.features import offered
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.address import Broker
@@ -18,10 +20,12 @@ from fedlogit.common.transport.base import Transport
 from fedlogit.common.transport.embedded import EmbeddedBroker
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
+from fedlogit.common.wire.messages import About
 from fedlogit.coordinator import submission
 from fedlogit.coordinator.coordinator import CoordinatorLogic
 from fedlogit.coordinator.explorer.sites import Timeouts
 from fedlogit.coordinator.records import StudyRecord, current_result, read_record
+from fedlogit.coordinator.versions import note_about
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.source import Source
@@ -85,6 +89,7 @@ class LocalFederation(ExitStack):
             self._hub = Party(keys, Store(), transport(COORDINATOR), logic)
             self.callback(self._hub.close)
             self._hub.connect()
+            self._hub.act(self._introduce_sites)
             for name in self._sources:
                 self._sites[name] = self._site(name, transport(name))
             self.callback(self._stop_all)
@@ -163,6 +168,11 @@ class LocalFederation(ExitStack):
         rabbit.declare(broker, federation, sites, temporary=True)
         self.callback(remove)
         return lambda name: rabbit.RabbitTransport(broker, federation, name, lock=False)
+
+    def _introduce_sites(self, turn: Turn) -> None:
+        """They are this very software, which spares asking them."""
+        for name in self._sources:
+            note_about(turn, name, About(number=1, version=VERSION, features=offered()))
 
     def _site(self, name: str, transport: Transport) -> Party:
         keys = self._keys[name]

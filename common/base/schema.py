@@ -1,10 +1,10 @@
 """The base of everything that is validated on its way in."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import BaseModel, ConfigDict, PlainValidator
+from pydantic import BaseModel, ConfigDict, Field, PlainValidator
 
 Floats = NDArray[np.float64]
 
@@ -27,3 +27,8 @@ class Record(BaseModel):
     model_config = ConfigDict(
         frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True
     )
+
+
+def added(default: Any, **constraints: Any) -> Any:
+    """A field that version 0.1.0 lacks, and would refuse. It is left out until it is used."""
+    return Field(default, exclude_if=lambda value: value == default, **constraints)

@@ -1,9 +1,9 @@
 """The messages of the wire protocol. docs/protocol.md says when each is sent."""
 
 from functools import cache
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, TypeAdapter, ValidationError
+from pydantic import ConfigDict, Field, PrivateAttr, TypeAdapter, ValidationError
 
 from fedlogit.common.base.schema import Array, Record
 from fedlogit.common.disclosure.rules import Pooled, Rules
@@ -38,6 +38,28 @@ class Hello(Record):
     runs: tuple[RunId, ...] = ()
 
 
+#: Among a Hello's runs, it says that the site knows About. Version 0.1.0 refuses any new key or
+#: kind of message, but takes this for a study that is over, and answers Closed.
+KNOWS_ABOUT = "0" * 32
+
+
+class About(Record):
+    """What a party can do. One that does not say is version 0.1.0."""
+
+    #: Parties of every later version must be able to read it, whatever it has gained.
+    model_config = ConfigDict(extra="ignore")
+
+    kind: Literal["about"] = "about"
+    #: Rises with each About of the sender.
+    number: int = 0
+    version: str = Field("0.1.0", max_length=40)
+    features: tuple[str, ...] = ()
+    #: The features that a site's policy demands of every study.
+    requires: tuple[str, ...] = ()
+    #: The coordinator asks for the site's own.
+    query: bool = False
+
+
 class Welcome(Record):
     kind: Literal["welcome"] = "welcome"
     number: int
@@ -67,9 +89,23 @@ class Task(Record):
     #: Use the rows that are in this EXPLORER study, so that none that it holds back are shown.
     rows_of: RunId | None = None
 
+    _sent: dict[str, Any] | None = PrivateAttr(None)
+
+    @classmethod
+    def from_wire(cls, content: dict[str, Any]) -> Self:
+        task = cls.model_validate(content)
+        task._sent = content
+        return task
+
+    def as_sent(self) -> dict[str, Any]:
+        """Another version may dump the same task otherwise, so pads derive from this."""
+        return self._sent or self.model_dump()
+
     def digest(self) -> bytes:
         """The same at every site that was given the same task."""
-        return digest(self.model_dump(exclude={"requests": {"__all__": {"own"}}}))
+        sent = self.as_sent()
+        shared = [{k: v for k, v in each.items() if k != "own"} for each in sent["requests"]]
+        return digest(sent | {"requests": shared})
 
 
 class Answer(Record):
@@ -186,7 +222,17 @@ class SiteStatus(Record):
 
 
 Message = (
-    Hello | Welcome | Task | Answer | Refusal | Closed | Bulletin | Upload | Share | SiteStatus
+    Hello
+    | About
+    | Welcome
+    | Task
+    | Answer
+    | Refusal
+    | Closed
+    | Bulletin
+    | Upload
+    | Share
+    | SiteStatus
 )
 
 
@@ -196,12 +242,14 @@ def _adapter() -> TypeAdapter[Message]:
 
 
 def run_of(message: Message) -> str:
-    return "" if isinstance(message, Hello | Welcome) else message.run
+    return "" if isinstance(message, Hello | About | Welcome) else message.run
 
 
 def decode(payload: bytes) -> Message:
     content = unpack(payload)
     try:
+        if isinstance(content, dict) and content.get("kind") == "task":
+            return Task.from_wire(content)
         return _adapter().validate_python(content)
     except (ValidationError, FedlogitError, TypeError):
         raise MessageError("not a message of this protocol version") from None

@@ -9,6 +9,7 @@ import math
 from fedlogit.common.disclosure.rules import Rules, strictest
 from fedlogit.common.errors import FedlogitError, MessageError
 from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.studies.features import for_sites
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.escrow import Contribution, choose_holders, threshold
@@ -19,6 +20,7 @@ from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.progress import Progress
 from fedlogit.coordinator.explorer.sites import SiteState, Timeouts
 from fedlogit.coordinator.records import StudyRecord, latest_hello
+from fedlogit.coordinator.versions import lacks
 
 # While no site's state changes, only the passing of time can matter.
 _LOOK_SECONDS = 0.15
@@ -31,6 +33,7 @@ class ExplorerRun:
 
     def __init__(self, turn: Turn, record: StudyRecord, keys: Keyring, timeouts: Timeouts) -> None:
         self.record = record
+        self._features = record.features
         self._keys, self._timeouts = keys, timeouts
         self._roster: Roster | None = None
         self._looked_at = -math.inf
@@ -76,6 +79,9 @@ class ExplorerRun:
             while self._advance(turn):
                 pass
             self._send_bulletin(turn, site)
+
+    def resend(self, turn: Turn, site: str) -> None:
+        self._send_bulletin(turn, site)
 
     def work(self, turn: Turn) -> bool:
         self._follow_roster(turn)
@@ -243,13 +249,15 @@ class ExplorerRun:
         )
 
     def _send_bulletin(self, turn: Turn, site: str) -> None:
+        if lacks(turn, site, self._features):  # it is told once it has said that it can
+            return
         peer, now = self._sites[site], self._model.now
         peer.serial, peer.sent_at = turn.next_number("bulletin"), turn.now
         peer.told = self._contents(site)
         self._save(turn, site)
         bulletin = Bulletin(
             run=self.record.run,
-            study=self.record.study,
+            study=for_sites(self.record.study),
             holders=self._holders,
             serial=peer.serial,
             hello=peer.hello,

@@ -11,6 +11,7 @@ import fedlogit.worker.tasks  # noqa: F401  (it offers every site function)
 from fedlogit.common.intake.checks import check_study
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.design import study_design
+from fedlogit.common.studies.features import offered
 from fedlogit.coordinator.analysis import analyse
 from fedlogit.coordinator.routine import Context
 from fedlogit.worker.answers.registry import FUNCTIONS, Site
@@ -32,7 +33,7 @@ def run_directly(study, *tables):
     check_study(study)
     sites = [site_of(study, columns, f"s{i}") for i, columns in enumerate(tables)]
     context = Context(study, sites[0].design, tuple(site.name for site in sites))
-    context.rules = UNRESTRICTED.rules
+    context.rules, context.features = UNRESTRICTED.rules, frozenset(offered())
 
     def total(ask):
         function = FUNCTIONS[ask.function].call

@@ -19,6 +19,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Answer, Task
 from fedlogit.coordinator import exchange
 from fedlogit.coordinator.extension import profile, synthetic
+from fedlogit.coordinator.routine import ask_exact
 from fedlogit.worker.extension.synthetic import Synthetic
 from support import simulation
 from support.cohorts import dealt, errors, estimates
@@ -152,8 +153,8 @@ def test_sites_refuse_them_too(job, fields, message, monkeypatch):
         detail = {"study": study.model_dump(), "sites": list(roster.sites), "run": "0" * 32}
         return Command(action="submit", study=study.name, detail=detail)
 
-    def ask_anyway(context, profile):
-        yield from survey.ask_exact("extension_profile", 4, chain=Chain(order=(0,)))
+    def ask_anyway(context, _):
+        yield from ask_exact("extension_profile", 4, chain=Chain(order=(0,)))
 
     monkeypatch.setattr(simulation, "submission", unchecked)
     monkeypatch.setattr("fedlogit.coordinator.analysis.extend", ask_anyway)

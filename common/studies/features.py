@@ -1,0 +1,60 @@
+"""What a study needs of a site beyond version 0.1.0, and what this version offers.
+
+A study key that is declared with `added` is a feature under its own name. Others are in `_NAMED`.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cache
+from typing import Any, get_args
+
+from pydantic import BaseModel
+
+from fedlogit.common.studies.model import Model
+from fedlogit.common.studies.study import Study
+
+#: Each with whether a study needs it. One that none needs is used where all sites offer it.
+_NAMED: dict[str, Callable[[Study], object]] = {}
+
+
+def for_sites(study: Study) -> Study:
+    """Without a model's covariance, which no site needs and which could fill a message."""
+
+    def light(model: Model | None) -> Model | None:
+        return model and model.model_copy(update={"covariance": None})
+
+    extend = study.extend
+    extend = extend and extend.model_copy(update={"external": light(extend.external)})
+    return study.model_copy(update={"extend": extend, "validation": light(study.validation)})
+
+
+def needed(study: Study) -> frozenset[str]:
+    named = (name for name, needs in _NAMED.items() if needs(study))
+    return frozenset((*_used_keys(for_sites(study), ""), *named))
+
+
+@cache
+def offered() -> tuple[str, ...]:
+    return tuple(sorted({*_known_keys(Study, ""), *_NAMED}))
+
+
+def _used_keys(value: object, path: str) -> Iterator[str]:
+    if isinstance(value, BaseModel):
+        for name, field in type(value).model_fields.items():
+            inner = getattr(value, name)
+            if field.exclude_if and field.exclude_if(inner):
+                continue
+            if field.exclude_if:
+                yield path + name
+            yield from _used_keys(inner, f"{path}{name}.")
+    elif isinstance(value, Mapping | tuple):
+        for inner in value.values() if isinstance(value, Mapping) else value:
+            yield from _used_keys(inner, path)
+
+
+def _known_keys(annotation: Any, path: str) -> Iterator[str]:
+    for name, field in getattr(annotation, "model_fields", {}).items():
+        if field.exclude_if:
+            yield path + name
+        yield from _known_keys(field.annotation, f"{path}{name}.")
+    for argument in get_args(annotation):
+        yield from _known_keys(argument, path)
