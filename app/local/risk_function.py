@@ -12,7 +12,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.dataset import Dataset, as_dataset
-from fedlogit.worker.reading.frames import is_frame
+from fedlogit.worker.reading.formats.frames import is_frame
 from fedlogit.worker.reading.source import Batch, Source
 
 #: Takes a frame, and gives a risk for each row; for a Gaussian outcome, its mean.

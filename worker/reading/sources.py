@@ -8,12 +8,12 @@ import polars as pl
 
 from fedlogit.common.errors import DataError, InputError
 from fedlogit.worker.reading.dataset import Dataset
-from fedlogit.worker.reading.files import Files
-from fedlogit.worker.reading.frames import Frame, is_frame
+from fedlogit.worker.reading.formats.files import Files
+from fedlogit.worker.reading.formats.frames import Frame, is_frame
+from fedlogit.worker.reading.formats.sql import QueryResult, refresh_stamp
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Source
 from fedlogit.worker.reading.splitting import split
-from fedlogit.worker.reading.sql import QueryResult, refresh_stamp
 from fedlogit.worker.reading.table import Table
 
 

@@ -8,8 +8,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fedlogit.worker.reading import text_stream
-from fedlogit.worker.reading.text_scan import scan
+from fedlogit.worker.reading.formats import text_stream
+from fedlogit.worker.reading.formats.text_scan import scan
 from support.exports import CLEAN, FORMULA, as_text, assert_clean, at_site, fault, saved
 
 TEXT = as_text()

@@ -11,7 +11,7 @@ from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 from fedlogit.worker import snapshots
 from fedlogit.worker.disclosure.gate import Gate
-from fedlogit.worker.reading import text_stream
+from fedlogit.worker.reading.formats import text_stream
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import NotReadyError
 from fedlogit.worker.reading.sources import open_source

@@ -147,18 +147,18 @@ class Files:
     def _table(self, file: Path, wanted: Sequence[str]) -> Table:
         title, form = str(file), _format(file)
         if form == ".parquet":
-            from fedlogit.worker.reading.parquet import Parquet
+            from fedlogit.worker.reading.formats.parquet import Parquet
 
             return Parquet(file, title)
         if form == ".xlsx":
-            from fedlogit.worker.reading.excel import open_sheet
+            from fedlogit.worker.reading.formats.excel import open_sheet
 
             return open_sheet(file, title, self._settings, wanted)
         if form:
-            from fedlogit.worker.reading.stat_files import StatFile
+            from fedlogit.worker.reading.formats.stat_files import StatFile
 
             return StatFile(file, title, form, self._settings)
-        from fedlogit.worker.reading.delimited import Delimited
+        from fedlogit.worker.reading.formats.delimited import Delimited
 
         return Delimited(file, title, self._settings, wanted)
 

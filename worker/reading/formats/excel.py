@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from fedlogit.common.errors import DataError
-from fedlogit.worker.reading import header
+from fedlogit.worker.reading.formats import header
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.spelling import find_name, listed, plain_number, shown
 from fedlogit.worker.reading.table import (

@@ -11,13 +11,13 @@ import numpy as np
 import polars as pl
 
 from fedlogit.common.errors import DataError
-from fedlogit.worker.reading import header
+from fedlogit.worker.reading.formats import header
+from fedlogit.worker.reading.formats.text_scan import Shape, count, scan
+from fedlogit.worker.reading.formats.text_stream import HEAD_BYTES, TextStream
 from fedlogit.worker.reading.numbers import reads_plainly
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.spelling import shown
 from fedlogit.worker.reading.table import BATCH_ROWS, Chunk, Ints, Table, sliced
-from fedlogit.worker.reading.text_scan import Shape, count, scan
-from fedlogit.worker.reading.text_stream import HEAD_BYTES, TextStream
 
 # What psql and SQL Server print beneath a result.
 _ROW_COUNT = re.compile(r"\s*\(\d+ rows?( affected)?\)\s*")
