@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
-from fedlogit.federation import broker_files
+from fedlogit.federation.enrolment import broker_files
 
 FOLDER = Path(__file__).resolve().parent.parent / "broker_config"
 

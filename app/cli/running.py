@@ -28,7 +28,7 @@ def _log_to_stderr() -> None:
 
 def coordinator(home: CoordinatorHome) -> None:
     """Run the coordinator until it is stopped."""
-    from fedlogit.federation.service import run_coordinator
+    from fedlogit.federation.service.process import run_coordinator
 
     _log_to_stderr()
     run_coordinator(open_home(home, "coordinator"))
@@ -49,7 +49,7 @@ def worker(
     ] = 1.0,
 ) -> None:
     """Run a site's worker beside its data."""
-    from fedlogit.federation.site_service import run_worker
+    from fedlogit.federation.service.site import run_worker
 
     _log_to_stderr()
     run_worker(open_home(home, "site"), data, once=once, linger=linger)

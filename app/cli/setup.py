@@ -35,7 +35,7 @@ def init(
 ) -> None:
     """Make a trial federation: a home for each party, on an existing broker login."""
     from fedlogit.common.transport.address import Broker
-    from fedlogit.federation import trial
+    from fedlogit.federation.enrolment import trial
 
     names = [name.strip() for name in sites.split(",") if name.strip()]
     hub, *homes = trial.init(folder, names, Broker.parse(broker))
@@ -56,7 +56,7 @@ def create(
 ) -> None:
     """Coordinator: start a federation, with its keys and certificate authority."""
     from fedlogit.common.transport.address import Broker
-    from fedlogit.federation import admission
+    from fedlogit.federation.enrolment import admission
 
     home = admission.create(path, Broker.parse(broker))
     print(f"Created federation {home.roster().federation}, with its coordinator in {path}.")
@@ -70,7 +70,7 @@ def request(
     path: NewHome, name: Annotated[str, typer.Option(help="The site's permanent name.")]
 ) -> None:
     """Site: make keys, and a request to join that holds only their public halves."""
-    from fedlogit.federation import joining
+    from fedlogit.federation.enrolment import joining
 
     home, made = joining.request(path, name)
     print(f"Made the keys of {name} in {path}. Review its policy in {home.policy_path}.")
@@ -88,7 +88,7 @@ def admit(
     fingerprint: Fingerprint,
 ) -> None:
     """Coordinator: put a site on the roster and issue its certificate."""
-    from fedlogit.federation import admission
+    from fedlogit.federation.enrolment import admission
     from fedlogit.federation.home import Home
 
     home = Home.open(path, "coordinator")
@@ -105,7 +105,7 @@ def pin(
     fingerprint: Fingerprint,
 ) -> None:
     """Site: accept a roster, with the certificate and broker address that come with it."""
-    from fedlogit.federation import joining, summary
+    from fedlogit.federation.enrolment import joining, summary
     from fedlogit.federation.home import Home
 
     home = Home.open(path, "site")
@@ -125,7 +125,7 @@ def revoke(
     path: CoordinatorHome, site: Annotated[str, typer.Argument(help="The site's name.")]
 ) -> None:
     """Coordinator: take a site off the roster. Its name cannot be used again."""
-    from fedlogit.federation import admission
+    from fedlogit.federation.enrolment import admission
     from fedlogit.federation.home import Home
 
     home = Home.open(path, "coordinator")
@@ -136,7 +136,7 @@ def revoke(
 
 def renew(path: CoordinatorHome) -> None:
     """Coordinator: renew every party's certificate, and announce the broker's addresses."""
-    from fedlogit.federation import admission
+    from fedlogit.federation.enrolment import admission
     from fedlogit.federation.home import Home
 
     home = Home.open(path, "coordinator")
@@ -147,7 +147,7 @@ def renew(path: CoordinatorHome) -> None:
 
 def show(path: Annotated[Path, typer.Argument(metavar="HOME", help="Any party's home.")]) -> None:
     """Show the roster, its fingerprint and when certificates expire."""
-    from fedlogit.federation import summary
+    from fedlogit.federation.enrolment import summary
     from fedlogit.federation.home import Home
 
     print(summary.describe(Home.open(path)))
@@ -164,7 +164,7 @@ def broker(
     ] = None,
 ) -> None:
     """Coordinator: write RabbitMQ's configuration, certificate and definitions for the roster."""
-    from fedlogit.federation import broker_files
+    from fedlogit.federation.enrolment import broker_files
     from fedlogit.federation.home import Home
 
     home = Home.open(path, "coordinator")

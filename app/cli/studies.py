@@ -22,7 +22,7 @@ def submit(
 ) -> None:
     """Start a study."""
     from fedlogit.common.intake.loading import load_study
-    from fedlogit.federation import studies
+    from fedlogit.federation.operating import studies
 
     hub, study = open_home(home, "coordinator"), load_study(file)
     studies.submit(hub, study)
@@ -38,7 +38,7 @@ def status(
     follow: Annotated[bool, typer.Option("--follow", help="Print each change.")] = False,
 ) -> None:
     """Show each study's stage, and who it is waiting for."""
-    from fedlogit.federation import status
+    from fedlogit.federation.operating import status
 
     party, shown = open_home(home), None
     while shown is None or follow:
@@ -58,7 +58,7 @@ def result(
     report: Report = None,
 ) -> None:
     """Print a study's result, or an EXPLORER study's current model."""
-    from fedlogit.federation import studies
+    from fedlogit.federation.operating import studies
     from fedlogit.results.result import Result
 
     output = Output(json, save, report)
@@ -70,7 +70,7 @@ def result(
 
 def evaluate(home: CoordinatorHome, study: Name) -> None:
     """Evaluate an EXPLORER study's current model on the rows that are in it."""
-    from fedlogit.federation import studies
+    from fedlogit.federation.operating import studies
 
     name = studies.evaluate(open_home(home, "coordinator"), study)
     print(f"Submitted {name}. The result of {study} will include it until the model changes.")
@@ -79,14 +79,14 @@ def evaluate(home: CoordinatorHome, study: Name) -> None:
 
 def cancel(home: CoordinatorHome, study: Name) -> None:
     """End a study. An EXPLORER study keeps its last model."""
-    from fedlogit.federation import studies
+    from fedlogit.federation.operating import studies
 
     studies.cancel(open_home(home, "coordinator"), study)
     print(f"Cancelled {study}. Each site forgets its rows when it next connects.")
 
 
 def _decide(home: Path, name: str, action: Literal["approve", "reject", "withdraw"]) -> None:
-    from fedlogit.federation import status, studies
+    from fedlogit.federation.operating import status, studies
 
     site = open_home(home, "site")
     facts = status.at_site(studies.decide(site, name, action), True)
@@ -121,7 +121,7 @@ def audit(
     """Site: print and verify the log of what was asked and what was released."""
     from fedlogit.common.errors import FedlogitError
     from fedlogit.common.runtime.audit import START
-    from fedlogit.federation import status, studies
+    from fedlogit.federation.operating import status, studies
 
     with studies.store_of(open_home(home, "site")) as store:
         entries = store.audit_log()

@@ -8,8 +8,8 @@ from contextlib import ExitStack
 
 from fedlogit import Result
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.federation import status, studies
 from fedlogit.federation.home import Home
+from fedlogit.federation.operating import status, studies
 from support.cohorts import FORMULA
 from support.data import FEDLOGIT, cli
 from support.enrolment import run

@@ -9,8 +9,9 @@ from fedlogit.common.errors import AlreadyRunningError, BrokerError, FedlogitErr
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.coordinator.submission import submission
-from fedlogit.federation import service, site_service, studies
 from fedlogit.federation.home import Home
+from fedlogit.federation.operating import studies
+from fedlogit.federation.service import process, site
 from fedlogit.worker.disclosure.policy import Policy
 from support.cohorts import FORMULA, cohort, dealt
 from support.enrolment import run
@@ -95,8 +96,8 @@ def test_a_rejection_is_final(world):
 def test_one_approval_never_covers_two_studies_of_one_name(world):
     world.submit()
     world.run()
-    site = world.party("s0")
-    site.act(lambda turn: site.logic.gate.engage(turn, "1" * 32, Study(formula="y ~ x1")))
+    party = world.party("s0")
+    party.act(lambda turn: party.logic.gate.engage(turn, "1" * 32, Study(formula="y ~ x1")))
     with pytest.raises(InputError, match="two open studies"):
         studies.decide("s0", "study", "approve")
 
@@ -116,9 +117,9 @@ def test_a_locked_queue_is_a_second_copy_only_at_the_start(hub, monkeypatch):
     def locked():
         raise AlreadyRunningError("another copy")
 
-    monkeypatch.setattr(service, "_HANDOVER_SECONDS", 0)
+    monkeypatch.setattr(process, "_HANDOVER_SECONDS", 0)
     party = SimpleNamespace(connect=locked)
-    running = service.Service(Home.open(hub), party, None)
+    running = process.Service(Home.open(hub), party, None)
     with pytest.raises(AlreadyRunningError):
         running.connect()
     party.connect = lambda: None
@@ -129,7 +130,7 @@ def test_a_locked_queue_is_a_second_copy_only_at_the_start(hub, monkeypatch):
 
 
 def test_a_visit_gives_up_on_an_export_that_never_ends(monkeypatch):
-    monkeypatch.setattr(site_service, "_DATA_SECONDS", 0.01)
+    monkeypatch.setattr(site, "_DATA_SECONDS", 0.01)
     idle = SimpleNamespace(connect=lambda: None, step=lambda: False, stopping=False)
     with pytest.raises(FedlogitError, match="still being written"):
-        site_service._visit(idle, SimpleNamespace(released=0, welcomed=True, unready=True), 0)
+        site._visit(idle, SimpleNamespace(released=0, welcomed=True, unready=True), 0)

@@ -8,7 +8,7 @@ from pathlib import Path
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.federation.home import Home
-from fedlogit.federation.service import LiveSettings, Service, running
+from fedlogit.federation.service.process import LiveSettings, Service, running
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.reading.source import NotReadyError
 from fedlogit.worker.reading.sources import open_source

@@ -7,8 +7,8 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.transport.address import Broker
 from fedlogit.common.wire.identity import Identity, Roster
 from fedlogit.federation import certificates, files
-from fedlogit.federation.admission import require_enrolled
 from fedlogit.federation.documents import Charter, Request, check_site_name, same_fingerprint
+from fedlogit.federation.enrolment.admission import require_enrolled
 from fedlogit.federation.home import Home, Settings
 
 

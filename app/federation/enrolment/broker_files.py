@@ -9,7 +9,7 @@ from fedlogit.common.transport.address import Address
 from fedlogit.common.transport.topology import Topology, routes
 from fedlogit.common.wire.identity import COORDINATOR, Roster
 from fedlogit.federation import certificates, files
-from fedlogit.federation.admission import authority_of, require_enrolled
+from fedlogit.federation.enrolment.admission import authority_of, require_enrolled
 from fedlogit.federation.home import SETTINGS, Home
 
 ENABLED_PLUGINS = "[rabbitmq_auth_mechanism_ssl].\n"

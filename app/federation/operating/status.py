@@ -11,7 +11,7 @@ from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.coordinator.records import StudyRecord
 from fedlogit.coordinator.versions import site_about
 from fedlogit.federation.home import Home
-from fedlogit.federation.studies import all_records, store_of
+from fedlogit.federation.operating.studies import all_records, store_of
 from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
 from fedlogit.worker.disclosure.policy import methods
 from fedlogit.worker.introduction import coordinator_about

@@ -15,8 +15,8 @@ from fedlogit.common.wire.identity import COORDINATOR, Identity, Member, Roster
 from fedlogit.federation import certificates, files
 from fedlogit.federation.certificates import Authority, PublicKey
 from fedlogit.federation.documents import Charter, Request, check_site_name, same_fingerprint
+from fedlogit.federation.enrolment.trial import new_federation_id
 from fedlogit.federation.home import Home, Settings
-from fedlogit.federation.trial import new_federation_id
 
 
 def create(path: Path, broker: Broker) -> Home:

@@ -1,0 +1,1 @@
+"""Who belongs to a federation: creating it, joining it, and the files of its broker."""

@@ -1,0 +1,1 @@
+"""What an operator does with a home, whether or not its party is running."""

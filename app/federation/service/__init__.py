@@ -1,0 +1,1 @@
+"""A party as a process that runs for months."""
