@@ -38,6 +38,8 @@ class Formula:
     #: Main effects first, then interactions by their degree.
     terms: tuple[Term, ...]
     offsets: tuple[Factor, ...]
+    #: Whether it has `(1 | site)`, which is no term and reads no column.
+    site_intercept: bool = False
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -81,6 +83,7 @@ class Formula:
         if not self.intercept or not parts:
             parts.insert(0, "1" if self.intercept else "0")
         parts += [offset.source for offset in self.offsets]
+        parts += ["(1 | site)"] * self.site_intercept
         return parse(f"{self.outcome.source} ~ {' + '.join(parts)}")
 
 
@@ -113,6 +116,7 @@ def parse(text: str) -> Formula:
         intercept=() in numbers,
         terms=tuple(term for term in terms if term.factors[0].kind != "offset"),
         offsets=tuple(factor for factor in factors if factor.kind == "offset"),
+        site_intercept=side.site_intercept,
     )
     _check_names(formula)
     return formula
@@ -164,6 +168,7 @@ class _RightSide:
         self._tokens = tokens
         self.factors: dict[Factor, int] = {}
         self.outline: list[str] = []
+        self.site_intercept = False
         sign = self._sign() or "+"
         while sign:
             self._summand(sign)
@@ -186,12 +191,22 @@ class _RightSide:
             if tokens.next.kind == "name" or tokens.next.text in ("*", ":", "^", "**"):
                 raise tokens.error(_NUMBER, first)
             return
+        if tokens.ahead(3) == ["(", "1", "|"]:
+            self._site_intercept(sign)
+            return
         self.outline.append(sign)
         start = len(self.outline)
         used = self._product(depth=0)
         alone = sign == "+" and len(self.outline) == start + 1
         if not alone and any(factor.kind == "offset" for factor in used):
             raise tokens.error("offset() must be added on its own, outside parentheses", first)
+
+    def _site_intercept(self, sign: str) -> None:
+        tokens, first = self._tokens, self._tokens.next
+        words = [tokens.take().text for _ in range(5)]
+        if words[3:] != ["site", ")"] or sign != "+" or tokens.next.text in ("*", ":", "^", "**"):
+            raise tokens.error(_RANDOM, first)
+        self.site_intercept = True
 
     def _product(self, depth: int) -> list[Factor]:
         used = self._power(depth)
@@ -217,7 +232,7 @@ class _RightSide:
         if depth > MAX_NESTING:
             raise tokens.error(f"it is nested more than {MAX_NESTING} deep")
         if tokens.next.kind == "number":
-            raise tokens.error(_NUMBER)
+            raise tokens.error(_RANDOM if "|" in tokens.ahead(4) else _NUMBER)
         if not tokens.accept("("):
             factor = read_factor(tokens)
             self.outline.append(f"f{self.factors.setdefault(factor, len(self.factors))}")
@@ -236,4 +251,8 @@ class _RightSide:
 _NUMBER = (
     "a number is not a term, except 0 or 1 outside parentheses; arithmetic belongs in I(), "
     "and a name that starts with a digit needs back-quotes"
+)
+_RANDOM = (
+    "the only random effect is (1 | site), added on its own; "
+    "`site` stands for the sites of the study, and is not a column"
 )

@@ -1,6 +1,7 @@
 """The words of a formula."""
 
 import re
+from itertools import islice
 from typing import Literal, NamedTuple
 
 from fedlogit.common.base.spelling import printable, quoted
@@ -18,7 +19,7 @@ _TOKEN = re.compile(
 _NO_TEXT = "quoted text is not supported; give the variable `levels`, or a name back-quotes"
 _ADVICE = {
     ".": "`.` (all other columns) is not supported, as sites' columns differ; list the predictors",
-    "|": "`|` (random effects, or `or`) is not supported",
+    "|": "the only random effect is (1 | site), added on its own",
     "&": "`&` is not supported; multiply the comparisons, as in I((a > 0) * (b > 0))",
     "/": "`/` between terms is not supported; write I(a / b) to divide, or a + a:b to nest",
     "%in%": "`%in%` is not supported; write a:b",
@@ -64,6 +65,10 @@ class Tokens:
 
     def accept(self, *symbols: str) -> str | None:
         return self.take().text if self.next.text in symbols else None
+
+    def ahead(self, count: int) -> list[str]:
+        """The next words, without taking them."""
+        return [m[0] for m in islice(_TOKEN.finditer(self._text, self.next.start), count)]
 
     def error(self, cause: str, token: Token | None = None) -> InputError:
         start = (token or self.next).start

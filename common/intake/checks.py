@@ -86,6 +86,7 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
             not (formula.terms or formula.intercept or study.validation),
             "the formula has no terms and no intercept, so there is nothing to fit",
         ),
+        (formula.site_intercept, "random site effects, (1 | site), are not supported"),
         (study.sites == (), "`sites` is empty; leave it out for every site"),
         (len(study.sites or ()) > MAX_SITES, f"a study can have at most {MAX_SITES} sites"),
     ]

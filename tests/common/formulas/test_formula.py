@@ -146,7 +146,11 @@ REFUSED = [
     ("y ~ 1st", "needs back-quotes"),
     ("y ~ `a", "not closed"),
     ("y ~ .", "list the predictors"),
-    ("y ~ a + (b | site)", "random effects"),
+    ("y ~ a + (b | site)", "only random effect"),
+    ("y ~ a + (1 + b | site)", "only random effect"),
+    ("y ~ a + (1 | ward)", "only random effect"),
+    ("y ~ a:(1 | site)", "only random effect"),
+    ("y ~ a - (1 | site)", "only random effect"),
     ("y ~ a / b", "I(a / b)"),
     ("y ~ a > 1", "belongs in I()"),
     ("y ~ a^2", "write I(x^2)"),
@@ -214,3 +218,12 @@ def test_any_text_parses_back_or_is_refused_in_printable_words(pieces):
     else:
         again = formula.with_terms([term.name for term in formula.terms])
         assert (again.terms, again.intercept) == (formula.terms, formula.intercept)
+
+
+@pytest.mark.parametrize("right", ["a * b + (1 | site)", "(1|site) + a * b"])
+def test_a_site_intercept_is_no_term(right):
+    formula = parse(f"y ~ {right}")
+    assert formula.site_intercept
+    assert (formula.terms, formula.predictors) == (parse("y ~ a * b").terms, ("a", "b"))
+    assert formula.with_terms(["a"]).text == "y ~ a + (1 | site)"
+    assert not parse("y ~ site").site_intercept
