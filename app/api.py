@@ -14,7 +14,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.address import Broker
 from fedlogit.local.federation import LocalFederation
 from fedlogit.local.risk_function import RISK_COLUMN, RiskFunction, with_predictions
-from fedlogit.local.sites import named_sites, open_sites
+from fedlogit.local.sites import named_sites, open_sites, reading_warnings
 from fedlogit.results.result import Result
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.inference import infer_variables
@@ -169,9 +169,10 @@ def _run(
     # The function's column is in no site's data.
     read = study.model_copy(update={"extend": None}) if function else study
     variables, warnings = infer_variables(sources, read)
-    if function:
-        sources = with_predictions(sources, [data for _, data in named_sites(sites)], function)
+    given = [data for _, data in named_sites(sites)]
+    served = with_predictions(sources, given, function) if function else sources
     progress = options.get("progress")
-    with LocalFederation(sources, policy=policy, broker=broker, progress=progress) as federation:
+    with LocalFederation(served, policy=policy, broker=broker, progress=progress) as federation:
         result = federation.run(study.model_copy(update={"variables": variables}))
-    return Result(result.model_copy(update={"warnings": [*warnings, *result.warnings]}))
+    warnings = [*reading_warnings(sources), *warnings, *result.warnings]
+    return Result(result.model_copy(update={"warnings": warnings}))

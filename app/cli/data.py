@@ -45,9 +45,12 @@ def dictionary(
     """Draft a study's data dictionary from a file, as TOML."""
     from fedlogit.site_data.drafting import draft
 
+    dataset = _open(file, home, data_settings)
     # As bytes, since TOML is UTF-8 whatever the console's encoding.
-    sys.stdout.buffer.write(draft(_open(file, home, data_settings), min_count).encode())
+    sys.stdout.buffer.write(draft(dataset, min_count).encode())
     sys.stdout.buffer.flush()
+    for warning in dataset.warnings():
+        warn(warning)
     say(
         f"Values in fewer than {min_count} rows, and columns that look like identifiers, are left "
         "out. No rule can know them all: read the draft before you send it."

@@ -32,7 +32,7 @@ def predict(
 
     settings = load_toml(data_settings, DataSettings) if data_settings else None
     loaded = load_model(model)
-    frame = prediction.predict(loaded, file, settings, keep or ())
+    frame = prediction.predict(loaded, file, settings, keep or (), warn)
     # As bytes, so that the encoding does not depend on the console.
     sys.stdout.buffer.write(to_csv(frame).encode())
     sys.stdout.buffer.flush()

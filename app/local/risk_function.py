@@ -13,7 +13,7 @@ from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.dataset import Dataset, as_dataset
 from fedlogit.worker.reading.formats.frames import is_frame
-from fedlogit.worker.reading.source import Batch, Source
+from fedlogit.worker.reading.source import Batch, Keys, Source
 
 #: Takes a frame, and gives a risk for each row; for a Gaussian outcome, its mean.
 RiskFunction = Callable[[Any], Any]
@@ -46,6 +46,12 @@ class _Predicted:
 
     def parts(self) -> dict[str, str]:
         return self.dataset.parts()
+
+    def keys(self, part: str) -> Keys:
+        return self.dataset.keys(part)
+
+    def ids(self, part: str) -> Keys | None:
+        return self.dataset.ids(part)
 
     def read(self, part: str, needs: Sequence[Need]) -> Iterator[Batch]:
         """The function sees only complete rows, as many a model refuses a gap."""

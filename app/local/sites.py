@@ -9,6 +9,7 @@ from fedlogit.common.base.limits import MAX_SITES
 from fedlogit.common.base.spelling import printable, quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.wire.identity import COORDINATOR
+from fedlogit.worker.reading.dataset import as_dataset
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Source
 from fedlogit.worker.reading.sources import open_source, split_source
@@ -38,6 +39,12 @@ def open_sites(
         if sources.setdefault(name, source) is not source:
             raise InputError(f"two sites are named {quoted(name)}")
     return sources
+
+
+def reading_warnings(sources: Mapping[str, Source]) -> list[str]:
+    """What the readers assumed or left out, in full, for a caller who owns all the data."""
+    found = (warning for source in sources.values() for warning in as_dataset(source).warnings())
+    return list(dict.fromkeys(found))
 
 
 def named_sites(sites: object) -> list[tuple[str, object]]:

@@ -1,6 +1,7 @@
 """Applying a model to new rows."""
 
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from statistics import NormalDist
 
@@ -25,7 +26,11 @@ _CELLS = 2**21
 
 
 def predict(
-    model: Model, data: object, settings: DataSettings | None = None, keep: Sequence[str] = ()
+    model: Model,
+    data: object,
+    settings: DataSettings | None = None,
+    keep: Sequence[str] = (),
+    warn: Callable[[str], None] = warnings.warn,
 ) -> pl.DataFrame:
     """A row for each row of the data, null where a predictor is missing, after the kept columns."""
     predictor = _Predictor(model)
@@ -34,9 +39,12 @@ def predict(
         if name in predictor.columns:
             raise InputError(f"cannot keep {quoted(name)}, as the output has a column of that name")
     try:
-        frames = list(_frames(open_dataset(data, settings), predictor, keep))
+        dataset = open_dataset(data, settings)
+        frames = list(_frames(dataset, predictor, keep))
     except DataError as error:
         raise _for_a_model(error) from None
+    for warning in dataset.warnings():
+        warn(warning)
     schema = dict.fromkeys(keep, pl.String()) | dict.fromkeys(predictor.columns, pl.Float64())
     return pl.concat(frames) if frames else pl.DataFrame(schema=schema)
 

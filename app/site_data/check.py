@@ -45,6 +45,7 @@ def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
         f"the analyst will be told that this site {note}"
         for note in loss_notes(rows.n, rows.dropped, rows.missing)
     ]
+    check.warnings += dataset.warnings()
     check.warnings += dict.fromkeys(_labelled_numbers(dataset, needs))
     try:
         policy.check_rows(rows.n)

@@ -65,12 +65,13 @@ def distance(result, reference):
 class LiveData:
     """A source whose frame a test may replace."""
 
-    def __init__(self, frame):
-        self._version = 0
+    def __init__(self, frame, settings=None):
+        self._version, self._settings = 0, settings
+        self._last_read = None
         self.replace(frame)
 
     def replace(self, frame):
-        self.frame, self._source = frame, open_source(frame)
+        self.frame, self._source = frame, open_source(frame, self._settings)
         self._version += 1
 
     def append(self, rows):
@@ -80,4 +81,11 @@ class LiveData:
         return dict.fromkeys(self._source.parts(), str(self._version))
 
     def read(self, part, needs):
+        self._last_read = self._source
         return self._source.read(part, needs)
+
+    def keys(self, part):
+        return (self._last_read or self._source).keys(part)
+
+    def ids(self, part):
+        return (self._last_read or self._source).ids(part)

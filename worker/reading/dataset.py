@@ -1,9 +1,10 @@
 """The one implementation of Source: tables from any origin, coded as a study needs them."""
 
 import difflib
+import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol
 
@@ -13,12 +14,16 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError, FedlogitError, InputError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.coding import Place, coder
+from fedlogit.worker.reading.hashing import row_hashes, table_ids
 from fedlogit.worker.reading.outcome import levels_from_event
 from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.source import Batch, Source
+from fedlogit.worker.reading.source import Batch, Keys, NotReadyError, Source
 from fedlogit.worker.reading.spelling import find_name, fold
 from fedlogit.worker.reading.table import Chunk, Ints, Table
 from fedlogit.worker.reading.value_counts import ValueCounts
+from fedlogit.worker.reading.views import InMemory
+
+log = logging.getLogger(__name__)
 
 
 class Origin(Protocol):
@@ -46,22 +51,81 @@ class _Held:
     numeric: frozenset[int] = frozenset()
 
 
+@dataclass
+class _Known:
+    """What is kept of one version of a part after its table has been let go."""
+
+    stamp: str
+    #: Another study may find its columns on another sheet.
+    title: str
+    #: The columns by which its sheet and its header were found.
+    needs: Sequence[Need]
+    warnings: list[str] = field(default_factory=list)
+    keys: Keys | None = None
+    ids: Keys | None = None
+
+
 class Dataset:
     def __init__(self, origin: Origin, settings: DataSettings) -> None:
         self.origin, self.settings = origin, settings
         #: Levels that only incomplete rows have. Unlike a study's `missing`, no model keeps them.
         self.left_out: dict[str, tuple[str, ...]] = {}
+        #: For a worker, whose only way to its operator is the log.
+        self.logs_warnings = False
         self._held: dict[str, _Held] = {}
+        self._known: dict[str, _Known] = {}
+        self._logged: set[str] = set()
         self._outcomes: dict[tuple[str, str], tuple[str, ValueCounts]] = {}
 
     def parts(self) -> dict[str, str]:
-        return self.origin.parts()
+        parts = self.origin.parts()
+        for gone in self._known.keys() - parts.keys():
+            del self._known[gone]
+        return parts
 
     def read(self, part: str, needs: Sequence[Need]) -> Iterator[Batch]:
         try:
             yield from self.batches(part, needs, keep=False)
+            if self.settings.sql:  # These very rows cannot be had again.
+                self._identify(self._known[part], self._held[part].table)
         finally:
             self._held.pop(part, None)
+        if self.logs_warnings:
+            self._log_warnings()
+
+    def keys(self, part: str) -> Keys:
+        keys = self._identified(part).keys
+        assert keys is not None
+        return keys
+
+    def ids(self, part: str) -> Keys | None:
+        return self._identified(part).ids if self.settings.id else None
+
+    def _identified(self, part: str) -> _Known:
+        known = self._known.get(part)
+        if known is None or known.keys is None:
+            with self.table(part, known.needs if known else ()) as table:
+                if known and known.stamp != self._known[part].stamp:
+                    raise NotReadyError(f"{part} has changed since it was read")
+                self._identify(self._known[part], table)
+            self._held.pop(part, None)
+        return self._known[part]
+
+    def _identify(self, known: _Known, table: Table) -> None:
+        if self.settings.id:
+            known.ids = table_ids(table, [table.index(n, self.settings) for n in self.settings.id])
+        known.keys = row_hashes(table, range(len(table.names)))
+
+    def warnings(self) -> list[str]:
+        """About all that has been read. They may hold values, and so stay at the site."""
+        return list(dict.fromkeys(w for known in self._known.values() for w in known.warnings))
+
+    def _log_warnings(self) -> None:
+        current = self.warnings()
+        for warning in current:
+            if warning not in self._logged:
+                log.warning("%s", warning)
+        self._logged = set(current)
 
     def batches(
         self, part: str, needs: Sequence[Need], *, keep: bool, beside: Sequence[Need] = ()
@@ -87,9 +151,17 @@ class Dataset:
             try:
                 held = self._held.get(part)
                 if held is None or held.stamp != stamp or not held.table.has(wanted):
-                    held = self._held[part] = _Held(stamp, self.origin.open(part, wanted))
+                    table = self.origin.open(part, wanted)
+                    table = InMemory(table) if self.settings.sql else table
+                    held = self._held[part] = _Held(stamp, table)
+                known = self._known.get(part)
+                if known is None or known.stamp != stamp or known.title != held.table.title:
+                    known = self._known[part] = _Known(stamp, held.table.title, needs)
                 self._check_settings(held.table, needs)
-                yield held.table
+                try:
+                    yield held.table
+                finally:
+                    known.warnings += [w for w in held.table.warnings if w not in known.warnings]
             except DataError:
                 self.origin.check_unchanged(part, stamp)
                 raise

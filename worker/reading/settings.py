@@ -14,6 +14,8 @@ def _as_text(value: object) -> object:
 
 #: People type `-99` as readily as `"-99"`.
 Code = Annotated[str, BeforeValidator(_as_text)]
+#: One name, or a list of them.
+Names = Annotated[tuple[str, ...], BeforeValidator(lambda v: (v,) if isinstance(v, str) else v)]
 
 
 class LocalVariable(Record):
@@ -51,6 +53,8 @@ class DataSettings(Record):
     pattern: str | None = None
     #: Codes that mean "missing" in every column.
     missing: tuple[Code, ...] = ()
+    #: The column, or columns, that tell one patient from another.
+    id: Names = ()
     #: By the study's name.
     variables: dict[str, LocalVariable] = {}
     sql: Query | None = None

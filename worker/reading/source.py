@@ -4,9 +4,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+import numpy as np
+from numpy.typing import NDArray
+
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.formulas.dictionary import Need
+
+Keys = NDArray[np.uint64]
 
 
 class NotReadyError(FedlogitError):
@@ -32,3 +37,13 @@ class Source(Protocol):
 
     def read(self, part: str, needs: Sequence[Need]) -> Iterator[Batch]:
         """Raises DataError, or NotReadyError if the part changed while it was read."""
+
+    def keys(self, part: str) -> Keys:
+        """A hash of all the columns of each row of the last `read`, in its order.
+
+        A row keeps its hash from one version of the data to the next. Ask after reading the part
+        to its end; raises NotReadyError if it has changed since. For use at the site only.
+        """
+
+    def ids(self, part: str) -> Keys | None:
+        """Likewise a hash of each row's id, or None if the settings name no id column."""

@@ -22,9 +22,11 @@ def open_source(
 ) -> Source:
     """`data` is a file, a folder, a polars or pandas frame, or None for the settings' query.
 
-    With `watch`, files are read only once they have stopped changing.
+    With `watch`, files are read only once they have stopped changing, and warnings are logged.
     """
-    return open_dataset(data, settings, watch=watch)
+    dataset = open_dataset(data, settings, watch=watch)
+    dataset.logs_warnings = watch
+    return dataset
 
 
 def split_source(

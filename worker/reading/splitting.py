@@ -127,6 +127,7 @@ class _Share:
 class _SiteRows(Table):
     def __init__(self, shared: _Shared, part: str, site: int, whole: Table) -> None:
         super().__init__(whole.title, whole.names, whole.labels, whole.separator)
+        self.warnings = whole.warnings
         self._shared, self._part, self._site, self._whole = shared, part, site, whole
 
     def sample(self, index: int) -> Cells:

@@ -58,6 +58,8 @@ class Table(ABC):
     pads_rows: bool = False
     #: For text, whose chunks skip blank lines: the number of the row beneath the header.
     first_line: int | None = None
+    #: What was assumed or left out. They may hold values, and so stay at the site.
+    warnings: list[str] = field(default_factory=list)
 
     @abstractmethod
     def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
@@ -66,6 +68,11 @@ class Table(ABC):
     @abstractmethod
     def sample(self, index: int) -> Cells:
         """A column's first cells."""
+
+    def warn(self, text: str) -> None:
+        """A whole sentence, which names the file. Saying it again adds nothing."""
+        if text not in self.warnings:
+            self.warnings.append(text)
 
     def encoding_note(self) -> str:
         """A sentence, with a space before it, if the encoding had to be assumed."""
