@@ -1,6 +1,7 @@
 """The coordinator's protocol logic: it starts and ends studies, and hands them their messages."""
 
 import logging
+import math
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import (
     KNOWS_ABOUT,
+    SAY_HELLO,
     About,
     Closed,
     Hello,
@@ -33,8 +35,9 @@ from fedlogit.coordinator.synchronous import SynchronousRun
 
 log = logging.getLogger(__name__)
 
-# A site whose last Hello went to version 0.1.0 is asked what it can do. Silence means nothing new.
+# Sites whose last Hello went to version 0.1.0 are asked for another. That version stays silent.
 _ANSWER_SECONDS = 10.0
+_HELD = "waiting for sites to upgrade"
 
 
 class CoordinatorLogic:
@@ -44,8 +47,7 @@ class CoordinatorLogic:
         self._runs: dict[str, SynchronousRun | ExplorerRun] = {}
         #: The studies that wait for sites to upgrade.
         self._held: dict[str, StudyRecord] = {}
-        #: Since when a study has needed to know what each of these sites can do.
-        self._asked: dict[str, float] = {}
+        self._answers_due = math.inf
         self._resumed = False
 
     def connected(self, turn: Turn) -> None:
@@ -81,11 +83,13 @@ class CoordinatorLogic:
 
     def work(self, turn: Turn) -> bool:
         self._resume(turn)
-        if overdue := [s for s, at in self._asked.items() if turn.now - at > _ANSWER_SECONDS]:
-            for site in overdue:
-                del self._asked[site]
+        if turn.now > self._answers_due:
+            self._answers_due = math.inf
+            for site in versions.unexamined(turn, self._keys.roster.sites):
                 versions.note_about(turn, site, About())
             self._review(turn)
+        for record in list(self._held.values()):
+            self._start(turn, record)  # time passes, and a site may be revoked
         busy = False
         for run in list(self._runs.values()):
             with self._guarded(turn, run.record):
@@ -98,6 +102,9 @@ class CoordinatorLogic:
     def _resume(self, turn: Turn) -> None:
         if not self._resumed:
             self._resumed = True
+            for site in versions.unexamined(turn, self._keys.roster.sites):
+                self._answers_due = turn.now + _ANSWER_SECONDS
+                turn.send(site, SAY_HELLO)
             for record in read_records(turn):
                 if not record.over:
                     self._start(turn, record)
@@ -108,10 +115,11 @@ class CoordinatorLogic:
             if outdated := self._outdated(turn, record):
                 self._hold(turn, record, outdated)
                 return
-            if self._held.pop(record.run, None) or (
-                record.state == "blocked" and not record.version
-            ):
-                record.state, record.error = "running", None
+            self._held.pop(record.run, None)
+            if record.stage == _HELD:
+                record.state, record.stage, record.error = "running", "starting", None
+                for site in set(record.sites) & set(self._keys.roster.sites):
+                    turn.send(site, SAY_HELLO)  # what it sent meanwhile was dropped
             record.save(turn)
             if study.method == "explorer" and not (study.select or study.validation):
                 self._runs[record.run] = ExplorerRun(turn, record, self._keys, self._timeouts)
@@ -123,23 +131,21 @@ class CoordinatorLogic:
 
     def _outdated(self, turn: Turn, record: StudyRecord) -> list[str]:
         """A live EXPLORER model goes on without a newcomer that cannot take part."""
-        features, outdated = record.features, []
-        for site in record.sites if features and not record.version else ():
-            if site not in self._keys.roster.sites:
-                continue
-            if versions.site_about(turn, site):
-                outdated += [site] if versions.lacks(turn, site, features) else []
-            elif latest_hello(turn, site).number and site not in self._asked:
-                self._asked[site] = turn.now
-                versions.send_about(turn, site, query=True)
-        return outdated
+        sites = () if record.version else set(record.sites) & set(self._keys.roster.sites)
+        return versions.outdated(turn, sites, record.features)
 
     def _hold(self, turn: Turn, record: StudyRecord, outdated: list[str]) -> None:
         self._runs.pop(record.run, None)
         self._held[record.run] = record
-        record.state, record.stage = "blocked", "waiting for sites to upgrade"
-        record.set_error(FedlogitError(versions.upgrade_notice(turn, outdated, record.features)))
-        record.save(turn)
+        if record.overdue(turn.now):
+            names = ", ".join(outdated)
+            raise FedlogitError(f"the deadline passed while waiting for site {names} to upgrade")
+        notice = versions.upgrade_notice(turn, outdated, record.features)
+        if record.error != notice:
+            record.state, record.stage = "blocked", _HELD
+            record.set_error(FedlogitError(notice))
+            record.save(turn)
+            log.warning("study %s: %s", record.study.name, notice)
 
     def _review(self, turn: Turn) -> None:
         """What some site can do has changed."""
@@ -151,7 +157,8 @@ class CoordinatorLogic:
     def _hello(self, turn: Turn, site: str, hello: Hello) -> None:
         if hello.number <= latest_hello(turn, site).number:
             return
-        turn.put(f"hello/{site}", hello.model_copy(update={"runs": ()}))
+        mark = tuple({KNOWS_ABOUT} & set(hello.runs))
+        turn.put(f"hello/{site}", hello.model_copy(update={"runs": mark}))
         before = versions.site_about(turn, site)
         versions.note_hello(turn, site, hello)
         if versions.site_about(turn, site) != before:
@@ -164,16 +171,12 @@ class CoordinatorLogic:
         turn.send(site, Welcome(number=hello.number))
 
     def _about(self, turn: Turn, site: str, about: About) -> None:
-        unable = [r.run for r in self._open_records() if versions.lacks(turn, site, r.features)]
+        needs = [record.features for record in self._open_records() if site in record.sites]
+        unable = [features for features in needs if versions.lacks(turn, site, features)]
         versions.note_about(turn, site, about)
-        held = set(self._held)
         self._review(turn)
-        for run in filter(None, map(self._runs.get, unable)):
-            with self._guarded(turn, run.record):
-                # While a study is held, the other sites' messages are dropped too.
-                for each in run.record.sites if run.record.run in held else [site]:
-                    if each in run.record.sites and each in self._keys.roster.sites:
-                        run.resend(turn, each)
+        if not all(versions.lacks(turn, site, features) for features in unable):
+            turn.send(site, SAY_HELLO)  # it has been sent nothing of those studies
 
     def _finish(self, turn: Turn, record: StudyRecord, result: StudyResult) -> None:
         record.state = "finished"

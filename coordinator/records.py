@@ -50,6 +50,10 @@ class StudyRecord(BaseModel):
         """What every site must be able to do."""
         return needed(self.study)
 
+    def overdue(self, now: float) -> bool:
+        hours = self.study.deadline_hours
+        return hours is not None and now > self.submitted + 3600 * hours
+
     def save(self, turn: Turn) -> None:
         turn.put(f"study/{self.study.name}", self)
 

@@ -74,11 +74,7 @@ class SynchronousRun:
         """The broker may have lost a task or its answer, and asking twice is harmless."""
         if self._ready:
             self.work(turn)  # so that the next task is ahead of the Welcome
-        else:
-            self.resend(turn, site)
-
-    def resend(self, turn: Turn, site: str) -> None:
-        if site in self.record.waiting:
+        elif site in self.record.waiting:
             self._send(turn, site, self._owed(turn, site))
 
     def work(self, turn: Turn) -> bool:
@@ -175,9 +171,9 @@ class SynchronousRun:
         turn.put(f"{self._key}/remarks", {"rules": rules, "notes": notes})
 
     def _check_hope(self, turn: Turn) -> None:
-        record, hours = self.record, self.record.study.deadline_hours
+        record = self.record
         if revoked := set(record.sites) - set(self._keys.roster.sites):
             raise FedlogitError(f"site {', '.join(sorted(revoked))} was revoked during the study")
-        if hours and turn.now > record.submitted + 3600 * hours:
+        if record.overdue(turn.now):
             absent = ", ".join(record.waiting)
             raise FedlogitError(f"the deadline passed while waiting for site {absent}")

@@ -1,18 +1,25 @@
 """What each site can do, and which must upgrade before a study can run."""
 
-from collections.abc import Iterable, Set
+from collections.abc import Iterable, Sequence, Set
 
 from fedlogit.common.base.spelling import listed
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.studies.features import offered
-from fedlogit.common.wire.messages import KNOWS_ABOUT, About, Hello
+from fedlogit.common.wire.messages import KNOWS_ABOUT, About, Hello, SiteStatus
+from fedlogit.coordinator.records import StudyRecord, latest_hello
 
 
 def site_about(state: State, site: str) -> About | None:
     """None while this version has not heard from it."""
     stored = state.get(f"about/{site}")
     return About.model_validate(stored) if stored else None
+
+
+def unexamined(state: State, sites: Iterable[str]) -> list[str]:
+    """Those whose last Hello went to version 0.1.0, which kept no sign of what they can do."""
+    hellos = {site: latest_hello(state, site) for site in sites if not site_about(state, site)}
+    return [site for site, hello in hellos.items() if hello.number and not hello.runs]
 
 
 def send_about(turn: Turn, site: str, *, query: bool) -> None:
@@ -41,15 +48,31 @@ def lacks(state: State, site: str, features: Set[str]) -> Set[str]:
     return features and features - set((site_about(state, site) or About()).features)
 
 
+def outdated(state: State, sites: Iterable[str], features: Set[str]) -> list[str]:
+    """Those that are known to lack something. One that has not been heard from may lack nothing."""
+    return sorted(s for s in sites if lacks(state, s, features) and site_about(state, s))
+
+
 def common_features(state: State, sites: Iterable[str]) -> list[str]:
     abouts = (site_about(state, site) or About() for site in sites)
     return sorted(set(offered()).intersection(*(about.features for about in abouts)))
 
 
-def upgrade_notice(state: State, sites: Iterable[str], features: Set[str]) -> str:
-    names = list(sites)
-    missing = sorted({name for site in names for name in lacks(state, site, features)})
+def upgrade_notice(state: State, sites: Sequence[str], features: Set[str]) -> str:
     return (
-        f"site {', '.join(names)} must upgrade to fedlogit {VERSION} for {listed(missing)}; "
+        f"site {', '.join(sites)} {_must_upgrade(state, sites, features)}; "
         "the study then goes on by itself"
     )
+
+
+def unable_status(state: State, site: str, record: StudyRecord, serial: int) -> SiteStatus | None:
+    """What a site would answer to a bulletin that it cannot read."""
+    if site_about(state, site) is None:
+        return None
+    reason = f"it {_must_upgrade(state, [site], record.features)}"
+    return SiteStatus(run=record.run, number=0, serial=serial, state="waiting", reason=reason)
+
+
+def _must_upgrade(state: State, sites: Sequence[str], features: Set[str]) -> str:
+    missing = sorted({name for site in sites for name in lacks(state, site, features)})
+    return f"must upgrade to fedlogit {VERSION} for {listed(missing)}"

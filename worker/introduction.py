@@ -19,9 +19,14 @@ def note_coordinator(turn: Turn, about: About) -> None:
     turn.put(_KEY, about)
 
 
+def hears_about(state: State) -> bool:
+    """Version 0.1.0 would log an About as a faulty message."""
+    known = coordinator_about(state)
+    return bool(known and known.number)
+
+
 def introduce(turn: Turn, requires: tuple[str, ...]) -> None:
-    known = coordinator_about(turn)
-    if known and known.number:
+    if hears_about(turn):
         number = turn.next_number("about")
         about = About(number=number, version=VERSION, features=offered(), requires=requires)
         turn.send(COORDINATOR, about)

@@ -8,6 +8,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import (
     KNOWS_ABOUT,
+    SAY_HELLO,
     About,
     Bulletin,
     Closed,
@@ -20,7 +21,7 @@ from fedlogit.common.wire.messages import (
 from fedlogit.worker.disclosure.gate import Fault, Gate, site_studies
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
-from fedlogit.worker.introduction import introduce, note_coordinator
+from fedlogit.worker.introduction import hears_about, introduce, note_coordinator
 from fedlogit.worker.sums.rows import Rows
 from fedlogit.worker.tasks import Tasks
 
@@ -63,12 +64,16 @@ class SiteLogic:
         expected = isinstance(message, Task | Bulletin | Closed | Welcome | About)
         if sender != COORDINATOR or not expected:
             raise MessageError("a site takes no such message from that sender")
-        if isinstance(message, Welcome):
+        if message == SAY_HELLO:
+            self.connected(turn)
+        elif isinstance(message, Welcome):
             self.welcomed |= message.number == self._hello
         elif isinstance(message, About):
+            unintroduced = not hears_about(turn)
             note_coordinator(turn, message)
-            if message.query:
+            if message.query or unintroduced:
                 self._introduce(turn)
+            if message.query:
                 self.connected(turn)  # so that a visitor stays for what it can now be sent
         elif run_of(message) == KNOWS_ABOUT:
             note_coordinator(turn, About())

@@ -65,6 +65,10 @@ class Welcome(Record):
     number: int
 
 
+#: Asks a site for a new Hello. Version 0.1.0 takes it for a stale Welcome, and passes it over.
+SAY_HELLO = Welcome(number=-1)
+
+
 class Request(Record):
     function: str
     arguments: dict[str, Any] = {}

@@ -20,7 +20,7 @@ from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.progress import Progress
 from fedlogit.coordinator.explorer.sites import SiteState, Timeouts
 from fedlogit.coordinator.records import StudyRecord, latest_hello
-from fedlogit.coordinator.versions import lacks
+from fedlogit.coordinator.versions import lacks, unable_status
 
 # While no site's state changes, only the passing of time can matter.
 _LOOK_SECONDS = 0.15
@@ -79,9 +79,6 @@ class ExplorerRun:
             while self._advance(turn):
                 pass
             self._send_bulletin(turn, site)
-
-    def resend(self, turn: Turn, site: str) -> None:
-        self._send_bulletin(turn, site)
 
     def work(self, turn: Turn) -> bool:
         self._follow_roster(turn)
@@ -249,12 +246,13 @@ class ExplorerRun:
         )
 
     def _send_bulletin(self, turn: Turn, site: str) -> None:
-        if lacks(turn, site, self._features):  # it is told once it has said that it can
-            return
         peer, now = self._sites[site], self._model.now
         peer.serial, peer.sent_at = turn.next_number("bulletin"), turn.now
         peer.told = self._contents(site)
         self._save(turn, site)
+        if lacks(turn, site, self._features):  # it counts as absent until it has said that it can
+            peer.standing = unable_status(turn, site, self.record, peer.serial)
+            return
         bulletin = Bulletin(
             run=self.record.run,
             study=for_sites(self.record.study),
