@@ -60,7 +60,7 @@ class CoordinatorLogic:
         elif isinstance(message, About):
             self._about(turn, sender, message)
         elif run := self._runs.get(run_of(message)):
-            with self._guarded(turn, run.record):
+            with self._contained(turn, run.record):
                 run.receive(turn, sender, message)
 
     def command(self, turn: Turn, command: Command) -> None:
@@ -92,7 +92,7 @@ class CoordinatorLogic:
             self._start(turn, record)  # time passes, and a site may be revoked
         busy = False
         for run in list(self._runs.values()):
-            with self._guarded(turn, run.record):
+            with self._contained(turn, run.record):
                 busy |= run.work(turn)
                 if run.result is not None:
                     self._finish(turn, run.record, run.result)
@@ -111,7 +111,8 @@ class CoordinatorLogic:
 
     def _start(self, turn: Turn, record: StudyRecord) -> None:
         study = record.study
-        with self._guarded(turn, record):
+        with self._contained(turn, record):
+            record.guarded |= self._needs_guard(turn, record)
             if outdated := self._outdated(turn, record):
                 self._hold(turn, record, outdated)
                 return
@@ -128,6 +129,11 @@ class CoordinatorLogic:
 
     def _open_records(self) -> list[StudyRecord]:
         return [*(run.record for run in self._runs.values()), *self._held.values()]
+
+    def _needs_guard(self, turn: Turn, record: StudyRecord) -> bool:
+        """It then starts again. Not so a live EXPLORER model, which that site stays out of."""
+        settled = record.guarded or record.version
+        return not settled and versions.demand_guard(turn, record.sites)
 
     def _outdated(self, turn: Turn, record: StudyRecord) -> list[str]:
         """A live EXPLORER model goes on without a newcomer that cannot take part."""
@@ -150,8 +156,9 @@ class CoordinatorLogic:
     def _review(self, turn: Turn) -> None:
         """What some site can do has changed."""
         for record in self._open_records():
-            with self._guarded(turn, record):
-                if record.run in self._held or self._outdated(turn, record):
+            with self._contained(turn, record):
+                held = record.run in self._held
+                if held or self._needs_guard(turn, record) or self._outdated(turn, record):
                     self._start(turn, record)
 
     def _hello(self, turn: Turn, site: str, hello: Hello) -> None:
@@ -164,7 +171,7 @@ class CoordinatorLogic:
         if versions.site_about(turn, site) != before:
             self._review(turn)
         for run in list(self._runs.values()):
-            with self._guarded(turn, run.record):
+            with self._contained(turn, run.record):
                 run.hello(turn, site, hello)
         for over in set(hello.runs) - {KNOWS_ABOUT, *self._runs, *self._held}:
             turn.send(site, Closed(run=over))
@@ -211,7 +218,7 @@ class CoordinatorLogic:
         log.info("study %s: %s%s", record.study.name, record.state, cause)
 
     @contextmanager
-    def _guarded(self, turn: Turn, record: StudyRecord) -> Iterator[None]:
+    def _contained(self, turn: Turn, record: StudyRecord) -> Iterator[None]:
         """Whatever goes wrong in one study ends that study, and no other."""
         try:
             yield

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from fedlogit.common.base.spelling import printable
+from fedlogit.common.disclosure.guard import GUARD
 from fedlogit.common.errors import FedlogitError, FitError, InputError, SeparationError
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.studies.features import needed
@@ -40,6 +41,8 @@ class StudyRecord(BaseModel):
     selection: StudyResult | None = None
     #: For the evaluation of an EXPLORER model: that study's run, and the version evaluated.
     evaluates: tuple[str, int] | None = None
+    #: Some site's policy demands disclosure control.
+    guarded: bool = False
 
     @property
     def over(self) -> bool:
@@ -48,7 +51,7 @@ class StudyRecord(BaseModel):
     @property
     def features(self) -> frozenset[str]:
         """What every site must be able to do."""
-        return needed(self.study)
+        return needed(self.study) | ({GUARD} if self.guarded else set())
 
     def overdue(self, now: float) -> bool:
         hours = self.study.deadline_hours

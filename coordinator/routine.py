@@ -11,6 +11,7 @@ from fractions import Fraction
 from typing import Any, TypeVar
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.disclosure.guard import Moments
 from fedlogit.common.disclosure.rules import Pooled, Rules
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.stats.basis import Basis
@@ -44,6 +45,8 @@ class Context:
     sites: tuple[str, ...]
     #: The model under validation was fitted on these very rows.
     in_sample: bool = False
+    #: Some site's policy demands disclosure control.
+    guarded: bool = False
     #: Known once the sites have answered: their strictest rules, and what they had to say.
     rules: Rules = field(default_factory=Rules)
     notes: dict[str, list[str]] = field(default_factory=dict)
@@ -53,6 +56,7 @@ class Context:
     #: Set by the routine, and sent with every later task.
     pooled: Pooled | None = None
     basis: Basis | None = None
+    moments: Moments | None = None
     #: Set by the routine, for `status` and `result`.
     stage: str = "profile"
     provisional: StudyResult | None = None

@@ -34,7 +34,7 @@ class SynchronousRun:
         self._features = record.features
         self._key = f"run/{record.run}"
         design, in_sample = study_design(record.study), record.evaluates is not None
-        self._context = Context(record.study, design, record.sites, in_sample)
+        self._context = Context(record.study, design, record.sites, in_sample, record.guarded)
         self._routine = analyse(self._context)
         self._published: StudyResult | None = None
         self._current = turn.get(f"{self._key}/current") or {"number": 0, "digest": b""}

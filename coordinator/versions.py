@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence, Set
 
 from fedlogit.common.base.spelling import listed
 from fedlogit.common.base.version import VERSION
+from fedlogit.common.disclosure.guard import GUARD
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.studies.features import offered
 from fedlogit.common.wire.messages import KNOWS_ABOUT, About, Hello, SiteStatus
@@ -76,3 +77,7 @@ def unable_status(state: State, site: str, record: StudyRecord, serial: int) -> 
 def _must_upgrade(state: State, sites: Sequence[str], features: Set[str]) -> str:
     missing = sorted({name for site in sites for name in lacks(state, site, features)})
     return f"must upgrade to fedlogit {VERSION} for {listed(missing)}"
+
+
+def demand_guard(state: State, sites: Iterable[str]) -> bool:
+    return any(GUARD in (site_about(state, site) or About()).requires for site in sites)

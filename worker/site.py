@@ -2,6 +2,7 @@
 
 import logging
 
+from fedlogit.common.disclosure.guard import GUARD
 from fedlogit.common.errors import FedlogitError, MessageError
 from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.studies.study import Study
@@ -38,6 +39,7 @@ class SiteLogic:
         self._tasks = Tasks(gate, self._learned_rows)
         self._explorers: dict[str, Participation] = {}
         self._hello = 0
+        self._guards = gate.policy.guards
         #: The coordinator has sent all that it owed at the last Hello.
         self.welcomed = False
 
@@ -105,6 +107,8 @@ class SiteLogic:
             participation.look_now()
 
     def work(self, turn: Turn) -> bool:
+        if self._guards != self.gate.policy.guards:
+            self._introduce(turn)
         for run in list(self._explorers):
             if self._explorers[run].work(turn):
                 self._explorers[run] = self._explorers.pop(run)  # to the back of the line
@@ -112,7 +116,8 @@ class SiteLogic:
         return self._tasks.work(turn)
 
     def _introduce(self, turn: Turn) -> None:
-        introduce(turn, ())
+        self._guards = self.gate.policy.guards
+        introduce(turn, (GUARD,) if self._guards else ())
 
     def _learned_rows(self, turn: Turn, run: str, study: Study) -> Rows:
         known = next((each.study for each in site_studies(turn) if each.run == run), None)

@@ -118,7 +118,7 @@ class Tasks:
         basis = task.basis or Basis.identity(len(design.names))
         site = Site(
             gate.keys.name, task.run, task.study, design, task.sites, rows, basis, policy,
-            gate.keys, cache,
+            gate.keys, cache, task.guard is not None,
         )  # fmt: skip
         values = [FUNCTIONS[r.function].call(site, **r.arguments, **r.own) for r in task.requests]
         return Answer(

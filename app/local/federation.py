@@ -8,6 +8,7 @@ from contextlib import ExitStack, suppress
 from typing import Self
 
 from fedlogit.common.base.version import VERSION
+from fedlogit.common.disclosure.guard import GUARD
 from fedlogit.common.errors import BrokerError, FedlogitError, FitError
 from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.runtime.party import Party
@@ -171,8 +172,10 @@ class LocalFederation(ExitStack):
 
     def _introduce_sites(self, turn: Turn) -> None:
         """They are this very software, which spares asking them."""
+        requires = (GUARD,) if self._policy.guards else ()
+        about = About(number=1, version=VERSION, features=offered(), requires=requires)
         for name in self._sources:
-            note_about(turn, name, About(number=1, version=VERSION, features=offered()))
+            note_about(turn, name, about)
 
     def _site(self, name: str, transport: Transport) -> Party:
         keys = self._keys[name]

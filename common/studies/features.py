@@ -13,7 +13,9 @@ from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.study import Study
 
 #: Each with whether a study needs it. One that none needs is used where all sites offer it.
-_NAMED: dict[str, Callable[[Study], object]] = {}
+_NAMED: dict[str, Callable[[Study], object]] = {
+    "disclosure control": lambda _: False,  # a site's policy asks for it, and no study
+}
 
 
 def for_sites(study: Study) -> Study:

@@ -5,7 +5,8 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, PrivateAttr, TypeAdapter, ValidationError
 
-from fedlogit.common.base.schema import Array, Record
+from fedlogit.common.base.schema import Array, Record, added
+from fedlogit.common.disclosure.guard import Check, Guard
 from fedlogit.common.disclosure.rules import Pooled, Rules
 from fedlogit.common.errors import FedlogitError, MessageError
 from fedlogit.common.stats.basis import Basis
@@ -92,6 +93,7 @@ class Task(Record):
     basis: Basis | None = None
     #: Use the rows that are in this EXPLORER study, so that none that it holds back are shown.
     rows_of: RunId | None = None
+    guard: Guard | None = added(None)
 
     _sent: dict[str, Any] | None = PrivateAttr(None)
 
@@ -121,6 +123,9 @@ class Answer(Record):
     open: tuple[Any, ...] = ()
     rules: Rules
     notes: tuple[Remark, ...] = ()
+    #: For a guarded task: what was counted, and the masked counts.
+    checks: tuple[Check, ...] = added(())
+    counts: bytes = added(b"")
 
 
 class Refusal(Record):

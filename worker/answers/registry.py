@@ -30,6 +30,8 @@ class Site:
     keys: Keyring
     #: For what is costly to compute again. It lasts between a study's tasks, but not a restart.
     cache: dict[object, Any] = field(default_factory=dict)
+    #: Some site of the study demands disclosure control, so all sum as that calls for.
+    guarded: bool = False
 
 
 @dataclass(frozen=True)

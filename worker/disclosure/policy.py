@@ -1,9 +1,9 @@
 """A site's policy: what it will take part in."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from fedlogit.common.base.limits import MAX_LEVELS
 from fedlogit.common.disclosure.rules import Rules
@@ -36,7 +36,7 @@ allow_site_folds = false           # true: selection may leave out one site, whi
 
 
 class Policy(Rules):
-    format: Literal[1] = 1
+    format: Literal[1, 2] = 1
     min_rows: int = Field(10, ge=0)
     min_new_rows: int = Field(10, ge=1)
     max_levels: int = Field(40, ge=2)
@@ -46,6 +46,20 @@ class Policy(Rules):
     require_approval: bool = False
     allow_shared_predictions: bool = False
     allow_site_folds: bool = False
+    max_unattended: int = Field(100, ge=0)
+    period_days: float = Field(30, gt=0, allow_inf_nan=False)
+
+    @model_validator(mode="after")
+    def _of_its_format(self) -> Self:
+        newer = self.model_fields_set & {"max_unattended", "period_days"}
+        if newer and not self.guards:
+            raise ValueError(f"`{min(newer)}` needs `format = 2`; run `fedlogit policy upgrade`")
+        return self
+
+    @property
+    def guards(self) -> bool:
+        """Whether it demands disclosure control of every study."""
+        return self.format >= 2
 
     @property
     def rules(self) -> Rules:

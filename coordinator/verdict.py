@@ -1,0 +1,70 @@
+"""What the pooled counts of a guarded exchange allow."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import printable
+from fedlogit.common.disclosure.guard import AFTER, FLAGS, WHOLE, Check, Concern, Stage
+from fedlogit.common.errors import InputError, PolicyError
+
+_MOST_TOLD = 3
+_FAULT = (
+    "a site's data do not fit the study, as with an undeclared level, a value out of range or the "
+    "logarithm of 0. Which site, column and value stays at the site: each can look in its "
+    "worker's log, or run `fedlogit check`"
+)
+_LEVERAGE = (
+    "one patient would dominate a sum, through an extreme value, a steep offset or typed model, or "
+    "separation: take the logarithm of a skewed marker, declare missing-value codes, check the "
+    "units of typed coefficients, or use `firth`"
+)
+_ADVICE = {
+    "size": "merge levels, move the cut-off, or use fewer terms of one variable",
+    "difference": "give a series of models the same `complete_cases`, ranges and cut-offs",
+}
+
+
+@dataclass
+class Verdict:
+    #: Whether the values are real, and may be used.
+    passed: bool = False
+    #: The stages whose counts were real and passed.
+    cleared: set[Stage] = field(default_factory=set)
+    concerns: list[Concern] = field(default_factory=list)
+
+
+def judge(
+    checks: Sequence[Check], totals: Floats, min_cell: int, sites: int, waived: Collection[str]
+) -> Verdict:
+    """`totals` are the flags, the sites' `min_cell` and the counts. Raises for a refusal."""
+    flags = dict(zip(FLAGS, (totals != 0).tolist(), strict=False))
+    if flags["fault"]:
+        raise InputError(_FAULT)
+    if flags["min_rows"]:
+        raise PolicyError("min_rows", "a site has too few usable rows")
+    verdict = Verdict(passed=not flags["values"])
+    if verdict.passed:  # no site had a small count that was not cleared
+        return verdict
+    if flags["leverage"]:
+        verdict.concerns.append(Concern(kind="leverage", text=_LEVERAGE))
+    # Unless all sites counted against the strictest rule, they are asked again with it.
+    uniform = totals[len(FLAGS)] == min_cell * sites
+    starts = accumulate((check.counts for check in checks), initial=len(FLAGS) + 1)
+    verdict.cleared = {stage for stage in AFTER if uniform and not flags[stage]}
+    found: dict[str, list[Concern]] = {kind: [] for kind in _ADVICE}
+    for check, start in zip(checks, starts, strict=False):
+        shares = totals[start : start + check.counts]
+        if not uniform or flags[check.stage] or check.kind in waived:
+            continue
+        if ((shares > 0) & (shares < WHOLE)).any():
+            rows = printable(check.rows)[:600]
+            if check.kind == "min_cell":
+                reason = f"all sites together have fewer than {min_cell} rows {rows}"
+                raise PolicyError("min_cell", reason)
+            text = f"there are few enough rows {rows} to solve for a patient: {_ADVICE[check.kind]}"
+            found[check.kind].append(Concern(kind=check.kind, text=text))
+            verdict.cleared.discard(check.stage)
+    verdict.concerns += [each for some in found.values() for each in some[:_MOST_TOLD]]
+    return verdict

@@ -1,0 +1,83 @@
+"""The backstop: sums that one row would dominate, though every set of rows is large enough."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import quoted
+from fedlogit.common.disclosure.guard import Moments
+from fedlogit.common.formulas.design import Design
+from fedlogit.common.formulas.family import Family
+from fedlogit.common.stats.basis import Basis
+from fedlogit.worker.disclosure.sets import SAMPLE_ROWS
+from fedlogit.worker.sums.likelihood import linear_predictor
+from fedlogit.worker.sums.rows import Rows
+
+#: One row's share of a column's pooled sum of squares. Real markers reach 0.95, aimed ones 0.98.
+MAX_LEVERAGE = 0.97
+#: One row's share of the site's weights. At a smaller site, that much happens by chance.
+_MAX_SHARE, _LEAST_ROWS = 0.9, 30
+#: A typed model may spread its log odds wider than this, as one of a skewed marker does, only if
+#: a fifth of the rows still lie where a risk is neither 0 nor 1.
+_MAX_SD, _LIVE, _LEAST_LIVE = 10.0, 5.0, 0.2
+
+
+def high_leverage(rows: Rows, design: Design, moments: Moments) -> str | None:
+    """The cause, for the site's own log."""
+    names = [*design.names, design.formula.outcome.name]
+    for name, values, mean, sd in zip(
+        names, [*rows.x, rows.y], moments.mean, moments.sd, strict=True
+    ):
+        if sd > 0 and rows.n:
+            far = np.array([values.min(), values.max()]) if rows.weights is None else values
+            squares = ((far - mean) / sd) ** 2 * (1 if rows.weights is None else rows.weights)
+            if squares.max() > MAX_LEVERAGE * (moments.weight - 1):
+                return f"one row has nearly all the spread of {quoted(name)}"
+    if rows.weights is not None and rows.weights.max(initial=0) > _MAX_SHARE * moments.weight:
+        return "one row has nearly all the weight"
+    return None
+
+
+def too_steep(eta: Floats, family: Family) -> str | None:
+    """For a linear predictor that the analyst typed: an offset, or a model."""
+    eta = eta[np.isfinite(eta)]
+    if family == "gaussian" or not len(eta):
+        return None
+    if eta.std() > _MAX_SD and np.mean(np.abs(eta) < _LIVE) < _LEAST_LIVE:
+        return "the offset or the typed model is so steep that few rows have any weight"
+    return _gathered(eta, family)
+
+
+def gathered_weights(
+    rows: Rows, basis: Basis, family: Family, arguments: Mapping[str, Any]
+) -> str | None:
+    """For a Newton round: any request with a `beta` for the design, or for its `columns`."""
+    beta, columns = arguments.get("beta"), arguments.get("columns")
+    if family == "gaussian" or beta is None or "basis" in arguments or not rows.n:
+        return None
+    if len(beta) != len(rows.x if columns is None else columns):
+        return None
+
+    def eta(some: Rows) -> Floats:
+        if columns is None:
+            return linear_predictor(some, basis, beta)
+        return linear_predictor(some.select(columns), basis.select(columns), beta)
+
+    # No row's weight exceeds a quarter, so a sample nearly always settles it.
+    some = rows.take(np.arange(0, rows.n, max(rows.n // (8 * SAMPLE_ROWS), 1)))
+    if family == "binomial" and np.exp(_log_weights(eta(some), family)).sum() > 0.25 / _MAX_SHARE:
+        return None
+    return _gathered(eta(rows), family)
+
+
+def _log_weights(eta: Floats, family: Family) -> Floats:
+    return -np.logaddexp(0, eta) - np.logaddexp(0, -eta) if family == "binomial" else eta
+
+
+def _gathered(eta: Floats, family: Family) -> str | None:
+    logs = _log_weights(eta, family)
+    if len(eta) >= _LEAST_ROWS and _MAX_SHARE * np.exp(logs - logs.max()).sum() < 1:
+        return "the weights have gathered on one row"
+    return None

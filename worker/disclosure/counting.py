@@ -1,0 +1,173 @@
+"""A site's counts of the sets that it is asked to sum over, which leave before any value does."""
+
+import os
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import fold
+from fedlogit.common.disclosure.guard import WHOLE, Check, Guard, Stage
+from fedlogit.common.disclosure.shapes import Cut
+from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.studies.study import Study
+from fedlogit.worker.disclosure import near_sets
+from fedlogit.worker.disclosure.memory import MAX_RUNS, Bits, Ints, Memory
+from fedlogit.worker.disclosure.near_sets import Count
+from fedlogit.worker.disclosure.sets import RowSet, study_sets
+from fedlogit.worker.disclosure.unknowns import Unknowns
+
+# Comparisons with earlier studies in one answer. Older studies are left to `Memory.novelty`.
+_MAX_COMPARISONS = 20_000
+_MAX_MONOMIALS = 2000
+_NOWHERE = Cut(0.0, False)
+
+
+@dataclass(frozen=True)
+class Counted:
+    check: Check
+    counts: Sequence[Count]
+    #: The fewest rows that may be summed over, unless there are none.
+    least: int
+
+    @property
+    def small(self) -> set[str]:
+        """Names each count that is too small at this site alone."""
+        places = (i for i, count in enumerate(self.counts) if count and count < self.least)
+        return {f"{self.check.kind} {self.check.rows} {i} {self.counts[i]}" for i in places}
+
+    def shares(self) -> Floats:
+        """A count that is enough by itself is blurred, so that it hides the other sites' counts."""
+        counts = np.array([self.least if count is None else count for count in self.counts], float)
+        blur = np.frombuffer(os.urandom(8 * len(counts)), np.uint64) >> 13
+        enough = counts >= self.least
+        return np.where(enough, WHOLE + blur, np.ceil(counts * WHOLE / max(self.least, 1)))
+
+
+class Counter:
+    """For one study's rows. `numbers` are theirs in the site's memory, if it keeps one."""
+
+    def __init__(
+        self,
+        turn: Turn,
+        run: str,
+        study: Study,
+        columns: Mapping[str, Floats],
+        numbers: Ints | None,
+        memory: Memory,
+    ) -> None:
+        self._run, self._study, self._columns = run, study, columns
+        self._n = len(next(iter(columns.values())))
+        self._remembers = numbers is not None
+        self._numbers = np.arange(self._n) if numbers is None else numbers
+        self._in_order = np.array_equal(self._numbers, np.arange(self._n))
+        self._memory = memory if self._remembers else Memory()
+        earlier = turn.get("memory/columns") if self._remembers else None
+        self._monomials = [tuple(map(tuple, monomial)) for monomial in earlier or ()]
+        self.unknowns = Unknowns(study, columns, self._monomials)
+
+    def study_sets(self) -> list[RowSet]:
+        return study_sets(self._study, self._columns, self._n)
+
+    def count(
+        self, turn: Turn, sets: Sequence[RowSet], guard: Guard, min_cell: int
+    ) -> list[Counted]:
+        """The same checks at every site, whatever its rows."""
+        bits = list(map(self._bits, sets))
+        novelty = iter(self._memory.novelty([each for each in bits if each]))
+        runs = guard.earlier[: _MAX_COMPARISONS // max(2 * len(sets), 1)]
+        earlier = [self._families(turn, run) for run in runs]
+        found = []
+        for rows, own in zip(sets, bits, strict=True):
+            size, new = (own.overlap(own), next(novelty)) if own else (None, None)
+            least = max(min_cell, self.unknowns.least_rows(rows)) if min_cell else 0
+            apart = [n for families in earlier for n in self._apart(rows, own, families)]
+            changed = f"{rows.name} and not in a like set of an earlier study, or the reverse"
+            left = f"{rows.name} that remain once the site's other totals are subtracted"
+            found += [
+                _counted(rows.stage, "min_cell", rows.name, [size], min_cell),
+                _counted(rows.stage, "size", rows.name, [size], least),
+                _counted(rows.stage, "difference", changed, apart, least),
+                _counted(rows.stage, "difference", left, [new], min_cell),
+            ]
+        if any(rows.stage == "rows" for rows in sets):
+            found += self._near_sets(sets, min_cell)
+        return [each for each in found if each.counts]
+
+    def remember(self, turn: Turn, sets: Sequence[RowSet]) -> list[str]:
+        """Returns their names in the memory."""
+        if not self._remembers:
+            return []
+        known = [(rows, bits) for rows in sets if (bits := self._bits(rows))]
+        for chosen in True, False:
+            some = [b for rows, b in known if (rows.stage in ("rows", "cuts")) == chosen]
+            self._memory.add(turn, some, chosen=chosen)
+        key = f"memory/run/{self._run}"
+        if (stored := turn.get(key)) is None:
+            runs = [*(turn.get("memory/runs") or ()), self._run]
+            for old in runs[:-MAX_RUNS]:
+                turn.put(f"memory/run/{old}", None)
+            turn.put("memory/runs", runs[-MAX_RUNS:])
+            monomials = dict.fromkeys([*self._monomials, *sorted(self.unknowns.monomials)])
+            turn.put("memory/columns", list(monomials)[-_MAX_MONOMIALS:])
+        entries = {r.name: [_family(r), *(r.position or _NOWHERE), b.name] for r, b in known}
+        turn.put(key, (stored or {}) | entries)
+        return [bits.name for _, bits in known]
+
+    def _bits(self, rows: RowSet) -> Bits | None:
+        if rows.members is None:
+            return None
+        return Bits.of(self._numbers, rows.members, in_order=self._in_order)
+
+    def _families(self, turn: Turn, run: str) -> dict[str, dict[Cut, str]]:
+        families: dict[str, dict[Cut, str]] = {}
+        stored = turn.get(f"memory/run/{run}") if self._remembers else None
+        for family, value, closed, name in (stored or {}).values():
+            families.setdefault(family, {})[Cut(value, closed)] = name
+        return families
+
+    def _apart(
+        self, rows: RowSet, own: Bits | None, families: Mapping[str, Mapping[Cut, str]]
+    ) -> Iterator[Count]:
+        """From one earlier study's set of that name, or from its nearest cut on either side."""
+        known, at = families.get(_family(rows), {}), rows.position or _NOWHERE
+        nearest = [max((cut for cut in known if cut <= at), default=None)]
+        if rows.position:
+            nearest.append(min((cut for cut in known if cut > at), default=None))
+        for cut in nearest:
+            other = self._memory.get(known[cut]) if cut else None
+            yield None if own is None else own.distance(other) if other else 0
+
+    def _near_sets(self, sets: Sequence[RowSet], min_cell: int) -> Iterable[Counted]:
+        study, columns = self._study, self._columns
+        for find in near_sets.rare_values, near_sets.near_copies:
+            for rows, counts in find(study, columns):
+                yield _counted("levels", "size", rows, counts, min_cell)
+        for rows, counts in near_sets.crossings(study, sets):
+            yield _counted("pairs", "size", rows, counts, min(min_cell, 2))
+
+
+def small_stages(
+    counted: Iterable[Counted], cleared: Collection[Stage], told: Collection[str]
+) -> set[Stage]:
+    """Those with a count that is small here, and has not been seen to be enough over all sites.
+
+    `told` are the small counts that the site has sent. Another study may have added one since.
+    """
+    return {
+        each.check.stage
+        for each in counted
+        if (small := each.small) and not (each.check.stage in cleared and small <= set(told))
+    }
+
+
+def _family(rows: RowSet) -> str:
+    return rows.family or fold(rows.name)
+
+
+def _counted(stage: Stage, kind: str, rows: str, counts: Sequence[Count], least: int) -> Counted:
+    check = Check.model_validate(
+        {"stage": stage, "kind": kind, "rows": rows, "counts": len(counts)}
+    )
+    return Counted(check, counts, least)

@@ -1,0 +1,148 @@
+"""The sets of rows whose totals a study's sums give the coordinator, directly or by subtraction.
+
+Their names, number and order follow from the study alone, so that they are the same at every site.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import combinations, pairwise, product
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import fold, quoted
+from fedlogit.common.disclosure.guard import Stage
+from fedlogit.common.disclosure.plain import all_factors, formulas
+from fedlogit.common.disclosure.shapes import Cut, shape_of
+from fedlogit.common.formulas.expressions import Factor
+from fedlogit.common.studies.study import Study
+
+Members = NDArray[np.bool_]
+
+#: So many rows show at once that nearly every measurement has no usual value.
+SAMPLE_ROWS = 255
+_FEW = 20
+
+
+@dataclass(frozen=True)
+class RowSet:
+    """Rows that a sum is taken over. A site function yields these from its `over`."""
+
+    #: Completes "the rows ...", as "in fold 2" does. It must hold no data.
+    name: str
+    #: None where this site's rows show that there is no such set, as of a measurement.
+    members: Members | None
+    stage: Stage = "products"
+    #: What it is compared with in earlier studies: the sets of its family that lie nearest to its
+    #: position. By default, the one of its name.
+    family: str = ""
+    position: Cut | None = None
+    #: The columns that make it.
+    variables: frozenset[str] = frozenset()
+
+
+def sample(values: Floats) -> Floats:
+    return values[:: max(len(values) // SAMPLE_ROWS, 1)]
+
+
+def study_sets(study: Study, columns: Mapping[str, Floats], n: int) -> list[RowSet]:
+    """`columns` has the study's variables on its complete rows."""
+    sets = [RowSet("in the study", np.ones(n, bool), "rows")]
+    sides: dict[Factor, list[RowSet]] = {}
+    cuts: dict[str, set[Cut]] = {}
+    for factor in all_factors(study):
+        sides[factor] = _sides(study, factor, columns)
+        if shape := shape_of(factor):
+            cuts.setdefault(shape.variable, set()).update(shape.cuts)
+        sets += sides[factor]
+    for name, own in cuts.items():
+        sets += (side for cut in sorted(own) for side in _of_cut(name, columns[name], cut))
+        sets += _gaps(name, columns[name], sorted(own))
+    for name in filter(None, (study.weights, study.extend.risk_column if study.extend else None)):
+        sets += _of_numbers(name, columns[name])
+    crossed = {
+        frozenset(some): some
+        for formula in formulas(study)
+        for term in formula.terms
+        for size in range(2, min(len(term.factors), 4) + 1)
+        for some in combinations(term.factors, size)
+    }
+    for factors in crossed.values():
+        sets += (cell(*parts) for parts in product(*(sides[factor] for factor in factors)))
+    return list({each.name: each for each in sets}.values())
+
+
+def cell(*parts: RowSet) -> RowSet:
+    """The rows that are in all the parts."""
+    known = [part.members for part in parts if part.members is not None]
+    placed = next((part for part in parts if part.position), None)
+    families = (part.family if part is placed else fold(part.name) for part in parts)
+    return RowSet(
+        " and ".join(part.name for part in parts),
+        np.logical_and.reduce(known) if len(known) == len(parts) else None,
+        family=" and ".join(sorted(families)),
+        position=placed.position if placed else None,
+        variables=frozenset().union(*(part.variables for part in parts)),
+    )
+
+
+def _sides(study: Study, factor: Factor, columns: Mapping[str, Floats]) -> list[RowSet]:
+    if (shape := shape_of(factor)) is None:  # a person has approved it
+        return _of_numbers(factor.name, factor.evaluate(columns.__getitem__))
+    name, values = shape.variable, columns[shape.variable]
+    declared = study.variables.get(name)
+    if declared and declared.levels and factor != study.parsed.outcome:
+        return [
+            _set(name, f"is {quoted(level)}", values == i, "levels")
+            for i, level in enumerate(declared.levels)
+        ]
+    if not shape.cuts:
+        return _of_numbers(name, values)
+    cuts = sorted(shape.cuts)
+    below, above = _of_cut(name, values, cuts[0])[0], _of_cut(name, values, cuts[-1])[1]
+    return [below, *_gaps(name, values, cuts), above]
+
+
+def _set(name: str, what: str, members: Members | None, stage: Stage) -> RowSet:
+    return RowSet(f"where {quoted(name)} {what}", members, stage, variables=frozenset({name}))
+
+
+def _below(values: Floats, cut: Cut) -> Members:
+    return values <= cut.value if cut.closed else values < cut.value
+
+
+def _of_cut(name: str, values: Floats, cut: Cut) -> list[RowSet]:
+    below, signs = _below(values, cut), ("<=", ">") if cut.closed else ("<", ">=")
+    return [
+        RowSet(
+            f"where {quoted(name)} {sign} {cut.value:.15g}", members, "cuts",
+            f"{fold(name)} {sign[0]}", cut, frozenset({name}),
+        )
+        for sign, members in zip(signs, (below, ~below), strict=True)
+    ]  # fmt: skip
+
+
+def _gaps(name: str, values: Floats, cuts: list[Cut]) -> Iterator[RowSet]:
+    for low, high in pairwise(cuts):
+        start, end = (">" if low.closed else ">="), ("<=" if high.closed else "<")
+        between = f"{start} {low.value:.15g} and {end} {high.value:.15g}"
+        yield _set(name, between, _below(values, high) & ~_below(values, low), "cuts")
+
+
+def _of_numbers(name: str, values: Floats) -> list[RowSet]:
+    """A column with two values is a level. One that mostly has one value singles out the rest."""
+    odd: Members | None = None
+    usual: Members | None = None
+    seen, counts = np.unique(sample(values), return_counts=True)
+    if len(values) <= SAMPLE_ROWS or 4 * counts.max() > counts.sum():
+        ones = values == 1
+        if any(((values == other) | ones).all() for other in (0, 2)):
+            odd, usual = ones, ~ones  # alike at every site, whichever is its commoner value
+        elif (away := values != seen[counts.argmax()]).sum() <= max(len(values) // 2, _FEW):
+            odd = away
+            usual = ~away if len(np.unique(values[away])) < 2 else None
+    return [
+        _set(name, "is 1 or away from its usual value", odd, "levels"),
+        _set(name, "is not 1 or has its usual value", usual, "levels"),
+    ]
