@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint simulate bench
+.PHONY: demo test lint simulate bench fuzz
 
 demo: .venv/.product
 	$(BIN)/fedlogit demo
@@ -24,6 +24,9 @@ simulate: .venv/.test
 bench: .venv/.test .venv/.bench
 	$(BIN)/python benchmarks/run.py $(ONLY)
 
+fuzz: .venv/.fuzz
+	for target in formula text envelope; do $(BIN)/python scripts/fuzz.py $$target || exit; done
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -31,6 +34,6 @@ $(BIN)/python:
 	$(INSTALL) .
 	touch $@
 
-.venv/.test .venv/.bench: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.test .venv/.bench .venv/.fuzz: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[$*]'
 	touch $@
