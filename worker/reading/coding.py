@@ -40,6 +40,7 @@ class Place:
         return self.checked(chunk.columns[self.index])
 
     def checked(self, cells: Cells) -> Cells:
+        self.table.use(self.index, self.name)
         if isinstance(cells, pl.Series):
             dtype = cells.dtype
             if not (dtype.is_numeric() or is_text(cells) or dtype in (pl.Boolean, pl.Null)):

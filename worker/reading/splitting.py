@@ -11,7 +11,8 @@ from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.levels import Vocabulary
 from fedlogit.worker.reading.spelling import key, plain_number, tidy
-from fedlogit.worker.reading.table import Cells, Chunk, Ints, Table, distinct
+from fedlogit.worker.reading.table import Chunk, Ints, Table, distinct
+from fedlogit.worker.reading.views import View
 
 
 def split(whole: Dataset, column: str) -> dict[str, Dataset]:
@@ -124,17 +125,12 @@ class _Share:
         return self._shared.whole.origin.failure(error)
 
 
-class _SiteRows(Table):
+class _SiteRows(View):
     def __init__(self, shared: _Shared, part: str, site: int, whole: Table) -> None:
-        super().__init__(whole.title, whole.names, whole.labels, whole.separator)
-        self.warnings = whole.warnings
-        self._shared, self._part, self._site, self._whole = shared, part, site, whole
-
-    def sample(self, index: int) -> Cells:
-        return self._whole.sample(index)
-
-    def encoding_note(self) -> str:
-        return self._whole.encoding_note()
+        super().__init__(whole)
+        # The split has left out the empty rows, and holds what was parsed.
+        self.pads_rows, self.cheap, self.first_line = False, False, None
+        self._shared, self._part, self._site = shared, part, site
 
     def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
         yield from self._shared.take(self._part, self._site, indexes, numeric)

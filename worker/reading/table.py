@@ -60,6 +60,9 @@ class Table(ABC):
     first_line: int | None = None
     #: What was assumed or left out. They may hold values, and so stay at the site.
     warnings: list[str] = field(default_factory=list)
+    #: By column, what matters only to one who uses it. Reading the column may add to them.
+    faults: dict[int, DataError] = field(default_factory=dict)
+    cautions: dict[int, str] = field(default_factory=dict)
 
     @abstractmethod
     def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
@@ -73,6 +76,13 @@ class Table(ABC):
         """A whole sentence, which names the file. Saying it again adds nothing."""
         if text not in self.warnings:
             self.warnings.append(text)
+
+    def use(self, index: int, name: str) -> None:
+        """The cells just read from this column are about to stand for the variable `name`."""
+        if fault := self.faults.get(index):
+            raise DataError(str(fault), kind=fault.kind, column=name)
+        if caution := self.cautions.get(index):
+            self.warn(caution)
 
     def encoding_note(self) -> str:
         """A sentence, with a space before it, if the encoding had to be assumed."""
