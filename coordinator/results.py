@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any
 
@@ -17,6 +18,24 @@ from fedlogit.common.studies.results import Coefficient, Dropped, StudyResult
 from fedlogit.common.studies.study import Study
 
 SHARED_PROFILE = "Masked sums: counts of rows and gaps, and each column's total and sum of squares."
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """What one part of an analysis adds to the result."""
+
+    keys: Mapping[str, Any] = field(default_factory=dict)
+    warnings: Sequence[str] = ()
+    shared: Sequence[str] = ()
+
+    def __add__(self, other: "Remarks") -> "Remarks":
+        keys, warnings = {**self.keys, **other.keys}, [*self.warnings, *other.warnings]
+        return Remarks(keys, warnings, [*self.shared, *other.shared])
+
+    def added_to(self, result: StudyResult) -> StudyResult:
+        whole = Remarks({}, result.warnings, result.shared) + self
+        lists = {"warnings": whole.warnings, "shared": whole.shared}
+        return result.model_copy(update={**whole.keys, **lists})
 
 
 def _odds(value: float) -> float | None:

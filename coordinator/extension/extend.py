@@ -1,6 +1,7 @@
 """An `extend` study: the direct fit, the check of the external model, and the chosen estimator."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from fedlogit.coordinator.extension.cspml import Cspml
 from fedlogit.coordinator.extension.estimate import Estimate
 from fedlogit.coordinator.extension.profile import ExtensionProfile, extension_profile
 from fedlogit.coordinator.extension.synthetic import replicates, synthetic
-from fedlogit.coordinator.fitting.glore import SHARED, SHARED_FIRTH, Glore
+from fedlogit.coordinator.fitting.firth import SHARED_FIRTH, FirthPenalty
+from fedlogit.coordinator.fitting.glore import SHARED, Glore
 from fedlogit.coordinator.fitting.newton import Fit
 from fedlogit.coordinator.results import coefficient, make_result
 from fedlogit.coordinator.routine import Context, Routine, both
@@ -89,7 +91,7 @@ def _direct(glore: Glore) -> Routine[StudyResult]:
     try:
         return (yield from glore.result())
     except SeparationError:
-        glore.firth = True
+        glore.method = replace(glore.method, estimator=FirthPenalty())
     return (yield from glore.result())
 
 

@@ -1,6 +1,9 @@
 """Rounds of Firth's penalised likelihood, over any site function that gives its sums."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
@@ -8,10 +11,30 @@ from fedlogit.common.stats import firth
 from fedlogit.common.stats.firth import Firth, FirthSums
 from fedlogit.common.stats.newton import TOLERANCE, Point
 from fedlogit.coordinator.diagnosis import check_rank
+from fedlogit.coordinator.fitting.families import Likelihood, Logistic
+from fedlogit.coordinator.fitting.method import Estimator
 from fedlogit.coordinator.fitting.newton import Fit
+from fedlogit.coordinator.fitting.problem import Problem
+from fedlogit.coordinator.results import Remarks
 from fedlogit.coordinator.routine import Routine, ask
 
+SHARED_FIRTH = "For Firth's penalty: the gradient and information again, weighted by leverage."
+
 _MAX_ROUNDS = 200
+
+
+class FirthPenalty(Estimator):
+    def fit(self, problem: Problem, family: Likelihood) -> Routine[Fit]:
+        assert isinstance(family, Logistic)
+        names, weight = problem.names, problem.profile.weight
+        start, fallback = np.zeros(len(names)), None
+        if problem.starts_warm:
+            start = yield from problem.warm_start()
+            fallback = None if problem.has_offset else family.null_model(problem)
+        fit = yield from fit_firth(
+            "firth_likelihood", problem.arguments, start, names, weight, fallback=fallback
+        )
+        return replace(fit, remarks=Remarks({"firth": True}, shared=[SHARED_FIRTH]))
 
 
 def fit_firth(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
@@ -10,6 +10,7 @@ from fedlogit.common.stats import newton
 from fedlogit.common.stats.linalg import inverse, solve
 from fedlogit.common.stats.newton import Newton, Point, Sums
 from fedlogit.coordinator.diagnosis import check_conditioning, check_rank, leading_terms, separation
+from fedlogit.coordinator.results import Remarks
 from fedlogit.coordinator.routine import Routine, ask
 
 _MAX_ROUNDS = 100
@@ -26,6 +27,13 @@ class Fit:
     deviance: float
     #: Each accepted point, with the round that evaluated it.
     path: Sequence[tuple[int, Point]] = ()
+    #: Parameters that were estimated beside `beta`.
+    nuisance: int = 0
+    remarks: Remarks = field(default_factory=Remarks)
+
+    @property
+    def parameters(self) -> int:
+        return len(self.beta) + self.nuisance
 
 
 def sums_of(function: str, /, **arguments: object) -> Evaluate:

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.formulas.family import Family
+from fedlogit.common.formulas.family import DISTRIBUTIONS, Family
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.linalg import solve
-from fedlogit.common.stats.logistic import logistic_terms
 from fedlogit.common.stats.newton import Newton, Sums
 from fedlogit.worker.sums.blocks import centred_blocks, over_spans
 from fedlogit.worker.sums.rows import Rows, join
@@ -39,7 +38,7 @@ def likelihood_sums(
 
     Unless `curved`, the information is left at zero, which spares most of the work.
     """
-    p = len(beta)
+    p, terms = len(beta), DISTRIBUTIONS[family].terms
     # Scaling the p sums afterwards is cheaper than scaling every row.
     slope = beta / basis.scale
 
@@ -49,11 +48,7 @@ def likelihood_sums(
             eta = slope @ z
             if rows.offset is not None:
                 eta += rows.offset[at] / basis.outcome_scale
-            if family == "binomial":
-                deviance, residual, variance = logistic_terms(eta, rows.y[at])
-            else:
-                residual = rows.y[at] / basis.outcome_scale - eta
-                deviance, variance = residual**2, np.ones(len(eta))
+            deviance, residual, variance = terms(eta, rows.y[at] / basis.outcome_scale)
             if rows.weights is not None:
                 for values in deviance, residual, variance:
                     values *= rows.weights[at]
