@@ -36,7 +36,11 @@ def finish(federation):
     printed += [(f"audit of {entry['event']}", entry) for entry in federation.audit("s0")]
     keys = {key for what, value in printed for key in interface.json_keys(value, what)}
     numbers = {
-        name: [result["n"], result["auc"], *(c[k] for c in result["coefficients"] for k in FIGURES)]
+        name: [
+            result["n"],
+            result["auc"] or 0,
+            *(c[k] for c in result["coefficients"] for k in FIGURES),
+        ]
         for name, result in results.items()
     }
     return numbers, keys
@@ -93,7 +97,9 @@ def use_dummy_keys(homes):
     for name in roster["members"]:
         identity = Identity(name=name, signing=next(digits) * 64, agreement=next(digits) * 64)
         path, keys = homes / name / "identity.json", {"signing", "agreement"}
-        path.write_text(json.dumps(json.loads(path.read_text()) | identity.model_dump(include=keys)))
+        path.write_text(
+            json.dumps(json.loads(path.read_text()) | identity.model_dump(include=keys))
+        )
         roster["members"][name] |= identity.member.model_dump(include=keys)
     for name in roster["members"]:
         (homes / name / "roster.json").write_text(json.dumps(roster))
@@ -107,17 +113,21 @@ def write_fixture(folder):
         use_dummy_keys(scratch)
         federation.submit("live", **STUDIES["explorer"])
         federation.run()
-        federation.export("s0", pl.concat([FRAMES["s0"], cohort(20, seed=1)]))
         for name, fields in STUDIES.items():
             federation.submit(name, **fields)
-        while any("exchange 1" in s["stage"] or "queued" in s["stage"] for s in studies(federation)):
-            federation.round()
+            if name == "firth":
+                federation.export("s0", pl.concat([FRAMES["s0"], cohort(20, seed=1)]))
+            for party in federation.versions:  # each study moves on by one exchange
+                while federation.step(party):
+                    pass
+        federation.step(COORDINATOR)
+        federation.step("s1")
         federation.switch(old)
         unwanted = shutil.ignore_patterns("*.lock", *(f"{n}.toml" for n in (*STUDIES, "live")))
         for path in shutil.copytree(scratch, folder / "homes", ignore=unwanted).rglob("*.sqlite3"):
             with closing(sqlite3.connect(path)) as store:
                 store.execute("VACUUM")
-        print(*(f"{each['name']}: {each['stage']}" for each in studies(federation)), sep="\n")
+        print(federation.command(COORDINATOR, "status"))
         numbers, keys = finish(federation)
         federation.command(COORDINATOR, "result", "glore", "--save", folder / "saved.json")
     shutil.rmtree(scratch)
@@ -127,10 +137,6 @@ def write_fixture(folder):
     python, environment = python_of(release)
     declared = subprocess.check_output([*python, interface.__file__], env=environment)
     (folder / "interface.txt").write_bytes(declared)
-
-
-def studies(federation):
-    return federation.status()["studies"]
 
 
 if __name__ == "__main__":

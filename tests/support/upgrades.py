@@ -36,7 +36,11 @@ STUDIES = {
     "glore": {"formula": FORMULA},
     "explorer": {"formula": FORMULA, "method": "explorer"},
     "select": {"formula": FORMULA, "evaluate": False, "select": {"fold_count": 2}},
-    "extend": {"formula": FORMULA, "evaluate": False, "extend": {"external": _MODEL, "imputations": 2}},
+    "extend": {
+        "formula": FORMULA,
+        "evaluate": False,
+        "extend": {"external": _MODEL, "imputations": 2},
+    },
     "validate": {"validation": _MODEL},
     "firth": {"formula": "y ~ x1 + x3", "firth": True, "variables": {"x3": {"levels": [0, 1]}}},
     "gaussian": {"formula": "x1 ~ x2 * y", "family": "gaussian"},
@@ -111,7 +115,9 @@ class Federation:
 
     @classmethod
     def create(cls, folder, frames, version):
-        version("command", "init", folder, "--sites", ",".join(frames), "--broker", "amqp://localhost")
+        version(
+            "command", "init", folder, "--sites", ",".join(frames), "--broker", "amqp://localhost"
+        )
         for site, frame in frames.items():
             frame.write_csv(folder / f"{site}.csv")
         return cls(folder, version)
