@@ -39,7 +39,7 @@ def finish(federation):
         name: [
             result["n"],
             result["auc"] or 0,
-            *(c[k] for c in result["coefficients"] for k in FIGURES),
+            *(c[k] or 0 for c in result["coefficients"] for k in FIGURES),
         ]
         for name, result in results.items()
     }
