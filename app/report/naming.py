@@ -3,25 +3,29 @@
 Expanding `a*b` imports formulaic, which takes longer than all else in printing a result.
 """
 
+import re
+
 from fedlogit.common.base.spelling import fold
-from fedlogit.common.formulas.expressions import Factor, read_factor
+from fedlogit.common.formulas.expressions import Factor, read_outcome
 from fedlogit.common.formulas.tokens import Tokens, spell
 from fedlogit.common.studies.results import StudyResult
 
 
 def outcome(found: StudyResult) -> Factor:
-    return read_factor(Tokens(found.formula))
+    return read_outcome(Tokens(found.formula))
 
 
 def event(found: StudyResult) -> str:
     factor = outcome(found)
+    if factor.kind == "cbind":
+        return factor.inner[0].name
     return factor.name[2:-1] if factor.is_comparison else f"{factor.name} = {found.event}"
 
 
 def subject(found: StudyResult) -> str:
     """For a title: `died`, not `died = 1`, but `status = dead`."""
     factor = outcome(found)
-    plain = fold(found.event or "1") in ("1", "yes", "true") and not factor.is_comparison
+    plain = fold(found.event or "1") in ("1", "yes", "true") and not factor.is_binary
     return factor.name if plain else event(found)
 
 
@@ -30,7 +34,9 @@ def references(found: StudyResult) -> dict[str, str]:
     terms = "".join(f":{fold(row.term)}" for row in found.coefficients)
 
     def has_contrast(name: str, level: str) -> bool:
-        return any(fold(f":{n}[T.{level}]") in terms for n in (name, f"C({spell(name)})"))
+        own, contrast = re.escape(fold(name)), re.escape(fold(f"[T.{level}]"))
+        called = rf"((c|factor|as\.factor|relevel)\()+{re.escape(fold(spell(name)))}[,)][^\[]*"
+        return bool(re.search(f":({own}|{called}){contrast}", terms))
 
     bare = {
         name: [level for level in variable.levels or () if not has_contrast(name, level)]

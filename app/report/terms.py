@@ -3,6 +3,7 @@
 import math
 
 from fedlogit.common.formulas.design import INTERCEPT, Part
+from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.common.studies.saved_model import as_model, model_order
 from fedlogit.report.numbers import count
@@ -11,7 +12,7 @@ from fedlogit.report.numbers import count
 class Terms:
     def __init__(self, found: StudyResult) -> None:
         design, order = model_order(as_model(found))
-        self._levels = {need.name: need.variable.levels or () for need in design.predictor_needs}
+        self._levels = design.levels
         parts = {found.coefficients[i].term: p for i, p in zip(order, design.parts, strict=True)}
         #: The coefficients without the intercept.
         self.effects = [row for row in found.coefficients if parts[row.term]]
@@ -35,11 +36,11 @@ class Terms:
         part, *others = self._parts[term]
         if others or part.level is None:
             return "", self.labels[term]
-        name = part.factor.variables[0]
-        if len(self._levels[name]) < 3:
+        levels = self._levels[part.factor]
+        if len(levels) < 3:
             return "", self.labels[term]
         against = "" if part.reference is None else f", compared with {part.reference}"
-        return name + against, self._levels[name][part.level]
+        return _subject(part.factor) + against, levels[part.level]
 
     def _label(self, factors: tuple[Part, ...]) -> str:
         form = "{}: {}" if len(factors) == 1 else "{} ({})"
@@ -51,13 +52,18 @@ class Terms:
         if part.level is None:
             plain = factor.kind == "arithmetic" and factor.name.startswith("I(")
             return factor.name[1:] if plain else factor.name
-        name = factor.variables[0]
         against = "" if part.reference is None else f" vs {part.reference}"
-        return form.format(name, self._levels[name][part.level] + against)
+        return form.format(_subject(factor), self._levels[factor][part.level] + against)
+
+
+def _subject(factor: Factor) -> str:
+    """The bands of cut(age, ...) are those of `age`."""
+    name, *rest = factor.steps
+    return str(name) if len(rest) == 1 else factor.subject
 
 
 def _is_amount(factors: tuple[Part, ...]) -> bool:
-    return len(factors) == 1 and factors[0].level is None and not factors[0].factor.is_comparison
+    return len(factors) == 1 and factors[0].level is None and not factors[0].factor.is_binary
 
 
 def _step(row: Coefficient) -> int:

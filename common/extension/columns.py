@@ -73,8 +73,7 @@ class Columns:
         return [self.position.setdefault(column, len(self.position)) for column in columns]
 
     def _levels(self, factor: Factor) -> tuple[str, ...]:
-        variable = self._study.variables.get(factor.variables[0])
-        return (variable and variable.levels) or ()
+        return factor.levels(self._study.variables)
 
     def _each_level(self, part: Part) -> list[Part]:
         levels = range(len(self._levels(part.factor)))

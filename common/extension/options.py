@@ -131,10 +131,17 @@ def _check_synthetic(study: Study, formula: Formula) -> None:
             "drawing a Gaussian outcome needs the external model's residual SD: give "
             "--residual-sd, or `residual_sd` in the model or under [extend]"
         )
+    for factor in marker_factors(study):
+        if factor.kind == "rcs" or len(factor.labels) > 2:
+            raise InputError(
+                f"{quoted(factor.name)} makes several columns of a marker, and only one can be "
+                "imputed. Use the marker as it is, or --estimator cspml"
+            )
     for name in markers(study):
         if any(name in offset.variables for offset in formula.offsets):
             raise InputError(f"the marker {quoted(name)} cannot be in an offset")
-        if name in study.variables and len(study.variables[name].levels or ()) > 2:
+        own = [factor for factor in marker_factors(study) if factor.subject == name]
+        if any(len(factor.levels(study.variables)) > 2 for factor in own):
             raise InputError(
                 f"the marker {quoted(name)} has more than two levels, and only binary and "
                 "continuous markers can be imputed. Recode it, or use --estimator cspml"

@@ -5,8 +5,8 @@ pieces that no earlier term took, so the design has full rank and spans every ce
 joined in the order that formulaic joins them, which gives its column names.
 """
 
-from collections.abc import Container, Iterator
-from itertools import product
+from collections.abc import Collection, Container, Iterator
+from itertools import chain, product
 
 from fedlogit.common.formulas.formula import Factor, Formula, Term
 
@@ -34,6 +34,22 @@ def blocks(formula: Formula, categorical: Container[Factor]) -> Iterator[tuple[T
                 for drops in map(dict, _join(fresh))
             ],
         )
+
+
+def unlike_r(formula: Formula, categorical: Collection[Factor]) -> list[Term]:
+    """The terms that span more in R, where a comparison is a factor with two levels."""
+    logical = {factor for factor in formula.factors if factor.is_comparison}
+
+    def spanned(term: Term, optional: Container[Factor]) -> set[frozenset[Factor]]:
+        choices = (((f,), ()) if f in optional else ((f,),) for f in term.factors)
+        return {frozenset(chain(*choice)) for choice in product(*choices)}
+
+    ours: set[frozenset[Factor]] = {frozenset()} if formula.intercept else set()
+    for term in formula.terms if logical else ():
+        ours |= spanned(term, categorical)
+    theirs = {*logical, *categorical}
+    touched = (term for term in formula.terms if logical.intersection(term.factors))
+    return [term for term in touched if not spanned(term, theirs) <= ours]
 
 
 def _join(pieces: list[_Piece]) -> list[_Piece]:

@@ -4,7 +4,7 @@ Nothing here depends on the data, so every site builds the same columns.
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -17,9 +17,10 @@ from fedlogit.common.base.spelling import listed, quoted
 from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.formulas.contrasts import blocks
 from fedlogit.common.formulas.dictionary import Need, Variable
-from fedlogit.common.formulas.expressions import Factor, NotFiniteError, require_finite
+from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import Formula
+from fedlogit.common.formulas.steps import NotFiniteError, require_finite
 
 INTERCEPT = "Intercept"
 Locate = Callable[[int], str]
@@ -55,7 +56,10 @@ class Design:
         self.intercept = self.formula.intercept
         self.outcome_needs = outcome_needs(self.formula, variables, family)
         self.predictor_needs = [column_need(name, variables) for name in self.formula.predictors]
-        self._levels = _factor_levels(self.formula, variables)
+        #: Of each categorical factor.
+        self.levels = _factor_levels(self.formula, variables)
+        self._variables = variables
+        self._bound: dict[Factor, Factor] = {}
         #: What each column is the product of.
         self.parts: list[tuple[Part, ...]] = [()] if self.intercept else []
         self.term_columns: dict[str, list[int]] = {}
@@ -66,20 +70,20 @@ class Design:
 
     def _lay_out(self, references: Mapping[str, int]) -> None:
         def choices(factor: Factor, drops: bool) -> list[Part]:
-            if factor not in self._levels:
-                return [Part(factor.name, factor)]
-            levels = self._levels[factor]
-            reference = levels[references.get(factor.variables[0], 0)] if drops else None
+            if factor not in self.levels:
+                return [Part(column.name, column) for column in factor.columns]
+            levels, order = self.levels[factor], factor.level_order(self._variables)
+            reference = levels[references.get(factor.subject, order[0])] if drops else None
             return [
-                Part(f"{factor.name}[{'T.' if drops else ''}{level}]", factor, i, reference)
-                for i, level in enumerate(levels)
-                if level != reference
+                Part(f"{factor.name}[{'T.' if drops else ''}{levels[i]}]", factor, i, reference)
+                for i in order
+                if levels[i] != reference
             ]
 
         for term in self.formula.terms:
-            if prod(len(self._levels[f]) for f in term.factors if f in self._levels) > MAX_TERMS:
+            if prod(len(self.levels.get(f, f.columns)) for f in term.factors) > MAX_TERMS:
                 raise _too_wide(term.name)
-        for term, runs in blocks(self.formula, self._levels):
+        for term, runs in blocks(self.formula, self.levels):
             first = len(self.parts)
             for run in runs:
                 # The first factor varies fastest.
@@ -99,7 +103,7 @@ class Design:
     ) -> Floats:
         """One row for each design column. `overrides` replaces numeric factors, by their names."""
         factors, overrides = self.formula.factors, overrides or {}
-        if unknown := overrides.keys() - {f.name for f in factors if f not in self._levels}:
+        if unknown := overrides.keys() - {f.name for f in factors if f not in self.levels}:
             raise ValueError(f"not numeric factors of the formula: {listed(unknown)}")
         out = np.empty((len(self.parts), n))
         for start in range(0, n, _BLOCK):
@@ -120,10 +124,8 @@ class Design:
         self, columns: Mapping[str, Floats], n: int, locate: Locate | None = None
     ) -> list[Floats]:
         """The rows of `matrix`. A variable that is a term as it stands is not copied."""
-        values = {
-            factor.name: self._values(factor, columns, slice(0, None), locate)
-            for factor in dict.fromkeys(part.factor for parts in self.parts for part in parts)
-        }
+        factors = {part.factor.name: part.factor for parts in self.parts for part in parts}
+        values = {name: self.values(factor, columns, locate) for name, factor in factors.items()}
         vectors = []
         for name, parts in zip(self.names, self.parts, strict=True):
             if len(parts) == 1 and parts[0].level is None:
@@ -137,7 +139,7 @@ class Design:
     def offset(self, columns: Mapping[str, Floats], locate: Locate | None = None) -> Floats | None:
         total: Floats | None = None
         for factor in self.formula.offsets:
-            values = self._values(factor, columns, slice(0, None), locate)
+            values = self.values(factor, columns, locate)
             with np.errstate(over="ignore"):
                 total = values.copy() if total is None else total + values
             _check(total, factor.name, 0, locate)
@@ -145,20 +147,28 @@ class Design:
 
     def response(self, columns: Mapping[str, Floats], locate: Locate | None = None) -> Floats:
         """For a plain outcome, this is the column itself and not a copy."""
-        return self._values(self.formula.outcome, columns, slice(0, None), locate)
+        return self.values(self.formula.outcome, columns, locate)
+
+    def values(
+        self, factor: Factor, columns: Mapping[str, Floats], locate: Locate | None = None
+    ) -> Floats:
+        """One factor's, for complete rows. Those of a category are its levels' indices."""
+        return self._values(factor, columns, slice(0, None), locate)
 
     def _values(
         self, factor: Factor, columns: Mapping[str, Floats], rows: slice, locate: Locate | None
     ) -> Floats:
+        if factor not in self._bound:
+            self._bound[factor] = factor.bound(self._variables)
         try:
-            values = factor.evaluate(lambda name: columns[name][rows])
+            values = self._bound[factor].evaluate(lambda name: columns[name][rows])
         except NotFiniteError as fault:
             row = rows.start + fault.row
             detail = f", where {factor.describe(columns, row)}"
             raise _not_finite(factor.name, row, locate, detail) from None
         # An index beyond the levels would match no indicator, and so pass for the reference.
-        levels = self._levels.get(factor)
-        if levels and not 0 <= values.min() <= values.max() < len(levels):
+        levels = self.levels.get(factor)
+        if levels and len(values) and not 0 <= values.min() <= values.max() < len(levels):
             name = factor.variables[0]
             message = f"{quoted(name)} has a level that the model does not have"
             raise DataError(message, kind="an undeclared level", column=name)
@@ -196,25 +206,29 @@ def _too_wide(term: str) -> InputError:
 
 def column_need(name: str, variables: Mapping[str, Variable]) -> Need:
     variable = variables.get(name, _UNDECLARED)
+    if variable.excluded:
+        variable = variable.model_copy(update={"levels": variable.all_levels, "excluded": ()})
     return Need(name, "categorical" if variable.levels else "numeric", variable)
 
 
-def check_arithmetic(formula: Formula, variables: Mapping[str, Variable]) -> None:
-    for name in formula.numeric:
-        if variables.get(name, _UNDECLARED).levels or name in formula.categorical:
-            raise InputError(
-                f"{quoted(name)} is categorical, so the formula cannot use it in arithmetic"
-            )
+def check_arithmetic(
+    factors: Iterable[Factor], variables: Mapping[str, Variable], categorical: Iterable[str]
+) -> None:
+    """A factor with a `categorical` variable whose levels are yet to be inferred is let pass."""
+    waiting = {name for name in categorical if not variables.get(name, _UNDECLARED).levels}
+    for factor in factors:
+        if waiting.isdisjoint(factor.variables):
+            factor.bound(variables)
 
 
 def _factor_levels(
     formula: Formula, variables: Mapping[str, Variable]
 ) -> dict[Factor, tuple[str, ...]]:
-    check_arithmetic(formula, variables)
+    check_arithmetic(formula.computed, variables, ())
     found = {}
     for factor in formula.factors:
         name = factor.variables[0]
-        if levels := variables.get(name, _UNDECLARED).levels:
+        if levels := factor.levels(variables):
             found[factor] = levels
         elif factor.kind == "C":
             raise InputError(
@@ -237,11 +251,15 @@ def outcome_needs(
                 "against all the others"
             )
         return [Need(outcome.name, "binary", variable)]
-    if family == "binomial" and not outcome.is_comparison:
+    if outcome.kind == "cbind" and family != "binomial":
+        raise InputError("cbind(events, others) needs the binomial family")
+    if family == "binomial" and not outcome.is_binary:
         raise InputError(
             f"the outcome {quoted(outcome.name)} is not binary; "
             "use a column, a comparison such as I(y > 0), or the gaussian family"
         )
+    if outcome.is_binary and variable.levels:
+        return needs
     if variable.levels or variable.event is not None:
         raise InputError(
             f"{quoted(needs[0].name)} is used as a number in the outcome, "

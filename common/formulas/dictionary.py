@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import field_serializer, field_validator, model_validator
 
 from fedlogit.common.base.limits import MAX_LEVELS
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.schema import Record, added
 from fedlogit.common.base.spelling import fold, hint, quoted
 
 
@@ -34,8 +34,14 @@ class Variable(Record):
     #: The lowest and highest allowed value.
     range: tuple[float, float] | None = None
     out_of_range: Literal["error", "missing"] = "error"
+    #: Further levels that the data may hold, but that `include` leaves no row with.
+    excluded: tuple[str, ...] = added(())
 
-    @field_validator("levels", "missing", mode="before")
+    @property
+    def all_levels(self) -> tuple[str, ...]:
+        return (*self.levels, *self.excluded) if self.levels else ()
+
+    @field_validator("levels", "missing", "excluded", mode="before")
     @classmethod
     def _codes(cls, codes: Any) -> Any:
         if isinstance(codes, set | frozenset):
@@ -80,6 +86,8 @@ class Variable(Record):
             raise ValueError(
                 f"the event {quoted(self.event)} is not among the levels{hint(self.event, codes)}"
             )
+        if self.excluded and len(set(map(fold, self.all_levels))) < len(codes + self.excluded):
+            raise ValueError("`excluded` needs `levels`, and must not repeat any")
         missing = set(map(fold, self.missing))
         for code in codes:
             if fold(code) in missing:

@@ -1,108 +1,27 @@
-"""A formula's factors: a column, or arithmetic on columns.
+"""Reading one factor of a formula."""
 
-The text comes from another institution. It is compiled to steps from a fixed list, and never
-reaches Python's own parser.
-"""
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import pairwise
+from math import isfinite
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Literal, NamedTuple
+from fedlogit.common.base.spelling import fold, quoted
+from fedlogit.common.formulas.compiler import Compiler, Label, Piece
+from fedlogit.common.formulas.constants import Constant, read_constants, written, written_list
+from fedlogit.common.formulas.factor import Factor
+from fedlogit.common.formulas.steps import Bands, Spline, Step, Text
+from fedlogit.common.formulas.tokens import MAX_NESTING, Tokens, spell
 
-import numpy as np
+__all__ = ["Factor", "read_factor", "read_outcome", "spline"]
 
-from fedlogit.common.base.schema import Floats
-from fedlogit.common.base.spelling import quoted
-from fedlogit.common.formulas.tokens import MAX_NESTING, Token, Tokens, spell
-
-_COMPARISON, _SUM, _PRODUCT, _SIGN, _POWER, _ATOM = range(6)
-_COMPARISONS: dict[str, np.ufunc] = {
-    "<": np.less,
-    "<=": np.less_equal,
-    ">": np.greater,
-    ">=": np.greater_equal,
-    "==": np.equal,
-    "!=": np.not_equal,
-}
-_FUNCTIONS: dict[str, np.ufunc] = {"log": np.log, "log1p": np.log1p, "sqrt": np.sqrt, "exp": np.exp}
-_OPERATORS: dict[str, tuple[int, np.ufunc]] = {
-    **{symbol: (_COMPARISON, function) for symbol, function in _COMPARISONS.items()},
-    "+": (_SUM, np.add),
-    "-": (_SUM, np.subtract),
-    "*": (_PRODUCT, np.multiply),
-    "/": (_PRODUCT, np.divide),
-    "^": (_POWER, np.power),
-    "**": (_POWER, np.power),
-}
-_LEARNED = {
-    *("scale", "center", "standardize", "poly", "bs", "ns", "cr", "cs", "cc", "rcs", "s", "te"),
-    *("cut", "rank", "mean", "median", "sd", "min", "max", "sum", "quantile"),
-}
-_INSTEAD = {
-    **dict.fromkeys(("factor", "as.factor"), "write C(x)"),
-    **dict.fromkeys(("relevel", "Treatment"), "list the reference first in the variable's levels"),
-    **dict.fromkeys(("ln", "np.log"), "write log(x)"),
-    "log2": "write I(log(x) / log(2))",
-    "log10": "write I(log(x) / log(10))",
-    "cbind": "use one row for each outcome, with a column of `weights`",
-    "Q": "put the name in back-quotes",
-}
-
-#: In postfix order: a variable's name, a number, or a function of the values before it.
-Step = str | float | np.ufunc
+MAX_KNOTS = 12
 
 
-class NotFiniteError(ArithmeticError):
-    def __init__(self, row: int) -> None:
-        self.row = row
-
-
-@dataclass(frozen=True)
-class Factor:
-    """Factors are equal when they differ only in spelling, as I(x^2) and I(x ** 2.0) do."""
-
-    #: As formulaic names it.
-    name: str = field(compare=False)
-    #: Text that parses back to this factor.
-    source: str = field(compare=False)
-    kind: Literal["column", "C", "arithmetic", "offset"]
-    steps: tuple[Step, ...]
-
-    @cached_property
-    def variables(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(step for step in self.steps if isinstance(step, str)))
-
-    @property
-    def is_comparison(self) -> bool:
-        return self.steps[-1] in _COMPARISONS.values()
-
-    def evaluate(self, column: Callable[[str], Floats]) -> Floats:
-        """The values, which may be the column itself. Raises NotFiniteError."""
-        stack: list[Floats] = []
-        for step in self.steps:
-            if isinstance(step, np.ufunc):
-                with np.errstate(all="ignore"):
-                    result = np.asarray(step(*stack[-step.nin :]), dtype=np.float64)
-                stack[-step.nin :] = [result]
-            else:
-                stack.append(column(step) if isinstance(step, str) else np.array(step))
-            # At every step, as a comparison would turn log(-1) into a plausible 0.
-            require_finite(stack[-1])
-        return stack[0]
-
-    def describe(self, columns: Mapping[str, Floats], row: int) -> str:
-        return ", ".join(f"{quoted(name)} is {columns[name][row]:g}" for name in self.variables)
-
-
-def require_finite(values: Floats) -> None:
-    finite = np.isfinite(values)
-    if not finite.all():
-        raise NotFiniteError(int(finite.argmin()))
-
-
-def read_factor(tokens: Tokens) -> Factor:
+def read_factor(tokens: Tokens, depth: int = 0) -> Factor:
     if tokens.next.kind != "name":
         raise tokens.unexpected("a variable")
+    if depth > MAX_NESTING:
+        raise tokens.error(f"it is nested more than {MAX_NESTING} deep")
     first = tokens.take()
     if tokens.next.text != "(":
         name = first.text.strip("`")
@@ -112,118 +31,186 @@ def read_factor(tokens: Tokens) -> Factor:
         inner = tokens.take()
         if inner.kind != "name" or not tokens.accept(")"):
             raise tokens.error(
-                "C() takes one variable and nothing else; its first level is the reference", first
+                "C() takes one variable and nothing else; choose a reference with relevel()", first
             )
         name = inner.text.strip("`")
         return Factor(f"C({spell(name)})", f"C({spell(name)})", "C", (name,))
-    compiler = _Compiler(tokens)
-    text, _, constant = compiler.call(first, depth=0)
-    if constant is not None:
-        raise tokens.error(f"{quoted(text)} uses no variable", first)
-    kind: Literal["offset", "arithmetic"] = "offset" if first.text == "offset" else "arithmetic"
-    return Factor(text, text, kind, tuple(compiler.steps))
+    if first.text in _CALLS:
+        tokens.take()
+        tokens.extended = True
+        return _CALLS[first.text](tokens, first.text, depth + 1)
+    compiler = Compiler(tokens)
+    factor = _compiled(compiler, compiler.call(first, depth))
+    return replace(factor, kind="offset") if first.text == "offset" else factor
 
 
-class _Piece(NamedTuple):
-    text: str
-    precedence: int
-    #: Its value, if it uses no variable.
-    constant: float | None
-
-    def within(self, precedence: int) -> str:
-        return self.text if self.precedence >= precedence else f"({self.text})"
-
-
-class _Compiler:
-    """Precedence climbing, with R's precedence: -x^2 is -(x^2), and a^b^c is a^(b^c)."""
-
-    def __init__(self, tokens: Tokens) -> None:
-        self.tokens = tokens
-        self.steps: list[Step] = []
-
-    def call(self, function: Token, depth: int) -> _Piece:
-        name = function.text
-        if name not in (*_FUNCTIONS, "I") and (name != "offset" or depth):
-            raise self.tokens.error(_refusal(name), function)
-        self.tokens.take()
-        inner = self._expression(_COMPARISON, depth + 1)
-        if self.tokens.next.text == ",":
-            raise self.tokens.error(f"{name}() takes one argument")
-        self._close()
-        constant = self._apply(_FUNCTIONS[name], inner) if name in _FUNCTIONS else inner.constant
-        return _Piece(f"{name}({inner.text})", _ATOM, constant)
-
-    def _expression(self, lowest: int, depth: int) -> _Piece:
-        if depth > MAX_NESTING:
-            raise self.tokens.error(f"it is nested more than {MAX_NESTING} deep")
-        left, compared = self._operand(depth), False
-        while (symbol := self.tokens.next.text) in _OPERATORS:
-            precedence, function = _OPERATORS[symbol]
-            if precedence < lowest:
-                break
-            if compared:
-                raise self.tokens.error("comparisons cannot be chained; write (a < x) * (x < b)")
-            self.tokens.take()
-            compared = precedence == _COMPARISON
-            on_left = precedence + (precedence in (_POWER, _COMPARISON))
-            on_right = precedence + (precedence != _POWER)
-            right = self._expression(on_right, depth + 1)
-            text = f"{left.within(on_left)} {symbol} {right.within(on_right)}"
-            left = _Piece(text, precedence, self._apply(function, left, right))
-        return left
-
-    def _operand(self, depth: int) -> _Piece:
-        tokens = self.tokens
-        if sign := tokens.accept("-", "+"):
-            inner = self._expression(_SIGN, depth + 1)
-            constant = self._apply(np.negative, inner) if sign == "-" else inner.constant
-            return _Piece(sign + inner.within(_SIGN), _SIGN, constant)
-        if tokens.accept("("):
-            inner = self._expression(_COMPARISON, depth + 1)
-            self._close()
-            return inner
-        if tokens.next.kind == "number":
-            digits = tokens.take().text
-            value = self._finite(float(digits))
-            self.steps.append(value)
-            return _Piece(
-                digits.lstrip("0") or "0" if digits.isdigit() else repr(value), _ATOM, value
-            )
-        if tokens.next.kind != "name":
-            raise tokens.unexpected("a variable or a number")
-        token = tokens.take()
-        if tokens.next.text == "(":
-            return self.call(token, depth)
-        name = token.text.strip("`")
-        self.steps.append(name)
-        return _Piece(spell(name), _ATOM, None)
-
-    def _close(self) -> None:
-        if not self.tokens.accept(")"):
-            raise self.tokens.unexpected("`)`")
-
-    def _apply(self, function: np.ufunc, *operands: _Piece) -> float | None:
-        self.steps.append(function)
-        constants = [operand.constant for operand in operands]
-        if None in constants:
-            return None
-        with np.errstate(all="ignore"):
-            return self._finite(float(function(*constants)))
-
-    def _finite(self, value: float) -> float:
-        if not np.isfinite(value):
-            raise self.tokens.error("a constant is infinite or undefined")
-        return value
+def read_outcome(tokens: Tokens) -> Factor:
+    outcome = read_factor(tokens)
+    function = outcome.name.partition("(")[0]
+    if outcome.kind == "C" and function != "C" and not outcome.order:  # factor(died)
+        return read_factor(Tokens(spell(outcome.subject)))
+    if outcome.kind not in ("column", "arithmetic", "cbind"):
+        raise tokens.error(f"the outcome cannot be in {function}(); use a column or a comparison")
+    return outcome
 
 
-def _refusal(function: str) -> str:
-    call = quoted(f"{function}()")
-    if function in _LEARNED:
-        return (
-            f"{call} learns from the data, so each site would build a different column; "
-            "use fixed numbers, as in I((age - 60) / 10) or age + I(age^2)"
+def _compiled(compiler: Compiler, piece: Piece) -> Factor:
+    steps, text = compiler.steps, piece.text
+    if not any(isinstance(step, str) for step in steps):
+        raise compiler.tokens.error(f"{quoted(text)} uses no variable")
+    if piece.form == "variable":
+        return Factor(str(steps[0]), text, "column", tuple(steps))
+    if piece.form != "labels":
+        return Factor(text, text, "arithmetic", tuple(steps))
+    labels = dict(sorted({s.key: s.value for s in steps if isinstance(s, Label)}.items()))
+    if len(labels) < 2 or "" in labels:
+        raise compiler.tokens.error("ifelse() must give two or more levels, none of them blank")
+    keys = list(labels)
+    indexed: list[Step] = [float(keys.index(s.key)) if isinstance(s, Label) else s for s in steps]
+    return Factor(text, text, "groups", tuple(indexed), tuple(labels.values()))
+
+
+def _amount(tokens: Tokens, depth: int) -> Factor:
+    compiler = Compiler(tokens)
+    return _compiled(compiler, compiler.number(depth))
+
+
+def _categories(tokens: Tokens, depth: int) -> Factor:
+    """The first argument of factor() or relevel()."""
+    word, *after = tokens.ahead(2) or [""]
+    if after == ["("] and word in ("C", *_CALLS):
+        inner = read_factor(tokens, depth)
+    else:
+        compiler = Compiler(tokens)
+        inner = _compiled(compiler, compiler.expression(depth))
+    if inner.is_binary and inner.kind == "arithmetic":
+        labels = ("FALSE", "TRUE") if inner.is_comparison else ("0", "1")
+        return replace(inner, kind="groups", labels=labels)
+    if inner.kind not in ("column", "C", "groups"):
+        raise tokens.error("categories come from a variable, a comparison or cut()")
+    return inner if inner.labels else replace(inner, kind="C")
+
+
+def _named(factor: Factor, function: str, *arguments: str) -> Factor:
+    text = f"{function}({', '.join(arguments)})"
+    return replace(factor, name=text, source=text)
+
+
+def _factor(tokens: Tokens, function: str, depth: int) -> Factor:
+    inner, more = _categories(tokens, depth), []
+    if function == "factor" and tokens.accept(","):
+        tokens.keyword("levels")
+        text, levels = ("", ()) if "=" in tokens.ahead(2) else read_constants(tokens)
+        if len(levels) < 2 or tokens.next.text == ",":
+            raise tokens.error("factor() takes a variable, and two or more `levels` in their order")
+        inner, more = replace(inner, order=tuple(map(_as_text, levels))), [f"levels = {text}"]
+    tokens.expect(")")
+    return _named(inner, function, inner.source, *more)
+
+
+def _relevel(tokens: Tokens, function: str, depth: int) -> Factor:
+    inner = _categories(tokens, depth)
+    advice = "relevel() takes one reference, as in relevel(x, ref = 'level')"
+    if not tokens.accept(",") or inner.order:
+        raise tokens.error(advice)
+    tokens.keyword("ref")
+    text, (level, *others) = read_constants(tokens)
+    if others or (isinstance(level, float) and not (level >= 1 and level.is_integer())):
+        raise tokens.error(f"{advice}; as in R, a number is a level's position from 1")
+    tokens.expect(")")
+    ordered = replace(inner, order=(int(level) if isinstance(level, float) else level,))
+    return _named(ordered, function, inner.source, f"ref = {text}")
+
+
+def _cut(tokens: Tokens, function: str, depth: int) -> Factor:
+    inner = _amount(tokens, depth)
+    tokens.expect(",")
+    tokens.keyword("breaks")
+    text, given = read_constants(tokens)
+    breaks = _distinct_numbers(given)
+    if len(breaks) < 3:
+        raise tokens.error(
+            "cut() needs three or more different, fixed breaks, as in cut(age, c(0, 50, 65, Inf)); "
+            "a number of bands would depend on the data"
         )
-    if function in ("C", "offset"):
-        return f"{call} cannot stand inside another function"
-    instead = _INSTEAD.get(function, "the functions are C, I, log, log1p, sqrt, exp and offset")
-    return f"{call} is not supported; {instead}"
+    texts, flags = [text], {"right": True, "include.lowest": False}
+    labels: tuple[Constant, ...] = ()
+    while tokens.accept(","):
+        name = tokens.keyword("labels", *flags)
+        if name == "labels":
+            text, labels = read_constants(tokens)
+        elif name and (text := tokens.accept("TRUE", "FALSE", "T", "F") or ""):
+            flags[name] = text.startswith("T")
+        else:
+            raise tokens.error("cut() takes `labels`, `right = FALSE` and `include.lowest = TRUE`")
+        texts.append(f"{name} = {text}")
+    bands = Bands(breaks, *flags.values())
+    names = tuple(_as_text(label).value for label in labels) or _band_names(bands)
+    if not len(names) == len(set(map(fold, names)) - {""}) == len(breaks) - 1:
+        raise tokens.error(f"cut() needs {len(breaks) - 1} different labels, one for each band")
+    tokens.expect(")")
+    factor = Factor("", "", "groups", (*inner.steps, bands), names)
+    return _named(factor, function, inner.source, *texts)
+
+
+def _band_names(bands: Bands) -> tuple[str, ...]:
+    form = "({},{}]" if bands.right else "[{},{})"
+    names = [form.format(*map(written, ends)) for ends in pairwise(bands.breaks)]
+    if bands.closed:
+        end = 0 if bands.right else -1
+        names[end] = f"[{names[end][1:-1]}]"
+    return tuple(names)
+
+
+def _rcs(tokens: Tokens, function: str, depth: int) -> Factor:
+    inner = _amount(tokens, depth)
+    given: tuple[Constant, ...] = (5.0,)  # as in rms
+    if tokens.accept(","):
+        tokens.keyword("parms", "knots", "nk")
+        given = read_constants(tokens)[1]
+    knots = _distinct_numbers(given)
+    counted = len(knots) == 1 and knots[0] in range(3, 8)
+    if not (counted or (3 <= len(knots) <= MAX_KNOTS and isfinite(knots[-1] - knots[0]))):
+        raise tokens.error(
+            f"rcs() takes a number of knots from 3 to 7, or 3 to {MAX_KNOTS} different knots, "
+            "as in rcs(age, 4) or rcs(age, c(45, 55, 65))"
+        )
+    tokens.expect(")")
+    return spline(inner, int(knots[0]) if counted else knots)
+
+
+def spline(inner: Factor, knots: tuple[float, ...] | int) -> Factor:
+    curve = () if isinstance(knots, int) else (Spline(knots, 0),)
+    factor = Factor("", "", "rcs", (*inner.steps, *curve), knots=knots, inner=(inner,))
+    text = str(knots) if isinstance(knots, int) else written_list(knots)
+    return _named(factor, "rcs", inner.source, text)
+
+
+def _cbind(tokens: Tokens, function: str, depth: int) -> Factor:
+    events = _amount(tokens, depth)
+    if not tokens.accept(","):
+        raise tokens.error("cbind() takes two counts: the events, and the others")
+    others = _amount(tokens, depth)
+    tokens.expect(")")
+    factor = Factor("", "", "cbind", (*events.steps, *others.steps), inner=(events, others))
+    return _named(factor, function, events.source, others.source)
+
+
+def _as_text(level: Constant) -> Text:
+    return level if isinstance(level, Text) else Text.of(written(level))
+
+
+def _distinct_numbers(given: tuple[Constant, ...]) -> tuple[float, ...]:
+    """In order. None at all, unless each is a number and none repeats."""
+    numbers = {value for value in given if isinstance(value, float)}
+    return tuple(sorted(numbers)) if len(numbers) == len(given) else ()
+
+
+_CALLS: dict[str, Callable[[Tokens, str, int], Factor]] = {
+    "factor": _factor,
+    "as.factor": _factor,
+    "relevel": _relevel,
+    "cut": _cut,
+    "rcs": _rcs,
+    "cbind": _cbind,
+}

@@ -1,8 +1,8 @@
 """A model formula in R's notation, read without evaluating any of it."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,8 @@ from fedlogit.common.base.limits import MAX_FORMULA_CHARS, MAX_TERMS
 from fedlogit.common.base.schema import Record
 from fedlogit.common.base.spelling import fold, hint, listed, quoted
 from fedlogit.common.errors import InputError
-from fedlogit.common.formulas.expressions import Factor, read_factor
+from fedlogit.common.formulas.expressions import Factor, read_factor, read_outcome, spline
+from fedlogit.common.formulas.levels import compared_with_text
 from fedlogit.common.formulas.term_algebra import expand, too_many_terms
 from fedlogit.common.formulas.tokens import MAX_NESTING, Tokens
 
@@ -40,6 +41,8 @@ class Formula:
     offsets: tuple[Factor, ...]
     #: Whether it has `(1 | site)`, which is no term and reads no column.
     site_intercept: bool = False
+    #: Whether it has notation that version 0.1.0 cannot read.
+    extended: bool = field(default=False, compare=False)
 
     @cached_property
     def factors(self) -> tuple[Factor, ...]:
@@ -52,14 +55,26 @@ class Formula:
 
     @cached_property
     def categorical(self) -> tuple[str, ...]:
-        """The variables in C(). Others are categorical when they have levels."""
-        return _variables(factor for factor in self.factors if factor.kind == "C")
+        """The variables in C(), or compared with a level. Others are so if they have levels."""
+        declared = _variables(factor for factor in self.factors if factor.kind == "C")
+        compared = (name for f in self.computed for name in compared_with_text(f.steps))
+        return tuple(dict.fromkeys((*declared, *compared)))
+
+    @cached_property
+    def computed(self) -> tuple[Factor, ...]:
+        """The factors that are more than a column, on either side, and the offsets."""
+        factors = (self.outcome, *self.factors, *self.offsets)
+        return tuple(factor for factor in factors if factor.kind not in ("column", "C"))
+
+    @cached_property
+    def unplaced(self) -> tuple[Factor, ...]:
+        """The splines that have only a number of knots."""
+        return tuple(factor for factor in self.factors if isinstance(factor.knots, int))
 
     @cached_property
     def numeric(self) -> tuple[str, ...]:
         """The variables in arithmetic, on either side, or in an offset."""
-        factors = (self.outcome, *self.factors, *self.offsets)
-        return _variables(f for f in factors if f.kind in ("arithmetic", "offset"))
+        return tuple(name for name in _variables(self.computed) if name not in self.categorical)
 
     def term(self, name: str) -> Term:
         """The term of this name, in any spacing and any order of its factors."""
@@ -79,7 +94,15 @@ class Formula:
     def with_terms(self, names: Sequence[str]) -> "Formula":
         """The formula with only these terms, in its own order."""
         kept = {self.term(name) for name in names}
-        parts = [term.source for term in self.terms if term in kept]
+        return self._written([term for term in self.terms if term in kept])
+
+    def with_knots(self, knots: Mapping[Factor, tuple[float, ...]]) -> "Formula":
+        """The formula with these splines' knots placed. Its terms keep their order."""
+        placed = {factor: spline(factor.inner[0], own) for factor, own in knots.items()}
+        return self._written([Term(tuple(placed.get(f, f) for f in t.factors)) for t in self.terms])
+
+    def _written(self, terms: Sequence[Term]) -> "Formula":
+        parts = [term.source for term in terms]
         if not self.intercept or not parts:
             parts.insert(0, "1" if self.intercept else "0")
         parts += [offset.source for offset in self.offsets]
@@ -94,9 +117,7 @@ def parse(text: str) -> Formula:
     tokens = Tokens(text)
     if "~" not in text or tokens.next.text == "~":
         raise tokens.error("a formula is an outcome, `~` and the predictors, as in y ~ age + sex")
-    outcome = read_factor(tokens)
-    if outcome.kind in ("C", "offset"):
-        raise tokens.error(f"the outcome cannot be in {outcome.kind}()")
+    outcome = read_outcome(tokens)
     if tokens.next.text in ("+", "-", "*", "/", ":", "^"):
         raise tokens.error("there is one outcome; arithmetic on it belongs in I()")
     if not tokens.accept("~"):
@@ -117,6 +138,7 @@ def parse(text: str) -> Formula:
         terms=tuple(term for term in terms if term.factors[0].kind != "offset"),
         offsets=tuple(factor for factor in factors if factor.kind == "offset"),
         site_intercept=side.site_intercept,
+        extended=tokens.extended or side.site_intercept,
     )
     _check_names(formula)
     return formula
@@ -235,6 +257,8 @@ class _RightSide:
             raise tokens.error(_RANDOM if "|" in tokens.ahead(4) else _NUMBER)
         if not tokens.accept("("):
             factor = read_factor(tokens)
+            if factor.kind == "cbind":
+                raise tokens.error("cbind() can only be the outcome")
             self.outline.append(f"f{self.factors.setdefault(factor, len(self.factors))}")
             return [factor]
         self.outline.append("(")

@@ -14,14 +14,14 @@ from fedlogit.common.formulas.formula import Factor
 _Monomial = frozenset[tuple[Factor, int | None]]
 
 
-def _expanded(design: Design, levels: dict[str, int]) -> list[dict[_Monomial, int]]:
+def _expanded(design: Design, levels: dict[Factor, int]) -> list[dict[_Monomial, int]]:
     """Each column as a sum of monomials, which are the same for every coding."""
 
     def expand(factor: Factor, level: int | None) -> list[tuple[int, int | None]]:
         """Signs and levels. Level 0 stands for the constant 1."""
         if level is None:
             return [(1, None)]
-        count = levels[factor.variables[0]]
+        count = levels[factor]
         if level == 0:
             return [(1, 0), *((-1, other) for other in range(1, count))]
         return [(1, level)] if level < count else []
@@ -44,7 +44,7 @@ def recoded(coefficients: Floats, source: Design, target: Design) -> Floats:
 
     Both number a variable's levels alike. `source` may have more, which no row then has.
     """
-    levels = {need.name: len(need.variable.levels or ()) for need in target.predictor_needs}
+    levels = {factor: len(own) for factor, own in (source.levels | target.levels).items()}
     columns = _expanded(target, levels) + _expanded(source, levels)
     monomials = dict.fromkeys(monomial for column in columns for monomial in column)
     table = np.array([[column.get(m, 0) for column in columns] for m in monomials], float)

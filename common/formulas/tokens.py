@@ -14,18 +14,21 @@ _NAME = r"\.?[^\W\d][\w.\u0300-\u036f]*"
 _TOKEN = re.compile(
     rf"(?P<name>{_NAME}|`[^`]+`)"
     r"|(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?)"
-    r"|(?P<symbol>\*\*|[<>=!]=|%in%|\S)"
+    r"""|(?P<text>'[^']*'|"[^"]*")"""
+    r"|(?P<symbol>\*\*|[<>=!]=|%in%|&&|\|\||\S)"
 )
-_NO_TEXT = "quoted text is not supported; give the variable `levels`, or a name back-quotes"
 _ADVICE = {
     ".": "`.` (all other columns) is not supported, as sites' columns differ; list the predictors",
-    "|": "the only random effect is (1 | site), added on its own",
-    "&": "`&` is not supported; multiply the comparisons, as in I((a > 0) * (b > 0))",
+    "|": "the only random effect is (1 | site), added on its own; `or` belongs in I()",
+    "&": "`&` belongs in I(), as in I(a > 0 & b > 0)",
+    "!": "`!` belongs in I(), as in I(!(a > 0))",
+    **dict.fromkeys(("&&", "and", "AND"), "write `&` for and"),
+    **dict.fromkeys(("||", "or", "OR"), "write `|` for or"),
+    **dict.fromkeys(("in", "IN"), "write x %in% c('a', 'b')"),
     "/": "`/` between terms is not supported; write I(a / b) to divide, or a + a:b to nest",
-    "%in%": "`%in%` is not supported; write a:b",
+    "%in%": "`%in%` belongs in I(), as in I(x %in% c(1, 2)); to nest terms, write a:b",
     "`": "a back-quoted name is empty or not closed",
-    '"': _NO_TEXT,
-    "'": _NO_TEXT,
+    **dict.fromkeys("'\"", "a quotation is not closed"),
     "~": "there is more than one `~`",
     "=": "unexpected `=`; the outcome is followed by `~`, and a comparison is `==`",
     ")": "unexpected `)`",
@@ -34,21 +37,27 @@ _ADVICE = {
 
 
 class Token(NamedTuple):
-    kind: Literal["name", "number", "symbol", "end"]
+    kind: Literal["name", "number", "text", "symbol", "end"]
     text: str
     start: int
 
 
 def spell(name: str) -> str:
     """A variable's name as a formula must write it."""
-    return name if re.fullmatch(_NAME, name) else f"`{name}`"
+    return name if re.fullmatch(_NAME, name) and name not in ("TRUE", "FALSE") else f"`{name}`"
+
+
+def in_quotes(level: str) -> str:
+    return f'"{level}"' if "'" in level else f"'{level}'"
 
 
 class Tokens:
     """A cursor. A back-quoted name keeps its quotes, so it never equals a symbol."""
 
-    def __init__(self, text: str) -> None:
-        self._text = text
+    def __init__(self, text: str, what: str = "formula") -> None:
+        self._text, self._what = text, what
+        #: Whether the text has used notation that version 0.1.0 cannot read.
+        self.extended = False
         self._matches = _TOKEN.finditer(text)
         self.next = Token("end", "", 0)
         self.take()
@@ -59,12 +68,26 @@ class Tokens:
             self.next = Token("end", "", len(self._text))
         elif match["name"]:
             self.next = Token("name", match[0], match.start())
+        elif match["text"]:
+            self.next = Token("text", match[0], match.start())
         else:
             self.next = Token("number" if match["number"] else "symbol", match[0], match.start())
         return taken
 
     def accept(self, *symbols: str) -> str | None:
         return self.take().text if self.next.text in symbols else None
+
+    def expect(self, *words: str) -> None:
+        for word in words:
+            if not self.accept(word):
+                raise self.unexpected(f"`{word}`")
+
+    def keyword(self, *names: str) -> str | None:
+        """Takes an argument's name and its `=`, if one of these comes next."""
+        if self.next.text not in names or self.ahead(2)[1:] != ["="]:
+            return None
+        name, _ = self.take().text, self.take()
+        return name
 
     def ahead(self, count: int) -> list[str]:
         """The next words, without taking them."""
@@ -73,12 +96,16 @@ class Tokens:
     def error(self, cause: str, token: Token | None = None) -> InputError:
         start = (token or self.next).start
         excerpt = printable(" ".join(self._text[max(0, start - 25) : start + 25].split()))
-        return InputError(f'bad formula at character {start + 1}, near "{excerpt}": {cause}')
+        return InputError(f'bad {self._what} at character {start + 1}, near "{excerpt}": {cause}')
 
     def unexpected(self, wanted: str) -> InputError:
         token = self.next
         if token.kind == "end":
             return self.error(f"it ends where {wanted} should follow")
+        if token.kind == "text":
+            return self.error(f"expected {wanted}, not quoted text; a name takes back-quotes")
+        if token.text == "=" and self._what != "formula":
+            return self.error("a comparison is `==`")
         if token.text in _ADVICE:
             return self.error(_ADVICE[token.text])
         return self.error(

@@ -22,7 +22,7 @@ def check_study(study: Study) -> None:
         raise InputError(conflict)
     used = [need.name for need in study_needs(study)]
     check_dictionary(study.variables, used)
-    check_arithmetic(formula, study.variables)
+    check_arithmetic(formula.computed, study.variables, formula.categorical)
     for name in study.select.force if study.select else ():
         formula.term(name)
     if study.extend:
@@ -87,6 +87,8 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
             "the formula has no terms and no intercept, so there is nothing to fit",
         ),
         (formula.site_intercept, "random site effects, (1 | site), are not supported"),
+        (formula.outcome.kind == "cbind", "for cbind(), give a row for each outcome, with weights"),
+        (formula.unplaced, "rcs() needs its knots, as in rcs(age, c(45, 55, 65))"),
         (study.sites == (), "`sites` is empty; leave it out for every site"),
         (len(study.sites or ()) > MAX_SITES, f"a study can have at most {MAX_SITES} sites"),
     ]

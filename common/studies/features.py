@@ -15,7 +15,18 @@ from fedlogit.common.studies.study import Study
 #: Each with whether a study needs it. One that none needs is used where all sites offer it.
 _NAMED: dict[str, Callable[[Study], object]] = {
     "disclosure control": lambda _: False,  # a site's policy asks for it, and no study
+    "R's formula functions": lambda study: _beyond_released_notation(study),
 }
+
+
+def _beyond_released_notation(study: Study) -> bool:
+    """Version 0.1.0 reads I(cp == 4), but not where `cp` has levels."""
+    model = study.validation or (study.extend and study.extend.external)
+    levelled = {name for name, variable in study.variables.items() if variable.levels}
+    return any(
+        formula.extended or not levelled.isdisjoint(formula.numeric)
+        for formula in (study.parsed, *([model.parsed] if model else ()))
+    )
 
 
 def for_sites(study: Study) -> Study:

@@ -79,6 +79,11 @@ def model_order(
     if len(model.coefficients) > MAX_TERMS:
         raise InputError(f"the model has more than {MAX_TERMS} coefficients")
     formula = model.parsed
+    for factor in formula.unplaced:
+        raise InputError(
+            f"the model does not say where the knots of {quoted(factor.name)} are; "
+            "list them, as in rcs(age, c(45, 55, 65))"
+        )
     terms = [coefficient.term for coefficient in model.coefficients]
     reader = _NameReader(formula, {**(variables or {}), **model.variables})
     names = [reader.read(term) for term in terms]
@@ -92,13 +97,13 @@ def model_order(
         if name not in formula.predictors:
             dictionary[name] = _outcome(name, own, study)
             continue
-        named = [p for p in parts if p.level is not None and p.factor.variables == (name,)]
+        named = [p for p in parts if p.level is not None and p.factor.subject == name]
         dictionary[name] = _predictor(name, own, study, named)
         references[name] = _reference(dictionary[name], own, named)
     design = Design(formula, dictionary, model.family or _family(model), references=references)
 
     columns = {
-        frozenset((p.factor, _level(dictionary, p.factor, p.level)) for p in column): j
+        frozenset((p.factor, _level(design, p.factor, p.level)) for p in column): j
         for j, column in enumerate(design.parts)
     }
     keys = [
@@ -119,12 +124,12 @@ def model_order(
 def _family(model: Model) -> Family:
     """For a typed model that does not say."""
     outcome = model.parsed.outcome
-    continuous = outcome.kind != "column" and not outcome.is_comparison
+    continuous = outcome.kind != "column" and not outcome.is_binary
     return "gaussian" if continuous or model.residual_sd is not None else "binomial"
 
 
-def _level(dictionary: Mapping[str, Variable], factor: Factor, index: int | None) -> str | None:
-    return None if index is None else fold((dictionary[factor.variables[0]].levels or ())[index])
+def _level(design: Design, factor: Factor, index: int | None) -> str | None:
+    return None if index is None else fold(design.levels[factor][index])
 
 
 def _unknown(terms: list[str], valid: list[str]) -> InputError:
@@ -167,6 +172,9 @@ def _predictor(
             )
         levels = tuple(full.values())
     entry = (study or own or Variable()).model_dump()
+    if study and study.excluded and levels != study.levels:  # they too keep their indices
+        kept = {fold(level): level for level in (*study.all_levels, *(levels or ()))}
+        levels, entry["excluded"] = tuple(kept.values()), ()
     return validated(Variable, entry | {"levels": levels}, f"the model's {quoted(name)}")
 
 
@@ -182,15 +190,23 @@ class _NameReader:
     """Splits a coefficient's name into factors. Names and levels may hold colons and brackets."""
 
     def __init__(self, formula: Formula, variables: Mapping[str, Variable]) -> None:
-        self._levels = {name: variable.levels or () for name, variable in variables.items()}
-        self._by_name = {factor.name: factor for factor in formula.factors}
+        self._variables = variables
+        columns = [column for factor in formula.factors for column in factor.columns]
+        self._by_name = {factor.name: factor for factor in columns}
+        # A spline's columns in any spacing, and as rms names them: age, age', age''.
+        self._curved = {
+            "".join(name.split()): column
+            for factor in formula.factors
+            for column in (factor.columns if factor.kind == "rcs" else ())
+            for name in (column.name, column.name.removeprefix(factor.name))
+        }
         # `cp` for `C(cp)` and the reverse, unless the formula has both.
         self._by_value = {
-            replace(factor, kind=kind): factor
+            replace(factor, kind=kind, order=()): factor
             for factor in formula.factors
             if factor.kind in ("C", "column")
             for kind in ("C", "column")
-        } | {factor: factor for factor in formula.factors}
+        } | {factor: factor for factor in columns}
 
     def read(self, term: str) -> list[_Named] | None:
         if term.strip() not in self._by_name and fold(term) in ("intercept", "(intercept)"):
@@ -215,7 +231,7 @@ class _NameReader:
         for i in islice(brackets, _MAX_COLONS) if text.endswith("]") else ():
             if factor := self._factor(text[:i].strip()):
                 level = text[i + 1 : -1].strip()
-                known = self._levels.get(factor.variables[0], ())
+                known = factor.levels(self._variables)
                 contrast = level.startswith("T.") and (level[2:] in known or level not in known)
                 return _Named(factor, level[2:].strip() if contrast else level, contrast)
         return None
@@ -223,6 +239,8 @@ class _NameReader:
     def _factor(self, text: str) -> Factor | None:
         if text in self._by_name:
             return self._by_name[text]
+        if column := self._curved.get("".join(text.split())):
+            return column
         with suppress(InputError):
             return self._by_value.get(parse_factor(text))
         return None

@@ -37,7 +37,7 @@ def observed(site: Site, chain: Chain) -> Observed:
         columns, rows = Columns(site.study, site.design, chain), site.rows
         every = [*columns.all, *columns.design, (columns.outcome,)]
         used = {part.factor for column in every for part in column}
-        factors = {factor: factor.evaluate(rows.variables.__getitem__) for factor in used}
+        factors = {factor: site.design.values(factor, rows.variables) for factor in used}
         x = np.array([np.broadcast_to(multiply(c, factors), rows.n) for c in columns.all])
         site.cache[key] = Observed(columns, factors, x)
     found: Observed = site.cache[key]

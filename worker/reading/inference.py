@@ -65,7 +65,9 @@ def infer_variables(
                     f"absence. To choose, set `event` under [variables.{name}] in a study file."
                 )
     completed = [found.get(need.name, need) for need in needs]
-    for name, levels in _used_levels(parts, completed, list(found.values())).items():
+    subjects = {factor.subject for factor in parsed.factors}
+    columned = [need for need in found.values() if need.name in subjects]
+    for name, levels in _used_levels(parts, completed, columned).items():
         if unused := [v for v in found[name].variable.levels or () if v not in levels]:
             if len(levels) == 1:
                 raise one_level(name, levels[0])

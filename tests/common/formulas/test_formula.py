@@ -163,10 +163,34 @@ REFUSED = [
     ("y ~ poly(a, 2)", "learns from the data"),
     ("y ~ I(a - mean(a))", "learns from the data"),
     ("y ~ bs(a)", "learns from the data"),
-    ("y ~ factor(a)", "write C(x)"),
     ("y ~ C(a, Treatment('b'))", "one variable and nothing else"),
     ("y ~ log(a, 2)", "one argument"),
-    ("y ~ I(a == 'b')", "quoted text"),
+    ("y ~ I(a > 'b')", "quoted text"),
+    ("y ~ I(a + 1 == 'b')", "quoted text"),
+    ("y ~ I(a == 'b)", "not closed"),
+    ("y ~ I(a > 1 and b > 1)", "write `&`"),
+    ("y ~ I(a > 1 || b > 1)", "write `|`"),
+    ("y ~ I(-a %in% c(1))", "variable on its left"),
+    ("y ~ I(a %in% c(b))", "fixed numbers"),
+    ("y ~ I(a %in% 1:9999)", "at most 500"),
+    ("y ~ I(is.na(a))", "belongs in `include`"),
+    ("y ~ ns(a, 3)", "rcs(age, 4)"),
+    ("y ~ rcs(a, 2)", "3 to 7"),
+    ("y ~ rcs(a, c(1, 2, 2))", "different knots"),
+    ("y ~ rcs(a, c(1, 2, Inf))", "different knots"),
+    ("y ~ log(rcs(a, 3))", "inside another function"),
+    ("y ~ cut(a, 4)", "fixed breaks"),
+    ("y ~ cut(a, 1:3, labels = c('x', 'X'))", "2 different labels"),
+    ("y ~ cut(a, 1:3, dig.lab = 4)", "cut() takes"),
+    ("y ~ factor(a, labels = c('x', 'y'))", "two or more `levels`"),
+    ("y ~ factor(a + 1)", "categories come from"),
+    ("y ~ relevel(a, ref = 0)", "position from 1"),
+    ("y ~ ifelse(a > 1, 'x', 0)", "both be numbers"),
+    ("y ~ I(ifelse(a > 1, 'x', 'y'))", "quoted text"),
+    ("y ~ pmin(a)", "two or more"),
+    ("y ~ cbind(a, b)", "only be the outcome"),
+    ("cut(y, 1:3) ~ a", "outcome cannot be in cut()"),
+    ("y ~ " + "factor(" * 2000 + "a", "nested"),
     ("y ~ I(1 < a < 2)", "cannot be chained"),
     ("y ~ I(2)", "uses no variable"),
     ("y ~ a:offset(b)", "on its own"),
@@ -208,8 +232,15 @@ def test_the_largest_formulas_are_accepted():
     assert total == [2000]
 
 
+NEWER = [*"!&|'", "'a'", "==", "%in%", "c(", "pmin(", "ifelse(", "factor(", "cut(a,", "rcs("]
+
+
 @settings(max_examples=300, deadline=None, derandomize=True)
-@given(st.lists(st.sampled_from([*"ab01+-*:^()`.,<\x1b ", "I(", "C(", "offset(", "2"]), max_size=9))
+@given(
+    st.lists(
+        st.sampled_from([*"ab01+-*:^()`.,<\x1b ", "I(", "C(", "offset(", "2", *NEWER]), max_size=9
+    )
+)
 def test_any_text_parses_back_or_is_refused_in_printable_words(pieces):
     try:
         formula = parse("y ~ " + "".join(pieces))
