@@ -4,11 +4,14 @@ Logic has no socket, clock or database. It is handed a Turn, and the runtime com
 turn changed and sent in one transaction, or none of it.
 """
 
-from collections.abc import Iterable
-from typing import Any, Literal, Protocol
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal, NamedTuple, Protocol
 
 from fedlogit.common.base.schema import Record
 from fedlogit.common.wire.messages import Message
+
+#: A party that has shown no life for this long counts as absent, and fails `health`.
+SILENCE_SECONDS = 60.0
 
 
 class Command(Record):
@@ -26,9 +29,33 @@ class State(Protocol):
     def keys(self, prefix: str) -> Iterable[str]: ...
 
 
+class Sign(NamedTuple):
+    """Another party's last sign of life."""
+
+    time: float
+    #: It sends them unasked, so its silence means something.
+    pulses: bool = False
+    paused: bool = False
+    #: It has been asked for another since.
+    asked: bool = False
+
+    def overdue(self, now: float) -> bool:
+        return self.pulses and abs(now - self.time) > SILENCE_SECONDS
+
+
+def last_signs(state: State) -> dict[str, Sign]:
+    return {key.removeprefix("life/"): Sign(**state.get(key)) for key in state.keys("life/")}
+
+
 class Turn:
     def __init__(self, state: State, now: float) -> None:
+        #: The wall clock, which may step either way.
         self.now = now
+        #: Seconds that never step back while the process lives: for timers, and not for storing.
+        self.steady = now
+        #: The lowest number that `next_number` may give.
+        self.floor = int(now * 1e6)
+        self.signs: Mapping[str, Sign] = {}
         #: None marks a deleted key.
         self.changes: dict[str, object] = {}
         self.sent: list[tuple[str, Message]] = []
@@ -57,16 +84,30 @@ class Turn:
         self.erased = True
 
     def next_number(self, counter: str) -> int:
-        """Always rises. It follows the clock, so a party restored from a backup repeats none."""
-        number: int = max((self.get(f"counter/{counter}") or 0) + 1, int(self.now * 1e6))
+        """Always rises, even in a party that was restored from a backup: see numbering.py."""
+        number: int = max((self.get(f"counter/{counter}") or 0) + 1, self.floor)
         self.put(f"counter/{counter}", number)
         return number
+
+    def last_seen(self, party: str) -> float | None:
+        return sign.time if (sign := self.signs.get(party)) else None
+
+    def absent(self, party: str) -> bool:
+        """It is known to do no work. Of version 0.1.0, and on one machine, that is never known."""
+        sign = self.signs.get(party)
+        return sign is not None and (sign.paused or sign.overdue(self.now))
 
     def send(self, recipient: str, message: Message) -> None:
         self.sent.append((recipient, message))
 
     def audit(self, event: str, **details: object) -> None:
         self.audited.append({"event": event, **details})
+
+
+def note_restore(turn: Turn, cause: str) -> None:
+    """The store has forgotten part of its past, and with it what earlier studies released."""
+    turn.put("memory/lost", turn.now)
+    turn.audit("restored", study="", cause=cause)
 
 
 class Logic(Protocol):

@@ -5,18 +5,23 @@ removal of its cause from the inbox are one transaction. The outbox is sent unti
 """
 
 import logging
+import threading
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TypeVar
 
 from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES
-from fedlogit.common.errors import MessageError
-from fedlogit.common.runtime.logic import Command, Logic, Turn
+from fedlogit.common.errors import BrokerError, MessageError
+from fedlogit.common.runtime.life import Life
+from fedlogit.common.runtime.logic import Command, Logic, Turn, note_restore
+from fedlogit.common.runtime.numbering import Numbering
 from fedlogit.common.runtime.store import OPERATOR, Store
 from fedlogit.common.transport.base import Parcel, Transport
 from fedlogit.common.wire.envelope import Keyring, Opened
 from fedlogit.common.wire.messages import decode, run_of
 from fedlogit.common.wire.packing import pack, unpack
+from fedlogit.common.wire.pulse import PULSE, decode_pulse
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -35,17 +40,29 @@ class Party:
         transport: Transport,
         logic: Logic,
         clock: Callable[[], float] = time.time,
+        life: Life | None = None,
     ) -> None:
+        """Without `life` it gives no signs of life, as on one machine."""
         self.keys = keys
         self.store = store
         self.transport = transport
         self.logic = logic
+        self.life = life
         self._clock = clock
+        self._wall = self._steady = clock()
+        self._numbering = Numbering(store, self._wall)
+        #: Held while the transport is in use, for the sake of `pulse_while_busy`.
+        self._wire = threading.Lock()
         self._more = True
         self._resend_at: dict[int, float] = {}
+        if life:
+            life.start(self._numbering.floor)
 
     def connect(self) -> None:
-        self.transport.connect()
+        with self._wire:
+            self.transport.connect()
+            if self.life:
+                self.life.connected()
         self._resend_at.clear()
         self.act(self.logic.connected)
 
@@ -56,7 +73,8 @@ class Party:
     def step(self, timeout: float, may_work: Callable[[], bool] = lambda: True) -> bool:
         """Take in what has arrived and do one piece of work. True if there may be more."""
         self.flush()
-        self._collect(0 if self._more else timeout)
+        with self._wire:
+            self._collect(0 if self._more else timeout)
         self._more = may_work() and self.step_offline()
         self.flush()
         return self._more
@@ -68,19 +86,44 @@ class Party:
         return self._more
 
     def act(self, action: Callable[[Turn], T], handled: int | None = None) -> T:
-        turn = Turn(self.store, self._clock())
+        turn = Turn(self.store, self._tick())
+        turn.steady, turn.floor = self._steady, self._numbering.floor
+        if self.life:
+            turn.signs = self.life.signs
         outcome = action(turn)
         parcels = {}
         for recipient, message in turn.sent:
-            number = turn.next_number("message")
+            # Without gaps for each recipient, so that its record of them stays small.
+            number = turn.next_number(f"to/{recipient}")
             envelope = self.keys.seal(recipient, run_of(message), number, pack(message))
-            parcels[number] = Parcel(recipient, envelope)
+            parcels[turn.next_number("message")] = Parcel(recipient, envelope)
         if turn.changes or turn.audited or handled is not None:
             self.store.commit(turn, parcels, handled)
         return outcome
 
     def flush(self) -> None:
-        now = self._clock()
+        with self._wire:
+            self._flush()
+
+    def pulse_while_busy(self) -> None:
+        """The one method for another thread: it shows life during a long turn."""
+        if self.life and self._wire.acquire(blocking=False):
+            try:
+                steady = self._steady + max(self._clock() - self._wall, 0)
+                with suppress(BrokerError):  # the party's own thread will meet it too
+                    if parcels := self.life.due_while_busy(steady):
+                        self.transport.send(parcels)
+            finally:
+                self._wire.release()
+
+    def _tick(self) -> float:
+        before, self._wall = self._wall, self._clock()
+        self._steady += max(self._wall - before, 0)
+        return self._wall
+
+    def _flush(self) -> None:
+        self._tick()
+        now = self._steady
         due = [n for n in self.store.outbox() if self._resend_at.get(n, now) <= now]
         while due:
             parcels: dict[int, Parcel] = {}
@@ -100,17 +143,48 @@ class Party:
                         log.warning(_REFUSED, parcel.recipient)
 
     def _collect(self, timeout: float) -> None:
+        self._pulse()
         deliveries = self.transport.receive(timeout)
+        now = self._tick()
         opened: list[Opened] = []
         for delivery in deliveries:
             try:
-                opened.append(self.keys.open(delivery.body))
+                envelope = self.keys.open(delivery.body)
+                if envelope.run == PULSE:
+                    self._take_pulse(envelope, now)
+                else:
+                    opened.append(envelope)
             except MessageError as error:
                 log.warning("set aside a message of %d bytes: %s", len(delivery.body), error)
-        for repeat in self.store.accept(opened) if opened else ():
+        repeats = self.store.accept(opened) if opened else []
+        for repeat in repeats:
             log.info("set aside a message from %s: a duplicate or a replay", repeat.sender)
+        if self.life:
+            self.life.note_messages(opened, repeats, now)
         if deliveries:
+            self._pulse()  # before the ack, so that a crash leaves none unanswered
             self.transport.ack(deliveries)
+
+    def _pulse(self) -> None:
+        if self.life and (parcels := self.life.due(self._steady)):
+            self.transport.send(parcels)
+        if self.life and self.life.unsaved():
+            self.act(self.life.save)
+
+    def _take_pulse(self, envelope: Opened, now: float) -> None:
+        if self.life is None:
+            return
+        pulse = decode_pulse(envelope.payload)
+        self.life.note_pulse(envelope, pulse, now)
+        if number := self._numbering.forgotten(self.store, envelope.sender, pulse.seen):
+            self.act(lambda turn: self._catch_up(turn, envelope.sender, number))
+
+    def _catch_up(self, turn: Turn, witness: str, number: int) -> None:
+        cause = f"{witness} has had messages that this store does not remember"
+        log.warning("this home seems to have been restored from a copy: %s", cause)
+        self._numbering.overtake(turn, number, set(self.keys.roster.members) - {self.keys.name})
+        note_restore(turn, cause)
+        self.logic.connected(turn)
 
     def _handle(self, position: int, sender: str, run: str, payload: bytes) -> None:
         def deliver(turn: Turn) -> None:

@@ -20,9 +20,18 @@ SCHEMA_VERSION = 1
 #: The sender of a Command in the inbox. No party has an empty name.
 OPERATOR = ""
 
-# Numbers remembered for each sender. Anything older counts as a replay, and costs nothing if it
-# was not one, since a Hello has whatever is outstanding sent again.
-_WINDOW = 500
+# The numbers seen from each sender are kept as ranges, so that one which comes late still fits its
+# gap. A sender leaves a gap at each start, and version 0.1.0 at each message. Past this many, the
+# oldest gap is closed.
+_RANGES = 10_000
+_RANGES_SCHEMA = (
+    "CREATE TABLE seen_ranges (sender TEXT, low INTEGER, high INTEGER, PRIMARY KEY (sender, high))"
+    " WITHOUT ROWID",
+    # Version 0.1.0 kept a sender's last 500 numbers in `seen`, and refused any below them.
+    "INSERT INTO seen_ranges SELECT sender, number, number FROM seen",
+    "UPDATE seen_ranges SET low = 0 WHERE (sender, high) IN "
+    "(SELECT sender, min(number) FROM seen GROUP BY sender HAVING count(*) >= 500)",
+)
 
 _SCHEMA = (
     "CREATE TABLE state (key TEXT PRIMARY KEY, value BLOB NOT NULL)",
@@ -39,31 +48,66 @@ _SCHEMA = (
 )
 
 
+class DamagedStoreError(StoreError):
+    def __init__(self, fault: str) -> None:
+        super().__init__(
+            f"{fault}. Put a backup in its place with `fedlogit restore BACKUP HOME`, or start "
+            "without the past studies and audit log with `fedlogit reset HOME`"
+        )
+
+
 class Store:
     """For one thread at a time. Other processes may read it and queue commands meanwhile."""
 
-    def __init__(self, path: Path | None = None) -> None:
-        """Without a path nothing outlives the process."""
+    def __init__(self, path: Path | None = None, *, writable: bool = True) -> None:
+        """Without a path nothing outlives the process. Only a writable one is created."""
         self.durable = path is not None
         self._where = str(path or ":memory:")
-        if path and not path.exists():
-            os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+        target = ":memory:"
+        if path:
+            if writable and not path.exists():
+                os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
+            # With mode=ro, SQLite would leave its two side files behind.
+            frozen = not (writable or os.access(path.parent, os.W_OK) or _log_of(path).exists())
+            target = f"{path.resolve().as_uri()}?{'immutable=1' if frozen else 'mode=rw'}"
         try:
             self._db = sqlite3.connect(
-                self._where, timeout=120, isolation_level=None, check_same_thread=False
+                target, timeout=120, isolation_level=None, check_same_thread=False, uri=True
             )
         except sqlite3.Error as error:
             raise self._unusable(error) from error
-        if self._version() == 0:
+        try:
+            self._prepare(writable or not path)
+        except BaseException:
+            self.close()
+            raise
+
+    def _prepare(self, writable: bool) -> None:
+        self._rows(f"PRAGMA query_only = {int(not writable)}")
+        # On macOS, fsync leaves the data in the drive's cache.
+        self._rows("PRAGMA fullfsync = ON")
+        self._rows("PRAGMA checkpoint_fullfsync = ON")
+        if self._version() == 0 and writable:
             self._rows("PRAGMA journal_mode = WAL")
-            with self.transaction():
-                for statement in _SCHEMA if self._version() == 0 else ():
-                    self._rows(statement)
+            self._create(_SCHEMA, "state")
+        if self._version() == 0:
+            raise DamagedStoreError(f"{self._where} is empty")
         if self._version() != SCHEMA_VERSION:
-            raise FedlogitError(f"{path} was written by a newer fedlogit; upgrade this one")
+            raise FedlogitError(f"{self._where} was written by a newer fedlogit; upgrade this one")
+        if writable:
+            self._create(_RANGES_SCHEMA, "seen_ranges")
         self._rows(f"PRAGMA journal_size_limit = {2**24}")
         # A site's store holds rows for as long as a study runs, and no longer.
         self._rows(f"PRAGMA secure_delete = {int(self.durable)}")
+
+    def _create(self, statements: Sequence[str], table: str) -> None:
+        if not self._has(table):
+            with self.transaction():
+                for statement in () if self._has(table) else statements:
+                    self._rows(statement)
+
+    def _has(self, table: str) -> bool:
+        return bool(self._rows("SELECT 1 FROM sqlite_master WHERE name = ?", table))
 
     def close(self) -> None:
         self._db.close()
@@ -86,6 +130,11 @@ class Store:
                 else:
                     repeats.append(message)
         return repeats
+
+    def highest_seen(self, sender: str) -> list[int]:
+        """Where its last few unbroken runs of numbers end."""
+        query = "SELECT high FROM seen_ranges WHERE sender = ? ORDER BY high DESC LIMIT 8"
+        return [number for (number,) in self._rows(query, sender)]
 
     def queue_command(self, command: Command) -> None:
         self._queue(OPERATOR, "", pack(command))
@@ -157,15 +206,21 @@ class Store:
             self._db.rollback()
 
     def _first_sight(self, sender: str, number: int) -> bool:
-        query = "SELECT number FROM seen WHERE sender = ? ORDER BY number DESC LIMIT 1 OFFSET ?"
-        full = self._rows(query, sender, _WINDOW - 1)
-        seen = self._rows("SELECT 1 FROM seen WHERE sender = ? AND number = ?", sender, number)
-        if seen or (full and number < full[0][0]):
+        ours = "FROM seen_ranges WHERE sender = ?"
+        query = f"SELECT low, high {ours} AND high >= ? ORDER BY high LIMIT 2"
+        near = self._rows(query, sender, number - 1)
+        if any(low <= number <= high for low, high in near):
             return False
-        for (oldest,) in full:
-            self._rows("DELETE FROM seen WHERE sender = ? AND number = ?", sender, oldest)
-        self._rows("INSERT INTO seen VALUES (?, ?)", sender, number)
+        touching = [(low, high) for low, high in near if low <= number + 1]
+        self._join(sender, [(number, number), *touching])
+        if not touching and self._rows(f"SELECT count(*) {ours}", sender)[0][0] > _RANGES:
+            self._join(sender, self._rows(f"SELECT low, high {ours} ORDER BY high LIMIT 2", sender))
         return True
+
+    def _join(self, sender: str, ranges: Sequence[tuple[int, int]]) -> None:
+        ends = sender, min(ranges)[0], max(ranges)[1]
+        self._rows("DELETE FROM seen_ranges WHERE sender = ? AND high BETWEEN ? AND ?", *ends)
+        self._rows("INSERT INTO seen_ranges VALUES (?, ?, ?)", *ends)
 
     def _queue(self, sender: str, run: str, payload: bytes) -> None:
         self._rows("INSERT INTO inbox VALUES (NULL, ?, ?, ?)", sender, run, payload)
@@ -186,4 +241,11 @@ class Store:
             raise self._unusable(error) from error
 
     def _unusable(self, error: sqlite3.Error) -> StoreError:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            return DamagedStoreError(f"{self._where} is damaged ({error})")
         return StoreError(f"cannot use {self._where}: {error}")
+
+
+def _log_of(path: Path) -> Path:
+    return path.with_name(f"{path.name}-wal")

@@ -9,6 +9,7 @@ import random
 from dataclasses import dataclass
 
 from fedlogit.common.errors import BrokerError
+from fedlogit.common.runtime.life import Life
 from fedlogit.common.runtime.logic import Command
 from fedlogit.common.runtime.party import Party
 from fedlogit.common.runtime.store import Store
@@ -17,6 +18,8 @@ from fedlogit.common.transport.base import Delivery
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
 from fedlogit.common.wire.messages import decode
+from fedlogit.common.wire.packing import unpack
+from fedlogit.common.wire.pulse import PULSE
 from fedlogit.coordinator.coordinator import CoordinatorLogic
 from fedlogit.coordinator.records import current_result, read_record
 from fedlogit.coordinator.submission import evaluation, submission
@@ -76,8 +79,14 @@ class _Link:
         self._unacked.clear()
 
     def send(self, parcels):
-        self._in_two_writes(parcels, lambda parcel: self._world.post(self._name, parcel))
+        self._in_two_writes(parcels, self._post)
         return [True] * len(parcels)
+
+    def _post(self, parcel):
+        if unpack(unpack(parcel.body)[1])[2] == PULSE:
+            self._world.queues[parcel.recipient].append(parcel.body)
+        else:
+            self._world.post(self._name, parcel)
 
     def receive(self, timeout):
         world, queue = self._world, self._world.queues[self._name]
@@ -104,7 +113,7 @@ class _Link:
 
 
 class World:
-    """`wire` holds every message that was sent, as its recipient would read it."""
+    """`wire` holds every message that was sent, as its recipient would read it, but no pulse."""
 
     def __init__(self, frames, *, policy=None, faults=None, seed=0):
         self.random, self.faults = random.Random(seed), faults or Faults()
@@ -114,6 +123,8 @@ class World:
         self.queues, self.links, self.parties = {}, {}, {}
         self.roster = None
         self.visiting = set()
+        #: The seconds by which a party's clock is wrong.
+        self.skew = {}
         self._enrol(COORDINATOR)
         for name, frame in frames.items():
             self.add_site(name, frame, policy)
@@ -193,7 +204,7 @@ class World:
             party, connected = self.parties.get(name, (None, False))
             if party is None:
                 parts = self.keys[name], self.stores[name], self.links[name], self._logic(name)
-                party = Party(*parts, clock=lambda: self.now)
+                party = Party(*parts, lambda: self.now + self.skew.get(name, 0), Life(*parts[:2]))
             self.parties[name] = party, False
             if not connected:
                 party.connect()

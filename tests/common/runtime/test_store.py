@@ -81,8 +81,9 @@ def test_a_message_is_taken_once_and_the_record_of_them_is_bounded():
     messages = [Opened("a", "", number, b"") for number in range(2000)]
     assert store.accept(messages[1000:1002][::-1]) == []
     assert store.accept(messages[1000:]) == messages[1000:1002]
-    assert store.accept(messages) == messages
-    assert store._rows("SELECT count(*) FROM seen") == [(500,)]
+    assert store.accept(messages[1:]) == messages[1000:]
+    assert store.accept(messages[1:]) == messages[1:]
+    assert store._rows("SELECT count(*) FROM seen_ranges") == [(1,)]
 
 
 def test_erased_rows_leave_no_trace_in_the_files(tmp_path):
