@@ -50,11 +50,11 @@ def stored_bytes(world):
 
 def test_a_settled_study_sends_nothing():
     world = settled()
-    sent, writes = len(world.wire), world.points
+    sent, size = len(world.wire), stored_bytes(world)
     for _ in range(5):
         world.now += 86_400
         world.run()
-    assert (len(world.wire), world.points) == (sent, writes)
+    assert (len(world.wire), stored_bytes(world)) == (sent, size)
 
 
 def test_new_corrected_and_deleted_rows():
