@@ -14,7 +14,6 @@ from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.saved_model import model_covariance, model_design
-from fedlogit.worker.reading.coding import coder
 from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Batch
@@ -57,7 +56,7 @@ def _frames(
     settings = dataset.settings
     for part in dataset.parts():
         with dataset.table(part, needs) as table:
-            coders = {n.name: coder(dataset.place(table, n), n, settings) for n in predictor.needs}
+            coders = dataset.coders(part, table, predictor.needs)
             places = {name: table.index(name, settings) for name in keep}
             line = table.first_line
             for chunk in dataset.chunks(part, table, needs, keep=False):

@@ -4,7 +4,6 @@ The draft may be sent to the analyst. So it holds no count, minimum or maximum, 
 if many rows share it and nothing suggests that it identifies someone.
 """
 
-import json
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -13,7 +12,15 @@ from fedlogit.common.errors import DataError
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.naming import grouped, in_order
-from fedlogit.worker.reading.spelling import fold, looks_numeric, tidy
+from fedlogit.worker.reading.spelling import (
+    fold,
+    leading_zeros,
+    looks_numeric,
+    section,
+    tidy,
+    toml_key,
+    toml_string,
+)
 from fedlogit.worker.reading.table import Table
 from fedlogit.worker.reading.value_counts import ValueCounts, pooled
 
@@ -46,8 +53,7 @@ def draft(dataset: Dataset, min_count: int) -> str:
             for name, counter in _count_values(dataset, table).items():
                 counters.setdefault(names.setdefault(fold(name), name), []).append(counter)
     entries = [
-        "\n".join([f"[variables.{_key(name)}]", *_entry(name, own, min_count)])
-        for name, own in counters.items()
+        "\n".join([section(name), *_entry(name, own, min_count)]) for name, own in counters.items()
     ]
     return "\n\n".join([_OPENING.format(min_count).rstrip(), *entries]) + "\n"
 
@@ -106,6 +112,11 @@ def _entry(name: str, counters: Sequence[ValueCounts], min_count: int) -> list[s
         small = all(re.fullmatch(r"-?\d\d?", level) or level in _USUAL_GAPS for level in counts)
         if small and len(counts) <= _MOST_CODES and len(codes) > 1 and codes != ["0", "1"]:
             lines.append(f"# levels = {_list(codes)}    # if these are categories")
+            if labels := {v.text: v.label for c in codes for v in groups[c] if v.label}:
+                pairs = (f"{toml_key(code)} = {toml_string(text)}" for code, text in labels.items())
+                lines.append(f"# labels = {{ {', '.join(pairs)} }}")
+        elif any(leading_zeros(value.text) for value in pooled(counters)):
+            lines.append("# some have leading zeros, so they may be codes that need `levels`")
         return lines
     personal = any(len(level) > _LONGEST_LEVEL or _PERSONAL_VALUE.search(level) for level in common)
     # Where most values are rare, the few common ones are likelier a frequent patient than a group.
@@ -117,13 +128,5 @@ def _entry(name: str, counters: Sequence[ValueCounts], min_count: int) -> list[s
     return [f"levels = {_list(common)}", *(rare if len(common) < len(counts) else ())]
 
 
-def _string(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
 def _list(texts: Sequence[str]) -> str:
-    return f"[{', '.join(map(_string, texts))}]"
-
-
-def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _string(name)
+    return f"[{', '.join(map(toml_string, texts))}]"

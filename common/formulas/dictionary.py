@@ -36,6 +36,11 @@ class Variable(Record):
     out_of_range: Literal["error", "missing"] = "error"
     #: Further levels that the data may hold, but that `include` leaves no row with.
     excluded: tuple[str, ...] = added(())
+    #: What codes mean. A site whose file labels them otherwise is stopped.
+    labels: dict[str, str] = added({})
+
+    def __hash__(self) -> int:
+        return hash((self.levels, self.event, self.missing, self.range))
 
     @property
     def all_levels(self) -> tuple[str, ...]:
@@ -54,6 +59,11 @@ class Variable(Record):
     @classmethod
     def _code(cls, code: Any) -> Any:
         return _as_text(code)
+
+    @field_validator("labels", mode="before")
+    @classmethod
+    def _labelled_codes(cls, labels: Any) -> Any:
+        return {_as_text(c): v for c, v in labels.items()} if isinstance(labels, dict) else labels
 
     @field_validator("levels")
     @classmethod

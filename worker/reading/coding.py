@@ -1,7 +1,5 @@
 """From a table's cells to the float64 column that a Need describes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -9,135 +7,37 @@ from numpy.typing import NDArray
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
 from fedlogit.common.formulas.dictionary import Need
-from fedlogit.worker.reading.known import KnownSpellings
-from fedlogit.worker.reading.levels import Levels, Vocabulary, event_position
-from fedlogit.worker.reading.numbers import NumberReader
+from fedlogit.worker.reading.categories import LevelCoder
+from fedlogit.worker.reading.labels import check_against_study, meanings
+from fedlogit.worker.reading.levels import Vocabulary
+from fedlogit.worker.reading.numbers import (
+    NumberReader,
+    ambiguous,
+    grouped_by_points,
+    may_group_later,
+)
+from fedlogit.worker.reading.place import Place, as_floats, beyond_flag
 from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import TRUTH_WORDS, fold, listed, plain_number, shown
-from fedlogit.worker.reading.table import Cells, Chunk, Ints, Table, as_series, distinct, is_text
+from fedlogit.worker.reading.spelling import TRUTH_WORDS, fold, key, plain_number, section, truth
+from fedlogit.worker.reading.table import SAMPLE_ROWS, Chunk, Ints, as_series, distinct, is_text
 
-
-@dataclass(frozen=True)
-class Place:
-    """A column of one table, for saying where a fault is."""
-
-    table: Table
-    index: int
-    name: str
-
-    @property
-    def column(self) -> str:
-        return f"column {shown(self.table.names[self.index].strip())}"
-
-    def fault(self, row: int, value: object, kind: str, advice: str) -> DataError:
-        return DataError(
-            f"{self.table.title}, row {row}, {self.column}: {shown(value)} {advice}",
-            kind=kind,
-            column=self.name,
-        )
-
-    def cells(self, chunk: Chunk) -> Cells:
-        return self.checked(chunk.columns[self.index])
-
-    def checked(self, cells: Cells) -> Cells:
-        self.table.use(self.index, self.name)
-        if isinstance(cells, pl.Series):
-            dtype = cells.dtype
-            if not (dtype.is_numeric() or is_text(cells) or dtype in (pl.Boolean, pl.Null)):
-                raise DataError(
-                    f"{self.table.title}, {self.column} holds {dtype.base_type()} values, which "
-                    "are neither numbers nor categories. Export it as one of those, such as "
-                    "days since admission.",
-                    kind="values that are neither numbers nor categories",
-                    column=self.name,
-                )
-        return cells
-
-    def not_a_number(self, row: int, value: str) -> DataError:
-        return self.fault(
-            row,
-            value,
-            "a value that is not a number",
-            f"is not a number. Correct it, or list it in `missing` or `codes` under "
-            f"[variables.{self.name}] in the data settings. If the column holds categories, the "
-            "study must give its `levels`; if its numbers use other marks, set `decimal` and "
-            "`thousands`.",
-        )
-
-
-class LevelCoder:
-    """Categories, and a binary outcome."""
-
-    def __init__(self, place: Place, need: Need, settings: DataSettings) -> None:
-        self._place, self._need = place, need
-        self._words = Vocabulary(need, settings, place.table.labels.get(place.index, {}))
-        binary = need.kind == "binary"
-        self._levels = Levels(
-            need.variable.levels or (("0", "1") if binary else ()), outcome=binary
-        )
-        self._labelled = self._levels.prefers_labels(self._words.labels)
-        self._event = event_position(need, self._levels) if binary else None
-        self._known = KnownSpellings()
-        coded = {level: self._code(level) for level in self._levels.levels}
-        self._known.add({level: code for level, code in coded.items() if code is not None})
-        self._zero_one = self._event == 1 and self._code("0") == 0 and self._code("1") == 1
-
-    def _code(self, text: str) -> float | None:
-        value = self._words.translate(text, labelled=self._labelled)
-        if value is None:
-            return np.nan
-        position = self._levels.find(value)
-        return position if position is None or self._event is None else position == self._event
-
-    def __call__(self, chunk: Chunk) -> Floats:
-        cells = self._place.cells(chunk)
-        if self._zero_one and not is_text(cells):
-            values = _floats(cells)
-            if not _beyond_flag(values).any():
-                return values
-        if (known := self._known.codes(cells)) is not None:
-            return known
-        texts, places = distinct(cells)
-        codes = np.full(len(texts) + 1, np.nan)
-        for i, text in enumerate(texts):
-            if (code := self._code(text)) is None:
-                raise self._unknown(int(chunk.rows[int(np.argmax(places == i))]), text)
-            codes[i] = code
-        self._known.add(dict(zip(texts, codes[:-1], strict=True)))
-        return codes[places]
-
-    def _unknown(self, row: int, text: str) -> DataError:
-        name = self._need.name
-        value = self._words.translate(text, labelled=self._labelled)
-        if self._event is not None and not self._need.variable.levels:
-            kind = "an outcome that is not 0/1, yes/no or true/false"
-            problem = (
-                "is not 0/1, yes/no or true/false, and a binary outcome has only two values. "
-                f"Give its `levels` and `event` under [variables.{name}] in the study"
-            )
-        else:
-            kind = "a level that the study does not declare"
-            problem = (
-                f"is not among the levels of `{name}` ({listed(self._levels.levels)}). Add it to "
-                "`levels` in the study"
-            )
-        return self._place.fault(
-            row,
-            text if value == text else f"{text} = {value}",
-            kind,
-            f"{problem}, or list it in `codes` or `missing` under [variables.{name}] in the data "
-            f"settings.{self._place.table.encoding_note()}",
-        )
+_PERCENT = r"([0-9.,])\s*[%\uff05]\s*$"
 
 
 class NumberCoder:
     def __init__(self, place: Place, need: Need, settings: DataSettings) -> None:
         self._place, self._need = place, need
-        self._words = Vocabulary(need, settings, place.table.labels.get(place.index, {}))
+        self._words = Vocabulary(need, settings, place.labels)
         self._reader = NumberReader(place.table, settings)
         self._special = [code for code in self._words.special if plain_number(code)]
         #: Whether the column is a yes/no flag, from the first chunk that has values.
         self._flag: bool | None = None
+        #: Whether its numbers have percent signs, likewise.
+        self._percent: bool | None = None
+        self.meanings = meanings(place.where, self._words, labelled=False)
+        check_against_study(need, self.meanings)
+        self._first = True
+        self._may_group = may_group_later(place.table, place.index, settings)
 
     def __call__(self, chunk: Chunk) -> Floats:
         cells = self._place.cells(chunk)
@@ -145,9 +45,69 @@ class NumberCoder:
             values = self._from_text(chunk, as_series(cells).cast(pl.String))
         else:
             self._reader.saw_numbers()
-            values = self._recoded(chunk, _floats(cells))
+            values = self._recoded(chunk, as_floats(cells))
             self._flag = bool(self._flag)
+            self._hold_to_one_scale(chunk, values, None)
+            if self._may_group:
+                self._check_late_points(chunk, values)
+        if self._first:
+            self._first = False
+            self._doubt_codes(values)
         return self._checked(chunk, values)
+
+    def _doubt_codes(self, values: Floats) -> None:
+        place, head = self._place, values[:SAMPLE_ROWS]
+        under = f"under {section(place.name)} in the data settings"
+        if set(np.unique(head[~np.isnan(head)])) == {-1, 0} and not self._words.codes:
+            place.table.warn(
+                f"{place.where} begins with only 0 and -1, which were taken as numbers. If -1 "
+                f"means yes, as Access writes it, put `codes = {{ -1 = 1 }}` {under}."
+            )
+        if [truth(self.meanings.labels.get(code, "")) for code in "01"] == [1, 0]:
+            place.table.warn(
+                f"{place.where} was taken as numbers, though its labels make 0 yes and 1 no. To "
+                f"turn them round, put `codes = {{ 0 = 1, 1 = 0 }}` {under}."
+            )
+
+    def _check_late_points(self, chunk: Chunk, values: Floats) -> None:
+        """In a file sorted by this column, 1.002 comes long after 987, and already parsed."""
+        if len(late := np.flatnonzero(np.floor(values) < values)):
+            self._may_group = False
+            if grouped_by_points(values[late]):
+                row, first = int(chunk.rows[late[0]]), f"{values[late[0]]:.3f}"
+                raise self._place.fault(row, first, *ambiguous(first))
+
+    def _without_percent(self, text: pl.Series) -> tuple[pl.Series, NDArray[np.bool_] | None]:
+        """`55%` is 55. A cell that the settings or the study name is left for them."""
+        if not text.str.contains_any(["%", "\uff05"]).any():
+            return text, None
+        signed = text.str.contains(_PERCENT).fill_null(False)
+        special = self._words.special
+        if any("%" in code for code in special):
+            named = [t for t in text.filter(signed).unique() if key(t) in special]
+            signed &= ~text.is_in(named).fill_null(False)
+        return text.str.replace(_PERCENT, "${1}").zip_with(signed, text), signed.to_numpy()
+
+    def _hold_to_one_scale(
+        self, chunk: Chunk, numbers: Floats, signed: NDArray[np.bool_] | None
+    ) -> None:
+        """Beside `55%`, a bare 0.6 may be either 0.6% or 60%. Only 0 is the same both ways."""
+        if signed is None and self._percent is False:
+            return
+        counted = np.abs(numbers) > 0
+        if counted.any():
+            signed = np.zeros(len(numbers), bool) if signed is None else signed
+            if self._percent is None:
+                self._percent = bool(signed[counted.argmax()])
+            if (odd := counted & (signed != self._percent)).any():
+                at = int(odd.argmax())
+                raise self._place.fault(
+                    int(chunk.rows[at]),
+                    f"{numbers[at]:g}{'%' * int(signed[at])}",
+                    "a value that is not a number",
+                    "is in a column where some numbers have a percent sign and some have none, "
+                    "so their scales may differ. Write them all in one way.",
+                )
 
     def _meaning(self, text: str, row: int) -> float:
         value = self._words.translate(text, labelled=False)
@@ -176,9 +136,13 @@ class NumberCoder:
         def fault(position: int, kind: str, advice: str) -> DataError:
             return self._place.fault(int(chunk.rows[position]), text[position], kind, advice)
 
-        numbers = self._reader.read(text, fault)
+        bare, signed = self._without_percent(text)
+        numbers = self._reader.read(bare, fault, self._special)
         left: Ints = np.flatnonzero(np.isnan(numbers) & text.is_not_null().to_numpy())
         values = np.array(self._recoded(chunk, numbers))
+        self._hold_to_one_scale(chunk, np.where(values == numbers, values, np.nan), signed)
+        if signed is not None and self._need.kind == "risk":
+            values[signed] /= 100
         texts, places = distinct(text[left])
         firsts = left[np.unique(places, return_index=True)[1]]
         meanings = [
@@ -188,7 +152,7 @@ class NumberCoder:
         # Yes and no count as 1 and 0 only in a flag: among doses or counts they are faults.
         words = [i for i, t in enumerate(texts) if fold(t) in TRUTH_WORDS]
         words = [i for i in words if self._words.translate(texts[i], labelled=False) is texts[i]]
-        if words and (self._flag is False or _beyond_flag(values).any()):
+        if words and (self._flag is False or beyond_flag(values).any()):
             raise self._place.not_a_number(int(chunk.rows[firsts[words[0]]]), texts[words[0]])
         if self._flag is None and not np.isnan(values).all():
             self._flag = bool(words)
@@ -205,7 +169,7 @@ class NumberCoder:
 
         refuse(np.isinf(values), "an infinite value", "is infinite. Correct it or leave it empty.")
         if self._flag:
-            refuse(_beyond_flag(values), "a number among yes/no values", "is neither yes nor no.")
+            refuse(beyond_flag(values), "a number among yes/no values", "is neither yes nor no.")
         if need.variable.range:
             low, high = need.variable.range
             outside = (values < min(low, _single(low))) | (values > max(high, _single(high)))
@@ -216,7 +180,7 @@ class NumberCoder:
                     outside,
                     "a value outside the study's range",
                     f"is outside the study's range, {low:g} to {high:g}. Check its unit. If it is "
-                    f"a code, list it in `missing` under [variables.{need.name}] in the data "
+                    f"a code, list it in `missing` under {section(need.name)} in the data "
                     'settings; `out_of_range = "missing"` in the study drops all such rows.',
                 )
         if need.kind == "weight":
@@ -234,25 +198,12 @@ class NumberCoder:
         return values
 
 
-def coder(place: Place, need: Need, settings: DataSettings) -> LevelCoder | NumberCoder:
+Coder = LevelCoder | NumberCoder
+
+
+def coder(place: Place, need: Need, settings: DataSettings) -> Coder:
     kind = LevelCoder if need.kind in ("categorical", "binary") else NumberCoder
     return kind(place, need, settings)
-
-
-def _floats(cells: Cells) -> Floats:
-    if not isinstance(cells, pl.Series):
-        return cells
-    # NumPy converts with less overhead, but small integers with gaps would reach it as singles.
-    direct = cells.dtype == pl.Float64 or (cells.dtype.is_integer() and not cells.has_nulls())
-    plain = (
-        cells if direct and cells.dtype not in (pl.Int128, pl.UInt128) else cells.cast(pl.Float64)
-    )
-    return plain.to_numpy().astype(np.float64, copy=False)
-
-
-def _beyond_flag(values: Floats) -> NDArray[np.bool_]:
-    beyond: NDArray[np.bool_] = (values != 0) & (values != 1) & ~np.isnan(values)
-    return beyond
 
 
 def _single(number: float) -> float:

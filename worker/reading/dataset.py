@@ -13,12 +13,14 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError, FedlogitError, InputError
 from fedlogit.common.formulas.dictionary import Need
-from fedlogit.worker.reading.coding import Place, coder
+from fedlogit.worker.reading.coding import Coder, coder
 from fedlogit.worker.reading.hashing import row_hashes, table_ids
+from fedlogit.worker.reading.labels import Meanings, compare
 from fedlogit.worker.reading.outcome import levels_from_event
+from fedlogit.worker.reading.place import Place
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Batch, Keys, NotReadyError, Source
-from fedlogit.worker.reading.spelling import find_name, fold
+from fedlogit.worker.reading.spelling import find_name, fold, section
 from fedlogit.worker.reading.table import Chunk, Ints, Table
 from fedlogit.worker.reading.value_counts import ValueCounts
 from fedlogit.worker.reading.views import InMemory
@@ -61,6 +63,8 @@ class _Known:
     #: The columns by which its sheet and its header were found.
     needs: Sequence[Need]
     warnings: list[str] = field(default_factory=list)
+    #: By the need for which a column was read.
+    meanings: dict[str, Meanings] = field(default_factory=dict)
     keys: Keys | None = None
     ids: Keys | None = None
 
@@ -134,10 +138,21 @@ class Dataset:
         known = [*needs, *beside]
         needs = [self._completed(self._forgiving(need), known) for need in needs]
         with self.table(part, known) as table:
-            coders = {n.name: coder(self.place(table, n), n, self.settings) for n in needs}
+            coders = self.coders(part, table, needs)
             for chunk in self.chunks(part, table, needs, keep=keep):
                 columns = {name: code(chunk) for name, code in coders.items()}
                 yield _without_padding(table, columns, chunk.rows)
+
+    def coders(self, part: str, table: Table, needs: Sequence[Need]) -> dict[str, Coder]:
+        """Inside `table` only."""
+        coders = {n.name: coder(self.place(table, n), n, self.settings) for n in needs}
+        for need in needs:
+            if (own := coders[need.name].meanings).labels:
+                self._known[part].meanings[repr(need)] = own
+                others = (k.meanings.get(repr(need)) for k in self._known.values())
+                for warning in compare(need.name, list(filter(None, others))):
+                    table.warn(warning)
+        return coders
 
     def place(self, table: Table, need: Need) -> Place:
         return Place(table, table.index(need.name, self.settings), need.name)
@@ -204,7 +219,7 @@ class Dataset:
             if not table.has([self.settings.column(entry)]):
                 for near in difflib.get_close_matches(fold(entry), bare, n=1, cutoff=0.8):
                     raise DataError(
-                        f"the data settings have [variables.{entry}], but {table.title} has no "
+                        f"the data settings have {section(entry)}, but {table.title} has no "
                         f"such column. Did you mean `{bare[near]}`?",
                         kind="a mistyped name in the site's data settings",
                         column=bare[near],

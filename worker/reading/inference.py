@@ -12,13 +12,21 @@ from fedlogit.common.base.spelling import fold
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.reading.coding import Place
+from fedlogit.worker.reading.agreement import Column, agreed_labels, scale_doubts
 from fedlogit.worker.reading.dataset import Dataset, as_dataset
 from fedlogit.worker.reading.levels import Vocabulary
 from fedlogit.worker.reading.naming import one_level, outcome_levels, predictor_levels
+from fedlogit.worker.reading.place import Place
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Source
-from fedlogit.worker.reading.spelling import listed, looks_numeric, shown, truth
+from fedlogit.worker.reading.spelling import (
+    listed,
+    looks_numeric,
+    section,
+    shown,
+    toml_string,
+    truth,
+)
 from fedlogit.worker.reading.table import distinct, is_text
 from fedlogit.worker.reading.value_counts import ValueCounts
 
@@ -41,7 +49,8 @@ def infer_variables(
         and need.kind not in ("weight", "risk")
         and not (need.kind == "numeric" and _must_be_numeric(need, study))
     ]
-    unsettled = _unsettled(parts, needs, open_needs)
+    places = _places(sources, needs)
+    unsettled = _unsettled(places, open_needs)
     counters = _tallies(parts, needs, unsettled)
     warnings: list[str] = []
     found: dict[str, Need] = {}
@@ -62,7 +71,8 @@ def infer_variables(
             if (truth(other), truth(event)) != (0, 1):
                 warnings.append(
                     f"`{name}`: {shown(event)} was taken as the event and {shown(other)} as its "
-                    f"absence. To choose, set `event` under [variables.{name}] in a study file."
+                    f"absence. To choose, put `event = {toml_string(event)}`, or the other, under "
+                    f"{section(name)} in a study file."
                 )
     completed = [found.get(need.name, need) for need in needs]
     subjects = {factor.subject for factor in parsed.factors}
@@ -75,6 +85,12 @@ def infer_variables(
             found[name] = _with_levels(found[name], levels)
             for dataset, _ in parts:
                 dataset.left_out[name] = tuple(unused)
+    for need in (found.get(need.name, need) for need in needs):
+        columns = places[need.name]
+        warnings += scale_doubts(need, columns)
+        if labels := agreed_labels(need, columns, warnings):
+            labelled = need.variable.model_copy(update={"labels": labels})
+            found[need.name] = replace(need, variable=labelled)
     variables = {**study.variables, **{name: need.variable for name, need in found.items()}}
     return variables, list(dict.fromkeys(warnings))
 
@@ -104,14 +120,25 @@ def _with_levels(need: Need, levels: tuple[str, ...]) -> Need:
     return Need(need.name, kind, need.variable.model_copy(update={"levels": levels}))
 
 
-def _unsettled(parts: Sequence[Part], needs: Sequence[Need], asked: Sequence[Need]) -> list[Need]:
+def _places(sources: Mapping[str, Source], needs: Sequence[Need]) -> dict[str, list[Column]]:
+    places: dict[str, list[Column]] = {need.name: [] for need in needs}
+    for site, source in sources.items():
+        dataset = as_dataset(source)
+        for part in dataset.parts():
+            with dataset.table(part, needs) as table:
+                for need in needs:
+                    places[need.name].append(
+                        Column(site, dataset.place(table, need), dataset.settings)
+                    )
+    return places
+
+
+def _unsettled(places: Mapping[str, list[Column]], asked: Sequence[Need]) -> list[Need]:
     """Those that must be read in full. The others begin as numbers, and are held to that."""
     seen: dict[str, set[str]] = {need.name: set() for need in asked}
-    for dataset, part in parts:
-        with dataset.table(part, needs) as table:
-            places = {need.name: dataset.place(table, need) for need in needs}
-            for need in asked:
-                seen[need.name] |= _first_values(places[need.name], need, dataset.settings)
+    for need in asked:
+        for _, place, settings in places[need.name]:
+            seen[need.name] |= _first_values(place, need, settings)
     return [
         need
         for need in asked
@@ -127,7 +154,7 @@ def _first_values(place: Place, need: Need, settings: DataSettings) -> set[str]:
     """Which of number, no, yes and other the column begins with."""
     cells = place.checked(place.table.sample(place.index))
     cells = cells if isinstance(cells, pl.Series) else pl.Series(cells)
-    labels = place.table.labels.get(place.index, {})
+    labels = place.labels
     if labels or cells.dtype in (pl.Enum, pl.Categorical):
         return {"other"}
     if need.kind == "numeric" and not settings.variable(need.name).codes:

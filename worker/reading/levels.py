@@ -11,6 +11,7 @@ from fedlogit.worker.reading.spelling import (
     fold,
     key,
     listed,
+    section,
     shown,
     tidy,
     truth,
@@ -24,6 +25,8 @@ class Vocabulary:
         local = settings.variable(need.name)
         self.labels = labels
         self.codes = {key(code): value for code, value in local.codes.items()}
+        #: As they are written, since `0389` and `389` have one key.
+        self.exact = {tidy(code): value for code, value in local.codes.items()}
         self._study_missing = set(map(key, need.variable.missing))
         declared = {
             key(level)
@@ -40,6 +43,11 @@ class Vocabulary:
         """The keys of all values that may not stand for themselves."""
         return {*self._local_missing, *self._study_missing, *self.codes, *self.labels}
 
+    def maps(self, text: str) -> bool:
+        """Whether the site's own codes say what it is."""
+        code = key(text)
+        return code in self.codes or (code in self.labels and key(self.labels[code]) in self.codes)
+
     def translate(self, text: str, *, labelled: bool) -> str | None:
         """The value in the study's terms, or None if it is missing."""
         code = key(text)
@@ -50,7 +58,7 @@ class Vocabulary:
             return None
         for spelling in spellings:
             if spelling in self.codes:
-                value = self.codes[spelling]
+                value = self.exact.get(tidy(text), self.codes[spelling])
                 gap = key(value) in self._study_missing or key(value) in self._usual
                 return None if gap else value
         if self._study_missing.intersection(spellings):
@@ -101,7 +109,7 @@ def event_position(need: Need, levels: Levels) -> int:
     problem = "names no `event`" if event is None else f"has the `event` {shown(event)}"
     raise DataError(
         f"the outcome `{need.name}` has the levels {listed(levels.levels)} and {problem}. "
-        f"Name one of them as `event` under [variables.{need.name}] in the study.",
+        f"Name one of them as `event` under {section(need.name)} in the study.",
         kind="the study's event is not one of its levels",
         column=need.name,
     )

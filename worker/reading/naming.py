@@ -15,16 +15,21 @@ from fedlogit.worker.reading.spelling import (
     TRUTH_WORDS,
     fold,
     key,
+    leading_zeros,
     listed,
     looks_numeric,
     plain_number,
+    section,
     shown,
     tidy,
+    toml_string,
     truth,
 )
 from fedlogit.worker.reading.value_counts import Value, ValueCounts, pooled
 
 _PUNCTUATION = re.compile(r"[.,;:]+$|(?<=[^\W\d])[ _-]+(?=\w)")
+#: Words for no that sort after their word for yes.
+_NO = ("nein", "nee", "nej", "nei", "нет")
 _QUANTITY = re.compile(r"[<>≤≥=~$€£ ]*[+-]?[\d.,]+ ?[^\d\s]*")
 
 
@@ -34,7 +39,7 @@ def outcome_levels(need: Need, counters: Sequence[ValueCounts]) -> tuple[str, ..
         levels = levels_from_event(need, counters)
         return levels if len(levels) == 2 else None
     values = pooled(counters)
-    if all(truth(value.text) is not None and not value.label for value in values):
+    if all(map(_is_flag, counters)):
         return None
     codes = {key(value.text) for value in values}
     if codes == {"0", "1"} and not all(value.label for value in values):
@@ -50,13 +55,41 @@ def outcome_levels(need: Need, counters: Sequence[ValueCounts]) -> tuple[str, ..
             "an outcome with more than two values",
             f"is one of the outcome's values, which are {listed(sorted(groups, key=order))}; a "
             "binary outcome has two. Correct or map the others, write a comparison such as "
-            f"I({need.name} > 0), give `levels` and `event` under [variables.{need.name}] in a "
+            f"I({need.name} > 0), give `levels` and `event` under {section(need.name)} in a "
             "study file, or use the gaussian family.",
         )
     if {truth(level) for level in groups} == {0, 1}:
         return tuple(sorted(groups, key=lambda level: truth(level) or 0))
+    if typed := _typed_order(need.name, list(groups), counters):
+        return typed
     # Codes outrank their labels here, as Stata and SPSS take the higher code for the event.
-    return tuple(sorted(groups, key=lambda level: order(groups[level][0].text)))
+    return tuple(sorted(groups, key=lambda v: (fold(v) not in _NO, order(groups[v][0].text))))
+
+
+def _is_flag(counter: ValueCounts) -> bool:
+    """0/1 or yes/no in any spelling, or the 0 and -1 of Access."""
+    values = counter.values
+    access = {key(value.text) for value in values} == {"0", "-1"}
+    return all((access or truth(value.text) is not None) and not value.label for value in values)
+
+
+def _typed_order(name: str, levels: list[str], counters: Sequence[ValueCounts]) -> tuple[str, ...]:
+    """As R's glm, which takes a factor's first level for the absence of the event."""
+    found = {
+        in_order(levels, [counter]): counter.place
+        for counter in counters
+        if set(map(key, levels)) <= set(map(key, counter.order))
+    }
+    if len(found) > 1:
+        (one, here), (other, there) = found.items()
+        raise DataError(
+            f"{here.where} has its levels in the order {listed(one)}, and {there.where} in the "
+            f"order {listed(other)}, so either may be the event. Put `event = "
+            f"{toml_string(one[1])}`, or the other, under {section(name)} in a study file.",
+            kind="an outcome whose levels are in different orders",
+            column=name,
+        )
+    return next(iter(found), ())
 
 
 def predictor_levels(
@@ -97,10 +130,15 @@ def _doubts(name: str, groups: dict[str, list[Value]]) -> Iterator[str]:
         own = list({tidy(v.text): None for v in group if v.place is group[0].place})
         if len(own) > 1 and plain_number(level):
             yield f"`{name}`: {listed(own)} were taken as one level."
-        if (twin := plain.setdefault(_PUNCTUATION.sub("", fold(level)), level)) != level:
+        elif len(zeros := {leading_zeros(v.text): v.text for v in group}) > 1 and len(level) > 1:
+            yield (
+                f"`{name}`: {listed([*zeros.values()])}, which differ in leading zeros from one "
+                "file to another, were taken as one level."
+            )
+        if (twin := plain.setdefault(_PUNCTUATION.sub("", key(level)), level)) != level:
             yield (
                 f"`{name}`: {listed([twin, level])} were taken as two levels. If they are one, "
-                f"merge them with `codes` under [variables.{name}] in the data settings."
+                f"merge them with `codes` under {section(name)} in the data settings."
             )
 
 
@@ -137,10 +175,15 @@ def grouped(values: Sequence[Value]) -> dict[str, list[Value]]:
     labelled = not any(value.label is None and looks_numeric(value.text) for value in values)
     groups: dict[str, list[Value]] = {}
     spellings: dict[str, Counter[str]] = {}
+    # A file that has both 0389 and 389 shows that its zeros count.
+    own = {(id(value.place), key(value.text), leading_zeros(value.text)) for value in values}
+    zeros_count = len(own) > len({entry[:2] for entry in own})
     for value in values:
         text = (labelled and value.label) or value.text
-        groups.setdefault(key(text), []).append(value)
-        spellings.setdefault(key(text), Counter())[plain_number(text) or tidy(text)] += value.count
+        zeros = leading_zeros(text) if zeros_count else ""
+        spelling = tidy(text) if zeros else plain_number(text) or tidy(text)
+        groups.setdefault(zeros + key(text), []).append(value)
+        spellings.setdefault(zeros + key(text), Counter())[spelling] += value.count
     return {
         max(spellings[level], key=lambda text: (spellings[level][text], text)): group
         for level, group in groups.items()
@@ -165,7 +208,7 @@ def _are_words(need: Need, groups: dict[str, list[Value]], warnings: list[str]) 
         warnings.append(
             f"`{need.name}` was taken as numbers, as only some of its values have labels "
             f"({listed(list(dict.fromkeys(labels)), 4)}). List any that mean missing in `missing` "
-            f"under [variables.{need.name}]."
+            f"under {section(need.name)}."
         )
     words = [
         value
@@ -180,7 +223,7 @@ def _are_words(need: Need, groups: dict[str, list[Value]], warnings: list[str]) 
             "a number among words",
             f"is a number in a column of words such as {shown(words[0].text)}. If it is a category "
             f"too, write C({need.name}) in the formula; if not, list it in `codes` or `missing` "
-            f"under [variables.{need.name}] in the data settings.",
+            f"under {section(need.name)} in the data settings.",
         )
     return False
 

@@ -14,12 +14,14 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.spelling import GAPS, MINUS, looks_numeric
-from fedlogit.worker.reading.table import Table, as_series, is_text
+from fedlogit.worker.reading.table import Cells, Table, as_series, is_text
 
 #: Makes the error for a position in the chunk, from its kind and its advice.
 Fault = Callable[[int, str, str], DataError]
 _OTHER = {".": ",", ",": "."}
 _UNCLEAR = r"^[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}$"
+#: So many different numbers do not all have three decimals by chance.
+_SEVERAL = 10
 
 
 def _pattern(decimal: str, thousands: str | None = None) -> str:
@@ -56,10 +58,51 @@ def reads_plainly(table: Table, numeric: Collection[int], settings: DataSettings
     """The columns of a text file in which `1.234` is surely a little over one."""
     if settings.decimal_mark:
         return set(numeric) if settings.decimal_mark == "." else set()
-    if table.separator != ";" and not table.may_hold_commas:
-        return set(numeric)
-    marks = table_marks(table)
-    return set(numeric) if marks == {"."} or (not marks and table.separator != ";") else set()
+    if table.separator == ";" or table.may_hold_commas:
+        marks = table_marks(table)
+        if marks != {"."} and (marks or table.separator == ";"):
+            return set()
+    return {index for index in numeric if not _only_unclear_points(table.sample(index))}
+
+
+def _only_unclear_points(sample: Cells) -> bool:
+    text = as_series(sample).cast(pl.String)
+    pointed = text.filter(text.str.contains(".", literal=True)).str.strip_chars()
+    pointed = pointed.filter(pointed != ".")
+    return bool(len(pointed)) and bool(pointed.str.contains(_UNCLEAR).all())
+
+
+def may_group_later(table: Table, index: int, settings: DataSettings) -> bool:
+    """Whether a text file's column begins with whole numbers that come near a thousand."""
+    if table.separator is None or settings.decimal_mark:
+        return False
+    text = as_series(table.sample(index)).cast(pl.String)
+    return not text.str.contains("[0-9][.,]|[0-9]{4}").any() and bool(
+        text.str.contains("[0-9]{3}").any()
+    )
+
+
+def grouped_by_points(fractions: Floats) -> bool:
+    """Whether all could be whole numbers with a point for thousands, and most need its 3 digits."""
+    whole = np.round(fractions * 1000)
+    fitting = (np.abs(whole - fractions * 1000) < 1e-6) & (np.abs(whole) >= 1000)
+    return bool(
+        fitting.all()
+        and (np.abs(whole) < 1e6).all()
+        and (whole % 10 != 0).mean() > 0.5
+        and len(whole) >= _SEVERAL
+    )
+
+
+def ambiguous(number: str) -> tuple[str, str]:
+    """The kind of fault, and the advice."""
+    written = "," if "," in number else "."
+    return (
+        "an ambiguous number",
+        f"is ambiguous: it may be {number.replace(',', '.')} or {number.replace(written, '')}. Set "
+        f'`decimal = "{written}"` for the first or `thousands = "{written}"` for the second, in '
+        "the data settings.",
+    )
 
 
 class NumberReader:
@@ -74,19 +117,19 @@ class NumberReader:
         """A text file's chunk came already parsed, so any points in it were taken as decimal."""
         self._has_read_points |= self._table.separator is not None
 
-    def read(self, text: pl.Series, fault: Fault) -> Floats:
-        """NaN for whatever is not a finite number, or is empty."""
+    def read(self, text: pl.Series, fault: Fault, codes: Collection[str] = ()) -> Floats:
+        """NaN for whatever is not a finite number, or is empty. `codes` are no measurements."""
         if self._mark == "." and not text.str.contains("[^0-9.eE+A-Z-]").any():
             return _floats(text)
         text = _cleaned(text)
-        mark = self._mark or self._choose(text, fault)
+        mark = self._mark or self._choose(text, fault, codes)
         if not self._settings.decimal_mark and _OTHER[mark] in (found := _evidence(text)):
             raise _mixed(found[_OTHER[mark]], fault)
         valid = text.str.contains(_pattern(mark, self._settings.thousands))
         digits = text.str.replace_all(f"[{re.escape(_OTHER[mark])}{GAPS}]", "")
         return np.where(valid.fill_null(False), _floats(digits.str.replace(",", ".")), np.nan)
 
-    def _choose(self, text: pl.Series, fault: Fault) -> str:
+    def _choose(self, text: pl.Series, fault: Fault, codes: Collection[str]) -> str:
         own = _evidence(text)
         unclear = text.str.contains(_UNCLEAR).arg_true()
         if len(own) == 2:
@@ -97,20 +140,31 @@ class NumberReader:
         if "," in own and separator == "," and "." in table_marks(self._table):
             raise _mixed(own[","], fault)
         mark = next(iter(own), None) or self._from_elsewhere(text.gather(unclear))
-        if mark is None:
-            first = str(text[unclear[0]])
-            written = "," if "," in first else "."
-            raise fault(
-                unclear[0],
-                "an ambiguous number",
-                f"is ambiguous: it may be {first.replace(',', '.')} or "
-                f'{first.replace(written, "")}. Set `decimal = "{written}"` for the first or '
-                f'`thousands = "{written}"` for the second, in the data settings.',
-            )
+        if mark is None or (not own and self._may_group(text, mark, codes)):
+            raise fault(unclear[0], *ambiguous(text[unclear[0]]))
         if mark == "," and self._has_read_points:
             raise _mixed(own[","] if own else unclear[0], fault)
         self._mark = mark
         return mark
+
+    def _may_group(self, text: pl.Series, mark: str, codes: Collection[str]) -> bool:
+        """Whether the mark, which is always before three digits, may be one for thousands.
+
+        A program that writes 1.230 would write 987.000, and one that writes 987 would write 1.23.
+        """
+        marked = text.filter(
+            text.str.contains(_UNCLEAR) & text.str.contains(mark, literal=True)
+        ).unique()
+        whole = text.filter(text.str.contains("^[1-9][0-9]*$") & ~text.is_in([*codes]))
+        if not len(marked):
+            return False
+        if len(whole) and (marked.str.ends_with("0").any() or len(marked) >= 5 * _SEVERAL):
+            return True
+        if mark in table_marks(self._table):
+            return False
+        # Where the separator is a comma the decimal mark is seldom one, but tabs tell nothing.
+        unproven = self._table.separator not in (",", None) and len(marked) >= _SEVERAL
+        return unproven or bool((whole.str.len_bytes() == 3).any())
 
     def _from_elsewhere(self, unclear: pl.Series) -> str | None:
         marks, separator = table_marks(self._table), self._table.separator

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from fedlogit.common.formulas.dictionary import Need
-from fedlogit.worker.reading.spelling import key, shown, truth
+from fedlogit.worker.reading.spelling import key, section, shown, truth
 from fedlogit.worker.reading.value_counts import Value, ValueCounts, pooled
 
 # One phrase for both faults, so that the coordinator does not learn of a site without cases.
@@ -30,7 +30,7 @@ def levels_from_event(need: Need, counters: Sequence[ValueCounts]) -> tuple[str,
         return (event,)
     first, *more = others.values()
     advice = (
-        f"Give both `levels` under [variables.{need.name}] in the study, or map this site's "
+        f"Give both `levels` under {section(need.name)} in the study, or map this site's "
         "values with `codes` in the data settings."
     )
     if more:

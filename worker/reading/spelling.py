@@ -1,5 +1,6 @@
 """When two spellings mean the same name, value or number."""
 
+import json
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -8,8 +9,15 @@ from functools import lru_cache
 
 #: Folded. `None` is absent on purpose: it is a common answer to "smoking" or "medication".
 MISSING = frozenset({"", "na", "n/a", "null", "nan", ".", "?", "#n/a", "<na>", "\\n"})
-TRUTH_WORDS = {"yes": 1, "true": 1, "no": 0, "false": 0}
-TRUTH_PAIRS = (("no", "yes"), ("false", "true"), ("n", "y"), ("f", "t"), ("0", "1"))
+TRUTH_WORDS = {"yes": 1, "true": 1, "checked": 1, "no": 0, "false": 0, "unchecked": 0}
+TRUTH_PAIRS = (
+    ("no", "yes"),
+    ("false", "true"),
+    ("n", "y"),
+    ("f", "t"),
+    ("unchecked", "checked"),
+    ("0", "1"),
+)
 _TRUTH = {word: meaning for pair in TRUTH_PAIRS for meaning, word in enumerate(pair)}
 
 MINUS = "\u2212"
@@ -17,6 +25,7 @@ MINUS = "\u2212"
 GAPS = " \u00a0\u202f\u2009'\u2019"
 _PLAIN = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", re.ASCII)
 _GROUPED = re.compile(rf"[+-]?(\d{{1,3}}([.,{GAPS}]\d{{2,3}})+([.,]\d*)?|inf|infinity)", re.ASCII)
+_ZEROS = re.compile(r"0+(?=\d)")
 _UNCLEAR_COMMA = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f"))
 #: Not all of NFKC, which would read 10² as 102.
@@ -45,13 +54,19 @@ def plain_number(text: str) -> str | None:
 
 
 def looks_numeric(text: str) -> bool:
-    text = fold(text).replace(MINUS, "-")
+    text = fold(text).replace(MINUS, "-").removesuffix("%").rstrip()
     return bool(_PLAIN.fullmatch(text) or _GROUPED.fullmatch(text))
 
 
 def key(text: str) -> str:
     """Equal for all spellings of one value."""
     return plain_number(text) or fold(text)
+
+
+def leading_zeros(text: str) -> str:
+    """What `key` forgets of a code such as 0389, which may not be 389."""
+    zeros = _ZEROS.match(fold(text))
+    return zeros[0] if zeros and plain_number(text) else ""
 
 
 def truth(text: str) -> int | None:
@@ -78,6 +93,20 @@ def shown(value: object) -> str:
     """A value for a message: short, and free of characters that would drive a terminal."""
     text = "".join(c if c.isprintable() else " " for c in str(value))
     return f"`{text[:57]}...`" if len(text) > 60 else f"`{text}`"
+
+
+def toml_string(text: str) -> str:
+    escaped = json.dumps(text, ensure_ascii=False)
+    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped)
+
+
+def toml_key(name: str) -> str:
+    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else toml_string(name)
+
+
+def section(name: str) -> str:
+    """A variable's heading in a study or the data settings, fit to be pasted."""
+    return f"[variables.{toml_key(name)}]"
 
 
 def listed(values: Sequence[object], most: int = 12) -> str:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import find_name, fold, listed, plain_number, shown
+from fedlogit.worker.reading.spelling import find_name, fold, listed, plain_number, section, shown
 
 BATCH_ROWS = 2**18
 SAMPLE_ROWS = 1000
@@ -123,7 +123,7 @@ class Table(ABC):
         raise DataError(
             f"{self.title} has no column {shown(local)}.{guess} Its columns are "
             f"{listed(self.names, 30)}. If it has another name here, give that as `column` under "
-            f"[variables.{name}] in the data settings; if those are not the column names, set "
+            f"{section(name)} in the data settings; if those are not the column names, set "
             f"`header_row` or `separator`.{self.encoding_note()}",
             kind="no such column",
             column=name,

@@ -8,8 +8,8 @@ import polars as pl
 
 from fedlogit.common.base.limits import MAX_LEVELS
 from fedlogit.common.formulas.dictionary import Need
-from fedlogit.worker.reading.coding import Place
 from fedlogit.worker.reading.levels import Vocabulary
+from fedlogit.worker.reading.place import Place
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.spelling import key
 from fedlogit.worker.reading.table import Chunk, as_series, distinct
@@ -33,7 +33,7 @@ class Value:
 class ValueCounts:
     def __init__(self, place: Place, need: Need, settings: DataSettings) -> None:
         self.place = place
-        self._words = Vocabulary(need, settings, place.table.labels.get(place.index, {}))
+        self._words = Vocabulary(need, settings, place.labels)
         self._values: dict[str, Value | None] = {}
         #: The order that the data's own type gives to the levels.
         self.order: list[str] = []
