@@ -71,6 +71,10 @@ class CoordinatorLogic:
                     record.state = "cancelled"
                     self._end(turn, record)
             return
+        if command.action == "holders":
+            if isinstance(run := self._runs.get(command.detail["run"]), ExplorerRun):
+                run.replace_holders(turn, command.detail["holders"])
+            return
         record = StudyRecord(**command.detail, submitted=turn.now)
         try:
             check_name_is_free(turn, command.study, replacing=record.evaluates is not None)

@@ -8,7 +8,7 @@ from fedlogit.common.disclosure.guard import GUARD
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.studies.features import offered
 from fedlogit.common.wire.messages import KNOWS_ABOUT, About, Hello, SiteStatus
-from fedlogit.coordinator.records import StudyRecord, latest_hello
+from fedlogit.coordinator.records import latest_hello
 
 
 def site_about(state: State, site: str) -> About | None:
@@ -66,12 +66,14 @@ def upgrade_notice(state: State, sites: Sequence[str], features: Set[str]) -> st
     )
 
 
-def unable_status(state: State, site: str, record: StudyRecord, serial: int) -> SiteStatus | None:
+def unable_status(
+    state: State, site: str, run: str, features: Set[str], serial: int
+) -> SiteStatus | None:
     """What a site would answer to a bulletin that it cannot read."""
     if site_about(state, site) is None:
         return None
-    reason = f"it {_must_upgrade(state, [site], record.features)}"
-    return SiteStatus(run=record.run, number=0, serial=serial, state="waiting", reason=reason)
+    reason = f"it {_must_upgrade(state, [site], features)}"
+    return SiteStatus(run=run, number=0, serial=serial, state="waiting", reason=reason)
 
 
 def _must_upgrade(state: State, sites: Sequence[str], features: Set[str]) -> str:

@@ -20,6 +20,7 @@ from fedlogit.common.wire.messages import (
     run_of,
 )
 from fedlogit.worker.disclosure.gate import Fault, Gate, site_studies
+from fedlogit.worker.explorer.holdback import confirm
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
 from fedlogit.worker.introduction import hears_about, introduce, note_coordinator
@@ -93,7 +94,7 @@ class SiteLogic:
 
     def command(self, turn: Turn, command: Command) -> None:
         for site_study in site_studies(turn):
-            if site_study.run == command.detail["run"]:
+            if site_study.run == command.detail["run"] and not confirm(turn, command):
                 decision = _DECISIONS[command.action]
                 changed = site_study.model_copy(update={"approval": decision})
                 turn.put(f"study/{site_study.run}", changed)

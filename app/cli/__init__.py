@@ -21,6 +21,7 @@ _MODULES: tuple[str, ...] = (
     "setup",
     "running",
     "studies",
+    "explorer",
 )
 
 

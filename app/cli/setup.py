@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from fedlogit.cli.explorer import Yes, warn_of_revocation
 from fedlogit.cli.homes import CoordinatorHome, print_next
 
 if TYPE_CHECKING:
@@ -122,13 +123,16 @@ def pin(
 
 
 def revoke(
-    path: CoordinatorHome, site: Annotated[str, typer.Argument(help="The site's name.")]
+    path: CoordinatorHome,
+    site: Annotated[str, typer.Argument(help="The site's name.")],
+    yes: Yes = False,
 ) -> None:
     """Coordinator: take a site off the roster. Its name cannot be used again."""
     from fedlogit.federation.enrolment import admission
     from fedlogit.federation.home import Home
 
     home = Home.open(path, "coordinator")
+    warn_of_revocation(path, site, yes)
     admission.revoke(home, site)
     print(f"Revoked {site}. It can reach the broker until the broker has its new files.")
     _announce(home, home.roster().sites)

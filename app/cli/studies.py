@@ -97,7 +97,7 @@ def _decide(home: Path, name: str, action: Literal["approve", "reject", "withdra
 
 
 def approve(home: SiteHome, study: Name) -> None:
-    """Site: let a study that awaits approval go ahead."""
+    """Site: let a study that awaits approval go ahead, or confirm a large loss of rows."""
     _decide(home, study, "approve")
 
 
@@ -109,6 +109,8 @@ def reject(home: SiteHome, study: Name) -> None:
 def withdraw(home: SiteHome, study: Name) -> None:
     """Site: leave a study, and take this site's rows out of an EXPLORER model."""
     _decide(home, study, "withdraw")
+    if open_home(home, "site").policy().guards:
+        say("If taking rows out of a model would show a patient, they wait: see `fedlogit status`.")
 
 
 def audit(

@@ -200,6 +200,25 @@ def freshness(found: StudyResult) -> Table | None:
     )
 
 
+def calibration_over_time(found: StudyResult, *, last: int = 0) -> Table | None:
+    if not (found.posterior and (periods := found.posterior.calibration[-last:])):
+        return None
+    drift = found.posterior.drift_since
+    return Table(
+        [
+            Column("From", [moment(each.start) for each in periods], numeric=False),
+            Column("To", [moment(each.end) for each in periods], numeric=False),
+            Column("Patients", [count(each.n) for each in periods]),
+            Column("Events", [count(each.observed) for each in periods]),
+            Column("Expected", [fixed(each.expected, 1) for each in periods]),
+            Column("Ratio", [fixed(each.observed_over_expected, 2) for each in periods]),
+            Column("95% CI", [span(fixed(p.conf_low, 2), fixed(p.conf_high, 2)) for p in periods]),
+        ],
+        "New patients, against the model from before they came",
+        f"Drift was first seen at {moment(drift)}." if drift else "No drift has been seen.",
+    )
+
+
 def moment(time: str | None) -> str:
     return time[:16].replace("T", " ") if time else "never"
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fedlogit.common.base.spelling import printable
-from fedlogit.common.studies.results import Evaluation, StudyResult
+from fedlogit.common.studies.results import CalibrationPeriod, Evaluation, StudyResult
 from fedlogit.report.content import SCORES
 from fedlogit.report.svg import drawing, inline
 from fedlogit.report.terms import Terms
@@ -26,6 +26,8 @@ def figures(found: StudyResult, terms: Terms) -> dict[str, list[Markup]]:
         if detail := found.evaluation:
             drawn["roc"] = [_roc(detail, found.auc)] if detail.roc else []
             drawn["calibration"] = [_calibration(detail)] if detail.calibration else []
+        if found.posterior and len(found.posterior.calibration) > 1:
+            drawn["drift"] = [_drift(found.posterior.calibration)]
         if found.selection and len(found.selection.path) > 1:
             drawn["selection"] = [_selection(found)]
     return drawn
@@ -71,6 +73,19 @@ def _calibration(detail: Evaluation) -> Markup:
     axes.plot(predicted, observed, "o", color=_BLUE, markersize=4, clip_on=False)
     axes.legend(loc="best")
     return inline(figure, "calibration", "Calibration plot")
+
+
+def _drift(periods: list[CalibrationPeriod]) -> Markup:
+    figure = Figure((7, 2.2))
+    axes = figure.subplots()
+    sizes = np.array([each.n for each in periods])
+    ratios = [(each.observed_over_expected, each.conf_low, each.conf_high) for each in periods]
+    middles, (ratio, low, high) = sizes.cumsum() - sizes / 2, np.array(ratios, float).T
+    axes.axhline(1, linestyle="--", color=_GREY, linewidth=0.8)
+    axes.vlines(middles, low, high, color=_BLUE, linewidth=0.9)
+    axes.plot(middles, ratio, "o", color=_BLUE, markersize=4)
+    axes.set(xlabel="New patients, in order of arrival", ylabel="Observed / expected events")
+    return inline(figure, "drift", "Calibration over time")
 
 
 def _selection(found: StudyResult) -> Markup:

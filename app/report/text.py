@@ -21,6 +21,7 @@ def summary(found: StudyResult, *, warnings: bool) -> str:
         _table(content.comparison(found)),
         _pairs(content.fit_statistics(found)),
         _table(content.freshness(found)),
+        _table(content.calibration_over_time(found, last=6)),
         _pairs(content.performance(found)),
         [f"Warning: {printable(warning)}" for warning in found.warnings if warnings],
     ]

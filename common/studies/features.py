@@ -16,6 +16,8 @@ from fedlogit.common.studies.study import Study
 _NAMED: dict[str, Callable[[Study], object]] = {
     "disclosure control": lambda _: False,  # a site's policy asks for it, and no study
     "R's formula functions": lambda study: _beyond_released_notation(study),
+    "calibration over time": lambda _: False,
+    "new key holders": lambda _: False,
 }
 
 

@@ -121,12 +121,29 @@ class Freshness(Record):
     last_seen: str | None
 
 
+class CalibrationPeriod(Record):
+    """New patients, and the events that the model from before they came expected of them."""
+
+    #: When the first and the last of them entered the model.
+    start: str
+    end: str
+    n: int
+    observed: int
+    expected: float
+    observed_over_expected: float | None
+    conf_low: float | None
+    conf_high: float | None
+
+
 class Posterior(Record):
     version: int
     settled: bool
     prior: str
     sites: list[Freshness]
     history: list[Version]
+    calibration: list[CalibrationPeriod] = []
+    #: Since when the calibration has been seen to drift, if it has.
+    drift_since: str | None = None
 
 
 class ExtensionSummary(Record):

@@ -74,6 +74,24 @@ class Keyring:
         signature = self._identity.signing_key.sign(_signed_part(header, ciphertext))
         return pack([PROTOCOL_VERSION, header, ciphertext, signature])
 
+    def sign(self, statement: list[object]) -> bytes:
+        """For a statement that any party may be shown. It can pass for no envelope's signature."""
+        return self._identity.signing_key.sign(self._stated(statement))
+
+    def signed(self, party: str, statement: list[object], signature: bytes) -> bool:
+        """True also if the party has been revoked since."""
+        if (member := self.roster.members.get(party)) is None:
+            return False
+        signer = Ed25519PublicKey.from_public_bytes(bytes.fromhex(member.signing))
+        try:
+            signer.verify(signature, self._stated(statement))
+        except InvalidSignature:
+            return False
+        return True
+
+    def _stated(self, statement: list[object]) -> bytes:
+        return pack(["fedlogit statement", PROTOCOL_VERSION, self.roster.federation, statement])
+
     def open(self, envelope: bytes, purpose: Purpose = "message") -> Opened:
         """Raises MessageError, whose text repeats nothing that an outsider chose."""
         if len(envelope) > MAX_MESSAGE_BYTES:

@@ -13,7 +13,7 @@ import numpy as np
 from pydantic import Field
 
 from fedlogit.common.base.limits import MAX_TERMS
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.schema import Record, added
 from fedlogit.common.wire.envelope import derive
 from fedlogit.common.wire.ring import STANDARD, WIDE, Element
 
@@ -101,3 +101,5 @@ class Escrow(Record):
     sizes: Sizes
     #: In the order of `seeds_of`.
     seeds: tuple[bytes, ...]
+    #: How many times the study's key holders have been replaced.
+    term: int = added(0)

@@ -11,6 +11,7 @@ from fedlogit.common.disclosure.rules import Pooled, Rules
 from fedlogit.common.errors import FedlogitError, MessageError
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.handover import Consent, Handover
 from fedlogit.common.wire.packing import digest, unpack
 from fedlogit.common.wire.ring import STANDARD, WIDE
 
@@ -186,6 +187,11 @@ class Bulletin(Record):
     batch: Batch | None = None
     #: The batch that needs an upload from the recipient, news or not.
     refresh: int | None = None
+    #: Every change of the key holders so far, and the one that they are asked to sign.
+    handovers: tuple[Handover, ...] = added(())
+    proposal: Handover | None = added(None)
+    #: Score new patients with this posterior before learning from them.
+    scoring: bool = added(False)
 
 
 class Upload(Record):
@@ -201,6 +207,8 @@ class Upload(Record):
     masked: bytes
     escrows: dict[str, bytes]
     rules: Rules
+    #: Of the key holders that its pad is in escrow with.
+    term: int = added(0)
 
 
 class Share(Record):
@@ -228,6 +236,7 @@ class SiteStatus(Record):
     notes: tuple[Remark, ...] = ()
     #: From a key holder: the sites whose keys it has pinned.
     peers: tuple[str, ...] | None = None
+    consent: Consent | None = added(None)
 
 
 Message = (

@@ -45,6 +45,12 @@ class Batches:
     def withdraws(self, site: str) -> bool:
         return site in self.pending and self.pending[site].withdrawal
 
+    def hand_over(self, turn: Turn, holders: Sequence[str]) -> None:
+        """What waits is in escrow with the old holders. Its sites send it again."""
+        self._holders = holders
+        for site in list(self.pending):
+            self.discard(turn, site)
+
     def add(self, turn: Turn, site: str, upload: Upload) -> None:
         if upload.refresh not in (None, self.number + 1):
             return  # it came too late to help, and has nothing in it

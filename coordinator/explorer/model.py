@@ -19,7 +19,9 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.escrow import Contribution, Sizes
 from fedlogit.common.wire.messages import Gaussian, Stage
 from fedlogit.common.wire.ring import STANDARD, WIDE
+from fedlogit.common.wire.scores import split_scores
 from fedlogit.coordinator.diagnosis import check_profile
+from fedlogit.coordinator.explorer.drift import Drift
 from fedlogit.coordinator.explorer.posterior import posterior_result
 from fedlogit.coordinator.records import read_result, save_result
 
@@ -40,6 +42,7 @@ class _Stored(BaseModel):
     #: Why the total gives no basis, or no posterior.
     obstacle: str = ""
     bad_input: bool = False
+    drift: Drift = Drift()
 
 
 class RunningModel:
@@ -71,6 +74,8 @@ class RunningModel:
     ) -> None:
         """`sites` are those that have rows in the total, with this change."""
         now, study, design = self.now, self._study, self._design
+        change, scores = split_scores(change)
+        now.drift.add(scores, timestamp(turn.now))
         total = change + Contribution.load(now.total, self.sizes) if now.total else change
         now.total, now.posterior, now.obstacle = total.dump(), None, ""
         turn.put(self._key, now)
@@ -110,8 +115,8 @@ class RunningModel:
         study, version = self._study, self.now.version + 1
         natural, result = posterior_result(
             study, self._design, profile, basis, STANDARD.decode(total.factor[:-1]),
-            version=version, time=timestamp(turn.now), min_cell=rules.min_cell,
-            earlier=self._result,
+            version=version, time=timestamp(turn.now), rules=rules,
+            earlier=self._result, drift=self.now.drift,
         )  # fmt: skip
         self.now.version, self.now.posterior = version, Gaussian(version=version, natural=natural)
         self._result = result.model_copy(update={"exchanges": exchanges})

@@ -4,6 +4,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import listed
+from fedlogit.common.disclosure.rules import Rules
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.stats import ep
 from fedlogit.common.stats.basis import Basis
@@ -11,6 +12,7 @@ from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import Posterior, StudyResult, Version
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.diagnosis import aliasing, check_rank
+from fedlogit.coordinator.explorer.drift import Drift
 from fedlogit.coordinator.results import coefficient_table, make_result
 
 # The usual "weak" SDs of 2.5 or 10 move the estimate for a skewed marker by several SEs.
@@ -18,6 +20,7 @@ DEFAULT_PRIOR_SD = 1000.0
 _HISTORY = 100
 
 SHARED = "Masked changes in each site's Gaussian factor, opened only as sums over several sites."
+SCORED = "With each batch of new patients, under the same mask: their observed and expected events."
 
 
 def prior_precision(study: Study, design: Design, profile: Profile, basis: Basis) -> Floats:
@@ -76,8 +79,9 @@ def posterior_result(
     *,
     version: int,
     time: str,
-    min_cell: int,
+    rules: Rules,
     earlier: StudyResult | None,
+    drift: Drift,
 ) -> tuple[Floats, StudyResult]:
     """The posterior in natural form, and its result as yet without the sites' freshness."""
     if not study.prior_variance:
@@ -99,17 +103,19 @@ def posterior_result(
         if study.prior_variance
         else f"normal with SD {DEFAULT_PRIOR_SD:g} on standardised predictors"
     )
+    held = _prior_warnings(study, design, basis, prior, factor, moments.covariance)
     return natural, make_result(
-        study, design, profile, {}, min_cell,
+        study, design, profile, {}, rules.min_cell,
         method="explorer",
         converged=False,
         rounds=version,
         coefficients=coefficient_table(design.names, estimates, covariance, "binomial"),
         covariance=covariance.tolist(),
-        warnings=_prior_warnings(study, design, basis, prior, factor, moments.covariance),
-        shared=[SHARED],
+        warnings=[*drift.warnings(), *held],
+        shared=[SHARED, SCORED] if drift.periods else [SHARED],
         posterior=Posterior(
             version=version, settled=False, prior=described, sites=[],
             history=_thinned([*history, entry]),
+            calibration=drift.table(rules.min_group), drift_since=drift.since,
         ),
     )  # fmt: skip

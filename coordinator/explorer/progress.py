@@ -6,6 +6,7 @@ from fedlogit.common.disclosure.rules import Rules
 from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.coordinator.explorer.batches import Batches
+from fedlogit.coordinator.explorer.holders import KeyHolders
 from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.sites import SiteState, Timeouts
 from fedlogit.coordinator.records import StudyRecord, Wait
@@ -23,6 +24,7 @@ class Progress:
     states: dict[str, SiteState]
     model: RunningModel
     batches: Batches
+    holders: KeyHolders
     rules: Rules
     timeouts: Timeouts
     now: float
@@ -37,7 +39,7 @@ class Progress:
         record.warnings = self._warnings(record)
         record.stage, record.waiting = self._stage()
         record.state, record.error = "running", None
-        if obstacle := self._obstacle():
+        if obstacle := self._obstacle(record.guarded):
             record.state = "blocked"
             record.set_error(obstacle)
         elif self._settled():
@@ -50,7 +52,7 @@ class Progress:
 
     def _quiet(self) -> bool:
         """No site that is here has anything under way."""
-        if self.batches.closed or self.batches.has_news:
+        if self.batches.closed or self.batches.has_news or self.holders.successors:
             return False
         return not any(
             not peer.answered or (peer.state == "active" and not peer.agrees(self.model.version))
@@ -63,7 +65,7 @@ class Progress:
         agreeing = sum(peer.agrees(version) for peer in self.states.values())
         return bool(version) and self._quiet() and agreeing >= self.rules.min_sites
 
-    def _obstacle(self) -> FedlogitError | None:
+    def _obstacle(self, guarded: bool) -> FedlogitError | None:
         out = {n: s for n, s in self.states.items() if s.out}
         willing = len(self.states) - len(out)
         if willing < self.rules.min_sites and (out or self.batches.pending):
@@ -72,6 +74,12 @@ class Progress:
             reasons = [f"site {site}: {why.get(site) or peer.state}" for site, peer in out.items()]
             error = InputError if any(s.bad_input for s in standings.values()) else FedlogitError
             return error("; ".join(reasons) or "refused by policy rule min_sites: too few sites")
+        now = self.model.now
+        if guarded and now.total is None and (gone := [n for n in now.counted if n in out]):
+            return FedlogitError(
+                f"site {', '.join(gone)} has left the start ({out[gone[0]].state}), and to go on "
+                "without it would show its own totals"
+            )
         all_in = all(s.updated is not None for n, s in self.states.items() if n not in out)
         if self.model.now.obstacle and all_in and self._quiet():
             return self.model.obstacle()
@@ -93,6 +101,8 @@ class Progress:
                 standing = self.states[site].standing
                 reason = (standing.reason if standing else "") or "key holder"
                 waiting[site] = Wait(since=batches.closed.since, reason=reason)
+        elif successors := self.holders.successors:
+            stage += f"; waiting for key holders to hand over to {', '.join(successors)}"
         elif batches.has_news:
             stage += f"; uploads from {', '.join(batches.pending)} are waiting for more sites"
         return stage, waiting
@@ -106,6 +116,11 @@ class Progress:
             elif each.state in _REMARKS:
                 found.append(f"Site {each.site} {_REMARKS[each.state]}.")
             found += [f"Site {each.site} {note}." for note in (standing.notes if standing else ())]
+        if (revoked := self.holders.revoked) and not self.holders.successors:
+            found.append(
+                f"Key holder {', '.join(revoked)} was revoked: name others with "
+                "`fedlogit key-holders`."
+            )
         if self.model.now.obstacle and self.model.now.version:
             found.append(f"A newer version is withheld: {self.model.now.obstacle}.")
         return found

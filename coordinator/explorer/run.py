@@ -12,10 +12,13 @@ from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.features import for_sites
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.envelope import Keyring
-from fedlogit.common.wire.escrow import Contribution, choose_holders, threshold
+from fedlogit.common.wire.escrow import Contribution, threshold
+from fedlogit.common.wire.handover import HANDOVER, Handover
 from fedlogit.common.wire.identity import Roster
 from fedlogit.common.wire.messages import Bulletin, Hello, Message, Share, SiteStatus, Upload
+from fedlogit.common.wire.scores import SCORES
 from fedlogit.coordinator.explorer.batches import Batches
+from fedlogit.coordinator.explorer.holders import KeyHolders
 from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.progress import Progress
 from fedlogit.coordinator.explorer.sites import SiteState, Timeouts
@@ -33,16 +36,14 @@ class ExplorerRun:
 
     def __init__(self, turn: Turn, record: StudyRecord, keys: Keyring, timeouts: Timeouts) -> None:
         self.record = record
-        self._features = record.features
         self._keys, self._timeouts = keys, timeouts
         self._roster: Roster | None = None
         self._looked_at = -math.inf
+        self._scoring = math.nan, False
         self._key = key = f"run/{record.run}"
-        if turn.get(f"{key}/holders") is None:
-            turn.put(f"{key}/holders", record.study.key_holders or choose_holders(record.sites))
-        self._holders = tuple(turn.get(f"{key}/holders"))
+        self._holders = KeyHolders(turn, record, keys)
         self._model = RunningModel(turn, f"{key}/model", record.study)
-        self._batches = Batches(turn, f"{key}/batches", self._holders)
+        self._batches = Batches(turn, f"{key}/batches", self._holders.names)
         self._sites = {site: self._site_state(turn, site) for site in record.sites}
 
     def receive(self, turn: Turn, site: str, message: Message) -> None:
@@ -60,9 +61,9 @@ class ExplorerRun:
         elif message.number > peer.received:
             if message.after > peer.included:
                 self._send_bulletin(turn, site)  # which shows the site that we were restored
-            elif message.phase == self._model.now.phase:
+            elif (message.phase, message.term) == (self._model.now.phase, self._holders.term):
                 Contribution.load(message.masked, self._model.sizes)
-                if set(message.escrows) != set(self._holders):
+                if set(message.escrows) != set(self._holders.names):
                     raise MessageError("its pad is not in escrow with the study's key holders")
                 self._batches.add(turn, site, message)
             peer.received, peer.rules = message.number, message.rules
@@ -80,20 +81,32 @@ class ExplorerRun:
                 pass
             self._send_bulletin(turn, site)
 
+    def replace_holders(self, turn: Turn, successors: list[str]) -> None:
+        self._holders.propose(turn, successors)
+        self._looked_at = -math.inf
+
     def work(self, turn: Turn) -> bool:
         self._follow_roster(turn)
-        if 0 <= turn.now - self._looked_at < _LOOK_SECONDS:
+        if turn.steady - self._looked_at < _LOOK_SECONDS:
             return False
+        for site, peer in self._sites.items():
+            peer.absent = turn.absent(site)
         advanced = self._advance(turn)
         for site in self._unrevoked():
             peer = self._sites[site]
             if peer.answered and peer.told != self._contents(site):
                 self._send_bulletin(turn, site)
         progress = Progress(
-            self._sites, self._model, self._batches, self._rules(), self._timeouts, turn.now
+            self._sites,
+            self._model,
+            self._batches,
+            self._holders,
+            self._rules(),
+            self._timeouts,
+            turn.now,
         )
         progress.update(turn, self.record)
-        self._looked_at = -math.inf if advanced else turn.now
+        self._looked_at = -math.inf if advanced else turn.steady
         return advanced
 
     def _site_state(self, turn: Turn, site: str) -> SiteState:
@@ -119,8 +132,7 @@ class ExplorerRun:
             self._sites[site].revoked = True
             if not self._batches.withdraws(site):
                 self._batches.discard(turn, site)
-        if len(set(self._holders) & set(sites)) < threshold(self._holders):
-            raise FedlogitError("too many of the key holders were revoked; submit a new study")
+        self._holders.check_roster()
 
     def _rules(self) -> Rules:
         """The strictest among the sites that have uploaded."""
@@ -129,7 +141,23 @@ class ExplorerRun:
         )
 
     def _advance(self, turn: Turn) -> bool:
-        return self._open_batch(turn) or self._close_batch(turn)
+        return self._open_batch(turn) or self._close_batch(turn) or self._hand_over(turn)
+
+    def _proposal(self) -> Handover | None:
+        """The holders are asked to step down only once they have no batch left to open."""
+        return None if self._batches.closed else self._holders.proposal
+
+    def _hand_over(self, turn: Turn) -> bool:
+        # A revoked site cannot send its withdrawal again, so the old holders must open it.
+        if not any(self._sites[site].revoked for site in self._batches.pending):
+            self._holders.replace_revoked(turn)
+        if self._proposal() is None:
+            return False
+        standings = (self._sites[holder].standing for holder in self._holders.names)
+        if not self._holders.hand_over(turn, [s.consent for s in standings if s and s.consent]):
+            return False
+        self._batches.hand_over(turn, self._holders.names)
+        return True
 
     def _open_batch(self, turn: Turn) -> bool:
         model = self._model
@@ -161,7 +189,7 @@ class ExplorerRun:
 
     def _close_batch(self, turn: Turn) -> bool:
         batches, model = self._batches, self._model
-        if batches.closed or not batches.pending:
+        if batches.closed or not batches.pending or self._proposal():
             return False
         for site in list(batches.pending):
             if self._sites[site].state == "withdrawn" and self._sites[site].updated is None:
@@ -174,7 +202,8 @@ class ExplorerRun:
             self._check_withdrawals(sites)
         # A site's profile is the same in each phase, so totals over different sites would show it.
         elif missing := set(model.now.counted or self._sites) - set(sites):
-            if self._start_waits_for(missing, sites, turn.now):
+            guarded = self.record.guarded and model.now.counted
+            if guarded or self._start_waits_for(missing, sites, turn.now):
                 return False
             if model.now.counted:  # without them, the pooled rules may no longer hold
                 if model.now.phase >= _MAX_PHASES:
@@ -222,9 +251,9 @@ class ExplorerRun:
 
     def _known_to_holders(self, site: str) -> bool:
         """A holder can check an upload only from a site whose keys it has pinned."""
-        standings = [self._sites[holder].standing for holder in self._holders]
+        standings = [self._sites[holder].standing for holder in self._holders.names]
         knowing = sum(s is None or s.peers is None or site in s.peers for s in standings)
-        return knowing >= threshold(self._holders)
+        return knowing >= threshold(self._holders.names)
 
     def _refresh(self, site: str) -> int | None:
         batches, peer = self._batches, self._sites[site]
@@ -243,20 +272,28 @@ class ExplorerRun:
             batch,
             self._refresh(site),
             len(self._sites),
+            *self._holders.news(site, self._proposal()),
         )
+
+    def _all_can_score(self, turn: Turn) -> bool:
+        if self._scoring[0] != turn.now:  # once for all of a turn's bulletins
+            self._scoring = turn.now, not any(lacks(turn, s, {SCORES}) for s in self._unrevoked())
+        return self._scoring[1]
 
     def _send_bulletin(self, turn: Turn, site: str) -> None:
         peer, now = self._sites[site], self._model.now
         peer.serial, peer.sent_at = turn.next_number("bulletin"), turn.now
         peer.told = self._contents(site)
         self._save(turn, site)
-        if lacks(turn, site, self._features):  # it counts as absent until it has said that it can
-            peer.standing = unable_status(turn, site, self.record, peer.serial)
+        holders, proposal = self._holders, self._proposal()
+        needed = self.record.features | ({HANDOVER} if holders.term else set())
+        if lacks(turn, site, needed):  # it counts as absent until it has said that it can
+            peer.standing = unable_status(turn, site, self.record.run, needed, peer.serial)
             return
         bulletin = Bulletin(
             run=self.record.run,
             study=for_sites(self.record.study),
-            holders=self._holders,
+            holders=holders.names,
             serial=peer.serial,
             hello=peer.hello,
             received=peer.received,
@@ -270,6 +307,9 @@ class ExplorerRun:
             posterior=now.posterior,
             batch=self._batches.request(turn, site) if self._batches.owes(site) else None,
             refresh=self._refresh(site),
+            handovers=holders.handovers,
+            proposal=proposal if site in holders.names else None,
+            scoring=bool(now.posterior) and self._all_can_score(turn),
         )
         turn.send(site, bulletin)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from fedlogit.common.disclosure.rules import Rules
 from fedlogit.common.runtime.audit import timestamp
@@ -33,6 +33,8 @@ class SiteState(BaseModel):
     arrived: float = 0.0
     revoked: bool = False
     last_seen: float | None = None
+    #: Its signs of life have stopped.
+    absent: bool = Field(False, exclude=True)
     standing: SiteStatus | None = None
     rules: Rules | None = None
     received: int = 0
@@ -56,7 +58,8 @@ class SiteState(BaseModel):
         return self.standing.serial == self.serial and self.state != "working"
 
     def awaited(self, now: float, seconds: float) -> bool:
-        return not self.answered and now - self.sent_at < seconds
+        """After the clock has stepped back, a time in the future counts as long past."""
+        return not (self.answered or self.absent) and 0 <= now - self.sent_at < seconds
 
     def present(self, now: float, timeouts: Timeouts) -> bool:
         busy = self.standing is not None and self.standing.serial == self.serial
@@ -64,7 +67,9 @@ class SiteState(BaseModel):
 
     def has_waited(self, since: float, now: float, timeouts: Timeouts) -> bool:
         """Long enough for the other sites to have come: for a visitor, until its next visit."""
-        return self.arrived >= since if self.leaving else now - since >= timeouts.settle
+        if self.leaving:
+            return self.arrived >= since or now < since
+        return not 0 <= now - since < timeouts.settle
 
     def agrees(self, version: int) -> bool:
         return self.standing is not None and self.standing.settled == version
@@ -76,6 +81,8 @@ class SiteState(BaseModel):
             state = self.state
         elif self.updated is None:
             state = "not joined"
+        elif self.absent:
+            state = "away"
         else:
             state = "current" if self.agrees(version) else "updating" if present else "away"
         times = {"updated": self.updated, "last_seen": self.last_seen}

@@ -2,7 +2,7 @@
 
 import logging
 import traceback
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -20,7 +20,6 @@ from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.envelope import Keyring
-from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.worker.disclosure.policy import Policy, methods
 from fedlogit.worker.reading.source import NotReadyError, Source
 
@@ -93,16 +92,11 @@ class Gate:
         if not set(sites) <= set(self.keys.roster.sites):
             raise WaitError("the site has not pinned a roster with all of the study's sites")
 
-    def check_holders(self, holders: Sequence[str]) -> None:
-        """Seeds go to a revoked holder as to any other, since a minority can open nothing."""
-        if len(set(holders)) < len(holders) or COORDINATOR in holders:
-            raise FedlogitError("the list of key holders is malformed")
-        if len(holders) < min(self.policy.min_sites, 2):
-            raise PolicyError(
-                "min_sites",
-                "one key holder alone could open any upload; submit with more sites",
-            )
-        self.check_roster(name for name in holders if name not in self.keys.roster.members)
+    def ask_again(self, turn: Turn, run: str) -> None:
+        """The study is no longer quite the one that a person approved."""
+        site_study = SiteStudy.model_validate(turn.get(f"study/{run}"))
+        if site_study.approval == "approved" and self.policy.require_approval:
+            turn.put(f"study/{run}", site_study.model_copy(update={"approval": "not given"}))
 
     def fault(self, error: Exception, *, quiet: bool = False) -> Fault:
         """Only errors whose text we wrote without data are passed on."""

@@ -1,7 +1,5 @@
 """Decides what a site's contribution to an EXPLORER study should now be."""
 
-import logging
-
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
@@ -14,13 +12,14 @@ from fedlogit.common.studies.profile import product_sums
 from fedlogit.common.wire.escrow import Contribution
 from fedlogit.common.wire.messages import Bulletin
 from fedlogit.common.wire.ring import STANDARD
+from fedlogit.common.wire.scores import Scores
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.explorer import factors
+from fedlogit.worker.explorer.holdback import Holdback
 from fedlogit.worker.explorer.ledger import Ledger
+from fedlogit.worker.explorer.scoring import score
 from fedlogit.worker.explorer.segment import Segment
 from fedlogit.worker.sums.rows import loss_notes
-
-log = logging.getLogger(__name__)
 
 #: A change that would move the posterior by less than this many SDs is not worth an upload.
 TOLERANCE = 1e-6
@@ -29,16 +28,17 @@ LARGE = 2**21
 
 
 class Learner:
-    def __init__(self, turn: Turn, gate: Gate, bulletin: Bulletin) -> None:
-        self._gate = gate
-        self._name = bulletin.study.name
+    def __init__(self, turn: Turn, gate: Gate, bulletin: Bulletin, holdback: Holdback) -> None:
+        self._gate, self._holdback = gate, holdback
         self.ledger = Ledger(turn, bulletin.run, bulletin.study)
-        self._begun = bool(self.ledger.segments)
+        #: Whether the ledger has rows, and whether any upload has counted them.
+        self._begun = self._shown = bool(self.ledger.segments)
         self._source, self._generation = gate.source, 0
         self._stamps: dict[str, str] | None = None
         self._fault: Exception | None = None
         #: None, or the segments with new rows that no contribution has counted yet.
         self._news: list[Segment] | None = None
+        self._scores = Scores()
         self._pace, self._last_effect = 1.0, np.zeros(0)
 
     @property
@@ -53,8 +53,8 @@ class Learner:
     def large(self) -> bool:
         return sum(len(each.rows.x) * each.rows.n for each in self.ledger.segments) >= LARGE
 
-    def watch(self, may_apply: bool) -> bool:
-        """Look at the source, and take in its changes if there are enough. True if it did.
+    def watch(self, turn: Turn, bulletin: Bulletin, may_apply: bool) -> bool:
+        """Look at the source, and take in its changes if they may be shown. True if it did.
 
         Raises the source's fault for as long as that lasts, without reading it again.
         """
@@ -63,29 +63,44 @@ class Learner:
         if source is not self._source:  # with other settings, the same file holds other rows
             self._source, self._generation = source, self._generation + 1
         stamps = {name: f"{self._generation}/{stamp}" for name, stamp in source.parts().items()}
-        if stamps != self._stamps:
-            self._stamps, self._fault, before = None, None, ledger.held_back
+        unseen = stamps != self._stamps
+        if unseen:
+            self._stamps, self._fault = None, None
             try:
                 ledger.scan(source, stamps)
             except DataError as error:
                 self._fault = error
             self._stamps = stamps
-            if self._begun and before != ledger.held_back < policy.min_new_rows:
-                log.info("study %s: holding back %d changed rows", self._name, ledger.held_back)
         if self._fault:
             raise self._fault.with_traceback(None)
-        if not may_apply or (self._begun and ledger.held_back < policy.min_new_rows):
+        if self._shown:
+            if not self._holdback.passes(turn, ledger.change):
+                return False
+        elif self._begun and not (unseen or ledger.change):
             return False
-        policy.check_rows(ledger.n_after_changes)
+        if not may_apply:
+            return False
+        policy.check_rows(ledger.change.after if ledger.change else ledger.n)
+        if self._shown and ledger.change:
+            self._holdback.taken(turn, ledger.change)
+            if bulletin.scoring and bulletin.counted and bulletin.basis and bulletin.posterior:
+                posterior = ep.Moments.of(bulletin.posterior.natural)
+                scores = score(ledger.change, self._holdback.may_show, bulletin.basis, posterior)
+                self._scores = self._scores.plus(scores)
         earlier = self._news or []
-        new = ledger.apply_changes()
+        new = ledger.apply_changes(apart=self._shown and policy.guards)
         self._news = new + [segment for segment in earlier if segment in ledger.segments]
         self._begun = True
         return True
 
+    def take_scores(self) -> Scores:
+        """Of the new patients since the last upload."""
+        scores, self._scores = self._scores, Scores()
+        return scores
+
     def contribution(self, bulletin: Bulletin, sent: Contribution | None) -> Contribution | None:
         """The new total, or None if it is as good as `sent`, which the posterior includes."""
-        news, self._news = self._news, None
+        news, self._news, self._shown = self._news, None, True
         segments, basis = self.ledger.segments, bulletin.basis
         if sent is None:  # the basis may be a new one
             for segment in segments:

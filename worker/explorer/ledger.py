@@ -1,6 +1,6 @@
 """The rows that a site has put into an EXPLORER study, and the changes that it holds back.
 
-Rows are known by their content, so their order, their file and its format make no difference.
+Rows are known by their content and id, so their order, file and format make no difference.
 """
 
 from collections import Counter
@@ -16,7 +16,8 @@ from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.ring import WIDE, Element
-from fedlogit.worker.explorer.segment import Keys, Segment, matched, row_keys
+from fedlogit.worker.explorer.change import Change
+from fedlogit.worker.explorer.segment import Keys, Segment, matched
 from fedlogit.worker.reading.source import Source
 from fedlogit.worker.sums.blocks import in_parallel, spans
 from fedlogit.worker.sums.profile import local_profile
@@ -52,12 +53,30 @@ def _without(segments: list[Segment], keys: Keys) -> list[Segment]:
 
 
 def _merged(segments: list[Segment]) -> Segment:
+    ids = [segment.ids for segment in segments if segment.ids is not None]
     return Segment(
         join([segment.rows for segment in segments]),
         _all_keys(segments),
         np.concatenate([segment.tau for segment in segments]),
         np.concatenate([segment.nu for segment in segments]),
+        np.concatenate([segment.origins for segment in segments]),
+        np.concatenate(ids) if ids else None,
     )
+
+
+def _note_origins(change: Change) -> None:
+    """A corrected row keeps its patient's origin."""
+    latest = max((int(s.origins.max()) for s in (*change.staying, *change.leaving)), default=0)
+    known = {
+        patient: origin
+        for segment in change.leaving
+        if segment.ids is not None
+        for patient, origin in zip(segment.ids.tolist(), segment.origins.tolist(), strict=True)
+    }
+    for segment in change.arriving:
+        segment.origins[:] = latest + 1
+        if known and segment.ids is not None:
+            segment.origins[:] = [known.get(each, latest + 1) for each in segment.ids.tolist()]
 
 
 class Ledger:
@@ -76,23 +95,24 @@ class Ledger:
         self._stored: list[str] = header["segments"]
         self.segments: list[Segment] = []
         for name in self._stored:
+            ids = turn.get(f"{key}/{name}/ids")
             rows = Rows(**turn.get(f"{key}/{name}/rows"))
-            tau, nu = turn.get(f"{key}/{name}/factors")
-            segment = Segment(rows, row_keys(rows), tau, nu, stored_as=name, factors_stored=True)
+            segment = Segment.of(rows, None if ids is None else ids.view(np.uint64))
+            segment.tau, segment.nu = turn.get(f"{key}/{name}/factors")
+            if (origins := turn.get(f"{key}/{name}/origins")) is not None:
+                segment.origins = origins
+            segment.stored_as, segment.factors_stored = name, True
             self.segments.append(segment)
         # Until the first scan, all that we know of the source is what was taken from it.
         self._parts: dict[str | None, _Part] = {None: _Part("", _all_keys(self.segments), 0, {})}
         self._arriving: list[Segment] = []
         self._leaving = _NO_KEYS
-        self.held_back = 0
+        #: How the source differs from the rows in the model, if it does.
+        self.change: Change | None = None
 
     @property
     def n(self) -> int:
         return sum(segment.rows.n for segment in self.segments)
-
-    @property
-    def n_after_changes(self) -> int:
-        return self.n + sum(segment.rows.n for segment in self._arriving) - len(self._leaving)
 
     def scan(self, source: Source, stamps: dict[str, str]) -> None:
         """Read the parts that have changed. If that fails, nothing has changed here."""
@@ -102,43 +122,40 @@ class Ledger:
             if name in self._parts and self._parts[name].stamp == stamp:
                 parts[name] = self._parts[name]
                 continue
-            rows = load_rows(source, self._study, [name])
-            keys = row_keys(rows)
-            parts[name] = _Part(stamp, keys, rows.dropped, rows.missing)
-            for at in spans(rows.x) if rows.n else ():
-                arriving.append(Segment(rows.take(at), keys[at], *np.zeros((2, len(keys[at])))))
+            rows, ids = load_rows(source, self._study, [name]), None
+            read = [
+                Segment.of(rows.take(at), None if ids is None else ids[at])
+                for at in (spans(rows.x) if rows.n else ())
+            ]
+            parts[name] = _Part(stamp, _all_keys(read), rows.dropped, rows.missing)
+            arriving += read
         old = [part.keys for name, part in self._parts.items() if parts.get(name) is not part]
         leaving = np.concatenate([self._leaving, *old])
         self._leaving = leaving[~matched(leaving, _all_keys(arriving))]
         self._arriving, self._parts = _without(arriving, leaving), parts
-        self.held_back = self._changes()
+        gone, staying = [], self.segments
+        if len(self._leaving):
+            pairs = zip(staying, _marks(staying, self._leaving), strict=True)
+            gone = [segment.take(mark) for segment, mark in pairs if mark.any()]
+            staying = _without(staying, self._leaving)
+        self.change = Change(self._arriving, gone, staying) if self._arriving or gone else None
 
-    def _changes(self) -> int:
-        """A corrected row both leaves and arrives, and counts once.
+    def apply_changes(self, *, apart: bool) -> list[Segment]:
+        """Returns the segments that hold the new rows, whose factors are still flat.
 
-        One that differs only beyond single precision does not count, or an export with fewer
-        digits would release a lone new patient.
+        `apart` notes that the coordinator will know this change's own total.
         """
-        changes = max(sum(segment.rows.n for segment in self._arriving), len(self._leaving))
-        if not (self._arriving and len(self._leaving)):
-            return changes
-        marks = _marks(self.segments, self._leaving)
-        gone = [s.take(mark) for s, mark in zip(self.segments, marks, strict=True) if mark.any()]
-        old, new = (
-            np.concatenate([row_keys(segment.rows, np.float32) for segment in segments])
-            for segments in (gone, self._arriving)
-        )
-        return changes - int(matched(new, old).sum())
-
-    def apply_changes(self) -> list[Segment]:
-        """Returns the segments that hold the new rows, whose factors are still flat."""
-        kept, new = _without(self.segments, self._leaving), self._arriving
+        change = self.change or Change([], [], self.segments)
+        kept, new = change.staying, change.arriving
+        if apart:
+            _note_origins(change)
         small = [segment for segment in kept + new if segment.rows.n < _SMALL]
+        small = [s for s in small if (s.ids is None) == (small[-1].ids is None)]
         if new and len(small) > 1:
             kept = [segment for segment in kept if segment not in small]
             new = [*(segment for segment in new if segment not in small), _merged(small)]
         self.segments, self._arriving, self._leaving = kept + new, [], _NO_KEYS
-        self.held_back = 0
+        self.change = None
         missing: Counter[str] = Counter()
         for part in self._parts.values():
             missing.update(part.missing)
@@ -174,7 +191,12 @@ class Ledger:
         for segment in self.segments:
             if segment.stored_as is None:
                 segment.stored_as, self._next = str(self._next), self._next + 1
-                turn.put(f"{self._key}/{segment.stored_as}/rows", segment.rows.stored())
+                key = f"{self._key}/{segment.stored_as}"
+                turn.put(f"{key}/rows", segment.rows.stored())
+                if segment.ids is not None:
+                    turn.put(f"{key}/ids", segment.ids.view(np.int64))
+                if segment.origins.any():
+                    turn.put(f"{key}/origins", segment.origins)
             if not segment.factors_stored:
                 turn.put(f"{self._key}/{segment.stored_as}/factors", [segment.tau, segment.nu])
                 segment.factors_stored = True

@@ -18,6 +18,10 @@ class Segment:
     keys: Keys
     tau: Floats
     nu: Floats
+    #: For each row, the number of the change that brought its patient into the model.
+    origins: NDArray[np.int64]
+    #: Hashes of the patients' ids, where the site's settings name such a column.
+    ids: Keys | None = None
     #: Caches: the rows' profile, and the product of their factors.
     profile: Element | None = None
     natural: Floats | None = None
@@ -26,7 +30,15 @@ class Segment:
     factors_stored: bool = False
 
     def take(self, keep: NDArray[np.bool_]) -> "Segment":
-        return Segment(self.rows.take(keep), self.keys[keep], self.tau[keep], self.nu[keep])
+        ids = None if self.ids is None else self.ids[keep]
+        each = self.keys[keep], self.tau[keep], self.nu[keep]
+        return Segment(self.rows.take(keep), *each, self.origins[keep], ids)
+
+    @classmethod
+    def of(cls, rows: Rows, ids: Keys | None) -> "Segment":
+        """With flat factors."""
+        keys = row_keys(rows) if ids is None else row_keys(rows) ^ ids
+        return cls(rows, keys, np.zeros(rows.n), np.zeros(rows.n), np.zeros(rows.n, np.int64), ids)
 
 
 def row_keys(rows: Rows, precision: DTypeLike = np.float64) -> Keys:

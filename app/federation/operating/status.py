@@ -8,9 +8,11 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.runtime.audit import timestamp
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.wire.identity import COORDINATOR
+from fedlogit.coordinator.explorer.holders import key_holders
 from fedlogit.coordinator.records import StudyRecord
 from fedlogit.coordinator.versions import site_about
 from fedlogit.federation.home import Home
+from fedlogit.federation.operating import explorer
 from fedlogit.federation.operating.studies import all_records, store_of
 from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
 from fedlogit.worker.disclosure.policy import methods
@@ -23,11 +25,17 @@ def status(home: Home) -> Facts:
     running = home.is_running()
     with store_of(home) as store, store.snapshot():
         if home.is_coordinator:
-            studies = list(map(_at_coordinator, all_records(store)))
+            studies = [
+                _at_coordinator(each) | {"current_key_holders": list(key_holders(store, each))}
+                for each in all_records(store)
+            ]
             peers = {site: site_about(store, site) for site in home.roster().sites}
         else:
             required = home.policy().require_approval
-            studies = [at_site(each, required) for each in site_studies(store)]
+            studies = [
+                at_site(each, required) | explorer.site_facts(store, each.run)
+                for each in site_studies(store)
+            ]
             peers = {COORDINATOR: coordinator_about(store)}
     return {
         "format": 1,
@@ -53,6 +61,7 @@ def _at_coordinator(record: StudyRecord) -> Facts:
             for site, wait in record.waiting.items()
         ],
         "freshness": [each.model_dump() for each in record.freshness],
+        "warnings": [] if record.over else record.warnings,
         "error": record.error,
     }
 
@@ -97,13 +106,14 @@ def describe_study(study: Facts) -> str:
     for each in study.get("freshness", ()):
         updated = f", last update {each['updated']}" if each["updated"] else ""
         lines.append(f"  {each['site']}: {each['state']}{updated}")
+    lines += [f"  {warning}" for warning in study.get("warnings", ())]
     if study.get("error"):
         lines.append(f"  {study['error']}")
     if "formula" in study:
         lines += [f"  formula: {study['formula']}", f"  columns: {', '.join(study['columns'])}"]
         lines += ["  each patient's prediction leaves the site"] * study["share_predictions"]
         lines += ["  the coordinator can work out this site's own sums"] * study["site_folds"]
-    return "\n".join(map(printable, lines))
+    return "\n".join(map(printable, lines + explorer.describe_facts(study)))
 
 
 def describe_entry(entry: Facts) -> str:

@@ -20,6 +20,7 @@ from fedlogit.coordinator.records import (
 )
 from fedlogit.federation.home import Home
 from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
+from fedlogit.worker.explorer.holdback import held_change
 
 _POLL_SECONDS = 0.05
 
@@ -35,7 +36,11 @@ def all_records(store: Store) -> list[StudyRecord]:
         if command.action == "submit":
             stage = "queued for the coordinator"
             records[command.study] = StudyRecord(**command.detail, submitted=0, stage=stage)
-        elif command.study in records and not records[command.study].over:
+        elif (
+            command.action == "cancel"
+            and command.study in records
+            and not records[command.study].over
+        ):
             records[command.study].state = records[command.study].stage = "cancelled"
     return list(records.values())
 
@@ -130,5 +135,8 @@ def decide(home: Home, name: str, action: Literal["approve", "reject", "withdraw
         if action == "approve" and found[0].approval in ("rejected", "withdrawn"):
             raise InputError(f"{name} was {found[0].approval}; it must be submitted again")
         for each in found:
-            store.queue_command(Command(action=action, study=name, detail={"run": each.run}))
+            detail: dict[str, object] = {"run": each.run}
+            if action == "approve" and (held := held_change(store, each.run)) and held.loss:
+                detail["change"] = held.digests  # it confirms this loss of rows, and no other
+            store.queue_command(Command(action=action, study=name, detail=detail))
     return found[0]

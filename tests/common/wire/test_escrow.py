@@ -108,7 +108,9 @@ def test_holders_give_nothing_to_a_coordinator_that_closes_a_batch_of_one(world,
 
 
 def test_a_site_refuses_a_study_with_a_single_key_holder(world, monkeypatch):
-    monkeypatch.setattr("fedlogit.coordinator.explorer.run.choose_holders", lambda sites: sites[:1])
+    monkeypatch.setattr(
+        "fedlogit.coordinator.explorer.holders.choose_holders", lambda sites: sites[:1]
+    )
     world.submit(method="explorer")
     world.run()
     assert "one key holder alone" in world.record().error

@@ -1,0 +1,48 @@
+"""How an EXPLORER model predicted some new patients: sums that ride in an upload.
+
+They lie in the bits after the point of the upload's count of rows, which are otherwise zero. So an
+upload keeps its size, and a site of version 0.1.0 can still join the same batches.
+"""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+from fedlogit.common.wire.escrow import Contribution
+from fedlogit.common.wire.ring import WIDE
+
+#: The feature that every site must offer before any is asked for scores.
+SCORES = "calibration over time"
+
+_BITS, _POINT = 96, 32
+_LAST_BIT = Fraction(1, 2 ** (WIDE.bits // 2))
+
+
+class Scores(NamedTuple):
+    patients: float = 0
+    observed: float = 0
+    expected: float = 0
+    #: Of the number of events, if the model is right: the sum of p (1 - p).
+    variance: float = 0
+    #: The posterior SD of `expected`. Sites' errors go together, so SDs add and not variances.
+    model_sd: float = 0
+
+    def plus(self, other: "Scores") -> "Scores":
+        return Scores(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+def with_scores(change: Contribution, scores: Scores) -> Contribution:
+    packed = sum(round(value * 2**_POINT) << _BITS * i for i, value in enumerate(scores))
+    profile = change.profile.copy()
+    profile[:1] += WIDE.encode_exact([packed * _LAST_BIT])
+    return Contribution(profile, change.factor)
+
+
+def split_scores(change: Contribution) -> tuple[Contribution, Scores]:
+    (rows,) = WIDE.decode_exact(change.profile[:1])
+    packed, values = int((rows - round(rows)) / _LAST_BIT), []
+    for _ in Scores._fields:
+        packed, word = divmod(packed + 2 ** (_BITS - 1), 2**_BITS)
+        values.append((word - 2 ** (_BITS - 1)) / 2**_POINT)
+    profile = change.profile.copy()
+    profile[:1] = WIDE.encode_exact([round(rows)])
+    return Contribution(profile, change.factor), Scores(*values)

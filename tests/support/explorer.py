@@ -1,0 +1,48 @@
+"""Live EXPLORER studies, and what their coordinator really opens."""
+
+import numpy as np
+import polars as pl
+
+from fedlogit.common.wire.ring import WIDE
+from fedlogit.coordinator.explorer.batches import Batches
+from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
+from fedlogit.worker.explorer.holdback import held_change
+from support.cohorts import FORMULA, distance
+from support.simulation import World
+
+
+def live(frames, formula=FORMULA, *, policy=None, **study):
+    world = World(frames, policy=policy or Policy(format=2))
+    world.outcome(formula, method="explorer", **study)
+    return world
+
+
+def record_batches(monkeypatch):
+    """A list that fills with the profile in each batch that the coordinator opens."""
+    seen, original = [], Batches.open
+
+    def recording(self, turn, sizes):
+        if opened := original(self, turn, sizes):
+            seen.append(np.array([float(each) for each in WIDE.decode_exact(opened[0].profile)]))
+        return opened
+
+    monkeypatch.setattr(Batches, "open", recording)
+    return seen
+
+
+def column_sums(world, profile):
+    """By each term's name, and `y` for the outcome. The intercept's is the number of rows."""
+    names = [*(row.term for row in world.result().coefficients), "y"]
+    return dict(zip(names, profile[3::4], strict=False))
+
+
+def held(world, site, name="study"):
+    return held_change(world.stores[site], world.record(name).run)
+
+
+def assert_fits(world, *frames):
+    """It has settled on the model of these rows: by default, all that the sites have."""
+    result, rows = world.result(), pl.concat(frames or [d.frame for d in world.data.values()])
+    expected = World({"all": rows}, policy=UNRESTRICTED).outcome(result.formula, method="explorer")
+    assert (result.converged, result.n) == (True, expected.n)
+    assert distance(result, expected) < 1e-4
