@@ -9,7 +9,7 @@ from fedlogit.common.base.limits import MAX_SITES
 from fedlogit.common.base.spelling import printable, quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.wire.identity import COORDINATOR
-from fedlogit.worker.reading.dataset import as_dataset
+from fedlogit.worker.reading.dataset import Dataset, as_dataset
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Source
 from fedlogit.worker.reading.sources import open_source, split_source
@@ -43,8 +43,9 @@ def open_sites(
 
 def reading_warnings(sources: Mapping[str, Source]) -> list[str]:
     """What the readers assumed or left out, in full, for a caller who owns all the data."""
-    found = (warning for source in sources.values() for warning in as_dataset(source).warnings())
-    return list(dict.fromkeys(found))
+    datasets = {site: as_dataset(source) for site, source in sources.items()}
+    found = (warning for dataset in datasets.values() for warning in dataset.remarks())
+    return [*dict.fromkeys(found), *Dataset.repeats(datasets)]
 
 
 def named_sites(sites: object) -> list[tuple[str, object]]:

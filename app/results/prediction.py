@@ -1,7 +1,7 @@
 """Applying a model to new rows."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from functools import partial
 from statistics import NormalDist
 
@@ -15,6 +15,7 @@ from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.saved_model import model_covariance, model_design
 from fedlogit.worker.reading.dataset import Dataset
+from fedlogit.worker.reading.formats.frames import is_frame
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Batch
 from fedlogit.worker.reading.sources import open_dataset
@@ -45,7 +46,10 @@ def predict(
     for warning in dataset.warnings():
         warn(warning)
     schema = dict.fromkeys(keep, pl.String()) | dict.fromkeys(predictor.columns, pl.Float64())
-    return pl.concat(frames) if frames else pl.DataFrame(schema=schema)
+    frame = pl.concat(frames) if frames else pl.DataFrame(schema=schema)
+    if is_frame(data) and isinstance(data, Sized):  # Its last rows may have been left out.
+        return pl.concat([frame, frame.clear(len(data) - frame.height)])
+    return frame
 
 
 def _frames(

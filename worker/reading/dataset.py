@@ -2,8 +2,9 @@
 
 import difflib
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Protocol
@@ -14,16 +15,16 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError, FedlogitError, InputError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.coding import Coder, coder
-from fedlogit.worker.reading.hashing import row_hashes, table_ids
+from fedlogit.worker.reading.hashing import NO_KEYS, row_hashes, table_ids
 from fedlogit.worker.reading.labels import Meanings, compare
 from fedlogit.worker.reading.outcome import levels_from_event
 from fedlogit.worker.reading.place import Place
+from fedlogit.worker.reading.repeats import Screen, Searched, all_differ, search
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Batch, Keys, NotReadyError, Source
 from fedlogit.worker.reading.spelling import find_name, fold, section
 from fedlogit.worker.reading.table import Chunk, Ints, Table
 from fedlogit.worker.reading.value_counts import ValueCounts
-from fedlogit.worker.reading.views import InMemory
 
 log = logging.getLogger(__name__)
 
@@ -65,6 +66,7 @@ class _Known:
     warnings: list[str] = field(default_factory=list)
     #: By the need for which a column was read.
     meanings: dict[str, Meanings] = field(default_factory=dict)
+    screen: Screen | None = None
     keys: Keys | None = None
     ids: Keys | None = None
 
@@ -79,17 +81,25 @@ class Dataset:
         self._held: dict[str, _Held] = {}
         self._known: dict[str, _Known] = {}
         self._logged: set[str] = set()
+        #: The stamps of the parts that were last searched for repeats, and what was found.
+        self._searched: tuple[dict[str, str], list[str]] = {}, []
+        self._next_search = 0.0
+        self._listed: dict[str, str] = {}
         self._outcomes: dict[tuple[str, str], tuple[str, ValueCounts]] = {}
 
     def parts(self) -> dict[str, str]:
-        parts = self.origin.parts()
+        parts = self._listed = self.origin.parts()
         for gone in self._known.keys() - parts.keys():
             del self._known[gone]
         return parts
 
     def read(self, part: str, needs: Sequence[Need]) -> Iterator[Batch]:
         try:
-            yield from self.batches(part, needs, keep=False)
+            screen = Screen()
+            for batch in self.batches(part, needs, keep=False):
+                screen.add(batch.columns)
+                yield batch
+            self._known[part].screen = screen
             if self.settings.sql:  # These very rows cannot be had again.
                 self._identify(self._known[part], self._held[part].table)
         finally:
@@ -118,14 +128,64 @@ class Dataset:
     def _identify(self, known: _Known, table: Table) -> None:
         if self.settings.id:
             known.ids = table_ids(table, [table.index(n, self.settings) for n in self.settings.id])
-        known.keys = row_hashes(table, range(len(table.names)))
+        known.keys = row_hashes(table, self.own_columns(table))
+
+    def own_columns(self, table: Table) -> list[int]:
+        """Without those that the settings add, which must not make a row another."""
+        settings = self.settings
+        added = {
+            column
+            for name, local in settings.variables.items()
+            for column in [settings.column(name)] * local.derived
+            + [settings.as_recorded(name).column(name)] * local.picks_rows
+        }
+        return [index for index, name in enumerate(table.names) if name not in added]
 
     def warnings(self) -> list[str]:
         """About all that has been read. They may hold values, and so stay at the site."""
+        stamps = {part: known.stamp for part, known in self._known.items()}
+        if stamps != self._searched[0]:
+            self._searched = stamps, [] if self.settings.id else Dataset.repeats({"": self})
+        return self.remarks() + self._searched[1]
+
+    def remarks(self) -> list[str]:
+        """The warnings that need no further reading."""
         return list(dict.fromkeys(w for known in self._known.values() for w in known.warnings))
 
+    @staticmethod
+    def repeats(sites: Mapping[str, "Dataset"]) -> list[str]:
+        """Warnings of rows that are twice among all that these sites have read."""
+        parts = [
+            (site, dataset, part, known)
+            for site, dataset in sites.items()
+            for part, known in dataset._known.items()
+            if dataset.settings.repeats != "allow"
+        ]
+        screens = [known.screen for *_, known in parts if known.screen]
+        if len(screens) == len(parts) and all_differ(
+            np.concatenate([NO_KEYS, *(s.hashes for s in screens)])
+        ):
+            return []
+        # What spoils the search is either the reading's to report, or in a column that it skips.
+        with suppress(DataError, NotReadyError), ExitStack() as stack:
+            tables = []
+            for site, dataset, part, known in parts:
+                stack.callback(dataset._held.pop, part, None)
+                table = stack.enter_context(dataset.table(part, known.needs))
+                title = f"site {site} ({table.title})" if len(sites) > 1 else table.title
+                tables.append(Searched(title, table, dataset.own_columns(table)))
+            return list(search(tables, sum(screen.rows for screen in screens)))
+        return []
+
     def _log_warnings(self) -> None:
-        current = self.warnings()
+        """The search for repeats waits for the last part, and for 20 times as long as it took."""
+        start = time.monotonic()
+        read = {part: known.stamp for part, known in self._known.items() if known.screen}
+        if read.items() >= self._listed.items() and start >= self._next_search:
+            self.warnings()
+            took = time.monotonic() - start
+            self._next_search = start + 20 * took if took > 0.2 else 0
+        current = self.remarks() + self._searched[1]
         for warning in current:
             if warning not in self._logged:
                 log.warning("%s", warning)
@@ -166,9 +226,7 @@ class Dataset:
             try:
                 held = self._held.get(part)
                 if held is None or held.stamp != stamp or not held.table.has(wanted):
-                    table = self.origin.open(part, wanted)
-                    table = InMemory(table) if self.settings.sql else table
-                    held = self._held[part] = _Held(stamp, table)
+                    held = self._held[part] = _Held(stamp, self.origin.open(part, wanted))
                 known = self._known.get(part)
                 if known is None or known.stamp != stamp or known.title != held.table.title:
                     known = self._known[part] = _Known(stamp, held.table.title, needs)
@@ -216,7 +274,9 @@ class Dataset:
         entries = list(self.settings.variables)
         bare = {fold(n.name): n.name for n in needs if not find_name(n.name, entries)}
         for entry in entries:
-            if not table.has([self.settings.column(entry)]):
+            if not (
+                self.settings.variable(entry).picks_rows or table.has([self.settings.column(entry)])
+            ):
                 for near in difflib.get_close_matches(fold(entry), bare, n=1, cutoff=0.8):
                     raise DataError(
                         f"the data settings have {section(entry)}, but {table.title} has no "

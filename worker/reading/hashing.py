@@ -14,7 +14,7 @@ import polars as pl
 from fedlogit.common.base.schema import Floats
 from fedlogit.worker.reading.source import Keys
 from fedlogit.worker.reading.spelling import MISSING, fold
-from fedlogit.worker.reading.table import Cells, Table, as_series, distinct, is_text
+from fedlogit.worker.reading.table import Cells, Ints, Table, as_series, distinct, is_text
 
 NO_KEYS: Keys = np.empty(0, np.uint64)
 _GAPS = sorted({spelling for word in MISSING for spelling in (word, word.upper())} | {"NaN"})
@@ -134,6 +134,12 @@ def row_hashes(table: Table, indexes: Sequence[int]) -> Keys:
         for chunks in [column_hashes(table, indexes[start : start + step])]
     ]
     return sum(sums[1:], sums[0]) if sums else NO_KEYS
+
+
+def row_numbers(table: Table) -> Ints:
+    """Of each row that is not padding."""
+    rows = np.concatenate([np.empty(0, np.int64), *(chunk.rows for chunk in table.chunks([0]))])
+    return rows[~np.isin(rows, table.empty_rows)] if table.pads_rows else rows
 
 
 def table_ids(table: Table, indexes: Sequence[int]) -> Keys:

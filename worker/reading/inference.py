@@ -159,7 +159,9 @@ def _first_values(place: Place, need: Need, settings: DataSettings) -> set[str]:
         return {"other"}
     if need.kind == "numeric" and not settings.variable(need.name).codes:
         numbers = cells.cast(pl.Float64, strict=False).is_finite().sum() if is_text(cells) else 0
-        if numbers * 2 > len(cells) or not (is_text(cells) or cells.dtype == pl.Null):
+        # A count such as 0, 1, 2, 3+ is categories.
+        plain = numbers * 2 > len(cells) and not cells.str.contains("[+>≥]|more").any()
+        if plain or not (is_text(cells) or cells.dtype == pl.Null):
             return {"number"}
     words = Vocabulary(need, settings, labels)
     texts = filter(None, (words.translate(text, labelled=False) for text in distinct(cells)[0]))

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from fedlogit.common.errors import DataError
 from fedlogit.common.formulas.dictionary import Need
-from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.settings import DataSettings, LocalVariable
 from fedlogit.worker.reading.spelling import (
     MISSING,
     TRUTH_PAIRS,
@@ -22,7 +22,10 @@ class Vocabulary:
     """One column's missing codes, value labels and the site's own codes."""
 
     def __init__(self, need: Need, settings: DataSettings, labels: Mapping[str, str]) -> None:
-        local = settings.variable(need.name)
+        local, gaps = settings.variable(need.name), settings.missing
+        if local.derived:  # Codes for gaps are the file's. A derived age of 99 is none.
+            gaps = ()
+            local = LocalVariable() if settings.converts(need.name) else local
         self.labels = labels
         self.codes = {key(code): value for code, value in local.codes.items()}
         #: As they are written, since `0389` and `389` have one key.
@@ -34,7 +37,7 @@ class Vocabulary:
             if level is not None
         }
         # What is said of this one column outranks what is said of all.
-        everywhere = {*MISSING, *map(key, settings.missing)} - declared - self.codes.keys()
+        everywhere = {*MISSING, *map(key, gaps)} - declared - self.codes.keys()
         self._usual = MISSING - declared
         self._local_missing = everywhere | set(map(key, local.missing))
 

@@ -30,6 +30,7 @@ from fedlogit.worker.reading.value_counts import Value, ValueCounts, pooled
 _PUNCTUATION = re.compile(r"[.,;:]+$|(?<=[^\W\d])[ _-]+(?=\w)")
 #: Words for no that sort after their word for yes.
 _NO = ("nein", "nee", "nej", "nei", "нет")
+_OPEN_TOP = re.compile(r"(>=?|≥) ?\d+|\d+ ?(\+|or more)", re.IGNORECASE)
 _QUANTITY = re.compile(r"[<>≤≥=~$€£ ]*[+-]?[\d.,]+ ?[^\d\s]*")
 
 
@@ -120,7 +121,10 @@ def predictor_levels(
     if len(groups) == 1:
         raise one_level(need.name, next(iter(groups)))
     warnings += _doubts(need.name, groups)
-    return in_order(list(groups), counters)
+    levels = in_order(list(groups), counters)
+    if not categorical and _open_top(groups):
+        return tuple(sorted(levels, key=lambda level: fold(level) != "none"))
+    return levels
 
 
 def _doubts(name: str, groups: dict[str, list[Value]]) -> Iterator[str]:
@@ -204,6 +208,11 @@ def _are_words(need: Need, groups: dict[str, list[Value]], warnings: list[str]) 
                 f"{shown(next(iter(groups)))} are not plain numbers."
             )
         return bool(groups)
+    if top := _open_top(groups):
+        warnings.append(
+            f"`{need.name}` was taken as categories, as {shown(top)} is not a plain number."
+        )
+        return True
     if labels := [f"{value.text} = {value.label}" for value in numbers if value.label]:
         warnings.append(
             f"`{need.name}` was taken as numbers, as only some of its values have labels "
@@ -226,6 +235,15 @@ def _are_words(need: Need, groups: dict[str, list[Value]], warnings: list[str]) 
             f"under {section(need.name)} in the data settings.",
         )
     return False
+
+
+def _open_top(groups: dict[str, list[Value]]) -> str | None:
+    """The last level of a count such as 0, 1, 2, 3+. Ages under 90+ are no such thing."""
+    tops = [level for level in groups if _OPEN_TOP.fullmatch(level)]
+    rest = [level for level in groups if level not in tops and fold(level) != "none"]
+    if len(tops) != 1 or not rest or not all(level.isdecimal() for level in rest):
+        return None
+    return tops[0] if max(map(int, rest)) <= int(re.sub(r"\D", "", tops[0])) <= 10 else None
 
 
 def _one_pair(

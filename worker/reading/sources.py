@@ -7,10 +7,11 @@ from pathlib import Path
 import polars as pl
 
 from fedlogit.common.errors import DataError, InputError
-from fedlogit.worker.reading.dataset import Dataset
+from fedlogit.worker.reading.dataset import Dataset, Origin
 from fedlogit.worker.reading.formats.files import Files
 from fedlogit.worker.reading.formats.frames import Frame, is_frame
 from fedlogit.worker.reading.formats.sql import QueryResult, refresh_stamp
+from fedlogit.worker.reading.patients import Patients
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Source
 from fedlogit.worker.reading.splitting import split
@@ -40,13 +41,17 @@ def open_dataset(
     data: object, settings: DataSettings | None = None, *, watch: bool = False
 ) -> Dataset:
     settings = settings or DataSettings()
+    return Dataset(Patients(_origin(data, settings, watch), settings), settings)
+
+
+def _origin(data: object, settings: DataSettings, watch: bool) -> Origin:
     if (query := settings.sql) is not None:
         if data is not None:
             raise InputError("the data settings name a SQL query, so give no data file as well")
         stamp = refresh_stamp(query) if watch else lambda: "fixed"
-        return Dataset(_Single("query", lambda: QueryResult(query), stamp), settings)
+        return _Single("query", lambda: QueryResult(query), stamp)
     if isinstance(data, str | os.PathLike):
-        return Dataset(Files(Path(os.path.expanduser(data)), settings, watch), settings)
+        return Files(Path(os.path.expanduser(data)), settings, watch)
     if data is None:
         raise InputError("there are no data: give a file, or [sql] in the data settings")
     frame = data.collect() if isinstance(data, pl.LazyFrame) else data
@@ -54,7 +59,7 @@ def open_dataset(
         raise InputError(
             f"data must be a path or a polars or pandas DataFrame, not {type(data).__name__}"
         )
-    return Dataset(_Single("frame", lambda: Frame(frame), lambda: "fixed"), settings)
+    return _Single("frame", lambda: Frame(frame), lambda: "fixed")
 
 
 class _Single:

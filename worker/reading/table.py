@@ -56,7 +56,7 @@ class Table(ABC):
     cheap: bool = False
     #: Spreadsheets and their exports hold rows with nothing in them, which are not patients.
     pads_rows: bool = False
-    #: For text, whose chunks skip blank lines: the number of the row beneath the header.
+    #: Where chunks skip rows, as text's do blank lines: the number of the row beneath the header.
     first_line: int | None = None
     #: What was assumed or left out. They may hold values, and so stay at the site.
     warnings: list[str] = field(default_factory=list)

@@ -3,7 +3,9 @@
 from collections.abc import Collection, Iterator, Sequence
 from functools import cached_property
 
-from fedlogit.worker.reading.table import Cells, Chunk, Table
+import numpy as np
+
+from fedlogit.worker.reading.table import Cells, Chunk, Ints, Table
 
 
 class View(Table):
@@ -30,3 +32,16 @@ class InMemory(View):
     def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
         for chunk in self._chunks:
             yield Chunk({index: chunk.columns[index] for index in indexes}, chunk.rows)
+
+
+class Without(View):
+    """A table less the rows with these numbers."""
+
+    def __init__(self, table: Table, rows: Ints) -> None:
+        super().__init__(table)
+        self._rows = rows
+
+    def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
+        for chunk in self.beneath.chunks(indexes, numeric):
+            if len(kept := np.flatnonzero(~np.isin(chunk.rows, self._rows))):
+                yield chunk.take(kept)

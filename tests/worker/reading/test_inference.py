@@ -157,3 +157,12 @@ def test_a_row_without_a_site_is_not_lost(tmp_path):
 def test_fewer_than_two_levels(frame, formula, cause):
     with pytest.raises(DataError, match=cause):
         inferred([frame], formula)
+
+
+@pytest.mark.parametrize("levels", [("0", "1", "2", "3+"), ("none", "1", "2", ">2")])
+def test_a_count_with_an_open_top_is_categories(levels):
+    found, warnings, _ = inferred([xs(*levels[::-1], *levels[:3] * 3)])
+    assert found["x"].levels == levels
+    assert "taken as categories" in warnings[0]
+    with pytest.raises(DataError, match=r"`90\+` is not a number"):
+        inferred([xs("71", "85", "90+")])
