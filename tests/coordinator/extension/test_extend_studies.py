@@ -150,7 +150,7 @@ def test_errors_that_need_no_data_come_before_any_site_is_asked(job, fields, mes
 @pytest.mark.parametrize(("job", "fields", "message"), [WRONG[0], WRONG[3]])
 def test_sites_refuse_them_too(job, fields, message, monkeypatch):
     def unchecked(study, roster):
-        detail = {"study": study.model_dump(), "sites": list(roster.sites), "run": "0" * 32}
+        detail = {"study": study.model_dump(), "sites": list(roster.sites), "run": "1" * 32}
         return Command(action="submit", study=study.name, detail=detail)
 
     def ask_anyway(context, _):
