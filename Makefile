@@ -2,14 +2,28 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint simulate bench fuzz
+# One more than the cores, since tests with a broker spend much of their time waiting.
+WORKERS ?= $(shell expr $$(getconf _NPROCESSORS_ONLN) + 1)
+PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --maxprocesses 8
+QUICK := tests/common/formulas tests/common/intake tests/common/studies \
+	tests/coordinator/fitting/test_hard_models.py tests/releases/test_release_fixture.py
+
+.PHONY: demo test suite quick lint simulate test-rabbitmq4 bench fuzz
 
 demo: .venv/.product
 	$(BIN)/fedlogit demo
 
-test: lint
+test: .venv/.test
+	$(MAKE) --no-print-directory --jobs 2 lint suite
+
+suite: .venv/.test
 	scripts/ensure-system-packages.sh
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(PYTEST) --dist loadfile --no-loadscope-reorder
+
+quick: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pytest -q -x -m "not broker" $(or $(ONLY),$(QUICK))
 
 lint: .venv/.test
 	$(BIN)/ruff check .
@@ -17,9 +31,12 @@ lint: .venv/.test
 	$(BIN)/python scripts/check_source.py
 
 simulate: .venv/.test
-	FEDLOGIT_SCHEDULES=1000 FEDLOGIT_UPDATES=10000 $(BIN)/pytest --numprocesses auto -rP -q \
+	FEDLOGIT_SCHEDULES=1000 FEDLOGIT_UPDATES=10000 $(BIN)/pytest -n auto --dist worksteal -rP -q \
 		tests/coordinator/explorer/test_explorer_online.py::test_many_updates_leave_no_drift_and_no_litter \
 		tests/common/runtime/test_faults.py
+
+test-rabbitmq4: .venv/.test
+	scripts/test-on-debian-13.sh
 
 bench: .venv/.test .venv/.bench
 	$(BIN)/python benchmarks/run.py $(ONLY)

@@ -32,7 +32,7 @@ services:
       - city:/srv/fedlogit/city
 
   broker:
-    image: rabbitmq:4.1
+    image: rabbitmq:4.3
     # RabbitMQ files its data under the host name.
     hostname: broker
     user: "999:999"

@@ -1,12 +1,51 @@
-"""Brokers for the tests. Each xdist worker starts its own, and only if a test asks."""
+"""What the whole run shares: its settings, a quick way to start the command, and a broker."""
 
-from contextlib import closing
+import os
+import sys
+import tempfile
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
 
 import pytest
 
-from support.broker import Node
+from support import launcher
+from support.broker import Node, await_url, scripts_folder
 
-IMAGE = "rabbitmq:4.1"
+IMAGE = "rabbitmq:4.3"
+
+# BLAS's threads spin while they wait, on cores that the other tests need.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Without cached bytecode, each of many processes would compile the source again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+sys.dont_write_bytecode = False
+
+_STACK, _BROKER = pytest.StashKey[ExitStack](), pytest.StashKey[str]()
+
+
+def pytest_configure(config):
+    config.stash[_STACK] = stack = ExitStack()
+    config.add_cleanup(stack.close)
+    if not hasattr(config, "workerinput") and hasattr(os, "pidfd_open"):
+        folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="fedlogit-"))
+        os.environ["FEDLOGIT_TEST_COMMAND"] = str(launcher.start(Path(folder), stack))
+
+
+@pytest.hookimpl(optionalhook=True)
+def pytest_configure_node(node):
+    """Booting a broker is dear, so xdist's workers share one, which boots while they collect."""
+    config = node.config
+    if _BROKER not in config.stash:
+        wanted = "not broker" not in config.option.markexpr
+        available = wanted and (docker_answers() or scripts_folder())
+        url = config.stash[_STACK].enter_context(broker()) if available else ""
+        config.stash[_BROKER] = url
+    node.workerinput["broker_url"] = config.stash[_BROKER]
+
+
+def pytest_collection_modifyitems(items):
+    """Files with broker tests take longest, and would leave a core idle if they came last."""
+    slow = {item.path for item in items if item.get_closest_marker("broker")}
+    items.sort(key=lambda item: item.path not in slow)
 
 
 def docker_answers():
@@ -19,9 +58,9 @@ def docker_answers():
         return False
 
 
-@pytest.fixture(scope="session")
-def broker_url():
-    """A broker that tests share, and so must not stop or configure."""
+@contextmanager
+def broker():
+    """Its URL. It may still be booting."""
     if docker_answers():
         from testcontainers.community.rabbitmq import RabbitMqContainer
 
@@ -30,7 +69,14 @@ def broker_url():
             yield f"amqp://test:test@{address.host}:{address.port}/%2F"
     else:
         with Node() as node:
-            yield node.start().url
+            yield node.start(wait=False).url
+
+
+@pytest.fixture(scope="session")
+def broker_url(pytestconfig):
+    """A broker that tests share, and so must not stop or configure."""
+    shared = getattr(pytestconfig, "workerinput", {}).get("broker_url")
+    return await_url(shared or pytestconfig.stash[_STACK].enter_context(broker()))
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ import tempfile
 import time
 from contextlib import suppress
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -39,9 +40,17 @@ def free_ports(count):
     return ports
 
 
-def listening(port):
+def listening(port, host="127.0.0.1"):
     with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+        return probe.connect_ex((host, port)) == 0
+
+
+def await_url(url):
+    address, deadline = urlsplit(url), time.monotonic() + 120
+    while not listening(address.port, address.hostname):
+        assert time.monotonic() < deadline, "the shared broker did not start"
+        time.sleep(0.05)
+    return url
 
 
 class Node:
@@ -101,13 +110,14 @@ class Node:
         }
         return inherited | {name: str(value) for name, value in settings.items()}
 
-    def start(self):
+    def start(self, *, wait=True):
         if self._owns_epmd and self._epmd is None:
             # Left to itself, the node starts an epmd that outlives it.
             self._epmd = self._spawn(shutil.which("epmd") or "epmd")
             self._await_port(self._epmd_port, self._epmd)
         self._server = self._spawn(scripts_folder() / "rabbitmq-server")
-        self._await_port(self.port, self._server)
+        if wait:
+            self._await_port(self.port, self._server)
         return self
 
     def stop(self):

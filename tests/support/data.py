@@ -1,5 +1,6 @@
 """The reference data, which lie beside the checkout and are not part of it."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,9 @@ import polars as pl
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
-FEDLOGIT = [sys.executable, "-m", "fedlogit"]
+#: The command with a fresh interpreter, and as tests usually run it: see launcher.py.
+FRESH = [sys.executable, "-m", "fedlogit"]
+FEDLOGIT = [os.environ["FEDLOGIT_TEST_COMMAND"]] if "FEDLOGIT_TEST_COMMAND" in os.environ else FRESH
 
 
 def shared_file(name):

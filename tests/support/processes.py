@@ -17,9 +17,12 @@ from support.enrolment import run
 
 def eventually(condition, seconds=90):
     deadline = time.monotonic() + seconds
+    cpu = time.process_time()
     while not (outcome := condition()):
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.01)
+        # Asking must leave the processor to those who are waited for.
+        time.sleep(min(0.01 + 4 * (time.process_time() - cpu), 0.5))
+        cpu = time.process_time()
     return outcome
 
 

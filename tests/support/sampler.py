@@ -2,7 +2,6 @@
 
 import numpy as np
 from scipy import stats
-from scipy.special import log_expit
 
 from support.cohorts import matrices, pooled
 
@@ -11,6 +10,11 @@ def sampled_posterior(formula, frame, prior_variance, draws=400_000):
     """Importance sampling from a t around the MLE, adapted once. Shares no code with EP."""
     y, x, _ = matrices(formula, frame)
     rows, counts = np.unique(x * (2 * y - 1)[:, None], axis=0, return_counts=True)
+
+    def log_likelihood(beta):
+        with np.errstate(over="ignore"):  # such a draw has no weight
+            return -np.log(1 + np.exp(-beta @ rows.T)) @ counts
+
     mle = pooled(formula, frame)
     standardise = np.diag(x.std(axis=0))
     standardise[0] = x.mean(axis=0)
@@ -19,8 +23,8 @@ def sampled_posterior(formula, frame, prior_variance, draws=400_000):
     for seed, size in enumerate([40_000, draws]):
         proposal = stats.multivariate_t(mean, covariance, df=10, seed=seed)
         beta = proposal.rvs(size)
-        blocks = np.array_split(beta, size // 5000)
-        log_weight = np.concatenate([log_expit(block @ rows.T) @ counts for block in blocks])
+        blocks = np.array_split(beta, size // 500)
+        log_weight = np.concatenate([log_likelihood(block) for block in blocks])
         log_weight -= ((beta @ root.T) ** 2).sum(axis=1) / 2 + proposal.logpdf(beta)
         weight = np.exp(log_weight - log_weight.max())
         mean, covariance = np.average(beta, 0, weight), np.cov(beta.T, aweights=weight)

@@ -14,7 +14,7 @@ import pytest
 from fedlogit.common.errors import BrokerError
 from fedlogit.federation.home import Home
 from support.broker import Node
-from support.data import ROOT
+from support.data import FEDLOGIT, ROOT
 from support.enrolment import FINGERPRINT, boot, run
 
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
@@ -106,7 +106,8 @@ def test_each_compose_party_mounts_only_its_own_volume():
 
 
 @pytest.mark.broker
-def test_the_compose_services_reach_a_result(tmp_path):
+def test_the_compose_services_reach_a_result(tmp_path, monkeypatch):
+    monkeypatch.setitem(ENVIRONMENT, "PATH", f"{Path(FEDLOGIT[0]).parent}:{ENVIRONMENT['PATH']}")
     with Node() as node, Terminals(tmp_path) as terminals:
         found = services(
             [
