@@ -1,6 +1,7 @@
 """A synchronous study from start to end: the profile, its method, and the evaluation."""
 
 from fedlogit.common.disclosure.cells import pooled_counts
+from fedlogit.common.disclosure.guard import Moments
 from fedlogit.common.disclosure.rules import check_pooled
 from fedlogit.common.studies.profile import Profile, products, profile_size
 from fedlogit.common.studies.results import StudyResult
@@ -23,6 +24,7 @@ def opening(context: Context) -> Routine[Profile]:
         context.pooled = pooled_counts(profile, study, design)
         # Each site checks this again for itself. Checking here spares an exchange.
         check_pooled(context.rules, context.pooled)
+        context.moments = Moments(weight=profile.weight, mean=profile.mean, sd=profile.sd)
     context.basis = profile.basis(study, design)
     return profile
 

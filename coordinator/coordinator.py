@@ -24,6 +24,7 @@ from fedlogit.common.wire.messages import (
 from fedlogit.coordinator import versions
 from fedlogit.coordinator.explorer.run import ExplorerRun
 from fedlogit.coordinator.explorer.sites import Timeouts
+from fedlogit.coordinator.guarding import note_guarded
 from fedlogit.coordinator.records import (
     StudyRecord,
     check_name_is_free,
@@ -126,6 +127,8 @@ class CoordinatorLogic:
                 for site in set(record.sites) & set(self._keys.roster.sites):
                     turn.send(site, SAY_HELLO)  # what it sent meanwhile was dropped
             record.save(turn)
+            if record.guarded:
+                note_guarded(turn, record)
             if study.method == "explorer" and not (study.select or study.validation):
                 self._runs[record.run] = ExplorerRun(turn, record, self._keys, self._timeouts)
             else:

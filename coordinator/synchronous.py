@@ -18,9 +18,11 @@ from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Answer, Hello, Message, Refusal
 from fedlogit.coordinator.analysis import analyse
 from fedlogit.coordinator.exchange import Exchange
+from fedlogit.coordinator.guarding import HELD_BACK, Guarding
 from fedlogit.coordinator.records import StudyRecord, Wait, save_result
 from fedlogit.coordinator.routine import Context
-from fedlogit.coordinator.versions import common_features, lacks
+from fedlogit.coordinator.verdict import judge
+from fedlogit.coordinator.versions import common_features, lacks, site_about
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +41,7 @@ class SynchronousRun:
         self._published: StudyResult | None = None
         self._current = turn.get(f"{self._key}/current") or {"number": 0, "digest": b""}
         self._ready = False
+        self._guarding = Guarding(turn, record) if record.guarded else None
 
         self._advance(None)
         for key in turn.keys(f"{self._key}/journal/"):
@@ -80,7 +83,11 @@ class SynchronousRun:
     def work(self, turn: Turn) -> bool:
         if self.result is not None:
             return False
-        if not self._ready:
+        # An answer can overtake its site's About, which decides what later exchanges ask for.
+        unknown = not self._context.exchanges and not all(
+            site_about(turn, s) for s in self.record.sites
+        )
+        if not self._ready or unknown:
             self._check_hope(turn)
             return False
         entry = {
@@ -88,6 +95,9 @@ class SynchronousRun:
             "parts": [turn.get(f"{self._key}/part/{part}") for part in self._exchange.parts],
             "remarks": turn.get(f"{self._key}/remarks"),
         }
+        if self._must_repeat(turn, entry):
+            self._send_exchange(turn)
+            return True
         if not self._context.exchanges:  # fixed now, so that a later upgrade changes no number
             entry["features"] = common_features(turn, self.record.sites)
         turn.put(self._journal_key(), entry)
@@ -101,7 +111,8 @@ class SynchronousRun:
         if (fit := self._context.provisional) is None:
             return None
         warnings = [*fit.warnings, f"The model was not evaluated: {cause}."]
-        return fit.model_copy(update={"warnings": warnings, "exchanges": self._context.exchanges})
+        update = {"warnings": warnings, "exchanges": self._context.exchanges}
+        return self._completed(fit.model_copy(update=update))
 
     def _journal_key(self) -> str:
         return f"{self._key}/journal/{self._context.exchanges:06}"
@@ -119,11 +130,40 @@ class SynchronousRun:
                 context.notes = {site: list(notes[site]) for site in context.sites if site in notes}
                 asks = self._routine.send(self._exchange.totals(entry["parts"]))
         except StopIteration as finished:
-            self.result = finished.value
+            self.result = self._completed(finished.value)
         else:
             self._exchange: Exchange = Exchange(asks, context)
 
+    def _must_repeat(self, turn: Turn, entry: dict[str, Any]) -> bool:
+        """Whether some site sent noise in place of its values. Raises for a refusal."""
+        if (guarding := self._guarding) is None:
+            return False
+        min_cell, sites = (
+            Rules.model_validate(entry["remarks"]["rules"]).min_cell,
+            self.record.sites,
+        )
+        verdicts = [
+            judge(checks, counts, min_cell, len(sites), guarding.waived)
+            for checks, counts in self._exchange.counts(entry["parts"])
+        ]
+        if all(verdict.passed for verdict in verdicts):
+            return False
+        guarding.repeat(turn, verdicts, min_cell, opening=not self._context.exchanges)
+        return True
+
+    def _completed(self, result: StudyResult) -> StudyResult:
+        if (guarding := self._guarding) is None:
+            return result
+        warnings = [HELD_BACK] * guarding.guard.hold_back + result.warnings
+        exchanges = result.exchanges + guarding.repeats
+        return result.model_copy(update={"warnings": warnings, "exchanges": exchanges})
+
     def _begin_exchange(self, turn: Turn) -> None:
+        if self._guarding:
+            self._guarding.begin(turn)
+        self._send_exchange(turn)
+
+    def _send_exchange(self, turn: Turn) -> None:
         record, context = self.record, self._context
         self._current = {"number": self._current["number"] + 1, "digest": self._exchange.digest}
         self._ready = False
@@ -149,8 +189,9 @@ class SynchronousRun:
             "rows_of": record.evaluates[0] if record.evaluates else None,
             "exchange": self._current["number"],
         }
+        guard = self._guarding.guard if self._guarding else None
         for part in parts:
-            turn.send(site, self._exchange.task(part, site, **header))
+            turn.send(site, self._exchange.task(part, site, guard, **header))
 
     def _owed(self, turn: Turn, site: str) -> list[int]:
         done = turn.get(f"{self._key}/part/from/{site}") or []

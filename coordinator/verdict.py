@@ -30,7 +30,7 @@ _ADVICE = {
 class Verdict:
     #: Whether the values are real, and may be used.
     passed: bool = False
-    #: The stages whose counts were real and passed.
+    #: The stages whose counts were real, and pass once any concerns are approved.
     cleared: set[Stage] = field(default_factory=set)
     concerns: list[Concern] = field(default_factory=list)
 
@@ -44,9 +44,9 @@ def judge(
         raise InputError(_FAULT)
     if flags["min_rows"]:
         raise PolicyError("min_rows", "a site has too few usable rows")
-    verdict = Verdict(passed=not flags["values"])
-    if verdict.passed:  # no site had a small count that was not cleared
-        return verdict
+    if not flags["values"]:  # no site had a small count that was not cleared
+        return Verdict(passed=True, cleared=set(AFTER))
+    verdict = Verdict()
     if flags["leverage"]:
         verdict.concerns.append(Concern(kind="leverage", text=_LEVERAGE))
     # Unless all sites counted against the strictest rule, they are asked again with it.
@@ -65,6 +65,5 @@ def judge(
                 raise PolicyError("min_cell", reason)
             text = f"there are few enough rows {rows} to solve for a patient: {_ADVICE[check.kind]}"
             found[check.kind].append(Concern(kind=check.kind, text=text))
-            verdict.cleared.discard(check.stage)
     verdict.concerns += [each for some in found.values() for each in some[:_MOST_TOLD]]
     return verdict

@@ -96,8 +96,7 @@ class SiteLogic:
         for site_study in site_studies(turn):
             if site_study.run == command.detail["run"] and not confirm(turn, command):
                 decision = _DECISIONS[command.action]
-                changed = site_study.model_copy(update={"approval": decision})
-                turn.put(f"study/{site_study.run}", changed)
+                self.gate.decide(turn, site_study.run, decision, command.detail.get("concerns"))
                 turn.audit(decision, study=command.study, **command.detail)
                 log.info("study %s: %s", command.study, decision)
         self.look_now()
@@ -136,7 +135,7 @@ class SiteLogic:
             return
         if bulletin.study.method != "explorer":
             raise MessageError("it has no place in this study")
-        self.gate.engage(turn, bulletin.run, bulletin.study)
+        self.gate.engage(turn, bulletin.run, bulletin.study, holders=bulletin.holders)
         if bulletin.run in self._explorers:
             self._explorers[bulletin.run].receive(bulletin)
         else:

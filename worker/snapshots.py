@@ -1,15 +1,22 @@
 """The one version of a site's rows that a synchronous study sees, kept until the study ends."""
 
+import logging
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Task
 from fedlogit.worker.disclosure.gate import Gate
+from fedlogit.worker.disclosure.memory import Ints, number_rows
 from fedlogit.worker.reading.source import NotReadyError
-from fedlogit.worker.sums.rows import Rows, join, load_rows
+from fedlogit.worker.sums.rows import Rows, join, load_guarded_rows, load_rows
+
+log = logging.getLogger(__name__)
 
 # Well under SQLite's limit for one value.
 _PIECE_VALUES = 2**22
@@ -19,45 +26,92 @@ _STUDIES_IN_MEMORY = 4
 Learned = Callable[[Turn, str, Study], Rows]
 
 
+@dataclass(frozen=True)
+class Snapshot:
+    rows: Rows
+    #: The rows' numbers in the site's memory, if it keeps one for them.
+    numbers: Ints | None = None
+    #: Lasts as long as the rows are in memory.
+    cache: dict[object, Any] = field(default_factory=dict)
+
+
 class Snapshots:
     def __init__(self, gate: Gate, learned: Learned) -> None:
         self._gate, self._learned = gate, learned
-        self._recent: dict[str, tuple[Rows, dict[object, Any]]] = {}
+        self._recent: dict[str, Snapshot] = {}
 
-    def get(self, turn: Turn, task: Task) -> tuple[Rows, dict[object, Any]]:
-        """The rows, and a cache that lasts as long as they are in memory."""
+    def get(self, turn: Turn, task: Task) -> Snapshot:
         run = task.run
+        if task.guard and not task.pooled and turn.get(f"run/{run}/numbering") is None:
+            self.forget(run)  # the study has begun again, and now needs more of each row
+            turn.clear(f"run/{run}/rows/")
         held = self._recent.pop(run, None)
         if held is None:
             while self._gate.keep_rows and len(self._recent) >= _STUDIES_IN_MEMORY:
                 del self._recent[next(iter(self._recent))]
             pieces = [Rows(**turn.get(key)) for key in turn.keys(f"run/{run}/rows/")]
-            held = join(pieces) if pieces else self._take(turn, task), {}
+            numbers = turn.get(f"run/{run}/numbers") if pieces else None
+            held = Snapshot(join(pieces), numbers) if pieces else self._take(turn, task)
         self._recent[run] = held
-        return held
+        return self._earlier_rows(turn, run, held) if task.guard and task.guard.hold_back else held
 
     def forget(self, run: str) -> None:
         self._recent.pop(run, None)
 
-    def _read(self, study: Study) -> Rows:
-        source = self._gate.source
-        parts = source.parts()
-        rows = load_rows(source, study, parts)
+    def note_opened(self, turn: Turn, run: str) -> None:
+        """The study has a total over its rows, which are therefore no longer new."""
+        numbered = turn.get(f"run/{run}/numbering")["now"]
+        if numbered > (turn.get("memory/studied") or 0):
+            turn.put("memory/studied", numbered)
+
+    def _earlier_rows(self, turn: Turn, run: str, whole: Snapshot) -> Snapshot:
+        studied = turn.get(f"run/{run}/numbering")["studied"]
+        if whole.numbers is None or not studied:
+            return whole
+        if "earlier rows" not in whole.cache:
+            rows, old = whole.rows, whole.numbers < studied
+            kept = replace(rows.take(old), dropped=rows.dropped, missing=rows.missing)
+            whole.cache["earlier rows"] = Snapshot(kept, whole.numbers[old])
+            log.info("holding back %d rows that came since the last study", rows.n - kept.n)
+        found: Snapshot = whole.cache["earlier rows"]
+        return found
+
+    def _read(self, turn: Turn, task: Task) -> Snapshot:
+        gate, source = self._gate, self._gate.source
+        parts, numbers = source.parts(), None
+        if task.guard is None:
+            rows = load_rows(source, task.study, parts)
+        else:
+            rows, places = load_guarded_rows(source, task.study, parts)
+        remembers = task.guard and gate.policy.guards and gate.keep_rows and rows.n
+        keys = [source.keys(part) for part in parts] if remembers else []
         if len(parts) > 1 and source.parts() != parts:
             raise NotReadyError("the folder changed while it was read")
-        return rows
+        if keys:
+            every = number_rows(turn, gate.memory_key, np.concatenate(keys))
+            numbers, now = every[places], int(every.max()) + 1
+            studied = turn.get("memory/studied") or 0
+            turn.put(f"run/{task.run}/numbering", {"now": now, "studied": studied})
+            turn.put(f"run/{task.run}/numbers", numbers)
+        return Snapshot(rows, numbers)
 
-    def _take(self, turn: Turn, task: Task) -> Rows:
-        run, study = task.run, task.study
+    def _take(self, turn: Turn, task: Task) -> Snapshot:
+        run = task.run
         if task.pooled:  # the rows of the profile are gone, and today's may be others
             raise FedlogitError(
                 "it has lost this study's rows, as after a restore; submit it again"
             )
-        rows = self._learned(turn, task.rows_of, study) if task.rows_of else self._read(study)
+        if task.guard:
+            turn.put(f"run/{run}/numbering", {"now": 0, "studied": 0})
+        if task.rows_of:
+            taken = Snapshot(self._learned(turn, task.rows_of, task.study))
+        else:
+            taken = self._read(turn, task)
         if self._gate.keep_rows:
+            rows = taken.rows
             size = _PIECE_VALUES // len(rows.x)
             for number, start in enumerate(range(0, max(rows.n, 1), size)):
                 piece = rows.take(slice(start, start + size)).stored()
                 losses = {} if number else {"dropped": rows.dropped, "missing": rows.missing}
                 turn.put(f"run/{run}/rows/{number:06}", piece | losses)
-        return rows
+        return taken

@@ -1,25 +1,16 @@
-"""A site's side of synchronous studies: check a task, answer it once, and mask the answer."""
+"""A site's side of synchronous studies: each task is answered once, and only in its turn."""
 
 import hashlib
 import logging
-from typing import Any
 
-import numpy as np
-
-import fedlogit.worker.extension  # noqa: F401  (it offers its functions)
-from fedlogit.common.disclosure.rules import check_pooled, check_sites
-from fedlogit.common.errors import FedlogitError, MessageError
+from fedlogit.common.errors import MessageError
 from fedlogit.common.runtime.logic import Turn
-from fedlogit.common.stats.basis import Basis
-from fedlogit.common.studies.design import study_design
-from fedlogit.common.wire import masking
 from fedlogit.common.wire.identity import COORDINATOR
-from fedlogit.common.wire.messages import RINGS, Answer, Refusal, Task
+from fedlogit.common.wire.messages import Answer, Refusal, Task
 from fedlogit.common.wire.packing import digest, pack
-from fedlogit.worker.answers.registry import FUNCTIONS, Site
+from fedlogit.worker.answerer import Answerer
 from fedlogit.worker.disclosure.gate import BEING_WRITTEN, Fault, Gate
-from fedlogit.worker.snapshots import Learned, Snapshots
-from fedlogit.worker.sums.rows import loss_notes
+from fedlogit.worker.snapshots import Learned
 
 log = logging.getLogger(__name__)
 
@@ -27,7 +18,7 @@ log = logging.getLogger(__name__)
 class Tasks:
     def __init__(self, gate: Gate, learned: Learned) -> None:
         self._gate = gate
-        self._snapshots = Snapshots(gate, learned)
+        self._answerer = Answerer(gate, learned)
         #: Why each waiting study waits, as the coordinator was last told.
         self._waiting: dict[str, str] = {}
         self.released = 0
@@ -49,7 +40,9 @@ class Tasks:
         # A total without one of the sites, set against a total with it, would reveal that site.
         if progress["sites"] != list(task.sites):
             raise MessageError("it changes the sites of a study that has begun")
-        self._gate.engage(turn, task.run, task.study)
+        if task.study.sites and set(task.study.sites) != set(task.sites):
+            raise MessageError("its sites are not the study's")
+        self._gate.engage(turn, task.run, task.study, task.sites)
 
         if task.exchange < progress["exchange"]:
             # Its answer is gone, and a second one under the same pad must never be made. Only a
@@ -75,7 +68,7 @@ class Tasks:
                 continue
             task = Task.from_wire(turn.get(key))
             try:
-                answer = self._answer(turn, task)
+                answer = self._answerer.answer(turn, task)
             except Exception as error:
                 fault = self._gate.fault(error)
                 if fault.passing:
@@ -93,56 +86,13 @@ class Tasks:
         return False
 
     def forget(self, run: str) -> None:
-        self._snapshots.forget(run)
+        self._answerer.forget(run)
         self._waiting.pop(run, None)
-
-    def _answer(self, turn: Turn, task: Task) -> Answer:
-        gate, policy = self._gate, self._gate.policy
-        gate.admit(turn, task.run)
-        gate.check_roster(task.sites)
-        check_sites(policy, len(task.sites))
-        policy.check_round(turn.get(f"run/{task.run}/progress")["count"])
-        if task.pooled:
-            check_pooled(policy, task.pooled)
-        for request in task.requests:
-            function = FUNCTIONS.get(request.function)
-            if function is None:
-                raise FedlogitError("its fedlogit is too old for this study")
-            in_order = function.opening or task.pooled is not None
-            if not (in_order and function.mode == task.mode and function.allowed(task.study)):
-                raise FedlogitError(f"{request.function} may not be asked for in this way")
-
-        rows, cache = self._snapshots.get(turn, task)
-        policy.check_rows(rows.n)
-        design = study_design(task.study)
-        basis = task.basis or Basis.identity(len(design.names))
-        site = Site(
-            gate.keys.name, task.run, task.study, design, task.sites, rows, basis, policy,
-            gate.keys, cache, task.guard is not None,
-        )  # fmt: skip
-        values = [FUNCTIONS[r.function].call(site, **r.arguments, **r.own) for r in task.requests]
-        return Answer(
-            run=task.run,
-            exchange=task.exchange,
-            part=task.part,
-            masked=b"" if task.mode == "open" else self._masked(task, values),
-            open=tuple(values) if task.mode == "open" else (),
-            rules=policy.rules,
-            notes=loss_notes(rows.n, rows.dropped, rows.missing),
-        )
-
-    def _masked(self, task: Task, values: list[Any]) -> bytes:
-        ring = RINGS[task.mode]
-        if task.mode == "exact":
-            element = ring.encode_exact([value for vector in values for value in vector])
-        else:
-            element = ring.encode(np.concatenate(values, dtype=np.float64))
-        return masking.mask(ring, element, self._gate.keys, task.sites, task.digest())
 
     def _release(self, turn: Turn, task: Task, answer: Answer) -> None:
         turn.put(f"run/{task.run}/answer/{task.part}", answer)
         turn.send(COORDINATOR, answer)
-        content = answer.masked or pack(answer.open)
+        content = answer.masked + answer.counts or pack(answer.open)
         functions = sorted({request.function for request in task.requests})
         turn.audit(
             "released",

@@ -19,6 +19,7 @@ _MODULES: tuple[str, ...] = (
     "predict",
     "data",
     "setup",
+    "policy",
     "running",
     "studies",
     "explorer",

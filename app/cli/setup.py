@@ -47,6 +47,10 @@ def init(
         *(("worker", home.path, "--data", f"{home.name}.csv") for home in homes),
     )
     print_next("Then submit a study:", ("submit", hub.path, "study.toml"))
+    print_next(
+        "A trial's sites answer any study. To try the disclosure rules of a real site:",
+        *(("policy", "upgrade", home.path) for home in homes),
+    )
 
 
 def create(

@@ -86,10 +86,10 @@ def cancel(home: CoordinatorHome, study: Name) -> None:
 
 
 def _decide(home: Path, name: str, action: Literal["approve", "reject", "withdraw"]) -> None:
-    from fedlogit.federation.operating import status, studies
+    from fedlogit.federation.operating import site_view, status, studies
 
     site = open_home(home, "site")
-    facts = status.at_site(studies.decide(site, name, action), True)
+    facts = site_view.at_site(studies.decide(site, name, action), site.policy())
     done = {"approve": "approved", "reject": "rejected", "withdraw": "withdrawn"}[action]
     print(status.describe_study(facts | {"state": done}))
     if not site.is_running():

@@ -99,9 +99,11 @@ class Home:
         files.save(path / IDENTITY, identity, secret=True)
         home = cls(path, identity, settings)
         if not home.is_coordinator:
-            from fedlogit.worker.disclosure.policy import DEFAULT_POLICY_FILE
+            from fedlogit.worker.disclosure.policy import DEFAULT_POLICY_FILE, TRIAL_POLICY_FILE
 
-            files.write(home.policy_path, DEFAULT_POLICY_FILE)
+            files.write(
+                home.policy_path, TRIAL_POLICY_FILE if settings.trial else DEFAULT_POLICY_FILE
+            )
         files.write(path / SETTINGS, _settings_text(settings), secret=True)
         return home
 

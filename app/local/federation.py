@@ -68,7 +68,9 @@ class LocalFederation(ExitStack):
     ) -> None:
         super().__init__()
         self._sources, self._broker, self._progress = sources, broker, progress
-        self._policy = policy.model_copy(update={"require_approval": False})
+        # Under format 1, the caller's own run has always counted as approved.
+        unasked = {} if policy.guards else {"require_approval": False}
+        self._policy = policy.model_copy(update=unasked)
         self._timeouts = timeouts
         identities = [Identity.generate(name) for name in (COORDINATOR, *sources)]
         members = {identity.name: identity.member for identity in identities}
@@ -184,6 +186,7 @@ class LocalFederation(ExitStack):
             self._sources[name],
             self._policy,
             keep_rows=False,
+            attended=False,
             on_fault=lambda error: self._fail(name, error),
         )
         return Party(keys, Store(), transport, _TakingTurns(gate, self._places))

@@ -114,7 +114,7 @@ def validated(cls: type[M], data: Any, where: str) -> M:
 
 
 def read_toml(path: PathLike) -> Document:
-    text, where = _read_text(path), printable(str(path))
+    text, where = read_text(path), printable(str(path))
     try:
         return Document(tomllib.loads(text), where, partial(toml_line, text))
     except (ValueError, RecursionError) as error:
@@ -125,7 +125,7 @@ def read_toml(path: PathLike) -> Document:
 
 
 def read_json(path: PathLike) -> Document:
-    text, where = _read_text(path), printable(str(path))
+    text, where = read_text(path), printable(str(path))
     if not text.strip():
         raise InputError(f"{where} is empty")
 
@@ -144,7 +144,7 @@ def read_json(path: PathLike) -> Document:
         raise InputError(f"{where}: not valid JSON: too deeply nested, or a huge number") from None
 
 
-def _read_text(path: PathLike) -> str:
+def read_text(path: PathLike) -> str:
     where = printable(str(path))
     try:
         with Path(path).open("rb") as file:

@@ -55,7 +55,8 @@ class Profile:
     """Arrays have an entry for each design column, then one for the outcome.
 
     On the wire: rows, total weight and dropped rows; for each column its weighted sum and sum of
-    squares and its counts of zeros and ones; then the missing values of each variable.
+    squares and its counts of zeros and ones; then the missing values of each variable. In a guarded
+    study those two counts are noise, and read as 0, unless the column has no other value.
     """
 
     rows: int
@@ -80,8 +81,8 @@ class Profile:
             missing=dict(zip(names, map(int, totals[-len(names) :]), strict=True)),
             mean=mean,
             sd=sd,
-            zeros=[int(count) for count in columns[2::4]],
-            ones=[int(count) for count in columns[3::4]],
+            zeros=[int(count) if count <= rows else 0 for count in columns[2::4]],
+            ones=[int(count) if count <= rows else 0 for count in columns[3::4]],
         )
 
     def is_binary(self, column: int) -> bool:

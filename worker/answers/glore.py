@@ -34,7 +34,7 @@ def profile(site: Site) -> list[Fraction | int]:
 @answers(mode="exact")
 def whole_profile(site: Site) -> list[Fraction | int]:
     if "profile" not in site.cache:
-        site.cache["profile"] = local_profile(site.rows, site.study)
+        site.cache["profile"] = local_profile(site.rows, site.study, guarded=site.guarded)
     return list(site.cache["profile"])
 
 

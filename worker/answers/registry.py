@@ -1,6 +1,6 @@
 """The functions that a coordinator may ask a site for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -10,9 +10,11 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Mode
 from fedlogit.worker.disclosure.policy import Policy
+from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.sums.rows import Rows
 
 F = TypeVar("F", bound=Callable[..., Any])
+Over = Callable[..., Iterable[RowSet]]
 
 
 @dataclass(frozen=True)
@@ -42,19 +44,30 @@ class SiteFunction:
     allowed: Callable[[Study], object]
     #: May be answered before the pooled disclosure rules have been checked.
     opening: bool
+    over: Over | None
+    #: Takes arguments that differ by site. With those, a total could be one site's alone.
+    per_site: bool
 
 
 FUNCTIONS: dict[str, SiteFunction] = {}
 
 
 def answers(
-    *, mode: Mode = "sum", when: Callable[[Study], object] = bool, opening: bool = False
+    *,
+    mode: Mode = "sum",
+    when: Callable[[Study], object] = bool,
+    opening: bool = False,
+    over: Over | None = None,
+    per_site: bool = False,
 ) -> Callable[[F], F]:
-    """Offer `function(site, **arguments)` under its own name, in the studies that pass `when`."""
+    """Offer `function(site, **arguments)` under its own name, in the studies that pass `when`.
+
+    If it sums over other sets of rows than the study's own, `over(site, **arguments)` yields them.
+    """
 
     def register(function: F) -> F:
         assert function.__name__ not in FUNCTIONS
-        FUNCTIONS[function.__name__] = SiteFunction(function, mode, when, opening)
+        FUNCTIONS[function.__name__] = SiteFunction(function, mode, when, opening, over, per_site)
         return function
 
     return register

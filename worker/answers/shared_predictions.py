@@ -51,7 +51,7 @@ def _groups(eta: Floats, deciles: Ints, min_group: int) -> Ints:
     return before[gather(before, before.searchsorted(deciles), group_size(len(eta), min_group))]
 
 
-@answers(when=shares)
+@answers(when=shares, per_site=True)
 def ranked_outcomes(
     site: Site, coefficients: Floats, min_group: int, relayed: dict[str, bytes]
 ) -> Floats:

@@ -9,6 +9,7 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import fold
 from fedlogit.common.disclosure.guard import WHOLE, Check, Guard, Stage
+from fedlogit.common.disclosure.plain import all_factors
 from fedlogit.common.disclosure.shapes import Cut
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.study import Study
@@ -57,6 +58,9 @@ class Counter:
         numbers: Ints | None,
         memory: Memory,
     ) -> None:
+        used = {name for factor in all_factors(study) for name in factor.variables}
+        used |= {study.weights or "", (study.extend and study.extend.risk_column) or ""}
+        columns = {name: values for name, values in columns.items() if name in used}
         self._run, self._study, self._columns = run, study, columns
         self._n = len(next(iter(columns.values())))
         self._remembers = numbers is not None

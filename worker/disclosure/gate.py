@@ -2,11 +2,13 @@
 
 import logging
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.version import VERSION
+from fedlogit.common.disclosure.guard import GUARD, Concern
 from fedlogit.common.errors import (
     DataError,
     FedlogitError,
@@ -16,12 +18,17 @@ from fedlogit.common.errors import (
     StoreError,
 )
 from fedlogit.common.intake.checks import check_study
-from fedlogit.common.runtime.logic import State, Turn
+from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
-from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.envelope import Keyring, derive
+from fedlogit.worker.disclosure.memory import Memory
 from fedlogit.worker.disclosure.policy import Policy, methods
+from fedlogit.worker.disclosure.review import SiteStudy, note_design, review, site_studies
+from fedlogit.worker.introduction import coordinator_about
 from fedlogit.worker.reading.source import NotReadyError, Source
+
+__all__ = ["BEING_WRITTEN", "Fault", "Gate", "SiteStudy", "WaitError", "definition", "site_studies"]
 
 log = logging.getLogger(__name__)
 
@@ -32,16 +39,9 @@ class WaitError(FedlogitError):
     """The site will answer once something has changed on its side."""
 
 
-class SiteStudy(Record):
-    """A study that this site has been asked to take part in."""
-
-    run: str
-    study: Study
-    approval: Literal["not given", "approved", "rejected", "withdrawn"] = "not given"
-
-
-def site_studies(state: State) -> list[SiteStudy]:
-    return [SiteStudy.model_validate(state.get(key)) for key in state.keys("study/")]
+def definition(study: Study) -> dict[str, Any]:
+    """All of the study that is not a default, as plain values."""
+    return study.model_dump(mode="json", exclude_defaults=True)
 
 
 @dataclass(frozen=True)
@@ -63,30 +63,101 @@ class Gate:
     watch_seconds: float = 0.5
     #: Told the whole of each fault, values and all.
     on_fault: Callable[[Exception], None] | None = None
+    #: Off where there is nobody to approve.
+    attended: bool = True
+    _memory: Memory | None = None
 
-    def engage(self, turn: Turn, run: str, study: Study) -> None:
+    @property
+    def memory_key(self) -> bytes:
+        """From the site's private key, so that its store alone gives no way to test a guess."""
+        return derive(self.keys.shared_secret(self.keys.name), "memory")
+
+    def memory(self, turn: Turn) -> Memory:
+        self._memory = self._memory or Memory(turn)
+        return self._memory
+
+    def engage(
+        self,
+        turn: Turn,
+        run: str,
+        study: Study,
+        sites: Sequence[str] = (),
+        holders: Sequence[str] = (),
+    ) -> None:
         """Note a study at first sight. A run never changes its study, since approval is of that."""
         known = turn.get(f"study/{run}")
-        if known is None:
-            turn.put(f"study/{run}", SiteStudy(run=run, study=study))
-            asked: dict[str, Any] = {"formula": study.formula, "methods": methods(study)}
-            turn.audit("asked", study=study.name, run=run, **asked)
-            log.info("study %s: asked to take part", study.name)
-        elif SiteStudy.model_validate(known).study != study:
-            raise MessageError("it changes a study that has begun")
+        if known is not None:
+            if SiteStudy.model_validate(known).study != study:
+                raise MessageError("it changes a study that has begun")
+            return
+        sites = tuple(sites or study.sites or self.keys.roster.sites)
+        new = SiteStudy(run=run, study=study, sites=sites, key_holders=tuple(holders))
+        turn.put(f"study/{run}", new)
+        turn.audit(
+            "asked", study=study.name, run=run, formula=study.formula, methods=methods(study),
+            sites=new.sites, key_holders=new.key_holders, definition=definition(study),
+        )  # fmt: skip
+        log.info("study %s: asked to take part", study.name)
+        with suppress(FedlogitError):  # so that nobody approves before the reasons are there
+            self._review(turn, new)
+
+    def site_study(self, turn: Turn, run: str) -> SiteStudy:
+        return SiteStudy.model_validate(turn.get(f"study/{run}"))
 
     def declined(self, turn: Turn, run: str) -> bool:
-        return turn.get(f"study/{run}")["approval"] in ("rejected", "withdrawn")
+        return self.site_study(turn, run).approval in ("rejected", "withdrawn")
 
-    def admit(self, turn: Turn, run: str) -> None:
-        """Raises unless the study may read this site's data."""
-        site_study = SiteStudy.model_validate(turn.get(f"study/{run}"))
-        check_study(site_study.study)
-        self.policy.check_study(site_study.study, study_needs(site_study.study))
+    def decide(self, turn: Turn, run: str, decision: str, kinds: Sequence[str] | None) -> None:
+        """An approval holds for the `kinds` of concern that the person was shown."""
+        known = self.site_study(turn, run)
+        seen = [each.kind for each in known.concerns] if kinds is None else kinds
+        accepted = tuple(dict.fromkeys([*known.accepted, *seen]))
+        update = {"approval": decision, "accepted": accepted}
+        turn.put(f"study/{run}", known.model_copy(update=update))
+        if decision == "approved" and self.policy.guards:
+            note_design(turn, self.policy, known.study, known.sites)
+
+    def admit(self, turn: Turn, run: str, concerns: Sequence[Concern] = ()) -> None:
+        """Raises unless the study may read this site's data. `concerns` arose over all sites."""
+        known = self._review(turn, self.site_study(turn, run))
         if self.declined(turn, run):
             raise PolicyError("require_approval", "the site has declined this study")
-        if self.policy.require_approval and site_study.approval != "approved":
-            raise WaitError("waiting for approval at the site")
+        if self.policy.guards:
+            known = self._raise(turn, known, concerns)
+        if known.awaits_approval(self.policy):
+            why = "".join(f"{'; ' if i else ': '}{c.text}" for i, c in enumerate(known.pending))
+            if not self.attended:
+                raise FedlogitError(f"this study would wait for approval at each site{why}")
+            raise WaitError(f"waiting for approval at the site{why}"[:2000])
+
+    def check_guarded(self, turn: Turn, guarded: bool) -> None:
+        if guarded or not self.policy.guards:
+            return
+        known = coordinator_about(turn)
+        if known and GUARD not in known.features:
+            raise WaitError(
+                f"its policy (format 2) needs {GUARD}, so the coordinator must upgrade to "
+                f"fedlogit {VERSION}"
+            )
+        raise WaitError(f"its policy (format 2) needs {GUARD}, and the study began without it")
+
+    def _review(self, turn: Turn, known: SiteStudy) -> SiteStudy:
+        check_study(known.study)
+        self.policy.check_study(known.study, study_needs(known.study))
+        if known.reviewed or not self.policy.guards:
+            return known
+        known = known.model_copy(update={"reviewed": True})
+        turn.put(f"study/{known.run}", known)
+        sites = known.sites or self.keys.roster.sites
+        return self._raise(turn, known, review(turn, self.policy, known.study, sites))
+
+    def _raise(self, turn: Turn, known: SiteStudy, concerns: Sequence[Concern]) -> SiteStudy:
+        if new := [each for each in concerns if each not in known.concerns]:
+            known = known.model_copy(update={"concerns": (*known.concerns, *new)})
+            turn.put(f"study/{known.run}", known)
+            reasons = [each.text for each in new]
+            turn.audit("needs approval", study=known.study.name, run=known.run, reasons=reasons)
+        return known
 
     def check_roster(self, sites: Iterable[str]) -> None:
         if not set(sites) <= set(self.keys.roster.sites):

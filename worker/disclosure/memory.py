@@ -12,12 +12,13 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from numpy.typing import NDArray
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.runtime.logic import State, Turn
 
 Ints = NDArray[np.int64]
 
 #: Past this, the sets that were used longest ago are forgotten, and last those that can be aimed.
 MAX_SETS = 1024
+_MAX_CHOSEN = 768
 MAX_RUNS = 200
 #: If no more of the rows are recognised, the export's layout has changed and not its patients.
 _RECOGNISED = 0.1
@@ -86,6 +87,12 @@ def _keyed(secret: bytes, keys: NDArray[np.uint64]) -> Ints:
     return np.frombuffer(stream, "<i8")[::2].copy()
 
 
+def is_crowded(state: State, since: float) -> bool:
+    """Whether another study could push out a set that an analyst chose after this time."""
+    entries = (state.get("memory/index") or {}).values()
+    return sum(bool(chosen) and used > since for _, used, _, chosen in entries) >= _MAX_CHOSEN
+
+
 class Memory:
     """A cache of the state under `memory/`. Without a turn it starts empty and stores nothing."""
 
@@ -105,9 +112,6 @@ class Memory:
 
     def get(self, name: str) -> Bits | None:
         return self._bits.get(name)
-
-    def chosen_since(self, time: float) -> int:
-        return sum(bool(chosen) and used >= time for _, used, _, chosen in self._index.values())
 
     def novelty(self, sets: Sequence[Bits]) -> list[int]:
         """For each set, at most as many rows as any sum and difference of it and the others leaves.
@@ -157,7 +161,7 @@ class Memory:
             return
         by_age = sorted(self._index, key=lambda name: self._index[name][1])
         chosen = [name for name in by_age if self._index[name][3]]
-        protected = set(chosen[-MAX_SETS * 3 // 4 :])
+        protected = set(chosen[-_MAX_CHOSEN:])
         gone = set([name for name in by_age if name not in protected][:spare])
         kept = [at for at, name in enumerate(self._index) if name not in gone]
         self._overlaps = self._overlaps[np.ix_(kept, kept)]

@@ -13,10 +13,11 @@ from fedlogit.common.studies.study import Study
 
 Method = Literal["glore", "explorer", "select", "extend", "validate"]
 
-DEFAULT_POLICY_FILE = """\
-# What this site takes part in. Every value shown is the default.
-format = 1
-
+CAP_SETTINGS = """\
+max_unattended = 100     # studies in a period that nobody approves; refused ones count
+period_days = 30
+"""
+_SETTINGS = """\
 min_rows = 10            # usable rows at this site
 min_sites = 2            # sites in any sum
 min_cell = 3             # pooled rows in each outcome class, level and side of a 0/1 column
@@ -33,9 +34,14 @@ require_approval = false           # true: each study waits for `fedlogit approv
 allow_shared_predictions = false   # true: each patient's predicted risk may leave the site
 allow_site_folds = false           # true: selection may leave out one site, which shows its sums
 """
+_HEADING = "# What this site takes part in. Every value shown is the default."
+DEFAULT_POLICY_FILE = f"{_HEADING}\nformat = 2\n\n{_SETTINGS}\n{CAP_SETTINGS}"
+#: A trial protects nothing from its maker, and scripts rely on its studies never waiting.
+TRIAL_POLICY_FILE = f"{_HEADING}\nformat = 1\n\n{_SETTINGS}"
 
 
 class Policy(Rules):
+    #: A file without one is of format 1.
     format: Literal[1, 2] = 1
     min_rows: int = Field(10, ge=0)
     min_new_rows: int = Field(10, ge=1)

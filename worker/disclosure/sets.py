@@ -3,7 +3,7 @@
 Their names, number and order follow from the study alone, so that they are the same at every site.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations, pairwise, product
 
@@ -49,13 +49,11 @@ def sample(values: Floats) -> Floats:
 def study_sets(study: Study, columns: Mapping[str, Floats], n: int) -> list[RowSet]:
     """`columns` has the study's variables on its complete rows."""
     sets = [RowSet("in the study", np.ones(n, bool), "rows")]
-    sides: dict[Factor, list[RowSet]] = {}
     cuts: dict[str, set[Cut]] = {}
     for factor in all_factors(study):
-        sides[factor] = _sides(study, factor, columns)
         if shape := shape_of(factor):
             cuts.setdefault(shape.variable, set()).update(shape.cuts)
-        sets += sides[factor]
+        sets += _sides(study, factor, columns)
     for name, own in cuts.items():
         sets += (side for cut in sorted(own) for side in _of_cut(name, columns[name], cut))
         sets += _gaps(name, columns[name], sorted(own))
@@ -69,8 +67,15 @@ def study_sets(study: Study, columns: Mapping[str, Floats], n: int) -> list[RowS
         for some in combinations(term.factors, size)
     }
     for factors in crossed.values():
-        sets += (cell(*parts) for parts in product(*(sides[factor] for factor in factors)))
+        sets += cells_of(study, factors, columns)
     return list({each.name: each for each in sets}.values())
+
+
+def cells_of(
+    study: Study, factors: Iterable[Factor], columns: Mapping[str, Floats]
+) -> list[RowSet]:
+    """Every crossing of the factors' levels, or of the sides of their cuts."""
+    return [cell(*parts) for parts in product(*(_sides(study, f, columns) for f in factors))]
 
 
 def cell(*parts: RowSet) -> RowSet:

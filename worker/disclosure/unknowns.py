@@ -42,12 +42,13 @@ class Unknowns:
             for formula in formulas(study)
             for factors in (*(t.factors for t in formula.terms), *((f,) for f in formula.offsets))
         ]
-        #: For each term, its variables and its measurements.
-        self._terms = [
+        #: For each interaction, its variables and its measurements.
+        self._interactions = [
             ({name for f in factors for name in f.variables}, _monomial(factors, measured))
             for factors in terms
+            if len(factors) > 1
         ]
-        self.monomials = {monomial for _, monomial in self._terms if monomial}
+        self.monomials = {_monomial(factors, measured) for factors in terms} - {()}
         names = {name for monomial in self.monomials for name, _ in monomial}
         related = [each for each in earlier if not names.isdisjoint(dict(each))]
         self._here = max(_most_for_a_variable(self.monomials), 1)
@@ -58,9 +59,8 @@ class Unknowns:
         if rows is None or rows.stage == "rows":
             crossed = self._here
         else:
-            own = (m for names, m in self._terms if len(names) > 1 and rows.variables <= names)
-            others = set(map(fold, rows.variables))
-            crossed = _most_for_a_variable(tuple(p for p in m if p[0] not in others) for m in own)
+            own = (m for names, m in self._interactions if rows.variables <= names)
+            crossed = _most_for_a_variable(own)
         return 1 + max((1 + crossed) * self._here, self._ever + crossed)
 
 

@@ -1,5 +1,6 @@
 """The synthetic data method at a site (Gu et al. 2019)."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.extension.columns import Columns
 from fedlogit.common.extension.imputation import Chain, Imputation
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.firth import FirthSums
 from fedlogit.common.stats.linalg import to_triangle
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.answers.registry import Site, answers
+from fedlogit.worker.disclosure.sets import RowSet, cells_of
 from fedlogit.worker.extension.columns import observed
 from fedlogit.worker.extension.completed import block_rows, completed_sums
 from fedlogit.worker.extension.external import external_eta
@@ -34,7 +37,15 @@ def _imputes(study: Study) -> bool:
     return study.extend is not None and study.extend.estimator == "synthetic"
 
 
-@answers(mode="exact", when=_extends)
+def _cells_with_the_outcome(site: Site, chain: Chain) -> Iterator[RowSet]:
+    """An imputation model crosses the outcome with whatever a marker interacts with."""
+    columns = Columns(site.study, site.design, Chain.model_validate(chain))
+    for column in columns.all:
+        if len(column) > 1 and columns.outcome in column:
+            yield from cells_of(site.study, [part.factor for part in column], site.rows.variables)
+
+
+@answers(mode="exact", when=_extends, over=_cells_with_the_outcome)
 def extension_profile(site: Site, chain: Chain) -> list[Fraction | int]:
     """For each column its sum, its sum of squares, and its counts of zeros and ones."""
     sums = shifted_sums(observed(site, chain).x, None)

@@ -1,5 +1,6 @@
 """A site's part of the opening profile, laid out as `common.profile.Profile` reads it."""
 
+import secrets
 from fractions import Fraction
 
 import numpy as np
@@ -45,7 +46,7 @@ def exact_sums(sums: Floats, weight: int) -> list[Fraction | int]:
     return [s1 + weight * c, s2 + 2 * c * s1 + weight * c * c, int(sums[3]), int(sums[4])]
 
 
-def local_profile(rows: Rows, study: Study) -> list[Fraction | int]:
+def local_profile(rows: Rows, study: Study, *, guarded: bool = False) -> list[Fraction | int]:
     design = study_design(study)
     sums = np.vstack([shifted_sums(x, rows.weights) for x in (rows.x, rows.y[None])])
     weight = rows.n if rows.weights is None else int(rows.weights.sum())
@@ -57,4 +58,7 @@ def local_profile(rows: Rows, study: Study) -> list[Fraction | int]:
             kind = "values too large to sum"
             raise DataError(f"`{name}` has {kind}; rescale it", kind=kind, column=name)
         totals += exact_sums(column, weight)
+        if guarded and totals[-2] + totals[-1] < rows.n:
+            # The zeros of (id - 17) * (sbp - 150) would tell whether patient 17 has that pressure.
+            totals[-2:] = (2**64 + secrets.randbits(128) for _ in range(2))
     return totals + [rows.missing.get(need.name, 0) for need in study_needs(study)]

@@ -15,11 +15,14 @@ from fedlogit.common.studies.study import Study
 from fedlogit.worker.reading.source import Batch, Source
 from fedlogit.worker.sums.blocks import Matrix
 
+Places = NDArray[np.intp]
 Index = slice | NDArray[np.intp] | NDArray[np.bool_]
 
 # A design of this many values uses its batch's own columns. Copying a large frame would double
 # its memory, and takes as long as several Newton rounds.
 _BORROWED_VALUES = 2**23
+#: No variable can have this name.
+_PLACE = "`"
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Rows:
     y: Floats
     weights: Floats | None = None
     offset: Floats | None = None
-    #: The variables behind the design. Kept only where a method builds other designs from them.
+    #: The variables behind the design. Kept only for other designs, or to count sets of rows.
     variables: dict[str, Floats] = field(default_factory=dict)
     dropped: int = 0
     missing: dict[str, int] = field(default_factory=dict)
@@ -98,7 +101,18 @@ def join(pieces: list[Rows]) -> Rows:
     return rows
 
 
-def complete_rows(batch: Batch, study: Study, design: Design) -> Rows:
+def _own_columns(design: Design) -> dict[str, int]:
+    """The variables that are design columns as they stand."""
+    single = ((j, parts[0]) for j, parts in enumerate(design.parts) if len(parts) == 1)
+    return {p.factor.name: j for j, p in single if p.factor.kind == "column" and p.level is None}
+
+
+def variables_of(rows: Rows, design: Design) -> dict[str, Floats]:
+    """All the study's variables, for rows that were loaded as `guarded`."""
+    return {name: rows.x[j] for name, j in _own_columns(design).items()} | rows.variables
+
+
+def complete_rows(batch: Batch, study: Study, design: Design, *, guarded: bool = False) -> Rows:
     columns, locate = batch.columns, batch.locate
     n = len(next(iter(columns.values())))
     # One sum rules out a gap faster than a test of every value.
@@ -115,20 +129,21 @@ def complete_rows(batch: Batch, study: Study, design: Design) -> Rows:
             return batch.locate(int(kept[row]))
 
     borrows = n * len(design.names) >= _BORROWED_VALUES and not study.extend
+    spare = _own_columns(design) if guarded else columns
     return Rows(
         design.vectors(columns, n, locate) if borrows else design.matrix(columns, n, locate=locate),
         design.response(columns, locate),
         columns[study.weights] if study.weights else None,
         design.offset(columns, locate),
-        columns if study.extend else {},
+        columns if study.extend else {k: v for k, v in columns.items() if k not in spare},
         dropped,
         {name: int(gap.sum()) for name, gap in gaps.items()},
     )
 
 
-def no_rows(study: Study) -> Rows:
+def no_rows(study: Study, *, guarded: bool = False) -> Rows:
     empty = Batch({need.name: np.empty(0) for need in study_needs(study)}, str)
-    return complete_rows(empty, study, study_design(study))
+    return complete_rows(empty, study, study_design(study), guarded=guarded)
 
 
 def load_rows(source: Source, study: Study, parts: Iterable[str] | None = None) -> Rows:
@@ -139,6 +154,18 @@ def load_rows(source: Source, study: Study, parts: Iterable[str] | None = None) 
         for batch in source.read(part, needs)
     ]
     return join(pieces) if pieces else no_rows(study)
+
+
+def load_guarded_rows(source: Source, study: Study, parts: Iterable[str]) -> tuple[Rows, Places]:
+    """With their variables, and the place of each among all the rows of the parts."""
+    design, needs, pieces, start = study_design(study), study_needs(study), [], 0
+    for batch in (batch for part in parts for batch in source.read(part, needs)):
+        end = start + len(next(iter(batch.columns.values())))
+        columns = batch.columns | {_PLACE: np.arange(start, end, dtype=float)}
+        pieces.append(complete_rows(replace(batch, columns=columns), study, design, guarded=True))
+        start = end
+    rows = join(pieces) if pieces else no_rows(study, guarded=True)
+    return rows, rows.variables.pop(_PLACE, np.empty(0)).astype(np.intp)
 
 
 def loss_notes(used: int, dropped: int, missing: dict[str, int]) -> tuple[str, ...]:

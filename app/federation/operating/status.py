@@ -4,17 +4,17 @@ from typing import Any
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.base.version import VERSION
-from fedlogit.common.errors import InputError
 from fedlogit.common.runtime.audit import timestamp
-from fedlogit.common.studies.design import study_needs
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.coordinator.explorer.holders import key_holders
 from fedlogit.coordinator.records import StudyRecord
 from fedlogit.coordinator.versions import site_about
 from fedlogit.federation.home import Home
-from fedlogit.federation.operating import explorer
+from fedlogit.federation.operating import explorer, site_view
+from fedlogit.federation.operating.site_view import at_site
 from fedlogit.federation.operating.studies import all_records, store_of
-from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
+from fedlogit.federation.policy_file import outdated_warning
+from fedlogit.worker.disclosure.gate import site_studies
 from fedlogit.worker.disclosure.policy import methods
 from fedlogit.worker.introduction import coordinator_about
 
@@ -31,9 +31,9 @@ def status(home: Home) -> Facts:
             ]
             peers = {site: site_about(store, site) for site in home.roster().sites}
         else:
-            required = home.policy().require_approval
+            policy = home.policy()
             studies = [
-                at_site(each, required) | explorer.site_facts(store, each.run)
+                at_site(each, policy) | explorer.site_facts(store, each.run)
                 for each in site_studies(store)
             ]
             peers = {COORDINATOR: coordinator_about(store)}
@@ -45,6 +45,7 @@ def status(home: Home) -> Facts:
         "running": running,
         "connected": running and home.connected_path.exists(),
         "studies": studies,
+        "warnings": list(filter(None, [outdated_warning(home)])),
     }
 
 
@@ -66,31 +67,13 @@ def _at_coordinator(record: StudyRecord) -> Facts:
     }
 
 
-def at_site(site_study: SiteStudy, approval_required: bool) -> Facts:
-    study, state = site_study.study, str(site_study.approval)
-    if state == "not given":
-        state = "awaiting approval" if approval_required else "open"
-    try:
-        columns = [need.name for need in study_needs(study)]
-    except InputError:  # the worker refuses it
-        columns = []
-    return {
-        "name": study.name,
-        "method": "+".join(methods(study)),
-        "state": state,
-        "formula": study.formula,
-        "columns": columns,
-        "share_predictions": study.share_predictions,
-        "site_folds": bool(study.select and study.select.folds == "sites"),
-    }
-
-
 def describe(facts: Facts) -> str:
     link = "connected to the broker" if facts["connected"] else "cannot reach the broker"
     lines = [f"{facts['party']}: {f'running, {link}' if facts['running'] else 'not running'}"]
     versions = {facts["party"]: facts["version"], **facts["versions"]}
     shown = (f"{name} {version or 'not heard from'}" for name, version in versions.items())
     lines.append(printable(f"Versions: {', '.join(shown)}"))
+    lines += [printable(f"warning: {text}") for text in facts["warnings"]]
     for study in facts["studies"]:
         lines += ["", describe_study(study)]
     return "\n".join(lines if facts["studies"] else [*lines, "No studies."])
@@ -110,18 +93,17 @@ def describe_study(study: Facts) -> str:
     if study.get("error"):
         lines.append(f"  {study['error']}")
     if "formula" in study:
-        lines += [f"  formula: {study['formula']}", f"  columns: {', '.join(study['columns'])}"]
-        lines += ["  each patient's prediction leaves the site"] * study["share_predictions"]
-        lines += ["  the coordinator can work out this site's own sums"] * study["site_folds"]
+        lines += (f"  {line}" for line in site_view.lines(study))
     return "\n".join(map(printable, lines + explorer.describe_facts(study)))
 
 
 def describe_entry(entry: Facts) -> str:
-    told = {"entry", "time", "event", "study", "run", "hash", "sha256"}
+    told = {"entry", "time", "event", "study", "run", "hash", "sha256", "definition"}
     details = (
         f"{key}={', '.join(value) if isinstance(value, list) else value}"
         for key, value in entry.items()
         if key not in told and value != []
     )
     start = f"{entry['entry']:5}  {entry['time']}  {entry['study']}  {entry['event']}"
-    return printable("  ".join([start, *details]))
+    whole = {k: v for k, v in entry.get("definition", {}).items() if k not in ("name", "formula")}
+    return printable("  ".join([start, *details, *site_view.settings(whole)]))

@@ -135,7 +135,9 @@ def decide(home: Home, name: str, action: Literal["approve", "reject", "withdraw
         if action == "approve" and found[0].approval in ("rejected", "withdrawn"):
             raise InputError(f"{name} was {found[0].approval}; it must be submitted again")
         for each in found:
-            detail: dict[str, object] = {"run": each.run}
+            # A reason that arises after this moment has not been seen, and so is not approved.
+            kinds = sorted({concern.kind for concern in each.concerns})
+            detail: dict[str, object] = {"run": each.run, "concerns": kinds}
             if action == "approve" and (held := held_change(store, each.run)) and held.loss:
                 detail["change"] = held.digests  # it confirms this loss of rows, and no other
             store.queue_command(Command(action=action, study=name, detail=detail))

@@ -8,6 +8,7 @@ from pathlib import Path
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.federation.home import Home
+from fedlogit.federation.policy_file import outdated_warning
 from fedlogit.federation.service.process import LiveSettings, Service, running
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.reading.source import NotReadyError
@@ -24,6 +25,8 @@ _DATA_SECONDS = 60.0
 def run_worker(home: Home, data: Path | None, *, once: bool, linger: float) -> None:
     keys, layout = Keyring(home.identity, home.roster()), home.data_settings()
     gate = Gate(keys, open_source(data, layout, watch=True), home.policy())
+    if warning := outdated_warning(home):
+        log.warning("%s", warning)
     with suppress(NotReadyError):
         gate.source.parts()  # a wrong path is told now, and not at the first study
     logic = SiteLogic(gate, visiting=once)

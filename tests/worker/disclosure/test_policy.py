@@ -9,7 +9,12 @@ from fedlogit.common.errors import FedlogitError
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Answer, Refusal, Task, Upload
 from fedlogit.common.wire.packing import pack
-from fedlogit.worker.disclosure.policy import DEFAULT_POLICY_FILE, UNRESTRICTED, Policy
+from fedlogit.worker.disclosure.policy import (
+    DEFAULT_POLICY_FILE,
+    TRIAL_POLICY_FILE,
+    UNRESTRICTED,
+    Policy,
+)
 from support.cohorts import FORMULA, cohort, dealt
 from support.simulation import World
 
@@ -31,7 +36,8 @@ def beyond_the_profile(world):
 
 
 def test_the_written_policy_is_the_default_one():
-    assert Policy(**tomllib.loads(DEFAULT_POLICY_FILE)) == Policy()
+    assert Policy(**tomllib.loads(DEFAULT_POLICY_FILE)) == Policy(format=2)
+    assert Policy(**tomllib.loads(TRIAL_POLICY_FILE)) == Policy()
 
 
 @METHODS

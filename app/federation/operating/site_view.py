@@ -1,0 +1,60 @@
+"""A study as the person who approves it sees it: all of it, and why it waits."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from fedlogit.common.errors import InputError
+from fedlogit.common.studies.design import study_needs
+from fedlogit.worker.disclosure.gate import SiteStudy, definition
+from fedlogit.worker.disclosure.policy import Policy, methods
+
+Facts = dict[str, Any]
+
+#: Keys of a study that have a line of their own.
+_SHOWN = {"name", "formula", "method", "sites", "key_holders", "share_predictions"}
+
+
+def at_site(site_study: SiteStudy, policy: Policy) -> Facts:
+    study, state = site_study.study, site_study.approval.replace("not given", "open")
+    try:
+        columns = [need.name for need in study_needs(study)]
+    except InputError:  # the worker refuses it
+        columns = []
+    return {
+        "name": study.name,
+        "method": "+".join(methods(study)),
+        "state": "awaiting approval" if site_study.awaits_approval(policy) else state,
+        "formula": study.formula,
+        "columns": columns,
+        "share_predictions": study.share_predictions,
+        "site_folds": bool(study.select and study.select.folds == "sites"),
+        "sites": list(site_study.sites),
+        "key_holders": list(site_study.key_holders),
+        "definition": definition(study),
+        "reasons": [concern.text for concern in site_study.pending],
+    }
+
+
+def lines(study: Facts) -> Iterator[str]:
+    yield f"formula: {study['formula']}"
+    for key in "columns", "sites", "key_holders":
+        if study[key]:
+            yield f"{key.replace('_', ' ')}: {', '.join(study[key])}"
+    yield from settings({k: v for k, v in study["definition"].items() if k not in _SHOWN})
+    if study["share_predictions"]:
+        yield "each patient's prediction leaves the site"
+    if study["site_folds"]:
+        yield "the coordinator can work out this site's own sums"
+    yield from (f"needs a person because {reason}" for reason in study["reasons"])
+
+
+def settings(table: Mapping[str, Any], path: str = "") -> Iterator[str]:
+    """A line for each, whatever keys a study may gain."""
+    for key, value in table.items():
+        if key == "coefficients":
+            value = {row["term"]: row["estimate"] for row in value}
+        if isinstance(value, dict) and value:
+            yield from settings(value, f"{path}{key}.")
+        else:
+            shown = ", ".join(map(str, value)) if isinstance(value, list) else value
+            yield f"{path}{key}: {'the defaults' if value == {} else shown}"

@@ -1,0 +1,22 @@
+"""Ordinary models run unattended under the default policy, and give what they gave without it."""
+
+import pytest
+
+from fedlogit.worker.disclosure.policy import Policy
+from support.ordinary import DATA_SETS, series
+from support.simulation import World
+
+DEFAULT = Policy(format=2)
+
+
+@pytest.mark.parametrize("name", ["heart", "pancreas", "uis"])
+def test_a_series_of_models_needs_no_approval_and_stays_exact(name):
+    sites = DATA_SETS[name].sites()
+    guarded, plain = World(sites, policy=DEFAULT), World(sites)
+    for number, study in enumerate(series(name)):
+        found = guarded.outcome(name=f"m{number}", **study)
+        assert not any("left out" in warning for warning in found.warnings)
+        if number % 4 == 0:
+            expected = plain.outcome(name=f"m{number}", **study)
+            assert found.coefficients == expected.coefficients
+            assert found.exchanges <= expected.exchanges + 1 + ("*" in study["formula"])

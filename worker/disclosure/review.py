@@ -1,0 +1,116 @@
+"""Why a study must wait for a person at this site, as far as that needs no data."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+from fedlogit.common.base.schema import Record
+from fedlogit.common.disclosure.guard import Concern
+from fedlogit.common.disclosure.plain import shape_concerns
+from fedlogit.common.disclosure.site_lists import newly_alone, singled_out
+from fedlogit.common.runtime.logic import State, Turn
+from fedlogit.common.studies.study import Study
+from fedlogit.worker.disclosure.memory import is_crowded
+from fedlogit.worker.disclosure.policy import Policy
+
+_DAY = 86_400
+#: Ways of dealing the rows into folds, in a period. Each adds equations on the same rows.
+_MAX_PARTITIONS = 3
+_MAX_SITE_LISTS = 200
+
+
+class SiteStudy(Record):
+    """A study that this site has been asked to take part in."""
+
+    run: str
+    study: Study
+    approval: Literal["not given", "approved", "rejected", "withdrawn"] = "not given"
+    #: Empty where the site was told only their number.
+    sites: tuple[str, ...] = ()
+    key_holders: tuple[str, ...] = ()
+    #: Whether it has been held against the site's earlier studies.
+    reviewed: bool = False
+    concerns: tuple[Concern, ...] = ()
+    #: The kinds of concern that a person has seen and approved.
+    accepted: tuple[str, ...] = ()
+
+    @property
+    def pending(self) -> list[Concern]:
+        return [concern for concern in self.concerns if concern.kind not in self.accepted]
+
+    def awaits_approval(self, policy: Policy) -> bool:
+        if self.approval in ("rejected", "withdrawn"):
+            return False
+        return bool(self.pending) or (policy.require_approval and self.approval != "approved")
+
+
+def site_studies(state: State) -> list[SiteStudy]:
+    return [SiteStudy.model_validate(state.get(key)) for key in state.keys("study/")]
+
+
+def review(turn: Turn, policy: Policy, study: Study, sites: Sequence[str]) -> list[Concern]:
+    """Once for each study. One that need not wait counts towards the cap, however it ends."""
+    since = turn.now - policy.period_days * _DAY
+    concerns = [
+        *shape_concerns(study),
+        *_of_sites(turn, policy, sites),
+        *_of_folds(turn, study, since),
+        *_of_memory(turn, since),
+    ]
+    if concerns or policy.require_approval:
+        return concerns
+    times = [time for time in turn.get("memory/unattended") or () if time > since]
+    if len(times) >= policy.max_unattended:
+        text = (
+            f"the site has run {policy.max_unattended} studies unattended in "
+            f"{policy.period_days:g} days, which is its `max_unattended`"
+        )
+        return [Concern(kind="cap", text=text)]
+    turn.put("memory/unattended", [*times, turn.now])
+    note_design(turn, policy, study, sites)
+    return []
+
+
+def note_design(turn: Turn, policy: Policy, study: Study, sites: Sequence[str]) -> None:
+    """Of a study that may go ahead."""
+    lists = [each for each in turn.get("memory/sites") or () if each != sorted(sites)]
+    turn.put("memory/sites", [*lists, sorted(sites)][-_MAX_SITE_LISTS:])
+    if partition := _partition(study):
+        since = turn.now - policy.period_days * _DAY
+        turn.put("memory/folds", _partitions(turn, since) | {partition: turn.now})
+
+
+def _of_sites(state: State, policy: Policy, sites: Sequence[str]) -> Iterator[Concern]:
+    lists = [set(each) for each in state.get("memory/sites") or ()]
+    if not lists or lists[-1] == set(sites) or policy.min_sites < 2:
+        return
+    near = [gap for each in lists if 0 < len(gap := each ^ set(sites)) < policy.min_sites]
+    yield from singled_out(near[-1] if near else newly_alone(lists, set(sites)))
+
+
+def _partition(study: Study) -> str | None:
+    if study.select and study.select.folds == "rows":
+        return f"{study.seed}/{study.select.fold_count}"
+    return None
+
+
+def _partitions(state: State, since: float) -> dict[str, float]:
+    return {name: at for name, at in (state.get("memory/folds") or {}).items() if at > since}
+
+
+def _of_folds(state: State, study: Study, since: float) -> Iterator[Concern]:
+    partition, known = _partition(study), _partitions(state, since)
+    if partition and partition not in known and len(known) >= _MAX_PARTITIONS:
+        text = (
+            f"the rows have been dealt into folds in {len(known)} ways already, and each new way "
+            "adds totals that can be set against the others: use an earlier `seed` and `fold_count`"
+        )
+        yield Concern(kind="folds", text=text)
+
+
+def _of_memory(state: State, since: float) -> Iterator[Concern]:
+    if (state.get("memory/lost") or since) > since:
+        text = "the site's store was restored or lost, so it cannot compare with all its studies"
+        yield Concern(kind="memory", text=text)
+    elif is_crowded(state, since):
+        text = "the site would have to forget the rows or cut-offs of recent studies"
+        yield Concern(kind="memory", text=text)
