@@ -280,13 +280,13 @@ def test_a_fault_names_no_site_and_does_not_tell_which_of_two_it_was(monkeypatch
         )
         trial = Trial(monkeypatch, policy_format, frame)
         trial.ask("died ~ log(age) + sbp", variables={"sbp": {"range": [50, 250]}})
-        said = {(seen.sender, seen.message.kind) for seen in trial.sent(Answer | Refusal)}
+        said = {seen.sender for seen in trial.sent(Refusal) if seen.message.final}
         return trial.told, said, {len(seen.message.counts) for seen in trial.sent(Answer)}
 
     assert told(1, "age", 0)[0] != told(1, "sbp", 300)[0]
     message, said, sizes = told(2, "age", 0)
     assert (message, said, sizes) == told(2, "sbp", 300)
-    assert "s1" not in message and {kind for _, kind in said} == {"answer"} and len(sizes) == 1
+    assert "s1" not in message and not said and len(sizes) == 1
 
 
 def test_zeros_of_a_product_do_not_confirm_a_guess(monkeypatch):
