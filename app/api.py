@@ -37,6 +37,9 @@ class StudyOptions(TypedDict, total=False):
     prior_variance: float | None
     evaluate: bool | None
     share_predictions: bool | None
+    threshold: float | None
+    cross_validate: Literal["rows", "sites"] | None
+    cv_folds: int | None
     seed: int | None
 
 
@@ -113,7 +116,7 @@ def extend(
 def validate(model: ModelLike, sites: object = (), **options: Unpack[Options]) -> Result:
     """Evaluate a saved or published model on the sites' rows, without fitting it again."""
     loaded = _model(model)
-    options["family"] = options.get("family") or loaded.family
+    options["family"] = options.get("family") or loaded.likely_family
     formula = None if options.get("study") else loaded.formula
     return _run(_study(formula, options, validation=loaded), sites, options)
 

@@ -57,6 +57,8 @@ class Context:
     pooled: Pooled | None = None
     basis: Basis | None = None
     moments: Moments | None = None
+    #: Sealed for each site: the secret of the scale that a guarded evaluation cuts on.
+    secret: dict[str, bytes] | None = None
     #: Set by the routine, for `status` and `result`.
     stage: str = "profile"
     provisional: StudyResult | None = None

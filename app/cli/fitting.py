@@ -1,11 +1,12 @@
 """`fit`, `select`, `extend`, `validate` and `demo`: studies on one machine."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import typer
 
-from fedlogit.cli.output import Json, Output, Report, Save, progress_line
+from fedlogit.cli.output import Json, Output, Recalibrated, Report, Save, progress_line
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -28,6 +29,11 @@ Share = Annotated[
     bool | None,
     typer.Option("--share-predictions", help="Exact AUC and H-L; predictions leave the sites."),
 ]
+Threshold = Annotated[float | None, _option("RISK", "Sensitivity and specificity at this risk.")]
+CrossValidate = Annotated[
+    Literal["rows", "sites"] | None,
+    typer.Option(help="Performance on held-out rows, or on one site left out at a time."),
+]
 Seed = Annotated[int | None, _option("N", "Makes random draws repeatable. Default: 0.")]
 BrokerUrl = Annotated[str | None, _option("URL", "Run over this RabbitMQ broker.")]
 PolicyFile = Annotated[Path | None, _option("FILE", "Apply this site policy at every site.")]
@@ -39,6 +45,7 @@ def _run(function: str, arguments: dict[str, Any]) -> None:
     from fedlogit import api
 
     output = Output(*(arguments.pop(name) for name in ("json", "save", "report")))
+    output = replace(output, recalibrated=arguments.pop("save_recalibrated", None))
     files = arguments.pop("files")
     output.check([*files, *(value for value in arguments.values() if isinstance(value, Path))])
     with progress_line() as progress:
@@ -61,6 +68,10 @@ def fit(
     prior_variance: Prior = None,
     evaluate: Evaluate = None,
     share_predictions: Share = None,
+    threshold: Threshold = None,
+    cross_validate: CrossValidate = None,
+    cv_folds: Annotated[int | None, _option("K", "For --cross-validate rows. Default: 5.")] = None,
+    seed: Seed = None,
     broker: BrokerUrl = None,
     policy: PolicyFile = None,
     data_settings: Settings = None,
@@ -94,6 +105,8 @@ def select(
     prior_variance: Prior = None,
     evaluate: Evaluate = None,
     share_predictions: Share = None,
+    threshold: Threshold = None,
+    cross_validate: CrossValidate = None,
     broker: BrokerUrl = None,
     policy: PolicyFile = None,
     data_settings: Settings = None,
@@ -128,6 +141,7 @@ def extend(
     firth: Firth = None,
     evaluate: Evaluate = None,
     share_predictions: Share = None,
+    threshold: Threshold = None,
     broker: BrokerUrl = None,
     policy: PolicyFile = None,
     data_settings: Settings = None,
@@ -146,11 +160,13 @@ def validate(
     site_column: SiteColumn = None,
     weights: Weights = None,
     share_predictions: Share = None,
+    threshold: Threshold = None,
     broker: BrokerUrl = None,
     policy: PolicyFile = None,
     data_settings: Settings = None,
     json: Json = False,
     save: Save = None,
+    save_recalibrated: Recalibrated = None,
     report: Report = None,
 ) -> None:
     """Evaluate a saved or published model on the rows of all files."""

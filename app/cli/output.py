@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 Save = Annotated[Path | None, typer.Option(metavar="MODEL.json", help="Save the result.")]
+Recalibrated = Annotated[
+    Path | None, typer.Option(metavar="MODEL.json", help="Save a validated model, recalibrated.")
+]
 Report = Annotated[Path | None, typer.Option(metavar="REPORT.html", help="Write a report.")]
 
 
@@ -33,11 +36,12 @@ class Output:
     json: bool
     save: Path | None
     report: Path | None
+    recalibrated: Path | None = None
 
     def check(self, inputs: Sequence[Path | None] = ()) -> None:
         """Before the work, so that a slip costs neither the fit nor a data file."""
         taken = {path.resolve() for path in inputs if path}
-        for path in filter(None, (self.save, self.report)):
+        for path in filter(None, (self.save, self.report, self.recalibrated)):
             if path.resolve() in taken:
                 raise InputError(f"will not overwrite {path}, which this command also uses")
             if path.is_dir() or not path.expanduser().parent.is_dir():
@@ -55,6 +59,8 @@ class Output:
                 result.save(self.save)
             if self.report:
                 result.report(self.report)
+            if self.recalibrated:
+                result.save_recalibrated(self.recalibrated)
 
 
 @contextmanager

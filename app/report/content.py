@@ -1,6 +1,5 @@
 """What is said about a result, in words and tables that the terminal and the report share."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -18,6 +17,8 @@ _METHODS = {
     "validation": "validation of a given model",
 }
 SCORES = {"log_loss": "log loss", "accuracy": "accuracy"}
+# Rows of a printed decision curve. The JSON has them all.
+_DECISIONS = 8
 
 
 class Column(NamedTuple):
@@ -94,6 +95,9 @@ def effects(
 
 def coefficients(found: StudyResult, *, odds: bool = True) -> Table:
     rows, bayesian = found.coefficients, found.method == "explorer"
+    if found.method == "validation":  # its tests were another study's
+        given = {"term", "estimate", "odds_ratio", "rate_ratio"}
+        rows = [Coefficient(**row.model_dump(include=given)) for row in rows]
     letter = "t" if any(row.df is not None for row in rows) else "z"
     columns = [
         Column("", [row.term for row in rows], numeric=False),
@@ -144,26 +148,25 @@ def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
     return [line for line in lines if line[1]]
 
 
-def performance(found: StudyResult) -> list[tuple[str, str]]:
-    lines, detail = [("AUC", fixed(found.auc, 3))], found.evaluation
-    if detail and found.auc is not None:
-        notes = f"95% CI {detail.auc_conf_low:.3f} to {detail.auc_conf_high:.3f}"
-        if detail.auc_error_bound:
-            # Rounded up, as it is a bound.
-            bound = math.ceil(detail.auc_error_bound * 1e4) / 1e4
-            notes += f"; within {bound:.4f} of the pooled value"
-        lines = [("AUC", f"{found.auc:.3f} ({notes})")]
-    if test := found.hosmer_lemeshow:
-        p = p_value(test.p_value)
-        p = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
-        lines.append(("Hosmer-Lemeshow", f"{fixed(test.statistic, 3)} on {test.df} df, p {p}"))
-    if detail:
-        lines += [
-            ("Brier score", f"{number(detail.brier)} (scaled {detail.scaled_brier:.3f})"),
-            ("Calibration intercept", fixed(detail.calibration_intercept, 3)),
-            ("Calibration slope", fixed(detail.calibration_slope, 3)),
-        ]
-    return [line for line in lines if line[1]]
+def decision_curve(found: StudyResult) -> Table | None:
+    """Only for a validation, and only as far as anyone is treated."""
+    curve = found.evaluation.decision_curve if found.evaluation else []
+    curve = [point for point in curve if point.sensitivity > 0 or point.specificity < 1]
+    if found.method != "validation" or not curve:
+        return None
+    curve = curve[:: -(-len(curve) // _DECISIONS)]
+    rough = "Whole deciles are treated: those whose mean risk reaches the threshold."
+    return Table(
+        [
+            Column("Threshold", [f"{point.threshold:g}" for point in curve]),
+            Column("Net benefit", [fixed(point.net_benefit, 4) for point in curve]),
+            Column("Treating all", [fixed(point.treat_all, 4) for point in curve]),
+            Column("Sensitivity", [fixed(point.sensitivity, 3) for point in curve]),
+            Column("Specificity", [fixed(point.specificity, 3) for point in curve]),
+        ],
+        "Decision curve",
+        "" if all(point.exact for point in curve) else rough,
+    )
 
 
 def selection(found: StudyResult) -> Table | None:

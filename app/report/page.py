@@ -9,7 +9,7 @@ from markupsafe import Markup
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, naming, numbers
+from fedlogit.report import content, naming, numbers, performance
 from fedlogit.report.terms import Terms
 
 _MEANINGS = {
@@ -18,7 +18,7 @@ _MEANINGS = {
     "Hosmer-Lemeshow": "A small p suggests that predicted and observed rates differ. "
     "With many patients, even a slight difference gives a small p.",
     "Brier score": "The mean squared error of the risks; lower is better. "
-    "Scaled, 1 is no better than giving everyone the overall rate.",
+    "Scaled, 0 is no better than giving everyone the overall rate, and 1 is perfect.",
     "Calibration intercept": "Ideally 0. Above 0, the risks are too low overall.",
     "Calibration slope": "Ideally 1. Below 1, the risks are too extreme.",
 }
@@ -47,6 +47,7 @@ def notebook(found: StudyResult) -> str:
 
 def _render(template: str, found: StudyResult, **values: Any) -> str:
     shared = {"found": found, "content": content, "naming": naming, "numbers": numbers}
+    shared["performance"] = performance
     return _environment().get_template(template).render(shared | values)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content
+from fedlogit.report import content, performance
 
 _WIDTH = 100
 #: A longer name gets a line of its own, so that it does not push every row out of the window.
@@ -22,7 +22,9 @@ def summary(found: StudyResult, *, warnings: bool) -> str:
         _pairs(content.fit_statistics(found)),
         _table(content.freshness(found)),
         _table(content.calibration_over_time(found, last=6)),
-        _pairs(content.performance(found)),
+        _pairs(performance.performance(found)),
+        _table(content.decision_curve(found)),
+        _pairs(performance.cross_validation(found)),
         [f"Warning: {printable(warning)}" for warning in found.warnings if warnings],
     ]
     return "\n\n".join("\n".join(block) for block in blocks if block)

@@ -13,7 +13,7 @@ from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.studies.model import Model
-from fedlogit.common.studies.saved_model import model_covariance, model_design
+from fedlogit.common.studies.saved_model import model_covariance, model_design, model_order
 from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.formats.frames import is_frame
 from fedlogit.worker.reading.settings import DataSettings
@@ -112,6 +112,9 @@ class _Predictor:
         self._covariance = model_covariance(model)
         self._binomial = self._design.family == "binomial"
         self._quantile = NormalDist().inv_cdf(0.975)
+        dfs = [model.coefficients[i].df for i in model_order(model)[1]]
+        #: After imputation, each coefficient has its own.
+        self._dfs = np.array(dfs) if all(dfs) and set(dfs) != {model.df_residual} else None
         if not self._binomial and model.df_residual:
             from scipy.special import stdtrit
 
@@ -128,6 +131,15 @@ class _Predictor:
         for start in range(0, len(rows), step):
             out[:, rows[start : start + step]] = self._complete(batch, rows[start : start + step])
         return [pl.Series(n, v, nan_to_null=True) for n, v in zip(self.columns, out, strict=True)]
+
+    def _quantiles(self, x: Floats, covariance: Floats) -> Floats | float:
+        """A row's degrees of freedom are the terms' harmonic mean, weighted by their variances."""
+        if self._dfs is None:
+            return self._quantile
+        from scipy.special import stdtrit
+
+        variances = np.abs(covariance.diagonal())[:, None] * x**2 + np.finfo(float).tiny
+        return np.asarray(stdtrit(variances.sum(axis=0) / (1 / self._dfs @ variances), 0.975))
 
     def _complete(self, batch: Batch, rows: Ints) -> Floats:
         def locate(i: int) -> str:
@@ -148,7 +160,7 @@ class _Predictor:
                         f"{locate(int(negative.argmax()))}: the model's `covariance` gives a "
                         "negative variance; give it with more digits, or leave it out"
                     )
-                margin = self._quantile * np.sqrt(np.maximum(variance, 0))
+                margin = self._quantiles(x, self._covariance) * np.sqrt(np.maximum(variance, 0))
                 finite &= np.isfinite(variance)
             if not finite.all():
                 message = (

@@ -46,7 +46,7 @@ class Result:
         # An edited file may hold a model whose parts do not fit together.
         rows = result.coefficients
         model = {name: getattr(result, name) for name in Model.model_fields}
-        model["coefficients"] = [row.model_dump(include={"term", "estimate"}) for row in rows]
+        model["coefficients"] = [row.model_dump(include={"term", "estimate", "df"}) for row in rows]
         replace(document, data=model).validate(Model)
         return cls(result)
 
@@ -109,6 +109,15 @@ class Result:
     def save(self, path: PathLike) -> None:
         """Write the JSON, which `predict`, `report`, `extend` and `load` all read."""
         write_whole(path, self.to_json() + "\n")
+
+    def save_recalibrated(self, path: PathLike) -> None:
+        """After `validate`: write the model, recalibrated to those rows, as a typed model."""
+        if self._result.recalibrated is None:
+            raise InputError(
+                "there is no recalibrated model: that takes a validation of a model with an "
+                "intercept, in which the calibration could be estimated"
+            )
+        write_whole(path, _layout(self.to_dict()["recalibrated"], "") + "\n")
 
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML report."""

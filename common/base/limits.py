@@ -13,5 +13,7 @@ MAX_SITES = 250
 MAX_FORMULA_CHARS = 20_000
 #: Levels of one variable. A site's policy sets a lower limit.
 MAX_LEVELS = 500
+#: Deals of the rows into folds that a guarded study may count. Each fold is a known set of rows.
+GUARDED_DEALS = 3
 #: Rows times sites when predictions are shared, as every site receives every prediction.
 MAX_SHARED_PREDICTIONS = 1_500_000

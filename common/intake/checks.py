@@ -81,6 +81,7 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
         (study.extend and weighted, "extend does not go with weights"),
         (study.share_predictions and gaussian, "share_predictions needs the binomial family"),
         (study.share_predictions and weighted, "share_predictions does not go with weights"),
+        *_performance_rules(study),
         (study.select and not formula.terms, "select needs a formula with terms to choose among"),
         (
             not (formula.terms or formula.intercept or study.validation),
@@ -101,6 +102,24 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
         yield f"the model's family is {model.family}, but the study's is {study.family}"
     if study.validation and _right_side(study.validation.parsed) != _right_side(formula):
         yield "the study's formula must have the same terms as the model under validation"
+
+
+def _performance_rules(study: Study) -> list[tuple[object, str]]:
+    held_out, select = study.cross_validate, study.select
+    evaluated = study.evaluate or study.share_predictions or study.validation
+    return [
+        (study.threshold and study.family != "binomial", "threshold needs the binomial family"),
+        (study.threshold and not evaluated, "threshold needs the evaluation"),
+        (held_out and study.method == "explorer", "cross_validate does not go with explorer"),
+        (held_out and study.extend, "cross_validate does not go with extend"),
+        (held_out and study.validation, "cross_validate does not go with validation"),
+        (
+            held_out and select and select.folds != held_out,
+            f"cross_validate uses the selection's folds, so give `folds` as {held_out} too",
+        ),
+        (study.cv_folds and held_out != "rows", "cv_folds needs cross_validate by rows"),
+        (study.cv_folds and select, "cv_folds does not go with select, which has fold_count"),
+    ]
 
 
 def _right_side(formula: Formula) -> object:

@@ -95,6 +95,8 @@ def adopt_model(study: Study) -> Study:
     model = study.validation or (study.extend.external if study.extend else None)
     if model is None:
         return study
+    if study.validation and "family" not in study.model_fields_set:
+        study = study.model_copy(update={"family": model.likely_family})
     variables = dict(study.variables)
     for name in formula_columns(model.parsed):
         if name not in model.variables:

@@ -11,6 +11,8 @@ from fedlogit.common.base.schema import Floats
 
 # A masked sum below this comes out as zero.
 _SMALLEST_SUM = 2.0**-128
+#: A site's noise on a blurred sum of squared errors, whose low digits could spell out outcomes.
+BRIER_BLUR = 0.05
 
 
 @dataclass(frozen=True)
@@ -47,17 +49,36 @@ class OutcomeCounts:
     def auc(self) -> float:
         """Mann and Whitney's identity: the events' ranks among themselves are a known sum."""
         events = self.events.sum()
-        return float((self.rank_sum - events**2 / 2) / (events * self.others.sum()))
+        auc = (self.rank_sum - events**2 / 2) / (events * self.others.sum())
+        return float(np.clip(auc, 0, 1))  # which a blurred sum may pass
 
 
-def delong_interval(auc: float, events: Floats, others: Floats) -> tuple[float, float]:
-    """The 95% interval of DeLong et al. (1988), taking the rows of a group as tied."""
+def delong_interval(
+    auc: float, events: Floats, others: Floats, *, tied: bool = True
+) -> tuple[float, float]:
+    """The 95% interval of DeLong et al. (1988), taking the rows of a group as tied.
+
+    In groups as wide as deciles that would be too narrow. There they are taken as evenly mixed.
+    """
     variance = 0.0
     for own, opposite in (events, others), (others, events):
         if (count := own.sum()) < 2:
             return 0.0, 1.0
         placement = (np.cumsum(opposite) - opposite / 2) / opposite.sum()
         variance += own @ (placement - own @ placement / count) ** 2 / (count * (count - 1))
+        if not tied:
+            variance += own @ (opposite / opposite.sum()) ** 2 / (12 * count * (count - 1))
+    return _auc_interval(auc, variance)
+
+
+def ungrouped_interval(auc: float, events: float, others: float) -> tuple[float, float]:
+    """From the AUC alone: Hanley and McNeil's (1982) variance, as Newcombe (2006) evens it out."""
+    half = (events + others) / 2
+    spread = 1 + (half - 1) * ((1 - auc) / (2 - auc) + auc / (1 + auc))
+    return _auc_interval(auc, auc * (1 - auc) * spread / (events * others))
+
+
+def _auc_interval(auc: float, variance: float) -> tuple[float, float]:
     margin = NormalDist().inv_cdf(0.975) * math.sqrt(variance)
     return max(auc - margin, 0.0), min(auc + margin, 1.0)
 

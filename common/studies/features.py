@@ -15,6 +15,8 @@ from fedlogit.common.studies.study import Study
 #: Each with whether a study needs it. One that none needs is used where all sites offer it.
 _NAMED: dict[str, Callable[[Study], object]] = {
     "disclosure control": lambda _: False,  # a site's policy asks for it, and no study
+    "thresholds of risk": lambda _: False,
+    "validation of any family": lambda study: study.validation and study.family != "binomial",
     "R's formula functions": lambda study: _beyond_released_notation(study),
     "calibration over time": lambda _: False,
     "new key holders": lambda _: False,
@@ -32,14 +34,15 @@ def _beyond_released_notation(study: Study) -> bool:
 
 
 def for_sites(study: Study) -> Study:
-    """Without a model's covariance, which no site needs and which could fill a message."""
+    """Without what only the coordinator uses."""
 
     def light(model: Model | None) -> Model | None:
-        return model and model.model_copy(update={"covariance": None})
+        return model and model.for_sites()
 
     extend = study.extend
     extend = extend and extend.model_copy(update={"external": light(extend.external)})
-    return study.model_copy(update={"extend": extend, "validation": light(study.validation)})
+    models = {"extend": extend, "validation": light(study.validation)}
+    return study.model_copy(update={**models, "threshold": None})
 
 
 def needed(study: Study) -> frozenset[str]:

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from pydantic import Field, FiniteFloat, model_validator
 
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.schema import Record, added
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.family import Family
@@ -16,6 +16,8 @@ from fedlogit.common.formulas.formula import HasFormula
 class Estimate(Record):
     term: str
     estimate: float
+    #: Degrees of freedom, where its interval is from Student's t.
+    df: float | None = added(None, gt=0, allow_inf_nan=False)
 
     @model_validator(mode="after")
     def _finite(self) -> Self:
@@ -35,6 +37,8 @@ class Model(HasFormula):
     df_residual: float | None = Field(None, ge=0, allow_inf_nan=False)
     #: The size of the study that the model came from.
     n: int | None = Field(None, ge=0)
+    #: The column of weights that it was fitted with.
+    weights: str | None = added(None)
 
     @model_validator(mode="after")
     def _square(self) -> Self:
@@ -42,6 +46,19 @@ class Model(HasFormula):
         if rows is not None and {len(rows), *map(len, rows)} != {size}:
             raise ValueError(f"`covariance` must be {size} by {size}, like the coefficients")
         return self
+
+    @property
+    def likely_family(self) -> Family:
+        """Also for a typed model that does not say."""
+        outcome = self.parsed.outcome
+        continuous = outcome.kind != "column" and not outcome.is_binary
+        linear = continuous or self.residual_sd is not None
+        return self.family or ("gaussian" if linear else "binomial")
+
+    def for_sites(self) -> Self:
+        """Without what no site needs. The covariance could fill a message."""
+        bare = tuple(row.model_copy(update={"df": None}) for row in self.coefficients)
+        return self.model_copy(update={"coefficients": bare, "covariance": None, "weights": None})
 
 
 def patients_behind(result: Mapping[str, Any]) -> Any:

@@ -63,19 +63,75 @@ class CalibrationGroup(Record):
     observed: float
 
 
-class Evaluation(Record):
+class Decision(Record):
+    """Treating the patients whose predicted risk is at least the threshold."""
+
+    threshold: float
+    net_benefit: float
+    #: The net benefit of treating everyone. That of treating nobody is 0.
+    treat_all: float
+    sensitivity: float
+    specificity: float
+    #: Otherwise whole deciles are treated: those whose mean risk is at least the threshold.
+    exact: bool
+
+
+class Measures(Record):
+    """None where a measure is undefined, or is not one of the model's family."""
+
     #: The pooled AUC is certain to lie within this distance of the reported one.
-    auc_error_bound: float
-    auc_conf_low: float
-    auc_conf_high: float
-    brier: float
+    auc_error_bound: float | None = None
+    auc_conf_low: float | None = None
+    auc_conf_high: float | None = None
+    brier: float | None = None
     #: Brier over that of the event rate (Gu et al. 2019), so lower is better.
-    scaled_brier: float
-    calibration_intercept: float | None
-    calibration_slope: float | None
-    roc: list[RocPoint]
-    calibration: list[CalibrationGroup]
+    scaled_brier: float | None = None
+    #: 1 minus that, which is the usual scaled Brier score.
+    brier_skill: float | None = None
+    rmse: float | None = None
+    #: For a count, the share of the deviance that is explained.
+    r_squared: float | None = None
+    observed_over_expected: float | None = None
+    calibration_intercept: float | None = None
+    calibration_intercept_conf_low: float | None = None
+    calibration_intercept_conf_high: float | None = None
+    calibration_slope: float | None = None
+    calibration_slope_conf_low: float | None = None
+    calibration_slope_conf_high: float | None = None
+
+
+class Evaluation(Measures):
+    roc: list[RocPoint] = []
+    calibration: list[CalibrationGroup] = []
+    decision_curve: list[Decision] = []
+    #: At the study's own threshold.
+    at_threshold: Decision | None = None
     shared_predictions: bool = False
+
+
+class CrossValidation(Measures):
+    """Over all held-out predictions together."""
+
+    folds: Literal["rows", "sites"]
+    fold_count: int
+    #: None where there was no selection.
+    selection_repeated: bool | None = None
+    auc: float | None = None
+
+
+class TypedEstimate(Record):
+    term: str
+    estimate: float
+
+
+class Recalibrated(Record):
+    """A validated model, corrected for the rows that it was validated on. It is a typed model."""
+
+    note: str
+    formula: str
+    family: Family
+    variables: dict[str, Variable]
+    coefficients: list[TypedEstimate]
 
 
 class SelectionStep(Record):
@@ -197,6 +253,8 @@ class StudyResult(Record):
     iterations: list[Iteration] = []
 
     evaluation: Evaluation | None = None
+    cross_validation: CrossValidation | None = None
+    recalibrated: Recalibrated | None = None
     selected: list[str] | None = None
     selection: SelectionPath | None = None
     posterior: Posterior | None = None

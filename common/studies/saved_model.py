@@ -15,7 +15,6 @@ from fedlogit.common.base.typed_files import validated
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.design import INTERCEPT, Design
 from fedlogit.common.formulas.dictionary import Variable
-from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import Factor, Formula, parse_factor
 from fedlogit.common.studies.model import Estimate, Model, patients_behind
 from fedlogit.common.studies.results import StudyResult
@@ -35,7 +34,7 @@ class _Named(NamedTuple):
 
 def as_model(found: StudyResult) -> Model:
     # Built without validation, which would copy a covariance of up to 360,000 numbers.
-    estimates = (Estimate(term=row.term, estimate=row.estimate) for row in found.coefficients)
+    estimates = (Estimate(term=r.term, estimate=r.estimate, df=r.df) for r in found.coefficients)
     fields = {name: getattr(found, name) for name in Model.model_fields}
     fields |= {"coefficients": tuple(estimates), "n": patients_behind(dict(found))}
     return Model.model_construct(**fields)
@@ -100,7 +99,7 @@ def model_order(
         named = [p for p in parts if p.level is not None and p.factor.subject == name]
         dictionary[name] = _predictor(name, own, study, named)
         references[name] = _reference(dictionary[name], own, named)
-    design = Design(formula, dictionary, model.family or _family(model), references=references)
+    design = Design(formula, dictionary, model.likely_family, references=references)
 
     columns = {
         frozenset((p.factor, _level(design, p.factor, p.level)) for p in column): j
@@ -119,13 +118,6 @@ def model_order(
     if absent := [name for j, name in enumerate(design.names) if j not in position]:
         raise InputError(f"the model has no coefficient for {listed(absent)}")
     return design, [position[j] for j in range(len(design.names))]
-
-
-def _family(model: Model) -> Family:
-    """For a typed model that does not say."""
-    outcome = model.parsed.outcome
-    continuous = outcome.kind != "column" and not outcome.is_binary
-    return "gaussian" if continuous or model.residual_sd is not None else "binomial"
 
 
 def _level(design: Design, factor: Factor, index: int | None) -> str | None:

@@ -5,18 +5,20 @@ from typing import Literal
 from pydantic import Field
 
 from fedlogit.common.base.limits import MAX_REPLICATES
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.schema import Record, added
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import HasFormula
 from fedlogit.common.studies.model import Model
+
+_FOLDS = 5
 
 
 class Selection(Record):
     """Forward selection among the formula's terms."""
 
     folds: Literal["rows", "sites"] = "rows"
-    fold_count: int = Field(5, ge=2, le=20)
+    fold_count: int = Field(_FOLDS, ge=2, le=20)
     score: Literal["log_loss", "accuracy"] = "log_loss"
     force: tuple[str, ...] = ()
 
@@ -55,6 +57,10 @@ class Study(HasFormula):
     prior_variance: float | None = Field(None, gt=0, allow_inf_nan=False)
     evaluate: bool = True
     share_predictions: bool = False
+    #: A risk at which to give the sensitivity and specificity.
+    threshold: float | None = added(None, gt=0, lt=1)
+    cross_validate: Literal["rows", "sites"] | None = added(None)
+    cv_folds: int | None = added(None, ge=2, le=20)
     seed: int = Field(0, ge=0, lt=2**63)
     #: Default: every site on the roster.
     sites: tuple[str, ...] | None = None
@@ -66,3 +72,13 @@ class Study(HasFormula):
     extend: Extension | None = None
     #: Evaluate this model on the sites' data instead of fitting one.
     validation: Model | None = None
+
+    @property
+    def folds(self) -> Literal["rows", "sites"] | None:
+        """Selection and cross-validation share one partition of the rows."""
+        return self.select.folds if self.select else self.cross_validate
+
+    def count_folds(self, sites: int) -> int:
+        if self.folds == "sites":
+            return sites
+        return self.select.fold_count if self.select else self.cv_folds or _FOLDS

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.grouping import (
     DECILES,
     KEY_LIMIT,
@@ -21,6 +20,7 @@ from fedlogit.common.stats.grouping import (
     unpack_counts,
 )
 from fedlogit.common.studies.profile import Profile
+from fedlogit.coordinator.evaluation.predictor import Predictor
 from fedlogit.coordinator.routine import Routine, ask
 
 #: About this many cells rank the rows for the AUC.
@@ -30,6 +30,8 @@ _CELLS_PER_ROW = 4
 _PARTS_PER_ROW = 128
 # For a cell of the opening grid that holds a decile: in general, and if it also holds an extreme.
 _OPENING_PARTS, _EXTREME_PARTS = 1024, 256
+# Where no decile is wanted. What is still crowded by then is nearly always a tie.
+_MAX_COUNTS = 3
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def _opening_grid(event_rate: float, decimals: int) -> Ints:
     return np.union1d(keys[np.abs(keys) < KEY_LIMIT], [-KEY_LIMIT, KEY_LIMIT]).astype(np.int64)
 
 
-def _parts(cells: Histogram, min_group: int, number: int) -> Ints:
+def _parts(cells: Histogram, min_group: int, number: int, to_deciles: bool, secret: bool) -> Ints:
     """Into how many parts to cut each cell, after `number` counts. All 1 ends the search."""
     rows, before, width = cells.rows, cells.before, cells.high - cells.low
     n = before[-1]
@@ -84,14 +86,18 @@ def _parts(cells: Histogram, min_group: int, number: int) -> Ints:
         parts[(parts < 4) | (rows < min_group)] = 1
     extreme = (before[:-1] < min_group) | (n - before[1:] < min_group)
     parts[extreme] = np.clip(rows // min_group, 1, parts)[extreme]
+    if not to_deciles:
+        return np.asarray(np.minimum(parts, width if number < _MAX_COUNTS else 1))
 
     at, found = cells.decile_cells()
     # A decile with too few rows on one side is dropped wherever in its cell it ends.
     at = at[~found & (before[at + 1] >= min_group) & (n - before[at] > min_group)]
     if number == 1:
         most = np.where(extreme[at], _EXTREME_PARTS, _OPENING_PARTS)
-        wanted = np.maximum(_CELLS_PER_ROW * rows[at], width[at] // MAX_PARTS + 1)
-        parts[at] = np.maximum(parts[at], np.minimum(wanted, most))
+        # With this many, the next count can prove a tie. Secret cuts may be as fine as that takes.
+        in_reach = np.minimum(width[at] // MAX_PARTS + 1, MAX_PARTS if secret else most)
+        wanted = np.maximum(np.minimum(_CELLS_PER_ROW * rows[at], most), in_reach)
+        parts[at] = np.maximum(parts[at], wanted)
     elif not len(at):
         parts[:] = 1
     else:
@@ -102,34 +108,39 @@ def _parts(cells: Histogram, min_group: int, number: int) -> Ints:
     return np.asarray(np.minimum(parts, width))
 
 
-def search(
-    profile: Profile, coefficients: Floats, min_group: int, *, weighted: bool
-) -> Routine[Histogram]:
-    """Cells that end at every decile."""
-    # Fine enough that rounding seldom ties two neighbours, and no finer: ties are searched to it.
-    decimals = min(max(len(str(round(profile.weight))) + 2, 6), MAX_DECIMALS)
+class Search:
+    def __init__(self, profile: Profile, predictor: Predictor, *, weighted: bool) -> None:
+        self._profile, self._predictor, self._weighted = profile, predictor, weighted
+        # Fine enough that rounding seldom ties two neighbours, and no finer: ties are searched to
+        # it. The secret scale stretches some keys, and so needs another decimal.
+        decimals = max(len(str(round(profile.weight))) + 2, 6) + (predictor.secret is not None)
+        self._decimals = min(decimals, MAX_DECIMALS)
 
-    def count(low: Ints, high: Ints, parts: Ints, most: int) -> Routine[Ints]:
+    def opening(self) -> Routine[Ints]:
+        grid = _opening_grid(float(self._profile.mean[-1]), self._decimals)
+        return self._count(grid[:-1], grid[1:], np.ones_like(grid[1:]), round(self._profile.weight))
+
+    def refined(self, table: Ints, min_group: int, *, to_deciles: bool) -> Routine[Histogram]:
+        """From the opening's table, cells that rank the rows and may end at every decile."""
+        number = 1
+        while True:
+            cells = Histogram(self._decimals, *table)
+            parts = _parts(cells, min_group, number, to_deciles, bool(self._predictor.secret))
+            if not (cut := parts > 1).any():
+                return cells
+            most = int(cells.weights[cut].max())
+            finer = yield from self._count(cells.low[cut], cells.high[cut], parts[cut], most)
+            table = np.hstack([table[:, ~cut], finer])
+            table, number = table[:, table[0].argsort()], number + 1
+
+    def _count(self, low: Ints, high: Ints, parts: Ints, most: int) -> Routine[Ints]:
         """A column for each part that holds rows: its bounds, rows and weight."""
         size, bits = int(parts.sum()), most.bit_length()
-        values = size * (1 + weighted)
+        values = size * (1 + self._weighted)
         total = yield from ask(
-            "prediction_counts", packed_size(values, bits),
-            coefficients=coefficients, decimals=decimals, low=low, high=high, parts=parts, bits=bits
+            "prediction_counts", packed_size(values, bits), **self._predictor.searching,
+            decimals=self._decimals, low=low, high=high, parts=parts, bits=bits,
         )  # fmt: skip
         counts = unpack_counts(total, bits, values)
         table = np.stack([*subdivide(low, high, parts), counts[:size], counts[-size:]])
         return table[:, table[2] > 0]
-
-    grid = _opening_grid(float(profile.mean[-1]), decimals)
-    table = yield from count(grid[:-1], grid[1:], np.ones_like(grid[1:]), round(profile.weight))
-    number = 1
-    while True:
-        cells = Histogram(decimals, *table)
-        parts = _parts(cells, min_group, number)
-        if not (cut := parts > 1).any():
-            return cells
-        most = int(cells.weights[cut].max())
-        finer = yield from count(cells.low[cut], cells.high[cut], parts[cut], most)
-        table = np.hstack([table[:, ~cut], finer])
-        table, number = table[:, table[0].argsort()], number + 1

@@ -1,19 +1,28 @@
 """Outcomes by group of predicted risk, from masked sums alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fedlogit.common.base.schema import Floats
-from fedlogit.common.stats.grouping import Ints, boundary, gather, group_size, run_sums
+from fedlogit.common.stats.grouping import Ints, gather, group_size, run_sums
 from fedlogit.common.stats.performance import OutcomeCounts
 from fedlogit.common.studies.profile import Profile
-from fedlogit.coordinator.evaluation.deciles import CELLS, Histogram, search
+from fedlogit.coordinator.evaluation.deciles import CELLS, Histogram, Search
+from fedlogit.coordinator.evaluation.predictor import Predictor
+from fedlogit.coordinator.evaluation.thresholds import (
+    THRESHOLDS,
+    Thresholds,
+    count_below,
+    thin,
+    untreated,
+)
 from fedlogit.coordinator.routine import Context, Routine, ask, ask_exact, both
 
 # Rows are ranked within groups of under this many times `min_group`, if there are enough of them.
 _SMALL_GROUP, _ENOUGH_GROUPS = 3, 8
+# One variable dominates if it alone puts this share of the rows in order.
+_MOST_ROWS = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -23,6 +32,10 @@ class Grouped:
     deciles: Ints
     points: Ints
     auc_error_bound: float
+    #: The events and the non-events below each threshold of risk that was counted at.
+    below: dict[float, tuple[float, float]] = field(default_factory=dict)
+    #: The variable on whose account there are no groups.
+    leader: str | None = None
 
 
 def _ranks(cells: Histogram, groups: Ints, min_group: int) -> Ints:
@@ -41,16 +54,13 @@ def _ranks(cells: Histogram, groups: Ints, min_group: int) -> Ints:
     return np.union1d(ranks, np.flatnonzero(np.repeat(small, lengths)) + 1)
 
 
-def _ties(cells: Histogram, coefficients: Floats, min_group: int) -> Routine[NDArray[np.bool_]]:
+def _ties(cells: Histogram, predictor: Predictor, min_group: int) -> Routine[NDArray[np.bool_]]:
     """The cells known to hold one prediction. Only crowded ones are worth asking about."""
     tied = cells.rows == 1
     at = np.flatnonzero(cells.rows >= max(min_group, 2, 2 * cells.rows.sum() // CELLS))
     if len(at):
-        low, high = (boundary(keys[at], cells.decimals) for keys in (cells.low, cells.high))
-        sums = yield from ask_exact(
-            "prediction_spread", 2 * len(at),
-            coefficients=coefficients, low=low, high=high, rows=cells.rows[at],
-        )  # fmt: skip
+        bounds = predictor.cutting(cells.decimals, low=cells.low[at], high=cells.high[at])
+        sums = yield from ask_exact("prediction_spread", 2 * len(at), **bounds, rows=cells.rows[at])
         moments = zip(cells.rows[at].tolist(), sums[::2], sums[1::2], strict=True)
         tied[at] = [n * squares == total**2 for n, total, squares in moments]
     return np.asarray(tied)
@@ -69,28 +79,68 @@ def _error_bound(
     return float(pairs.sum() / (2 * outcomes.events.sum() * outcomes.others.sum()))
 
 
-def by_masked_sums(context: Context, profile: Profile, coefficients: Floats) -> Routine[Grouped]:
-    min_group, weighted = context.rules.min_group, bool(context.study.weights)
-    cells = yield from search(profile, coefficients, min_group, weighted=weighted)
+def _leader(context: Context, profile: Profile, predictor: Predictor) -> Routine[str | None]:
+    """In a guarded study, the variable that alone puts most rows in order of risk, if any."""
+    study, names = context.study, context.design.formula.predictors
+    if not (context.guarded and names):
+        return None
+    untied, *ordered = yield from ask("dominance", 1 + len(names), coefficients=predictor.typical)
+    # A typed coefficient or an offset can steer even a few rows past a tie, one at a time.
+    typed = (study.validation and not context.in_sample) or context.design.formula.offsets
+    most = max(ordered) > _MOST_ROWS * (untied if typed else profile.rows)
+    return names[int(np.argmax(ordered))] if most else None
+
+
+def _thresholds(context: Context, predictor: Predictor) -> Routine[Thresholds]:
+    """A threshold is a cut that the analyst can aim, so a guarded study counts at none."""
+    if context.guarded or predictor.deal is not None or THRESHOLDS not in context.features:
+        return Thresholds()
+    return (yield from count_below(context.study, predictor.coefficients))
+
+
+def by_masked_sums(context: Context, profile: Profile, predictor: Predictor) -> Routine[Grouped]:
+    """Held-out predictions get no groups, which would differ by a few rows from the fit's."""
+    study, min_group = context.study, context.rules.min_group
+    search = Search(profile, predictor, weighted=bool(study.weights))
+    table, (leader, thresholds) = yield from both(
+        search.opening(),
+        both(_leader(context, profile, predictor), _thresholds(context, predictor)),
+    )
+    whole = leader is not None or predictor.deal is not None
+    cells = yield from search.refined(table, min_group, to_deciles=not whole)
     # Each of these is a set of the next one's cuts, so no two sums differ by a few rows.
-    deciles = cells.deciles(min_group)
-    groups = gather(cells.before, deciles, group_size(profile.rows, min_group))
+    before, deciles = (
+        cells.before,
+        np.array([len(cells.rows)]) if whole else cells.deciles(min_group),
+    )
+    groups = gather(before, deciles, group_size(profile.rows, min_group))
     ranks = _ranks(cells, groups, min_group)
+    thresholds = thresholds.clear_of(np.append(0, before[deciles]), study.threshold, min_group)
+    groups = groups[thin(before[groups], thresholds.rows, min_group) == 0]
+    if whole or context.guarded:
+        groups = deciles
     deciles, groups = groups.searchsorted(deciles) + 1, ranks.searchsorted(groups) + 1
 
+    weights = run_sums(cells.weights, ranks).astype(np.int64)
+    # A row that is steered past a rank moves the rank sum by that rank's weight.
+    blur = int(weights.max()) if leader else 0
     # Midway between two cells, which tells the sites less than either one's bound.
-    cuts = boundary((cells.high[ranks[:-1] - 1] + cells.low[ranks[:-1]]) // 2, cells.decimals)
+    cuts = (cells.high[ranks[:-1] - 1] + cells.low[ranks[:-1]]) // 2
     by_group = ask(
         "grouped_outcomes",
         OutcomeCounts.size(len(groups), len(deciles)),
-        coefficients=coefficients,
-        cuts=cuts,
+        **predictor.cutting(cells.decimals, cuts=cuts),
         rows=run_sums(cells.rows, ranks).astype(np.int64),
-        weights=run_sums(cells.weights, ranks).astype(np.int64),
+        weights=weights,
         groups=groups,
         deciles=deciles,
+        **({"blur": blur} if blur else {}),
     )
-    total, tied = yield from both(by_group, _ties(cells, coefficients, min_group))
+    (total, tied), below = yield from both(
+        both(by_group, _ties(cells, predictor, min_group)),
+        untreated(thresholds, predictor.coefficients, profile.rows),
+    )
     outcomes = OutcomeCounts.from_vector(total, len(groups))
     bound = _error_bound(cells, tied, ranks, groups, outcomes)
-    return Grouped(outcomes, deciles, np.arange(len(groups)) + 1, bound)
+    bound += len(context.sites) * blur / (outcomes.events.sum() * outcomes.others.sum())
+    return Grouped(outcomes, deciles, np.arange(len(groups)) + 1, bound, below, leader)

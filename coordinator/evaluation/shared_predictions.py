@@ -4,19 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.grouping import DECILES, MAX_GROUPS
 from fedlogit.common.stats.performance import OutcomeCounts
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.evaluation.grouped import Grouped
+from fedlogit.coordinator.evaluation.predictor import Predictor
 from fedlogit.coordinator.routine import Ask, Context, Routine
 
 
 def by_shared_predictions(
-    context: Context, profile: Profile, coefficients: Floats
+    context: Context, profile: Profile, predictor: Predictor
 ) -> Routine[Grouped]:
     sites, min_group, n = context.sites, context.rules.min_group, profile.rows
-    model = {"coefficients": coefficients}
+    model = predictor.model
     # Four predictions to a word. One site may hold nearly all the rows.
     (sealed,) = yield [Ask("sealed_predictions", n * len(sites) // 4, model, "open")]
     relayed = {

@@ -1,12 +1,16 @@
 """Validation: a saved or typed model, evaluated on the sites' rows without being fitted again."""
 
+from collections.abc import Iterator
+
+from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.common.formulas.recoding import recoded
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.common.studies.saved_model import model_covariance, model_design
-from fedlogit.coordinator.evaluation.measures import evaluate
+from fedlogit.coordinator.evaluation.measures import measure
+from fedlogit.coordinator.evaluation.verdict import failures, recalibrated
 from fedlogit.coordinator.results import coefficient, coefficient_table, make_result
 from fedlogit.coordinator.routine import Context, Routine
 
@@ -19,10 +23,10 @@ class Validation:
     def __init__(self, context: Context, model: Model) -> None:
         self.context, self.model, variables = context, model, context.study.variables
         self.design, self.estimates = model_design(model, variables)
-        if "gaussian" in (context.study.family, self.design.family):
+        if (family := context.study.family) != self.design.family:
             raise InputError(
-                "validation needs a logistic model, and this one is linear; "
-                "`fedlogit predict` gives a site its predictions"
+                f"the model's family is taken to be {self.design.family}, but the study's is "
+                f'{family}; give the model a "family"'
             )
         self.covariance = model_covariance(model, variables)
         self.coefficients = recoded(self.estimates, self.design, context.design)
@@ -46,12 +50,26 @@ class Validation:
         own = {need.name: need.variable for need in self.design.predictor_needs}
         variables = {name: own.get(name, given) for name, given in result.variables.items()}
         result = result.model_copy(update={"variables": variables})
-        return (yield from evaluate(context, profile, result, self.coefficients))
+        result, line = yield from measure(context, profile, result, self.coefficients)
+        if context.in_sample or line is None:
+            return result
+        offset = bool(self.design.formula.offsets) and result.family in ("binomial", "gaussian")
+        better = recalibrated(result, line, offset=offset)
+        result = result.model_copy(update={"recalibrated": better})
+        warnings = [*self._unweighted(), *failures(result, line), *result.warnings]
+        return result.model_copy(update={"warnings": warnings})
+
+    def _unweighted(self) -> Iterator[str]:
+        if (name := self.model.weights) and not self.context.study.weights:
+            yield (
+                f"The model was fitted with the weights {quoted(name)}, but is validated without "
+                "any, so each row counts once. Give --weights if these rows have them too."
+            )
 
     def _table(self) -> list[Coefficient]:
-        names, estimates = self.design.names, self.estimates
+        names, estimates, family = self.design.names, self.estimates, self.design.family
         if self.covariance is not None:
-            return coefficient_table(names, estimates, self.covariance, "binomial")
+            return coefficient_table(names, estimates, self.covariance, family)
         pairs = zip(names, estimates.tolist(), strict=True)
-        rows = (coefficient(name, estimate, 1.0, "binomial") for name, estimate in pairs)
+        rows = (coefficient(name, estimate, 1.0, family) for name, estimate in pairs)
         return [Coefficient(**row.model_dump(include=_ODDS)) for row in rows]

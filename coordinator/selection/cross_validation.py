@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from fedlogit.common.formulas.design import Design
 from fedlogit.common.stats.linalg import solve
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.diagnosis import check_rank
+from fedlogit.coordinator.fitting.firth import fit_firth
 from fedlogit.coordinator.fitting.newton import Evaluate, fit_logistic, sums_of
 from fedlogit.coordinator.routine import Routine, ask, together
 from fedlogit.coordinator.selection.folds import Folds
@@ -34,10 +36,8 @@ class Scored:
     betas: Floats
 
 
-def cross_validate(
-    folds: Folds, profile: Profile, design: Design, starts: Floats
-) -> Routine[Scored]:
-    """Raises UnscorableError, or PolicyError where a fold or one of its cells is too small."""
+def _model(folds: Folds, design: Design) -> dict[str, Any]:
+    """As arguments of a site function."""
     context = folds.context
     smallest = folds.smallest(design)
     try:
@@ -46,22 +46,52 @@ def cross_validate(
         error.args = (f"{error} in one of the folds",)
         raise
     columns = [context.design.names.index(name) for name in design.names]
-    model = {"deal": folds.deal, "smallest": smallest, "columns": columns}
-    betas = np.zeros_like(starts)
+    return {"deal": folds.deal, "smallest": smallest, "columns": columns}
+
+
+def fold_fits(
+    folds: Folds,
+    design: Design,
+    starts: Floats,
+    tolerance: float = _TOLERANCE,
+    firth_weight: float | None = None,
+) -> Routine[Floats]:
+    """A row for each fold, as in `Scored`. Given about their rows' weight, the fits are Firth's.
+
+    Raises UnscorableError, or PolicyError where a fold or one of its cells is too small.
+    """
+    model, betas = _model(folds, design), np.zeros_like(starts)
+    columns = model["columns"]
+
+    def without(fold: int, start: Floats) -> Routine[Floats]:
+        arguments = {"fold": fold, **model}
+        if firth_weight is None:
+            evaluate = sums_of("training_likelihood", **arguments)
+            return (yield from _fit(evaluate, start, design, tolerance))
+        function = "training_firth_likelihood"
+        fit = fit_firth(function, arguments, start, design.names, firth_weight, tolerance=tolerance)
+        return (yield from fit).beta
+
     try:
         if columns:
-            betas[:, columns] = yield from together(
-                _fit(sums_of("training_likelihood", fold=fold, **model), start[columns], design)
-                for fold, start in enumerate(starts)
-            )
+            fits = (without(fold, start[columns]) for fold, start in enumerate(starts))
+            betas[:, columns] = yield from together(fits)
     except SeparationError:
         raise UnscorableError("separates the outcome in a fold") from None
     except InputError:
         raise UnscorableError("has aliased terms in a fold") from None
     except FitError:
         raise UnscorableError("does not converge in a fold") from None
+    return betas
 
-    (total,) = yield from ask("held_out_loss", 1, betas=betas[:, columns], **model)
+
+def cross_validate(
+    folds: Folds, profile: Profile, design: Design, starts: Floats
+) -> Routine[Scored]:
+    """Raises as `fold_fits` does."""
+    context, model = folds.context, _model(folds, design)
+    betas = yield from fold_fits(folds, design, starts)
+    (total,) = yield from ask("held_out_loss", 1, betas=betas[:, model["columns"]], **model)
     loss = float(total) / profile.weight
     if design.family == "gaussian":
         assert context.basis
@@ -71,13 +101,13 @@ def cross_validate(
     return Scored(loss, betas)
 
 
-def _fit(evaluate: Evaluate, start: Floats, design: Design) -> Routine[Floats]:
+def _fit(evaluate: Evaluate, start: Floats, design: Design, tolerance: float) -> Routine[Floats]:
     names, offset = design.names, bool(design.formula.offsets)
     if design.family == "gaussian":
         sums = yield from evaluate(start)
         check_rank(names, sums.information)
         return start + solve(sums.information, sums.score)
-    fit = yield from fit_logistic(evaluate, start, names, tolerance=_TOLERANCE, offset=offset)
+    fit = yield from fit_logistic(evaluate, start, names, tolerance=tolerance, offset=offset)
     steps = [point.decrement for _, point in fit.path[-2:]]
     # Under separation the steps also get short, but only slowly. Going on shows which it is.
     if len(steps) == 2 and steps[1] > steps[0] / 3:

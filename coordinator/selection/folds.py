@@ -6,8 +6,10 @@ is that row. So the rules apply within each fold, where an empty cell shows noth
 
 from dataclasses import dataclass
 
+from fedlogit.common.base.limits import GUARDED_DEALS
 from fedlogit.common.disclosure.cells import cells
 from fedlogit.common.disclosure.rules import Pooled
+from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.design import Design
 from fedlogit.coordinator.routine import Context, Routine, ask, together
 
@@ -41,15 +43,17 @@ class Folds:
 
 
 def fold_count(context: Context) -> int:
-    options = context.study.select
-    assert options
-    return len(context.sites) if options.folds == "sites" else options.fold_count
+    return context.study.count_folds(len(context.sites))
+
+
+def check_folds(context: Context) -> None:
+    if context.study.folds and fold_count(context) < 2:
+        raise InputError("leaving out one site at a time needs at least two sites")
 
 
 def deal_folds(context: Context) -> Routine[Folds]:
     """The first deal with no small cell, or else the one that rules out the least."""
-    options, min_cell = context.study.select, context.rules.min_cell
-    assert options
+    min_cell = context.rules.min_cell
     count, width = fold_count(context), 2 * len(context.design.names) + 3
 
     def counted(deal: int) -> Routine[Folds]:
@@ -63,7 +67,8 @@ def deal_folds(context: Context) -> Routine[Folds]:
         return any(outcome in name for name in small), len(small)
 
     first = yield from counted(0)
-    if options.folds == "sites" or not any(faults(first)):
+    if context.study.folds == "sites" or not any(faults(first)):
         return first
-    others = yield from together(counted(deal) for deal in range(1, _DEALS))
+    deals = range(1, GUARDED_DEALS if context.guarded else _DEALS)
+    others = yield from together(map(counted, deals))
     return min([first, *others], key=faults)

@@ -16,7 +16,7 @@ from fedlogit.coordinator.fitting.glore import Glore
 from fedlogit.coordinator.fitting.newton import warm_start
 from fedlogit.coordinator.routine import Context, Routine, both, together
 from fedlogit.coordinator.selection.cross_validation import Scored, UnscorableError, cross_validate
-from fedlogit.coordinator.selection.folds import Folds, deal_folds, fold_count
+from fedlogit.coordinator.selection.folds import Folds, check_folds, deal_folds, fold_count
 
 SHARED = {
     "rows": "Masked sums for selection: the same sums over all sites' rows without each fold, "
@@ -36,8 +36,7 @@ class ForwardSelection:
         self.context, self.options, self.formula = context, options, context.design.formula
         if options.score == "accuracy" and context.study.family == "gaussian":
             raise InputError("the score accuracy needs the binomial family; use log_loss")
-        if fold_count(context) < 2:
-            raise InputError("leaving out one site at a time needs at least two sites")
+        check_folds(context)
         named = [self.formula.term(name) for name in options.force]
         self.forced = [t.name for t in self.formula.terms if any(_within(t, n) for n in named)]
         self.chosen = list(self.forced)

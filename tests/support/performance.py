@@ -1,11 +1,14 @@
 """Measures of a model on pooled rows, computed the plain way."""
 
+import hashlib
+
+import msgpack
 import numpy as np
 import statsmodels.api as sm
 from pytest import approx
 from scipy.optimize import brentq
 from scipy.special import expit
-from scipy.stats import chi2, mannwhitneyu
+from scipy.stats import chi2, mannwhitneyu, norm
 
 from support.cohorts import matrices
 
@@ -26,6 +29,14 @@ def predictions(found, frame):
     y, x, names = matrices(found.formula, frame)
     estimates = {row.term: row.estimate for row in found.coefficients}
     return y, sum(estimates[name] * column for name, column in zip(names, x.T, strict=True))
+
+
+def dealt_folds(name, classes, seed, count):
+    """The rule in docs/selection.md, for the first deal."""
+    stream = hashlib.shake_128(msgpack.packb([seed, name, 0])).digest(8 * (len(classes) + 1))
+    first, *draws = np.frombuffer(stream, "<u8").tolist()
+    order = sorted(range(len(classes)), key=lambda row: (classes[row], draws[row]))
+    return (np.argsort(order) + first // 4) % count
 
 
 def auc(y, eta):
@@ -55,6 +66,33 @@ def calibration_line(y, eta):
         return intercept, sm.Logit(y, sm.add_constant(eta)).fit(tol=1e-12, disp=False).params[1]
 
 
+def assert_calibration(detail, y, eta):
+    intercept, slope = calibration_line(y, eta)
+    risk, quantile = expit(eta + intercept), norm.ppf(0.975)
+    with np.errstate(over="ignore"):
+        fit = sm.Logit(y, sm.add_constant(eta)).fit(tol=1e-12, disp=False)
+    errors = {"intercept": (intercept, (risk @ (1 - risk)) ** -0.5), "slope": (slope, fit.bse[1])}
+    for name, (estimate, error) in errors.items():
+        key = f"calibration_{name}"
+        assert getattr(detail, key) == approx(estimate, abs=1e-6)
+        bounds = getattr(detail, f"{key}_conf_low"), getattr(detail, f"{key}_conf_high")
+        assert bounds == approx(estimate + quantile * error * np.array([-1, 1]), abs=2e-3 * error)
+
+
+def assert_decision(point, y, treated):
+    odds = point.threshold / (1 - point.threshold)
+    benefit = y - odds * (1 - y)
+    expected = [
+        np.mean(treated * benefit),
+        benefit.mean(),
+        treated[y == 1].mean(),
+        1 - treated[y == 0].mean(),
+    ]
+    assert [point.net_benefit, point.treat_all, point.sensitivity, point.specificity] == approx(
+        expected
+    )
+
+
 def assert_as_pooled(found, y, eta, *, fitted=True):
     detail, risk, labels = found.evaluation, expit(eta), decile_groups(eta)
     assert abs(found.auc - auc(y, eta)) <= min(detail.auc_error_bound + 1e-12, 1e-3)
@@ -70,8 +108,11 @@ def assert_as_pooled(found, y, eta, *, fitted=True):
 
     brier = np.mean((y - risk) ** 2)
     assert [detail.brier, detail.scaled_brier] == approx([brier, brier / y.var()], rel=1e-9)
-    line = detail.calibration_intercept, detail.calibration_slope
-    assert line == approx(calibration_line(y, eta), abs=1e-6)
+    assert detail.brier_skill == approx(1 - brier / y.var(), abs=1e-9)
+    assert detail.observed_over_expected == approx(y.sum() / risk.sum())
+    assert_calibration(detail, y, eta)
+    for point in filter(lambda point: point.exact, detail.decision_curve):
+        assert_decision(point, y, risk >= point.threshold)
     assert_on_roc_curve(detail.roc, y, eta)
 
 

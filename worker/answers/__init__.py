@@ -4,8 +4,9 @@ from fedlogit.worker.answers import (
     evaluation,
     firth,
     glore,
+    secret,
     selection,
     shared_predictions,
 )
 
-__all__ = ["evaluation", "firth", "glore", "selection", "shared_predictions"]
+__all__ = ["evaluation", "firth", "glore", "secret", "selection", "shared_predictions"]

@@ -1,4 +1,4 @@
-"""Cross-validation at a site, for forward selection (Wang et al. 2013, section 3.3)."""
+"""Cross-validation at a site, of a fit or for forward selection (Wang et al. 2013, section 3.3)."""
 
 import hashlib
 from dataclasses import replace
@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from fedlogit.common.base.limits import GUARDED_DEALS
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.rules import Pooled, check_pooled
+from fedlogit.common.errors import FedlogitError
+from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.stats.logistic import logistic_terms
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.packing import pack
 from fedlogit.worker.answers.registry import Site, answers
+from fedlogit.worker.sums.firth import firth_sums
 from fedlogit.worker.sums.likelihood import likelihood_sums, linear_predictor
 from fedlogit.worker.sums.rows import Rows
 
@@ -24,16 +28,18 @@ def selects(study: Study) -> bool:
     return study.select is not None
 
 
+def has_folds(study: Study) -> bool:
+    return study.folds is not None
+
+
 def _fold_count(site: Site) -> int:
-    assert site.study.select
-    return len(site.sites) if site.study.select.folds == "sites" else site.study.select.fold_count
+    return site.study.count_folds(len(site.sites))
 
 
 def _deal(site: Site, deal: int) -> Ints:
     """Each row's fold. Rows are shuffled and dealt in turn, a binary outcome class by class."""
     study, n = site.study, site.rows.n
-    assert study.select
-    if study.select.folds == "sites":
+    if study.folds == "sites":
         return np.full(n, site.sites.index(site.name))
     # Unlike NumPy's generators, a hash is the same after an upgrade in mid-study.
     stream = hashlib.shake_128(pack([study.seed, site.name, deal])).digest(8 * (n + 1))
@@ -47,6 +53,12 @@ def _deal(site: Site, deal: int) -> Ints:
 def _folds(site: Site, deal: int, smallest: dict[str, Any]) -> Ints:
     """`smallest` is the coordinator's word on the smallest fold and cell, as for all rows."""
     check_pooled(site.policy, Pooled.model_validate(smallest))
+    return dealt(site, deal)
+
+
+def dealt(site: Site, deal: int) -> Ints:
+    if site.guarded and not 0 <= deal < GUARDED_DEALS:
+        raise FedlogitError(f"under disclosure control, only {GUARDED_DEALS} deals may be tried")
     if site.cache.get("deal") != deal:
         site.cache.update(deal=deal, folds=_deal(site, deal))
     folds: Ints = site.cache["folds"]
@@ -61,23 +73,34 @@ def _columns(site: Site, columns: list[int]) -> Rows:
     return rows
 
 
-@answers(when=selects)
+@answers(when=has_folds)
 def fold_counts(site: Site, deal: int) -> Floats:
     """For each fold: its rows, then the zeros and the ones in each column and the outcome."""
-    folds, count = _deal(site, deal), _fold_count(site)
+    folds, count = dealt(site, deal), _fold_count(site)
     columns = [*site.rows.x, site.rows.y]
     members = [folds, *(folds[column == value] for value in (0, 1) for column in columns)]
     return np.array([np.bincount(each, minlength=count) for each in members], float).T.ravel()
 
 
-@answers(when=selects)
-def training_likelihood(
-    site: Site, deal: int, smallest: dict[str, Any], columns: list[int], fold: int, beta: Floats
-) -> Floats:
+def _training(
+    site: Site, deal: int, smallest: dict[str, Any], columns: list[int], fold: int
+) -> tuple[Rows, Basis]:
     rows, kept = _columns(site, columns), _folds(site, deal, smallest) != fold
     # A weight of zero is quicker than a copy of the other rows.
     rows = replace(rows, weights=kept * (1.0 if rows.weights is None else rows.weights))
-    return likelihood_sums(rows, site.basis.select(columns), beta, site.study.family).to_vector()
+    return rows, site.basis.select(columns)
+
+
+@answers(when=has_folds)
+def training_likelihood(site: Site, beta: Floats, **model: Any) -> Floats:
+    return likelihood_sums(*_training(site, **model), beta, site.study.family).to_vector()
+
+
+@answers(when=lambda study: study.cross_validate and study.firth)
+def training_firth_likelihood(
+    site: Site, beta: Floats, anchor: Floats | None, root: Floats | float, **model: Any
+) -> Floats:
+    return firth_sums(*_training(site, **model), beta, anchor, root)
 
 
 @answers(when=selects)

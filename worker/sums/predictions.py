@@ -21,6 +21,8 @@ class Ranked:
     eta: Floats
     y: Floats
     weights: Floats
+    #: Where each is among the site's rows.
+    order: Ints
 
     def up_to(self, bounds: Floats) -> Ints:
         """How many rows lie at or below each bound."""
@@ -40,24 +42,35 @@ class Ranked:
         )
 
 
-def rank(rows: Rows, coefficients: Floats, decimals: int | None = None) -> Ranked:
-    """With `decimals`, the linear predictor is rounded and its ties stay in file order."""
+def predictions(rows: Rows, coefficients: Floats, folds: Ints | None = None) -> Floats:
+    """The linear predictor. With each row's fold, `coefficients` has a row for each fold."""
     eta = np.zeros(rows.n) if rows.offset is None else rows.offset.copy()
+    used = np.flatnonzero(np.atleast_2d(coefficients).any(axis=0))
 
     # Not a matrix product, whose last bit depends on where in the matrix a row lies.
     def add(span: slice) -> None:
         total, term = eta[span], np.empty(span.stop - span.start)
         with np.errstate(over="ignore", invalid="ignore"):
-            for j in np.flatnonzero(coefficients):
-                total += np.multiply(rows.x[j][span], coefficients[j], out=term)
+            for j in used:
+                factor = coefficients[j] if folds is None else coefficients[folds[span], j]
+                total += np.multiply(rows.x[j][span], factor, out=term)
 
     over_spans(rows.x, add)
+    return eta
+
+
+def check_size(eta: Floats) -> None:
     if not (np.abs(eta) < _MAX_ETA).all():
         raise FitError(
-            f"the model's log odds exceed {_MAX_ETA:.0e}; check its coefficients and their units"
+            f"the model's linear predictor exceeds {_MAX_ETA:.0e}; "
+            "check its coefficients and their units"
         )
+
+
+def rank(rows: Rows, eta: Floats, decimals: int | None = None) -> Ranked:
+    """With `decimals`, the linear predictor is rounded and its ties stay in file order."""
     if decimals is not None:
         eta = eta.round(decimals)
     order = np.argsort(eta, stable=decimals is not None)
     weights = np.ones(rows.n) if rows.weights is None else rows.weights[order]
-    return Ranked(eta[order], rows.y[order], weights)
+    return Ranked(eta[order], rows.y[order], weights, order)

@@ -234,3 +234,13 @@ def test_csv_defuses_formulas_and_leaves_numbers_alone():
     frame = pl.DataFrame({"text": risky + harmless}).with_columns(number=-0.5)
     rows = list(csv.reader(io.StringIO(to_csv(frame), newline="")))[1:]
     assert rows == [[text, "-0.5"] for text in (*(f"'{text}" for text in risky), *harmless)]
+
+
+def test_an_extended_models_intervals_are_from_its_coefficients_t_distributions():
+    model = ECHO | {"covariance": [[4.0, 0], [0, 1.0]], "df_residual": 500}
+    model["coefficients"] = [
+        row | {"df": df} for row, df in zip(ECHO["coefficients"], (4, 30), strict=True)
+    ]
+    found = predict(model, pl.DataFrame({"x": [0.0, 1e6]}))
+    margins = (found["upper"] - found["prediction"]) / np.array([2, 1e6])
+    assert_allclose(margins, [2.776445, 2.042272], rtol=1e-6)  # R's qt(0.975, c(4, 30))

@@ -3,6 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
+import statsmodels.api as sm
 from pytest import approx
 
 import fedlogit
@@ -103,10 +104,76 @@ def test_a_federation_validates_only_where_the_sites_allow_it():
         world.outcome("y ~ x1", validation=model)
 
 
-def test_a_linear_model_is_refused():
-    model = typed("x2 ~ x1", Intercept=0, x1=1) | {"family": "gaussian"}
-    with pytest.raises(InputError, match="needs a logistic model"):
-        fedlogit.validate(model, dealt(cohort(50), 2))
+@pytest.mark.parametrize(
+    ("terms", "said"),
+    [
+        ({"Intercept": -4.2, "x1": 0.08}, []),
+        ({"Intercept": -3, "x1": 0.08}, ["risks are too high overall"]),
+        ({"Intercept": -12.3, "x1": 0.24}, ["risks are too extreme"]),
+        ({"Intercept": -1.9, "x1": 0.02}, ["too low overall, with"]),
+        ({"Intercept": 3.8, "x1": -0.08}, ["worse than chance", "too extreme"]),
+        ({"Intercept": -0.2, "noise": 0.001}, ["no better than chance"]),
+    ],
+)
+def test_a_model_that_fails_is_said_to(terms, said):
+    frame = cohort(1000).with_columns(noise=pl.col("x1").shuffle(0) - 50)
+    found = fedlogit.validate(typed(f"y ~ {list(terms)[1]}", **terms), dealt(frame, 2))
+    assert len(found.warnings) == len(said)
+    assert all(words in warning for words, warning in zip(said, found.warnings, strict=True))
+
+
+@pytest.mark.parametrize("formula", ["y ~ x1 + stage", "y ~ x1 + stage + offset(x3)"])
+def test_the_recalibrated_model_is_calibrated(formula, tmp_path):
+    terms = {"Intercept": -9, "x1": 0.2, "stage[T.b]": 0.5, "stage[T.c]": -0.25}
+    model = typed(formula, **terms) | {"variables": {"stage": {"levels": ["a", "b", "c"]}}}
+    sites = dealt(staged(600, 3), 2)
+    first = fedlogit.validate(model, sites)
+    first.save_recalibrated(tmp_path / "better.json")
+    second = fedlogit.validate(tmp_path / "better.json", sites).evaluation
+    slope = first.evaluation.calibration_slope if "offset" in formula else 1
+    assert [second.calibration_intercept, second.calibration_slope] == approx([0, slope], abs=1e-5)
+    assert "--save-recalibrated" in first.warnings[0]
+
+
+def test_the_development_studys_tests_are_not_printed():
+    model = fedlogit.fit(FORMULA, dealt(cohort(150), 2), evaluate=False)
+    printed = fedlogit.validate(model, dealt(cohort(400, seed=1), 2)).summary()
+    assert "Pr(>|z|)" in model.summary()
+    assert "Pr(" not in printed and "Std. Error" not in printed and "Odds ratio" in printed
+    assert "Decision curve" in printed and "Observed / expected" in printed
+
+
+def test_a_weighted_model_without_weights_is_remarked_on():
+    sites = dealt(cohort(200).with_columns(w=2), 2)
+    model = fedlogit.fit(FORMULA, sites, weights="w", evaluate=False)
+    assert "fitted with the weights `w`" in fedlogit.validate(model, sites).warnings[0]
+    assert not fedlogit.validate(model, sites, weights="w").warnings
+
+
+def test_a_linear_model_is_validated_as_by_least_squares():
+    frame = cohort(300).with_columns(cost=(pl.col("x1") / 20 + pl.col("x2").log()).exp())
+    found = fedlogit.validate(typed("log(cost) ~ x1", Intercept=0.5, x1=0.09), dealt(frame, 2))
+    y, eta = np.log(frame["cost"].to_numpy()), 0.5 + 0.09 * frame["x1"].to_numpy()
+    line, shift = sm.OLS(y, sm.add_constant(eta)).fit(), sm.OLS(y - eta, np.ones(300)).fit()
+    assert_line(found, line, shift)
+    error, detail = np.mean((y - eta) ** 2), found.evaluation
+    expected = [np.sqrt(error), 1 - error / y.var(), y.sum() / eta.sum(), None]
+    assert [detail.rmse, detail.r_squared, detail.observed_over_expected, found.auc] == approx(
+        expected
+    )
+    assert "predictions are too high overall" in found.warnings[0]
+    assert "R-squared" in found.summary() and "R-squared" in found._repr_html_()
+
+
+def assert_line(found, line, shift, **tolerance):
+    detail = found.evaluation.model_dump()
+    for name, fit in ("slope", line), ("intercept", shift):
+        keys = [f"calibration_{name}{end}" for end in ("", "_conf_low", "_conf_high")]
+        expected = [fit.params[-1], *fit.conf_int()[-1]]
+        assert [detail[key] for key in keys] == approx(expected, **tolerance)
+    given = np.array(list(found.params.values()))
+    better = [row.estimate for row in found.recalibrated.coefficients]
+    assert better == approx(line.params[1] * given + [line.params[0], 0], **tolerance)
 
 
 def test_a_model_is_not_recoded_into_other_terms():

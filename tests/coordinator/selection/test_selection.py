@@ -1,9 +1,7 @@
 """Forward selection, against cross-validation by statsmodels on the pooled rows."""
 
-import hashlib
 import runpy
 
-import msgpack
 import numpy as np
 import polars as pl
 import pytest
@@ -15,7 +13,7 @@ from fedlogit.common.errors import FedlogitError, InputError, PolicyError
 from fedlogit.common.studies.study import Selection
 from support.cohorts import FORMULA, cohort, dealt, distance, matrices, pooled
 from support.data import ROOT
-from support.performance import assert_as_pooled, predictions
+from support.performance import assert_as_pooled, dealt_folds, predictions
 from support.simulation import Faults, World
 from support.totals import answer, record_totals
 
@@ -25,14 +23,6 @@ def patients(n=400, seed=0):
     stage, noise = random.choice(list("abc"), n), random.normal(size=n)
     frame = cohort(n, seed).with_columns(stage=stage, noise=noise, w=random.integers(1, 4, n))
     return frame.with_columns(level=pl.col("x1") / 5 + 2 * (stage == "b") + random.normal(size=n))
-
-
-def dealt_folds(name, classes, seed, count):
-    """The rule in docs/selection.md, for the first deal."""
-    stream = hashlib.shake_128(msgpack.packb([seed, name, 0])).digest(8 * (len(classes) + 1))
-    first, *draws = np.frombuffer(stream, "<u8").tolist()
-    order = sorted(range(len(classes)), key=lambda row: (classes[row], draws[row]))
-    return (np.argsort(order) + first // 4) % count
 
 
 def held_out(formula, frame, folds, score="log_loss", family="binomial", weights=None, offset=None):
