@@ -21,7 +21,7 @@ from fedlogit.common.wire.messages import (
     Welcome,
     run_of,
 )
-from fedlogit.coordinator import versions
+from fedlogit.coordinator import restores, versions
 from fedlogit.coordinator.explorer.run import ExplorerRun
 from fedlogit.coordinator.explorer.sites import Timeouts
 from fedlogit.coordinator.guarding import note_guarded
@@ -54,12 +54,22 @@ class CoordinatorLogic:
     def connected(self, turn: Turn) -> None:
         self._resume(turn)
 
+    def restored(self, turn: Turn) -> None:
+        self._resume(turn)
+        restores.ask_sites(turn, self._open_records(), self._keys.roster.sites)
+
     def receive(self, turn: Turn, sender: str, message: Message) -> None:
         self._resume(turn)
         if isinstance(message, Hello):
             self._hello(turn, sender, message)
         elif isinstance(message, About):
             self._about(turn, sender, message)
+        elif isinstance(message, Closed):
+            for record in self._open_records():
+                if record.run == message.run and restores.has_ended(turn, record, sender):
+                    record.state = "cancelled"
+                    record.error = "it ended after this copy of the coordinator's home was made"
+                    self._end(turn, record)
         elif run := self._runs.get(run_of(message)):
             with self._contained(turn, run.record):
                 run.receive(turn, sender, message)
@@ -169,8 +179,12 @@ class CoordinatorLogic:
                     self._start(turn, record)
 
     def _hello(self, turn: Turn, site: str, hello: Hello) -> None:
-        if hello.number <= latest_hello(turn, site).number:
-            return
+        latest, welcome = latest_hello(turn, site), Welcome(number=hello.number)
+        if hello.number <= latest.number:
+            if KNOWS_ABOUT in (*hello.runs, *latest.runs):
+                return
+            # Version 0.1.0 cannot learn that its numbers were set back, so it is served anyway.
+            hello = hello.model_copy(update={"number": latest.number})
         mark = tuple({KNOWS_ABOUT} & set(hello.runs))
         turn.put(f"hello/{site}", hello.model_copy(update={"runs": mark}))
         before = versions.site_about(turn, site)
@@ -182,7 +196,7 @@ class CoordinatorLogic:
                 run.hello(turn, site, hello)
         for over in set(hello.runs) - {KNOWS_ABOUT, *self._runs, *self._held}:
             turn.send(site, Closed(run=over))
-        turn.send(site, Welcome(number=hello.number))
+        turn.send(site, welcome)
 
     def _about(self, turn: Turn, site: str, about: About) -> None:
         needs = [record.features for record in self._open_records() if site in record.sites]

@@ -23,9 +23,10 @@ def unexamined(state: State, sites: Iterable[str]) -> list[str]:
     return [site for site, hello in hellos.items() if hello.number and not hello.runs]
 
 
-def send_about(turn: Turn, site: str, *, query: bool) -> None:
+def send_about(turn: Turn, site: str, *, query: bool, runs: tuple[str, ...] = ()) -> None:
     number = turn.next_number("about")
-    turn.send(site, About(number=number, version=VERSION, features=offered(), query=query))
+    about = About(number=number, version=VERSION, features=offered(), query=query, runs=runs)
+    turn.send(site, about)
 
 
 def note_about(turn: Turn, site: str, about: About) -> None:

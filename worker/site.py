@@ -19,6 +19,7 @@ from fedlogit.common.wire.messages import (
     Welcome,
     run_of,
 )
+from fedlogit.worker import restores
 from fedlogit.worker.disclosure.gate import Fault, Gate, site_studies
 from fedlogit.worker.explorer.holdback import confirm
 from fedlogit.worker.explorer.ledger import Ledger
@@ -63,6 +64,10 @@ class SiteLogic:
             COORDINATOR, Hello(number=self._hello, leaving=self._visiting, again=again, runs=runs)
         )
 
+    def restored(self, turn: Turn) -> None:
+        self._introduce(turn)
+        self.connected(turn)
+
     def receive(self, turn: Turn, sender: str, message: Message) -> None:
         expected = isinstance(message, Task | Bulletin | Closed | Welcome | About)
         if sender != COORDINATOR or not expected:
@@ -74,6 +79,7 @@ class SiteLogic:
         elif isinstance(message, About):
             unintroduced = not hears_about(turn)
             note_coordinator(turn, message)
+            restores.name_ended(turn, message.runs)
             if message.query or unintroduced:
                 self._introduce(turn)
             if message.query:
@@ -82,9 +88,9 @@ class SiteLogic:
             note_coordinator(turn, About())
         elif turn.get(f"closed/{run_of(message)}"):
             if isinstance(message, Task):
-                self._tasks.refuse(
-                    turn, message, Fault("it has closed this study; submit it again")
-                )
+                self._tasks.refuse(turn, message, Fault(restores.closed_reason(turn, message.run)))
+            elif isinstance(message, Bulletin):
+                restores.refuse_bulletin(turn, message)
         elif isinstance(message, Closed):
             self._close(turn, message.run)
         elif isinstance(message, Task):

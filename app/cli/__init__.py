@@ -23,6 +23,7 @@ _MODULES: tuple[str, ...] = (
     "running",
     "studies",
     "explorer",
+    "upkeep",
 )
 
 

@@ -1,14 +1,24 @@
 """`coordinator`, `worker` and `health`: the parties of a federation."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fedlogit.cli.homes import AnyHome, CoordinatorHome, SiteHome, open_home
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import FedlogitError
+
+if TYPE_CHECKING:
+    from fedlogit.federation.home import Home
+
+Metrics = Annotated[
+    str | None,
+    typer.Option(metavar="[IP:]PORT", help="Serve Prometheus metrics, by default on loopback."),
+]
 
 
 class _OneLine(logging.Formatter):
@@ -26,12 +36,26 @@ def _log_to_stderr() -> None:
     logger.setLevel(logging.INFO)
 
 
-def coordinator(home: CoordinatorHome) -> None:
+@contextmanager
+def _measured(home: "Home", metrics: str | None) -> Iterator["Home"]:
+    if metrics is None:
+        yield home
+        return
+    from fedlogit.common.transport.address import listening_address
+    from fedlogit.federation.service.metrics import serving
+
+    ip, port = listening_address(metrics, "--metrics")
+    with serving(home, ip or "127.0.0.1", port):
+        yield home
+
+
+def coordinator(home: CoordinatorHome, metrics: Metrics = None) -> None:
     """Run the coordinator until it is stopped."""
     from fedlogit.federation.service.process import run_coordinator
 
     _log_to_stderr()
-    run_coordinator(open_home(home, "coordinator"))
+    with _measured(open_home(home, "coordinator"), metrics) as hub:
+        run_coordinator(hub)
 
 
 def worker(
@@ -47,21 +71,23 @@ def worker(
         float,
         typer.Option(metavar="SECONDS", min=0, help="With --once, wait this long for more work."),
     ] = 1.0,
+    metrics: Metrics = None,
 ) -> None:
     """Run a site's worker beside its data."""
     from fedlogit.federation.service.site import run_worker
 
     _log_to_stderr()
-    run_worker(open_home(home, "site"), data, once=once, linger=linger)
+    with _measured(open_home(home, "site"), metrics) as site:
+        run_worker(site, data, once=once, linger=linger)
 
 
 def health(home: AnyHome) -> None:
-    """Exit with 0 if the party is running and connected to the broker."""
+    """Exit with 0 if the party has shown life within a minute, is connected and can work."""
+    from fedlogit.federation.operating.health import problem
+
     party = open_home(home)
-    if not party.is_running():
-        raise FedlogitError(f"{party.name} is not running")
-    if not party.connected_path.exists():
-        raise FedlogitError(f"{party.name} cannot reach the broker")
+    if found := problem(party):
+        raise FedlogitError(printable(f"{party.name} {found}"))
     print(f"{party.name} is running and connected")
 
 

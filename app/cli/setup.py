@@ -19,8 +19,12 @@ Fingerprint = Annotated[
 
 def _announce(home: "Home", sites: list[str]) -> None:
     """What follows any change to the charter."""
+    from fedlogit.federation.enrolment.broker_files import placement
+
     pin = ("charter.json", "--fingerprint", home.roster().fingerprint)
-    print_next("Write the broker's files:", ("federation", "broker", home.path, "broker"))
+    print_next(
+        "Write the broker's files:", ("federation", "broker", home.path, *placement(home).arguments)
+    )
     if sites:
         print_next(
             f"Send {home.charter_path} to every site, and the fingerprint by another route.\n"

@@ -42,8 +42,9 @@ def status(
 
     party, shown = open_home(home), None
     while shown is None or follow:
-        if (facts := status.status(party)) != shown:
-            shown = facts
+        facts = status.status(party)
+        if (news := status.without_ticking(facts)) != shown:
+            shown = news
             text = json_text.dumps(facts) if json else status.describe(facts) + "\n" * follow
             print(text, flush=True)
         time.sleep(0.25 * follow)
@@ -125,7 +126,7 @@ def audit(
     from fedlogit.common.runtime.audit import START
     from fedlogit.federation.operating import status, studies
 
-    with studies.store_of(open_home(home, "site")) as store:
+    with studies.view_of(open_home(home, "site")) as store:
         entries = store.audit_log()
     for entry in entries:
         print(json_text.dumps(entry) if json else status.describe_entry(entry))

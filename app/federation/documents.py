@@ -72,5 +72,10 @@ class Charter(Record):
             return False
         return True
 
+    def check_belongs(self, roster: Roster) -> None:
+        ours, theirs = (each.members[COORDINATOR] for each in (roster, self.roster))
+        if (roster.federation, ours) != (self.roster.federation, theirs) or not self.is_authentic:
+            raise InputError("that charter was not signed by this federation's coordinator")
+
     def _signed_text(self) -> bytes:
         return b"fedlogit charter 1\0" + self.model_dump_json(exclude={"signature"}).encode()

@@ -60,6 +60,7 @@ class Home:
         self.roster_path = path / "roster.json"
         self.state_path = path / "state.sqlite3"
         self.connected_path = path / "connected"
+        self.lock_path = path / "running.lock"
         self.policy_path = path / "policy.toml"
         self.data_settings_path = path / "data.toml"
         self.request_path = path / f"{self.name}.request.json"
@@ -92,8 +93,7 @@ class Home:
     @classmethod
     def create(cls, path: Path, identity: Identity, settings: Settings) -> Self:
         check_vacant(path)
-        path.mkdir(mode=0o700, parents=True, exist_ok=True)
-        path.chmod(0o700)
+        files.private_folder(path)
         # Of two commands that both found the folder empty, only one gets past this.
         (path / IDENTITY).touch(0o600, exist_ok=False)
         files.save(path / IDENTITY, identity, secret=True)
@@ -153,6 +153,8 @@ class Home:
         return RabbitTransport(self.broker(), federation, self.name, declares=declares)
 
     def is_running(self) -> bool:
+        if not self.lock_path.exists():
+            return False
         try:
             with self.lock(seconds=0.05):
                 return False
@@ -162,7 +164,7 @@ class Home:
     def lock(self, seconds: float = 0.5) -> AbstractContextManager[None]:
         """Hold this while the party runs."""
         busy = f"another copy of {self.name} is running from {self.path}"
-        return files.locked(self.path / "running.lock", busy, seconds)
+        return files.locked(self.lock_path, busy, seconds)
 
     def _sites_to_declare(self) -> Sequence[str]:
         return self.roster().sites if self.is_coordinator else [self.name]

@@ -120,5 +120,8 @@ class Logic(Protocol):
 
     def connected(self, turn: Turn) -> None: ...
 
+    def restored(self, turn: Turn) -> None:
+        """The state has turned out to be an old copy, and what was sent since may be unheard."""
+
     def work(self, turn: Turn) -> bool:
         """Do one piece of what is due, with the inbox empty. True if there may be more."""

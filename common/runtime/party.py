@@ -184,7 +184,7 @@ class Party:
         log.warning("this home seems to have been restored from a copy: %s", cause)
         self._numbering.overtake(turn, number, set(self.keys.roster.members) - {self.keys.name})
         note_restore(turn, cause)
-        self.logic.connected(turn)
+        self.logic.restored(turn)
 
     def _handle(self, position: int, sender: str, run: str, payload: bytes) -> None:
         def deliver(turn: Turn) -> None:

@@ -87,8 +87,9 @@ class Store:
         # On macOS, fsync leaves the data in the drive's cache.
         self._rows("PRAGMA fullfsync = ON")
         self._rows("PRAGMA checkpoint_fullfsync = ON")
-        if self._version() == 0 and writable:
+        if writable:
             self._rows("PRAGMA journal_mode = WAL")
+        if self._version() == 0 and writable:
             self._create(_SCHEMA, "state")
         if self._version() == 0:
             raise DamagedStoreError(f"{self._where} is empty")
@@ -147,8 +148,13 @@ class Store:
         rows = self._rows("SELECT id, sender, run, payload FROM inbox ORDER BY id LIMIT 1")
         return rows[0] if rows else None
 
-    def commit(self, turn: Turn, parcels: dict[int, Parcel], handled: int | None) -> None:
-        with self.transaction(synced=bool(parcels)):
+    def inbox_depth(self) -> int:
+        return int(self._rows("SELECT count(*) FROM inbox")[0][0])
+
+    def commit(
+        self, turn: Turn, parcels: dict[int, Parcel], handled: int | None, *, synced: bool = False
+    ) -> None:
+        with self.transaction(synced=synced or bool(parcels)):
             self._rows("DELETE FROM inbox WHERE id = ?", handled)
             for key, value in turn.changes.items():
                 self._put(key, value)
@@ -181,6 +187,28 @@ class Store:
         with self.snapshot():
             rows = self._rows("SELECT entry, hash FROM audit ORDER BY id")
             return audit.verified(rows, self.get("audit_head") or audit.START)
+
+    def check(self) -> None:
+        """Reads the whole file."""
+        if self._rows("PRAGMA quick_check(1)") != [("ok",)]:
+            raise DamagedStoreError(f"{self._where} is damaged")
+
+    def copy(self, without: tuple[str, ...]) -> "Store":
+        """One moment's state, in memory, without these keys or any message on its way."""
+        copy = Store()
+        with self.snapshot(), copy.transaction():
+            for key in self.keys(""):
+                if not key.startswith(without):
+                    copy._put(key, self.get(key))
+            for table in filter(self._has, ("audit", "seen", "seen_ranges")):
+                for row in self._rows(f"SELECT * FROM {table}"):
+                    copy._rows(f"INSERT INTO {table} VALUES ({', '.join('?' * len(row))})", *row)
+            for statement in () if self._has("seen_ranges") else _RANGES_SCHEMA[1:]:
+                copy._rows(statement)
+        return copy
+
+    def dump(self) -> bytes:
+        return self._db.serialize()
 
     @contextmanager
     def snapshot(self) -> Iterator[None]:

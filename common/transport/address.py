@@ -1,5 +1,6 @@
 """Where the broker is and how to log in. Errors never repeat a URL, as it may hold a password."""
 
+import ipaddress
 import re
 import ssl
 from dataclasses import dataclass, field
@@ -64,6 +65,18 @@ class Address:
 
     def __str__(self) -> str:
         return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def listening_address(text: str, flag: str) -> tuple[str | None, int]:
+    """From `[IP:]PORT`."""
+    host, colon, port = text.rpartition(":")
+    try:
+        if re.fullmatch("[0-9]{1,5}", port) and 0 < int(port) < 2**16:
+            ip = host.removeprefix("[").removesuffix("]")
+            return str(ipaddress.ip_address(ip)) if colon else None, int(port)
+    except ValueError:
+        pass
+    raise InputError(f"{flag} takes PORT or IP:PORT, not {text!r}")
 
 
 class _AlertReader(ssl.SSLSocket):

@@ -10,6 +10,7 @@ import re
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from datetime import date
 from queue import Empty, SimpleQueue
 from typing import Any
 
@@ -29,8 +30,15 @@ CLOSE_SECONDS = 2.0
 SLOWEST_BYTES_PER_SECOND = 20_000
 
 _TLS_FAULTS = {
-    "CERTIFICATE_VERIFY_FAILED": "its certificate is expired, for another host or not trusted",
-    "CERTIFICATE_EXPIRED": "our certificate has expired",
+    "certificate is not yet valid": (
+        "this machine's clock, which says {today}, is behind the date of its certificate; "
+        "set the clock"
+    ),
+    "certificate has expired": (
+        "its certificate is expired, unless this machine's clock, which says {today}, is ahead"
+    ),
+    "CERTIFICATE_VERIFY_FAILED": "its certificate is for another host or not trusted",
+    "CERTIFICATE_EXPIRED": "our certificate has expired, or the broker's clock is wrong",
     "UNKNOWN_CA": "it does not trust the authority that issued our certificate",
     "CERTIFICATE_REQUIRED": "it requires a client certificate",
     "WRONG_VERSION_NUMBER": "that port does not speak TLS",
@@ -46,7 +54,7 @@ def _explain(error: BaseException) -> str:
     text = repr(error)
     for mark, meaning in _TLS_FAULTS.items():
         if mark in text:
-            return meaning
+            return meaning.format(today=date.today())
     match error:
         case exceptions.ProbableAuthenticationError() | exceptions.AuthenticationError():
             return "it refused the login (wrong password or method, unknown or revoked user)"

@@ -60,6 +60,8 @@ class About(Record):
     requires: tuple[str, ...] = ()
     #: The coordinator asks for the site's own.
     query: bool = False
+    #: From a coordinator that was restored: the studies that it takes for open.
+    runs: tuple[RunId, ...] = ()
 
 
 class Welcome(Record):

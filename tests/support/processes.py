@@ -84,7 +84,7 @@ class Parties(ExitStack):
         return next(each for each in self.status()["studies"] if each["name"] == name)
 
     def releases(self, site):
-        with studies.store_of(Home.open(self.folder / site)) as store:
+        with studies.view_of(Home.open(self.folder / site)) as store:
             return sum(entry["event"] == "released" for entry in store.audit_log())
 
     def result(self, name, wait=120):

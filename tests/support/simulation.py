@@ -41,6 +41,8 @@ class Faults:
     duplicate: float = 0
     crash: float = 0
     disconnect: float = 0
+    #: At each step of a party, that its clock is set anew: right, or out by up to a year.
+    clock: float = 0
     #: Crash at exactly this point, counting the moments before and after every write.
     crash_at: int | None = None
 
@@ -200,6 +202,8 @@ class World:
     def step(self, name):
         """True if the party may have more to do."""
         self.now += 0.002
+        if self.chance(self.faults.clock):
+            self.skew[name] = self.random.choice([0, 30, 3600, 3e7]) * self.random.uniform(-1, 1)
         try:
             party, connected = self.parties.get(name, (None, False))
             if party is None:

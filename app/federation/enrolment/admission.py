@@ -1,8 +1,8 @@
 """The coordinator's side of enrolment. After a crash, any step can be run again."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
-from datetime import UTC, datetime
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from urllib.parse import urlsplit
 
@@ -78,6 +78,34 @@ def renew(home: Home) -> None:
         _publish(home, roster)
 
 
+def recall(home: Home, charter: Charter) -> list[str]:
+    """Take back the changes to the roster that a restore undid, from a charter that has them.
+
+    Returns the sites concerned. Members are only ever added and revoked, so the two can be merged.
+    """
+    with _editing(home) as ours:
+        charter.check_belongs(ours)
+        theirs = charter.roster
+        members = theirs.members | ours.members
+        for name, member in theirs.members.items():
+            if members[name].signing != member.signing:
+                raise InputError(f"two sites were admitted as {name}; revoke that name")
+            if member.revoked:
+                members[name] = member
+        changed = [name for name in members if members[name] != ours.members.get(name)]
+        if not changed and (theirs.serial < ours.serial or theirs == ours):
+            return []
+        merged = ours.model_copy(
+            update={"members": members, "serial": max(ours.serial, theirs.serial) + 1}
+        )
+        if members == theirs.members and theirs.serial > ours.serial:
+            merged = theirs
+        for site in set(merged.sites) - set(ours.members):
+            files.write(home.certificate_path(site), charter.certificates[site])
+        _publish(home, merged, after=charter.issued)
+        return changed
+
+
 def authority_of(home: Home) -> Authority:
     return Authority(files.read(home.authority_path), files.read(home.authority_key_path))
 
@@ -131,10 +159,14 @@ def _certify(home: Home, party: str, key: PublicKey) -> None:
     files.write(home.certificate_path(party), authority_of(home).certify_party(party, key))
 
 
-def _publish(home: Home, roster: Roster) -> None:
+def _publish(home: Home, roster: Roster, after: datetime | None = None) -> None:
+    # Sites refuse a charter that is older than theirs, so a clock that was ahead must not count.
+    earlier = [after] if after else []
+    with suppress(InputError):
+        earlier.append(load_json(home.charter_path, Charter).issued)
     charter = Charter(
         roster=roster,
-        issued=datetime.now(UTC),
+        issued=max([datetime.now(UTC), *(time + timedelta(microseconds=1) for time in earlier)]),
         broker=home.settings.broker,
         authority=files.read(home.authority_path),
         certificates={site: files.read(home.certificate_path(site)) for site in roster.sites},

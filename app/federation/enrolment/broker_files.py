@@ -3,9 +3,14 @@
 import json
 import re
 from pathlib import Path
+from typing import Literal
 
+from pydantic import AwareDatetime
+
+from fedlogit.common.base.schema import Record
+from fedlogit.common.base.typed_files import load_json
 from fedlogit.common.errors import InputError
-from fedlogit.common.transport.address import Address
+from fedlogit.common.transport.address import Address, listening_address
 from fedlogit.common.transport.topology import Topology, routes
 from fedlogit.common.wire.identity import COORDINATOR, Roster
 from fedlogit.federation import certificates, files
@@ -13,6 +18,7 @@ from fedlogit.federation.enrolment.admission import authority_of, require_enroll
 from fedlogit.federation.home import SETTINGS, Home
 
 ENABLED_PLUGINS = "[rabbitmq_auth_mechanism_ssl].\n"
+_PLACEMENT = "broker.json"
 
 _CONFIGURATION = """\
 # Written by `fedlogit federation broker`, for RabbitMQ 3.10 and 4.x.
@@ -38,6 +44,25 @@ definitions.local.path = {folder}/definitions.json
 # The default of 4.x, on every version.
 max_message_size = 16777216
 """
+
+
+class Placement(Record):
+    """How `federation broker` was last run."""
+
+    format: Literal[1] = 1
+    folder: str = "broker"
+    installed_at: str | None = None
+    listen: str | None = None
+    #: The end of the broker's certificate.
+    expires: AwareDatetime | None = None
+
+    @property
+    def arguments(self) -> list[str]:
+        flags = {"--installed-at": self.installed_at, "--listen": self.listen}
+        return [
+            self.folder,
+            *(word for pair in flags.items() if pair[1] for word in map(str, pair)),
+        ]
 
 
 def configuration(folder: str, listen: str) -> str:
@@ -90,10 +115,31 @@ def _listener(address: Address) -> str:
     return f"127.0.0.1:{address.port}" if local else str(address.port)
 
 
+def placement(home: Home) -> Placement:
+    path = home.path / _PLACEMENT
+    return load_json(path, Placement) if path.exists() else Placement()
+
+
+def _earlier(home: Home, folder: Path, default_listener: str) -> Placement:
+    """Version 0.1.0 kept no record, but its choices show in the file that it wrote."""
+    path = folder / "rabbitmq.conf"
+    if (home.path / _PLACEMENT).exists() or not path.is_file():
+        return placement(home)
+    found = dict(re.findall(r"^(\S+) = (.*?)\s*$", files.read(path), re.MULTILINE))
+    place = found.get("ssl_options.keyfile", "").removesuffix("/broker.key")
+    listen = found.get("listeners.ssl.1")
+    return Placement(
+        installed_at=None if place in ("", folder.resolve().as_posix()) else place,
+        listen=None if listen == default_listener else listen,
+    )
+
+
 def write(home: Home, folder: Path, installed_at: str | None, listen: str | None) -> str:
-    """Return the folder's path on the broker's machine. Run again, it keeps the key."""
+    """Return the folder's path on the broker's machine. Run again, it keeps the key and flags."""
     require_enrolled(home)
     roster, addresses, authority = home.roster(), home.broker().addresses, authority_of(home)
+    earlier = _earlier(home, folder, _listener(addresses[0]))
+    installed_at, listen = installed_at or earlier.installed_at, listen or earlier.listen
     place = (installed_at or folder.resolve().as_posix()).rstrip("/")
     # In rabbitmq.conf, # starts a comment and $( a substitution.
     if not re.fullmatch(r"(/|[A-Za-z]:/)[ -~]*", place) or re.search(r"#|\$\(", place):
@@ -101,9 +147,7 @@ def write(home: Home, folder: Path, installed_at: str | None, listen: str | None
             f"rabbitmq.conf cannot name {place!r}: give --installed-at an absolute ASCII path "
             "without # or $("
         )
-    port = re.fullmatch(r"(?:[0-9a-fA-F.:]+:)?([0-9]{1,5})", listen or "1")
-    if not port or not 0 < int(port[1]) < 2**16:
-        raise InputError(f"--listen takes PORT or IP:PORT, not {listen!r}")
+    ip, port = listening_address(listen or _listener(addresses[0]), "--listen")
     authority_path, key_path = folder / "authority.crt", folder / "broker.key"
     ours = authority_path.is_file() and files.read(authority_path) == authority.certificate
     # A home has the same authority.crt, and must not be copied to the broker.
@@ -116,8 +160,16 @@ def write(home: Home, folder: Path, installed_at: str | None, listen: str | None
     if not key_path.exists():
         files.write(key_path, certificates.new_key(), secret=True)
     key = certificates.public_key(files.read(key_path))
-    files.write(folder / "broker.crt", authority.certify_broker([a.host for a in addresses], key))
+    certificate = authority.certify_broker([address.host for address in addresses], key)
+    files.write(folder / "broker.crt", certificate)
     files.write(folder / "definitions.json", definitions(roster, addresses[0].vhost))
     files.write(folder / "enabled_plugins", ENABLED_PLUGINS)
-    files.write(folder / "rabbitmq.conf", configuration(place, listen or _listener(addresses[0])))
+    files.write(folder / "rabbitmq.conf", configuration(place, f"{ip}:{port}" if ip else str(port)))
+    chosen = Placement(
+        folder=str(folder.resolve()),
+        installed_at=installed_at,
+        listen=listen,
+        expires=certificates.expiry(certificate),
+    )
+    files.save(home.path / _PLACEMENT, chosen)
     return place

@@ -47,11 +47,24 @@ def pin(home: Home, charter_path: Path, fingerprint: str) -> None:
                 raise InputError(f"{charter_path} is older than the charter already pinned")
         certificate_path = home.certificate_path(home.name)
         certificate_path.parent.mkdir(exist_ok=True)
+        files.adopt(certificate_path.parent, home.path)
         files.write(certificate_path, charter.certificates[home.name])
         files.write(home.authority_path, charter.authority)
         files.save(home.charter_path, charter)
         # Last, as this is what a running worker watches.
         files.save(home.roster_path, charter.roster)
+
+
+def follow_revocations(home: Home, charter: Charter) -> None:
+    """After a restore. New members are left to `pin`, as only a fingerprint vouches for them."""
+    charter.check_belongs(ours := home.roster())
+    revoked = {n: m for n, m in charter.roster.members.items() if m.revoked and n in ours.members}
+    if home.name in revoked:
+        raise InputError(f"{home.name} was revoked since; it must join again under a new name")
+    members = ours.members | revoked
+    newer = members == charter.roster.members and charter.roster.serial > ours.serial
+    roster = charter.roster if newer else ours.model_copy(update={"members": members})
+    files.save(home.roster_path, roster)
 
 
 def _check_own_place(home: Home, charter: Charter) -> None:

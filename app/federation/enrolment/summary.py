@@ -3,9 +3,10 @@
 from datetime import UTC, datetime, timedelta
 
 from fedlogit.common.base.typed_files import load_json
-from fedlogit.common.wire.identity import fingerprint
+from fedlogit.common.wire.identity import COORDINATOR, fingerprint
 from fedlogit.federation import certificates, files
 from fedlogit.federation.documents import Request
+from fedlogit.federation.enrolment.broker_files import placement
 from fedlogit.federation.home import Home
 
 RENEWAL_NOTICE = timedelta(days=60)
@@ -26,19 +27,25 @@ def describe(home: Home) -> str:
         f"Fingerprint  {roster.fingerprint}",
         "",
     ]
-    width = max(map(len, roster.members))
+    width, ends = max(map(len, roster.members)), expiries(home)
     for name, member in roster.members.items():
         keys = fingerprint([member.signing, member.agreement])
-        note = "revoked" if member.revoked else _certificate_note(home, name)
+        note = "revoked" if member.revoked else _certificate_note(ends.get(name))
         lines.append(f"{name:{width}}  keys {keys}  {note}".rstrip())
     return "\n".join(lines)
 
 
-def _certificate_note(home: Home, party: str) -> str:
-    path = home.certificate_path(party)
-    if not path.exists():
+def expiries(home: Home) -> dict[str, datetime]:
+    """Of the certificates that this home knows: at the coordinator, all of them."""
+    paths = {party: home.certificate_path(party) for party in (COORDINATOR, *home.roster().sites)}
+    ends = {n: certificates.expiry(files.read(path)) for n, path in paths.items() if path.exists()}
+    broker = placement(home).expires
+    return ends | ({"the broker": broker} if broker else {})
+
+
+def _certificate_note(end: datetime | None) -> str:
+    if end is None:
         return ""
-    end = certificates.expiry(files.read(path))
     due = end - datetime.now(UTC) < RENEWAL_NOTICE
     advice = ": the coordinator must run `fedlogit federation renew`" if due else ""
     return f"certified until {end:%Y-%m-%d}{advice}"

@@ -10,7 +10,7 @@ from fedlogit.common.wire.escrow import choose_holders
 from fedlogit.common.wire.handover import spare_holders
 from fedlogit.coordinator.explorer.holders import key_holders, replacement
 from fedlogit.federation.home import Home
-from fedlogit.federation.operating.studies import all_records, find, store_of
+from fedlogit.federation.operating.studies import all_records, find, store_of, view_of
 from fedlogit.worker.disclosure.gate import site_studies
 from fedlogit.worker.explorer.holdback import Held, describe_held, held_change, past_loss
 from fedlogit.worker.explorer.uploads import current_holders
@@ -46,7 +46,7 @@ def describe_facts(study: dict[str, Any]) -> list[str]:
 
 def release_command(home: Home, name: str) -> tuple[Command, Held]:
     """It is for the change as it is now, and fits no later one."""
-    with store_of(home) as store, store.snapshot():
+    with view_of(home) as store, store.snapshot():
         runs = {each.study.name: each.run for each in site_studies(store)}
         if name not in runs:
             raise InputError(
@@ -79,7 +79,7 @@ class Risk(NamedTuple):
 def revocation_risks(home: Home, site: str) -> list[Risk]:
     """What revoking the site would do to each open study."""
     roster, risks = home.roster(), []
-    with store_of(home) as store, store.snapshot():
+    with view_of(home) as store, store.snapshot():
         for record in all_records(store):
             if record.over or site not in record.sites or site not in roster.sites:
                 continue

@@ -1,18 +1,20 @@
 """What `status` and `audit` show."""
 
+import time
 from typing import Any
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.runtime.audit import timestamp
+from fedlogit.common.runtime.logic import SILENCE_SECONDS, Sign, last_signs
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.coordinator.explorer.holders import key_holders
 from fedlogit.coordinator.records import StudyRecord
 from fedlogit.coordinator.versions import site_about
 from fedlogit.federation.home import Home
-from fedlogit.federation.operating import explorer, site_view
+from fedlogit.federation.operating import explorer, health, site_view
 from fedlogit.federation.operating.site_view import at_site
-from fedlogit.federation.operating.studies import all_records, store_of
+from fedlogit.federation.operating.studies import all_records, view_of
 from fedlogit.federation.policy_file import outdated_warning
 from fedlogit.worker.disclosure.gate import site_studies
 from fedlogit.worker.disclosure.policy import methods
@@ -23,7 +25,7 @@ Facts = dict[str, Any]
 
 def status(home: Home) -> Facts:
     running = home.is_running()
-    with store_of(home) as store, store.snapshot():
+    with view_of(home) as store, store.snapshot():
         if home.is_coordinator:
             studies = [
                 _at_coordinator(each) | {"current_key_holders": list(key_holders(store, each))}
@@ -37,6 +39,7 @@ def status(home: Home) -> Facts:
                 for each in site_studies(store)
             ]
             peers = {COORDINATOR: coordinator_about(store)}
+        signs = last_signs(store)
     return {
         "format": 1,
         "party": home.name,
@@ -44,9 +47,36 @@ def status(home: Home) -> Facts:
         "versions": {name: about and about.version for name, about in peers.items()},
         "running": running,
         "connected": running and home.connected_path.exists(),
+        "problem": health.problem(home) if running else None,
+        "signs_of_life": {name: _life(signs.get(name)) for name in peers},
         "studies": studies,
         "warnings": list(filter(None, [outdated_warning(home)])),
     }
+
+
+def without_ticking(facts: Facts) -> Facts:
+    """Without what changes merely as time passes."""
+    states = [life["state"] for life in facts["signs_of_life"].values()]
+    return facts | {"signs_of_life": states, "problem": bool(facts["problem"])}
+
+
+def awaits_approval(study: Facts) -> bool:
+    """At this site, or at any site that the coordinator is waiting for."""
+    reasons = (wait["reason"] for wait in study.get("waiting_for", ()))
+    return (
+        study["state"] == "awaiting approval"
+        or bool(study.get("held") and study["held"]["loss"])
+        or any(reason.startswith("waiting for approval") for reason in reasons)
+    )
+
+
+def _life(sign: Sign | None) -> Facts:
+    if sign is None:
+        return {"state": "unknown", "last_seen": None}
+    state = "paused" if sign.paused else "alive"
+    if abs(time.time() - sign.time) > SILENCE_SECONDS:
+        state = "silent" if sign.pulses else "unknown"
+    return {"state": state, "last_seen": timestamp(sign.time)}
 
 
 def _at_coordinator(record: StudyRecord) -> Facts:
@@ -68,11 +98,16 @@ def _at_coordinator(record: StudyRecord) -> Facts:
 
 
 def describe(facts: Facts) -> str:
-    link = "connected to the broker" if facts["connected"] else "cannot reach the broker"
+    link = printable(facts["problem"] or "connected to the broker")
     lines = [f"{facts['party']}: {f'running, {link}' if facts['running'] else 'not running'}"]
     versions = {facts["party"]: facts["version"], **facts["versions"]}
     shown = (f"{name} {version or 'not heard from'}" for name, version in versions.items())
     lines.append(printable(f"Versions: {', '.join(shown)}"))
+    for name, life in facts["signs_of_life"].items():
+        if life["last_seen"]:
+            lines.append(
+                printable(f"{name}: {life['state']}, last sign of life {life['last_seen']}")
+            )
     lines += [printable(f"warning: {text}") for text in facts["warnings"]]
     for study in facts["studies"]:
         lines += ["", describe_study(study)]

@@ -7,7 +7,7 @@ from typing import Literal
 
 from fedlogit.common.base.spelling import hint, printable
 from fedlogit.common.errors import FedlogitError, InputError
-from fedlogit.common.runtime.logic import Command
+from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.runtime.store import Store
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
@@ -18,6 +18,7 @@ from fedlogit.coordinator.records import (
     current_result,
     read_records,
 )
+from fedlogit.federation import stores
 from fedlogit.federation.home import Home
 from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
 from fedlogit.worker.explorer.holdback import held_change
@@ -26,7 +27,12 @@ _POLL_SECONDS = 0.05
 
 
 def store_of(home: Home) -> AbstractContextManager[Store]:
-    return closing(Store(home.state_path))
+    """For queueing commands."""
+    return closing(stores.writing(home))
+
+
+def view_of(home: Home) -> AbstractContextManager[Store]:
+    return closing(stores.reading(home))
 
 
 def all_records(store: Store) -> list[StudyRecord]:
@@ -68,9 +74,14 @@ def evaluate(home: Home, name: str) -> str:
 
 def _queue(store: Store, command: Command) -> None:
     with store.transaction():
-        if any(c.action == "submit" and c.study == command.study for c in store.queued_commands()):
-            raise InputError(f"a study named {command.study} is already queued")
-        check_name_is_free(store, command.study, replacing="evaluates" in command.detail)
+        # As things will be once the coordinator has taken up the commands before this one.
+        ahead = Turn(store, 0)
+        for record in all_records(store):
+            if record.study.name == command.study:
+                if not (record.submitted or record.over):
+                    raise InputError(f"a study named {command.study} is already queued")
+                ahead.put(f"study/{command.study}", record.model_dump())
+        check_name_is_free(ahead, command.study, replacing="evaluates" in command.detail)
         store.queue_command(command)
 
 
@@ -86,7 +97,7 @@ def result(
     home: Home, name: str, wait: float | None, progress: Callable[[str], None] | None = None
 ) -> StudyResult:
     deadline = time.monotonic() + (wait or 0)
-    with store_of(home) as store:
+    with view_of(home) as store:
         while True:
             with store.snapshot():
                 record = find(store, name)

@@ -1,19 +1,28 @@
 """A party as a process: it keeps connected, follows its settings, and stops when told to."""
 
+import json
 import logging
 import random
 import signal
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
 
-from fedlogit.common.errors import AlreadyRunningError, BrokerError, InputError
+from fedlogit.common.base.typed_files import validated
+from fedlogit.common.errors import AlreadyRunningError, BrokerError, FedlogitError, InputError
+from fedlogit.common.runtime.life import Life
 from fedlogit.common.runtime.logic import Logic
 from fedlogit.common.runtime.party import Party
 from fedlogit.common.runtime.store import Store
 from fedlogit.common.wire.envelope import Keyring
+from fedlogit.federation import files, stores
+from fedlogit.federation.documents import Charter
+from fedlogit.federation.enrolment import admission
 from fedlogit.federation.home import Home
+from fedlogit.federation.service.heartbeat import Heart
+from fedlogit.federation.service.notifier import Notifier
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +42,9 @@ class LiveSettings:
     def __init__(self, paths: Sequence[Path], load: Callable[[], None]) -> None:
         self._paths, self._load = paths, load
         self._seen = self._loaded = self._stamps()
-        self._since, self._valid = 0.0, True
+        self._since = 0.0
+        #: What is wrong with them.
+        self.fault = ""
         load()
 
     def current(self) -> bool:
@@ -43,15 +54,16 @@ class LiveSettings:
         if stamps != self._loaded:
             if now - self._since < IDLE_SECONDS:  # an editor empties a file before it writes
                 return False
-            self._loaded, self._valid = stamps, False
+            self._loaded = stamps
             try:
                 self._load()
             except InputError as error:
+                self.fault = str(error)
                 log.error("paused until this is mended: %s", error)
             else:
-                self._valid = True
+                self.fault = ""
                 log.info("took up the changed settings")
-        return self._valid
+        return not self.fault
 
     def _stamps(self) -> list[tuple[int, int, int] | None]:
         def stamp(path: Path) -> tuple[int, int, int] | None:
@@ -70,6 +82,7 @@ class Service:
         self.stopping = False
         self._home, self._settings = home, settings
         self._was_connected = False
+        self.heart = Heart(home, party)
 
     def connect(self) -> None:
         deadline = time.monotonic() + _HANDOVER_SECONDS
@@ -84,11 +97,11 @@ class Service:
                     raise
                 time.sleep(IDLE_SECONDS)
         self._was_connected = True
-        self._home.connected_path.touch()
+        files.write(self._home.connected_path, "", synced=False)
         log.info("%s is connected to the broker", self._home.name)
 
     def step(self) -> bool:
-        return self.party.step(IDLE_SECONDS, self._settings.current)
+        return self.party.step(IDLE_SECONDS, self._may_work)
 
     def serve(self) -> None:
         """Until a signal stops it, through any outage of the broker."""
@@ -111,21 +124,31 @@ class Service:
         self.stopping = True
         self.party.transport.wake()
 
+    def _may_work(self) -> bool:
+        current = self._settings.current()
+        self.heart.moved(self._settings.fault)
+        if self.party.life:
+            self.party.life.paused = bool(self._settings.fault)
+        return current
+
     def _work_offline(self, seconds: float) -> None:
         deadline = time.monotonic() + seconds
         while not self.stopping and time.monotonic() < deadline:
-            if not (self._settings.current() and self.party.step_offline()):
+            if not (self._may_work() and self.party.step_offline()):
                 time.sleep(IDLE_SECONDS)
 
 
 @contextmanager
 def running(home: Home, keys: Keyring, logic: Logic, settings: LiveSettings) -> Iterator[Service]:
     """Holds the home's lock, and turns SIGTERM and Ctrl-C into a stop between two turns."""
-    with (
-        home.lock(),
-        closing(Party(keys, Store(home.state_path), home.transport(), logic)) as party,
-    ):
+    # The store comes first: a lock without one is the sign of a loss.
+    with closing(stores.writing(home)) as store, home.lock(), ExitStack() as stack:
+        store.check()
+        party = Party(keys, store, home.transport(), logic, life=life_of(home, keys, store))
         service = Service(home, party, settings)
+        stack.enter_context(Notifier(home).watching())
+        stack.callback(party.transport.close)
+        stack.enter_context(service.heart.beating())
         home.connected_path.unlink(missing_ok=True)
         before = {
             kind: signal.signal(kind, service.stop) for kind in (signal.SIGTERM, signal.SIGINT)
@@ -137,6 +160,32 @@ def running(home: Home, keys: Keyring, logic: Logic, settings: LiveSettings) -> 
             for kind, handler in before.items():
                 signal.signal(kind, handler)
     log.info("%s has stopped", home.name)
+
+
+def life_of(home: Home, keys: Keyring, store: Store) -> Life:
+    return Life(keys, store, partial(_charter, home), partial(_recall, home))
+
+
+def _charter(home: Home) -> str:
+    try:
+        return files.read(home.charter_path)
+    except InputError:  # a trial has none
+        return ""
+
+
+def _recall(home: Home, text: str) -> None:
+    """A site has pinned another roster than the coordinator's. Mostly, it is only behind."""
+    try:
+        changed = admission.recall(home, validated(Charter, json.loads(text), "its charter"))
+    except (FedlogitError, ValueError, RecursionError, OSError) as error:
+        log.error("a site has pinned another roster: %s", error)
+        return
+    if changed:
+        log.warning(
+            "the roster had gone back, as after a restore, and is mended from a site's charter "
+            "(%s); run `fedlogit federation broker`, and send out the charter",
+            ", ".join(changed),
+        )
 
 
 def run_coordinator(home: Home) -> None:

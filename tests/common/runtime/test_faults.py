@@ -1,10 +1,11 @@
-"""The protocol under seeded delay, duplication, reordering and crashes.
+"""The protocol under seeded delay, duplication, reordering, crashes, wrong clocks and restores.
 
 `make simulate` runs 1,000 schedules of each method, and a crash at every single write.
 """
 
 import os
 import random
+from dataclasses import replace
 from functools import cache
 
 import polars as pl
@@ -12,7 +13,8 @@ import pytest
 
 from fedlogit.common.runtime.store import Store
 from fedlogit.common.wire.identity import COORDINATOR
-from fedlogit.common.wire.messages import Answer
+from fedlogit.common.wire.messages import Answer, Upload
+from fedlogit.federation.operating.backups import ended_copy
 from fedlogit.worker.snapshots import Snapshots
 from support.checks import assert_audited, assert_private
 from support.cohorts import cohort, dealt, distance
@@ -110,6 +112,42 @@ def test_sites_that_come_and_go_while_explorer_starts(seed):
     expected = World(FRAMES).outcome(formula, method="explorer")
     assert (world.record().state, world.result().n) == ("settled", 90)
     assert distance(world.result(), expected) < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(SCHEDULES // 5))
+@pytest.mark.parametrize("method", [glore, explorer])
+def test_a_random_schedule_with_clocks_that_jump(method, seed):
+    world = method(replace(schedule(seed), clock=0.01), seed)
+    assert world.skew
+    assert_same_outcome(method, world)
+
+
+@pytest.mark.parametrize("seed", range(SCHEDULES // 5))
+@pytest.mark.parametrize("method", ["glore", "explorer"])
+def test_a_restore_at_a_random_moment(method, seed):
+    """The study is right or says that it is not, and the next one is right."""
+    world = World(FRAMES, faults=replace(schedule(seed), clock=0.01), seed=seed)
+    name = list(world.stores)[seed % 4]
+
+    def steps(most):
+        for _ in range(world.random.randrange(most)):
+            world.step(world.random.choice(list(world.stores)))
+
+    world.submit(method=method)
+    while not world.sent(Answer | Upload, "s0"):
+        steps(8)
+    steps(60)
+    backup = ended_copy(world.stores[name], name == COORDINATOR).dump()
+    steps(60)
+    world.restore(name, backup)
+    world.run()
+    record, expected = world.record(), undisturbed(glore).result()
+    if record.state == "finished":
+        assert world.result().coefficients == expected.coefficients
+    else:
+        assert record.error or any(name in warning for warning in record.warnings)
+    assert world.outcome(name="next").coefficients == expected.coefficients
+    assert_private(world)
 
 
 def test_the_simulation_notices_a_site_that_keeps_no_snapshot(monkeypatch):
