@@ -6,7 +6,6 @@ from fedlogit.worker.disclosure.policy import Policy
 from support.ordinary import DATA_SETS, series
 from support.simulation import World
 
-import rig  # noqa: F401  (it puts the tests' helpers on the path)
 
 
 def waits(world: World, name: str, study: dict[str, object]) -> bool:
@@ -22,24 +21,23 @@ def waits(world: World, name: str, study: dict[str, object]) -> bool:
     return bool(record.state != "finished")
 
 
-def main() -> None:
-    print("data set      alone  series  series without complete_cases  extra exchanges")
-    for name in sys.argv[1:] or DATA_SETS:
-        sites, default = DATA_SETS[name].sites(), Policy(format=2)
+def measure() -> dict[str, float]:
+    found: dict[str, float] = {}
+    for name, data in DATA_SETS.items():
+        sites, default = data.sites(), Policy(format=2)
         alone, extra = 0, []
         for study in series(name, complete_cases=False):
-            world, plain = World(sites, policy=default), World(sites)
+            world = World(sites, policy=default)
             if waits(world, "study", study):
                 alone += 1
             else:
-                extra.append(world.result().exchanges - plain.outcome(**study).exchanges)
-        totals = []
-        for same_rows in True, False:
+                extra.append(world.result().exchanges - World(sites).outcome(**study).exchanges)
+        found[f"{name}: of 12, each on its own, wait"] = alone
+        found[f"{name}: further exchanges, mean"] = sum(extra) / len(extra)
+        found[f"{name}: further exchanges, most"] = max(extra)
+        for label, same_rows in ("with", True), ("without", False):
             world = World(sites, policy=default)
             studies = enumerate(series(name, complete_cases=same_rows))
-            totals.append(sum(waits(world, f"m{i}", study) for i, study in studies))
-        print(f"{name:12}  {alone:5}  {totals[0]:6}  {totals[1]:29}  {extra}", flush=True)
-
-
-if __name__ == "__main__":
-    main()
+            waited = sum(waits(world, f"m{i}", study) for i, study in studies)
+            found[f"{name}: of a series {label} complete_cases, wait"] = waited
+    return found
