@@ -7,7 +7,6 @@ from support.ordinary import DATA_SETS, series
 from support.simulation import World
 
 
-
 def waits(world: World, name: str, study: dict[str, object]) -> bool:
     world.submit(name=name, **study)
     world.run()

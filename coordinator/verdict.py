@@ -6,10 +6,9 @@ from itertools import accumulate
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import printable
-from fedlogit.common.disclosure.guard import AFTER, FLAGS, WHOLE, Check, Concern, Stage
+from fedlogit.common.disclosure.guard import AFTER, FLAGS, WHOLE, Check, Concern, Kind, Stage
 from fedlogit.common.errors import InputError, PolicyError
 
-_MOST_TOLD = 3
 _FAULT = (
     "a site's data do not fit the study, as with an undeclared level, a value out of range or the "
     "logarithm of 0. Which site, column and value stays at the site: each can look in its "
@@ -20,9 +19,16 @@ _LEVERAGE = (
     "separation: take the logarithm of a skewed marker, declare missing-value codes, check the "
     "units of typed coefficients, or use `firth`"
 )
-_ADVICE = {
-    "size": "merge levels, move the cut-off, or use fewer terms of one variable",
-    "difference": "give a series of models the same `complete_cases`, ranges and cut-offs",
+_ALIKE = "give a series of models the same `complete_cases`, ranges and cut-offs"
+#: For each kind of count, the kind of concern and its text.
+_CONCERNS: dict[str, tuple[Kind, str]] = {
+    "size": (
+        "size",
+        "are few enough to solve for a patient: merge levels, move the cut-off, or use fewer "
+        "terms of one variable",
+    ),
+    "difference": ("difference", f"differ by only a few from those of an earlier study: {_ALIKE}"),
+    "remainder": ("difference", f"leave only a few when other totals are subtracted: {_ALIKE}"),
 }
 
 
@@ -53,17 +59,15 @@ def judge(
     uniform = totals[len(FLAGS)] == min_cell * sites
     starts = accumulate((check.counts for check in checks), initial=len(FLAGS) + 1)
     verdict.cleared = {stage for stage in AFTER if uniform and not flags[stage]}
-    found: dict[str, list[Concern]] = {kind: [] for kind in _ADVICE}
+    found: dict[Kind, str] = {}
     for check, start in zip(checks, starts, strict=False):
         shares = totals[start : start + check.counts]
-        if not uniform or flags[check.stage] or check.kind in waived:
-            continue
-        if ((shares > 0) & (shares < WHOLE)).any():
+        if check.stage in verdict.cleared and ((shares > 0) & (shares < WHOLE)).any():
             rows = printable(check.rows)[:600]
             if check.kind == "min_cell":
                 reason = f"all sites together have fewer than {min_cell} rows {rows}"
                 raise PolicyError("min_cell", reason)
-            text = f"there are few enough rows {rows} to solve for a patient: {_ADVICE[check.kind]}"
-            found[check.kind].append(Concern(kind=check.kind, text=text))
-    verdict.concerns += [each for some in found.values() for each in some[:_MOST_TOLD]]
+            kind, text = _CONCERNS[check.kind]
+            found.setdefault(kind, f"the rows {rows} {text}")
+    verdict.concerns += [Concern(kind=k, text=text) for k, text in found.items() if k not in waived]
     return verdict

@@ -42,8 +42,8 @@ class Check(Record):
 
     stage: Stage
     #: A small count is refused under `min_cell`, and otherwise waits for a person.
-    kind: Literal["min_cell", "size", "difference"]
-    #: Completes "few rows ...".
+    kind: Literal["min_cell", "size", "difference", "remainder"]
+    #: Completes "the rows ...".
     rows: str
     counts: int = Field(1, ge=0)
 

@@ -87,13 +87,11 @@ class Counter:
             size, new = (own.overlap(own), next(novelty)) if own else (None, None)
             least = max(min_cell, self.unknowns.least_rows(rows)) if min_cell else 0
             apart = [n for families in earlier for n in self._apart(rows, own, families)]
-            changed = f"{rows.name} and not in a like set of an earlier study, or the reverse"
-            left = f"{rows.name} that remain once the site's other totals are subtracted"
             found += [
                 _counted(rows.stage, "min_cell", rows.name, [size], min_cell),
                 _counted(rows.stage, "size", rows.name, [size], least),
-                _counted(rows.stage, "difference", changed, apart, least),
-                _counted(rows.stage, "difference", left, [new], min_cell),
+                _counted(rows.stage, "difference", rows.name, apart, least),
+                _counted(rows.stage, "remainder", rows.name, [new], min_cell),
             ]
         if any(rows.stage == "rows" for rows in sets):
             found += self._near_sets(sets, min_cell)

@@ -148,6 +148,6 @@ def _of_numbers(name: str, values: Floats) -> list[RowSet]:
             odd = away
             usual = ~away if len(np.unique(values[away])) < 2 else None
     return [
-        _set(name, "is 1 or away from its usual value", odd, "levels"),
-        _set(name, "is not 1 or has its usual value", usual, "levels"),
+        _set(name, "is 1 (or not its usual value)", odd, "levels"),
+        _set(name, "is not 1 (or is its usual value)", usual, "levels"),
     ]
