@@ -34,6 +34,10 @@ class StudyOptions(TypedDict, total=False):
     weights: str | None
     start: Literal["warm", "zero"] | None
     firth: bool | None
+    site_effects: Literal["fixed", "random"] | None
+    robust: bool | None
+    cluster: str | None
+    crude: bool | None
     prior_variance: float | None
     evaluate: bool | None
     share_predictions: bool | None

@@ -10,6 +10,7 @@ from fedlogit.coordinator.evaluation.measures import evaluate
 from fedlogit.coordinator.evaluation.validation import Validation
 from fedlogit.coordinator.extension.extend import extend
 from fedlogit.coordinator.fitting.glore import Glore
+from fedlogit.coordinator.fitting.site_checks import with_consistency
 from fedlogit.coordinator.routine import Context, Routine, ask_exact
 from fedlogit.coordinator.selection.forward import ForwardSelection
 
@@ -35,9 +36,10 @@ def analyse(context: Context) -> Routine[StudyResult]:
     selection = study.select and ForwardSelection(context, study.select)
     profile = yield from opening(context)
     if validation:
-        result = yield from validation.result(profile)
+        result = yield from with_consistency(context, profile, validation.result(profile))
     else:
-        result = yield from selection.result(profile) if selection else _fit(context, profile)
+        fit = selection.result(profile) if selection else _fit(context, profile)
+        result = yield from with_consistency(context, profile, fit)
         wanted = study.evaluate or study.share_predictions
         # After a selection for EXPLORER, the model to evaluate is yet to be fitted.
         if wanted and study.family == "binomial" and study.method != "explorer":

@@ -12,6 +12,9 @@ from fedlogit.common.stats.linalg import aliased_columns
 from fedlogit.common.studies.profile import Profile, products
 from fedlogit.common.studies.study import Study
 
+FIRTH_MAY_HELP = "; --firth may help"
+_USE_FIRTH = "Use --firth (firth = true in a study), or merge"
+
 
 def check_profile(study: Study, design: Design, profile: Profile, *, whole: bool = True) -> None:
     """Raises where the pooled counts already rule out a result.
@@ -72,9 +75,28 @@ def check_conditioning(names: Sequence[str], information: Floats) -> None:
 def separation(terms: Sequence[str]) -> SeparationError:
     return SeparationError(
         f"separation: the outcome is predicted perfectly, in some or all rows, by {listed(terms)}, "
-        "so there is no finite estimate. Use --firth (firth = true in a study), or merge or drop "
-        "these terms"
+        f"so there is no finite estimate. {_USE_FIRTH} or drop these terms"
     )
+
+
+def without_firth(message: str) -> str:
+    """For a model that Firth's penalty does not go with."""
+    return message.replace(_USE_FIRTH, "Merge").removesuffix(FIRTH_MAY_HELP)
+
+
+def near_separation(profile: Profile, information: Floats) -> list[str]:
+    """A warning if only a handful of patients have risks that are not all but 0 or 1.
+
+    `information` is a logistic model's, with an intercept, whose own entry sums p (1 - p).
+    """
+    rate, left = float(profile.mean[-1]), float(information[0, 0])
+    if left >= min(2 * len(information), 0.2 * profile.weight * rate * (1 - rate)):
+        return []
+    return [
+        "The model nearly separates the outcome: all but a few patients have risks close to 0 or "
+        "1. The estimates rest on those few, and are likely to be far too large. Use fewer terms, "
+        "a real prior (--prior-variance), or --firth with GLORE."
+    ]
 
 
 def leading_terms(names: Sequence[str], direction: Floats, share: float) -> list[str]:

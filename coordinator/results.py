@@ -12,9 +12,11 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.family import Family
+from fedlogit.common.stats.linalg import aliased_columns, solve
+from fedlogit.common.stats.performance import chi_squared_tail
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.profile import Profile
-from fedlogit.common.studies.results import Coefficient, Dropped, StudyResult
+from fedlogit.common.studies.results import RATIO_KEYS, Coefficient, Dropped, StudyResult, TermTest
 from fedlogit.common.studies.study import Study
 
 SHARED_PROFILE = "Masked sums: counts of rows and gaps, and each column's total and sum of squares."
@@ -38,7 +40,7 @@ class Remarks:
         return result.model_copy(update={**whole.keys, **lists})
 
 
-def _odds(value: float) -> float | None:
+def _ratio(value: float) -> float | None:
     return math.exp(value) if value < 709 else None
 
 
@@ -56,11 +58,11 @@ def coefficient(
 
         quantile, p_value = stdtrit(df, 0.975), 2 * stdtr(df, -abs(statistic))
     low, high = estimate - quantile * std_error, estimate + quantile * std_error
-    odds = [_odds(value) if family == "binomial" else None for value in (estimate, low, high)]
+    ratios = map(_ratio, (estimate, low, high))
     return Coefficient(
         term=term, estimate=estimate, std_error=std_error, statistic=statistic, p_value=p_value,
         conf_low=low, conf_high=high, df=df,
-        odds_ratio=odds[0], odds_ratio_low=odds[1], odds_ratio_high=odds[2],
+        **dict(zip(RATIO_KEYS[family], ratios, strict=False)),
     )  # fmt: skip
 
 
@@ -73,6 +75,35 @@ def coefficient_table(
 ) -> list[Coefficient]:
     rows = zip(names, estimates.tolist(), np.sqrt(np.diag(covariance)).tolist(), strict=True)
     return [coefficient(name, estimate, error, family, df) for name, estimate, error in rows]
+
+
+def wald_test(term: str, rows: Sequence[Coefficient], covariance: Floats) -> TermTest | None:
+    """That all of `rows` are zero. None if their covariance is singular, as with few clusters.
+
+    Where the coefficients have t tests, the p-value is that of F = statistic / df.
+    """
+    errors, df = np.sqrt(covariance.diagonal()), len(rows)
+    if not errors.all() or aliased_columns(covariance):
+        return None
+    z = np.array([row.estimate for row in rows]) / errors
+    statistic = float(z @ solve(covariance / np.outer(errors, errors), z))
+    if residual := [row.df for row in rows if row.df is not None]:
+        from scipy.special import fdtrc
+
+        p_value = float(fdtrc(df, min(residual), statistic / df))
+    else:
+        p_value = chi_squared_tail(statistic, df)
+    return TermTest(term=term, statistic=statistic, df=df, p_value=p_value)
+
+
+def _term_tests(
+    design: Design, rows: Sequence[Coefficient], covariance: Sequence[Sequence[float]]
+) -> list[TermTest]:
+    def test(term: str, at: list[int]) -> TermTest | None:
+        block = np.array([[covariance[i][j] for j in at] for i in at])
+        return wald_test(term, [rows[j] for j in at], block)
+
+    return list(filter(None, (test(term, at) for term, at in design.term_columns.items() if at)))
 
 
 def _event(study: Study, design: Design) -> str:
@@ -105,7 +136,8 @@ def make_result(
 ) -> StudyResult:
     """`design` is that of the reported model. `fields` are the method's own."""
     warnings = [*(f"Site {site} {note}." for site in notes for note in notes[site]), *warnings]
-    events = round(profile.mean[-1] * profile.weight) if study.family == "binomial" else None
+    binary = study.family == "binomial" or (study.family == "poisson" and profile.is_binary(-1))
+    events = round(profile.mean[-1] * profile.weight) if binary else None
     terms = len(design.names) - design.intercept
     if events is not None and not study.validation:
         rarer = min(events, round(profile.weight) - events)
@@ -114,6 +146,8 @@ def make_result(
                 f"The rarer outcome occurs {rarer} times, under 10 for each of the {terms} terms: "
                 "the model may be overfitted."
             )
+    if fields["method"] != "validation":
+        fields["term_tests"] = _term_tests(design, fields["coefficients"], fields["covariance"])
     used = {need.name for need in study_needs(study)}
     return StudyResult(
         study=study.name,

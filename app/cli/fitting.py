@@ -18,9 +18,13 @@ Formula = Annotated[str | None, _option("F", 'Such as "died ~ age + sex".')]
 StudyFile = Annotated[Path | None, _option("STUDY.toml", "A formula with its data dictionary.")]
 SiteColumn = Annotated[str | None, _option("COL", "Split one file into sites by this column.")]
 Method = Annotated[Literal["glore", "explorer"] | None, typer.Option(help="Default: glore.")]
-Family = Annotated[Literal["binomial", "gaussian"] | None, typer.Option(help="Default: binomial.")]
+Family = Annotated[
+    Literal["binomial", "gaussian", "poisson"] | None, typer.Option(help="Default: binomial.")
+]
 Weights = Annotated[str | None, _option("COL", "A column of frequency weights.")]
 Firth = Annotated[bool | None, typer.Option("--firth", help="Firth's penalised likelihood.")]
+Robust = Annotated[bool | None, typer.Option("--robust", help="Sandwich standard errors (HC0).")]
+Crude = Annotated[bool | None, typer.Option("--crude", help="Also fit each predictor alone.")]
 Prior = Annotated[float | None, _option("V", "EXPLORER's prior is N(0, V) on each coefficient.")]
 Evaluate = Annotated[
     bool | None, typer.Option("--evaluate/--no-evaluate", help="AUC and calibration. Default: on.")
@@ -65,6 +69,14 @@ def fit(
         Literal["warm", "zero"] | None, typer.Option(help="Where Newton starts. Default: warm.")
     ] = None,
     firth: Firth = None,
+    site_effects: Annotated[
+        Literal["fixed", "random"] | None, typer.Option(help="Give each site its own intercept.")
+    ] = None,
+    robust: Robust = None,
+    cluster: Annotated[
+        str | None, _option("COL", "Sandwich errors by groups within a site.")
+    ] = None,
+    crude: Crude = None,
     prior_variance: Prior = None,
     evaluate: Evaluate = None,
     share_predictions: Share = None,
@@ -102,6 +114,8 @@ def select(
     family: Family = None,
     weights: Weights = None,
     firth: Firth = None,
+    robust: Robust = None,
+    crude: Crude = None,
     prior_variance: Prior = None,
     evaluate: Evaluate = None,
     share_predictions: Share = None,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fedlogit.common.formulas.design import INTERCEPT
 from fedlogit.common.studies.results import Coefficient, StudyResult
-from fedlogit.report import naming
+from fedlogit.report import inference, naming
 from fedlogit.report.numbers import count, counted, fixed, number, odds_ratios, p_value, span
 
 _METHODS = {
@@ -44,7 +44,7 @@ class Table:
 
 
 def heading(found: StudyResult) -> str:
-    kind = "Logistic" if found.family == "binomial" else "Linear"
+    kind = inference.regression(found)
     return f"{kind} regression ({_METHODS[found.method]}{', Firth' if found.firth else ''})"
 
 
@@ -74,20 +74,20 @@ def facts(found: StudyResult) -> list[tuple[str, str]]:
     if found.weights:
         lines.append(("Weights", f"{found.weights}, adding up to {count(total)}"))
     if found.sites:
-        lines.append(("Sites", f"{len(found.sites)} ({', '.join(found.sites)})"))
+        lines.append(("Sites", inference.sites(found)))
     if references := naming.references(found):
         lines.append(("Reference", ", ".join(f"{k} = {v}" for k, v in references.items())))
-    return lines
+    return [*lines, *inference.options(found)]
 
 
 def effects(
     found: StudyResult, rows: Sequence[Coefficient], *, brief: bool = False
 ) -> tuple[list[str], list[str]]:
-    """Odds ratios, or for a linear model the estimates, and their intervals."""
+    """Ratios, or for a linear model the estimates, and their intervals."""
     triples = [(row.estimate, row.conf_low, row.conf_high) for row in rows]
-    binomial = found.family == "binomial"
+    ratios = inference.ratio_name(found)
     shown = [
-        odds_ratios(*t, brief=brief) if binomial else [number(v, brief=brief) for v in t]
+        odds_ratios(*t, brief=brief) if ratios else [number(v, brief=brief) for v in t]
         for t in triples
     ]
     return [value for value, _, _ in shown], [span(low, high) for _, low, high in shown]
@@ -108,18 +108,50 @@ def coefficients(found: StudyResult, *, odds: bool = True) -> Table:
         columns.append(Column(f"{letter} value", [fixed(row.statistic, 2) for row in rows]))
         columns.append(Column(f"Pr(>|{letter}|)", [p_value(row.p_value) for row in rows]))
     note = ""
-    if odds and found.family == "binomial":
+    if odds and (name := inference.ratio_name(found)):
         if any("[" in row.term for row in rows) and all(row.term != INTERCEPT for row in rows):
-            note = "With no intercept, a level that is not marked T. has its own odds, not a ratio."
+            own = name.removesuffix(" ratio")
+            note = (
+                f"With no intercept, a level that is not marked T. has its own {own}, not a ratio."
+            )
         # The intercept's exponential is an odds, not a ratio.
         ratios, intervals = (
             [cell * (row.term != INTERCEPT) for row, cell in zip(rows, cells, strict=True)]
             for cells in effects(found, rows)
         )
-        columns.append(Column("Odds ratio", ratios))
+        columns.append(Column(name.capitalize(), ratios))
     else:
         intervals = [span(number(row.conf_low), number(row.conf_high)) for row in rows]
     return Table([*columns, Column(interval_name(found), intervals)], note=note)
+
+
+def joint_tests(found: StudyResult) -> Table | None:
+    """A term with one coefficient has its test in the table already."""
+    tests = [test for test in found.term_tests if test.df > 1]
+    if not tests or found.method == "explorer":
+        return None
+    return Table(
+        [
+            Column("Joint test (Wald)", [test.term for test in tests], numeric=False),
+            Column("Chi-squared", [fixed(test.statistic, 2) for test in tests]),
+            Column("df", [str(test.df) for test in tests]),
+            Column("p", [p_value(test.p_value) for test in tests]),
+        ]
+    )
+
+
+def crude(found: StudyResult) -> Table | None:
+    if not (rows := found.crude):
+        return None
+    adjusted = {row.term: row for row in found.coefficients}
+    columns = [Column("", [row.term for row in rows], numeric=False)]
+    for label, own in ("Crude", rows), ("Adjusted", [adjusted[row.term] for row in rows]):
+        values, intervals = effects(found, own)
+        columns += [Column(label, values), Column(interval_name(found), intervals)]
+        columns.append(Column("p", [p_value(row.p_value) for row in own]))
+    measure = (inference.ratio_name(found) or "estimate").capitalize()
+    alone = "alone with the site effects" if found.site_effects else "alone"
+    return Table(columns, f"{measure}s of each predictor {alone}, and in the whole model")
 
 
 def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
@@ -129,13 +161,16 @@ def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
 
     df, lines = found.df_residual, []
     if found.null_deviance is not None:
-        null_df = (
-            None if df is None else df + sum(row.term != INTERCEPT for row in found.coefficients)
-        )
+        intercept = any(row.term == INTERCEPT for row in found.coefficients)
+        null_df = None if df is None else (found.total_weight or found.n) - intercept
         lines.append(("Null deviance", deviance(found.null_deviance, null_df)))
     if found.deviance is not None:
         lines.append(("Residual deviance", deviance(found.deviance, df)))
     lines += [("Residual SD", number(found.residual_sd)), ("AIC", fixed(found.aic, 2))]
+    lines.append(("Nagelkerke R2", fixed(found.nagelkerke_r2, 3)))
+    if test := found.heterogeneity:
+        between = inference.chi_squared(test.statistic, test.df, test.p_value)
+        lines.append(("Heterogeneity", f"{between} (between sites)"))
     if posterior := found.posterior:
         state = "settled" if posterior.settled else "still changing"
         lines += [

@@ -54,12 +54,12 @@ class Forest:
 
 
 def forest(found: StudyResult, terms: Terms) -> Forest:
-    binomial = found.family == "binomial"
+    ratios = found.family != "gaussian"
     rows = [_stepped(row, terms) for row in terms.effects]
     beside = found.extension.direct if found.extension else []
     shown = {row.term for row in rows}
     direct = {row.term: _stepped(row, terms) for row in beside if row.term in shown}
-    low, high = _limits([*rows, *direct.values()], _WIDEST if binomial else math.inf)
+    low, high = _limits([*rows, *direct.values()], _WIDEST if ratios else math.inf)
 
     def place(value: float) -> float:
         share = (min(max(value, low), high) - low) / (high - low)
@@ -85,7 +85,7 @@ def forest(found: StudyResult, terms: Terms) -> Forest:
             )
             for row, value, interval in zip(rows, *cells, strict=True)
         ],
-        [(place(at), text) for at, text in (_ratio_ticks if binomial else _ticks)(low, high)],
+        [(place(at), text) for at, text in (_ratio_ticks if ratios else _ticks)(low, high)],
         place(0),
     )
 

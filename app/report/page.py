@@ -9,7 +9,7 @@ from markupsafe import Markup
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, naming, numbers, performance
+from fedlogit.report import content, inference, naming, numbers, performance
 from fedlogit.report.terms import Terms
 
 _MEANINGS = {
@@ -47,7 +47,7 @@ def notebook(found: StudyResult) -> str:
 
 def _render(template: str, found: StudyResult, **values: Any) -> str:
     shared = {"found": found, "content": content, "naming": naming, "numbers": numbers}
-    shared["performance"] = performance
+    shared |= {"performance": performance, "inference": inference}
     return _environment().get_template(template).render(shared | values)
 
 

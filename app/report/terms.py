@@ -18,7 +18,7 @@ class Terms:
         self.effects = [row for row in found.coefficients if parts[row.term]]
         #: For a numeric predictor, the rise in it that its effect is shown for.
         self.steps = {
-            row.term: _step(row) if found.family == "binomial" else 1
+            row.term: _step(row) if found.family != "gaussian" else 1
             for row in self.effects
             if _is_amount(parts[row.term])
         }

@@ -18,6 +18,8 @@ def summary(found: StudyResult, *, warnings: bool) -> str:
         [content.heading(found), *_pairs(content.facts(found))],
         _table(content.selection(found)),
         _table(content.coefficients(found)),
+        _table(content.joint_tests(found)),
+        _table(content.crude(found)),
         _table(content.comparison(found)),
         _pairs(content.fit_statistics(found)),
         _table(content.freshness(found)),

@@ -12,6 +12,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.formulas.dictionary import Need, Variable
+from fedlogit.common.formulas.family import DISTRIBUTIONS
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.saved_model import model_covariance, model_design, model_order
 from fedlogit.worker.reading.dataset import Dataset
@@ -110,17 +111,18 @@ class _Predictor:
     def __init__(self, model: Model) -> None:
         self._design, self._beta = model_design(model)
         self._covariance = model_covariance(model)
-        self._binomial = self._design.family == "binomial"
+        family = self._design.family
+        self._mean = DISTRIBUTIONS[family].mean
         self._quantile = NormalDist().inv_cdf(0.975)
         dfs = [model.coefficients[i].df for i in model_order(model)[1]]
         #: After imputation, each coefficient has its own.
         self._dfs = np.array(dfs) if all(dfs) and set(dfs) != {model.df_residual} else None
-        if not self._binomial and model.df_residual:
+        if family == "gaussian" and model.df_residual:
             from scipy.special import stdtrit
 
             self._quantile = float(stdtrit(model.df_residual, 0.975))
         self.needs = self._design.predictor_needs
-        self.columns = ["probability" if self._binomial else "prediction", "lower", "upper"]
+        self.columns = ["probability" if family == "binomial" else "prediction", "lower", "upper"]
 
     def apply(self, batch: Batch, size: int) -> list[pl.Series]:
         complete = np.ones(size, bool)
@@ -162,10 +164,11 @@ class _Predictor:
                     )
                 margin = self._quantiles(x, self._covariance) * np.sqrt(np.maximum(variance, 0))
                 finite &= np.isfinite(variance)
+            bounds = self._mean(np.array([eta, eta - margin, eta + margin]))
+            finite &= ~np.isinf(bounds).any(axis=0)
             if not finite.all():
                 message = (
                     f"{locate(int(finite.argmin()))}: the values are too large to predict from"
                 )
                 raise DataError(message, kind="an infinite or undefined prediction")
-            bounds: Floats = np.array([eta, eta - margin, eta + margin])
-            return 1 / (1 + np.exp(-bounds)) if self._binomial else bounds
+            return bounds

@@ -10,7 +10,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.typed_files import PathLike, read_json
 from fedlogit.common.errors import InputError
 from fedlogit.common.studies.model import Model
-from fedlogit.common.studies.results import Coefficient, StudyResult
+from fedlogit.common.studies.results import RATIO_KEYS, Coefficient, StudyResult
 from fedlogit.common.studies.saved_model import as_model
 from fedlogit.report import text
 from fedlogit.results.files import write_whole
@@ -99,9 +99,8 @@ class Result:
     def _table(self) -> dict[str, list[Any]]:
         """Without the columns that the model's kind never fills."""
         rows = self._result.coefficients
-        names = [name for name in Coefficient.model_fields if name != "df"]
-        if self._result.family != "binomial":
-            names = [name for name in names if not name.startswith("odds_ratio")]
+        names = [name for name in Coefficient.model_fields if name != "df" and "ratio" not in name]
+        names += RATIO_KEYS[self._result.family]
         if any(row.df is not None for row in rows):
             names.append("df")
         return {name: [getattr(row, name) for row in rows] for name in names}
@@ -126,7 +125,7 @@ class Result:
         write_whole(path, page(self._result))
 
     def predict(self, data: object) -> "pl.DataFrame | pd.DataFrame":
-        """`probability` (for a linear model `prediction`), `lower` and `upper` for each row.
+        """`probability` (for other families `prediction`), `lower` and `upper` for each row.
 
         `data` is a path or a frame. A row with a missing predictor gets missing values. A pandas
         frame gives a pandas frame with the same index, and anything else a polars frame.

@@ -147,7 +147,13 @@ class Design:
 
     def response(self, columns: Mapping[str, Floats], locate: Locate | None = None) -> Floats:
         """For a plain outcome, this is the column itself and not a copy."""
-        return self.values(self.formula.outcome, columns, locate)
+        outcome = self.formula.outcome
+        values = self.values(outcome, columns, locate)
+        if self.family == "poisson" and (negative := values < 0).any():
+            place = _place(int(negative.argmax()), locate)
+            message = f"{place}: the outcome {quoted(outcome.name)} is negative, so it is no count"
+            raise DataError(message, kind="a negative count", column=outcome.name)
+        return values
 
     def values(
         self, factor: Factor, columns: Mapping[str, Floats], locate: Locate | None = None
@@ -194,9 +200,12 @@ def _check(values: Floats, term: str, start: int, locate: Locate | None) -> None
         raise _not_finite(term, start + fault.row, locate) from None
 
 
+def _place(row: int, locate: Locate | None) -> str:
+    return locate(row) if locate else f"usable row {row + 1}"
+
+
 def _not_finite(term: str, row: int, locate: Locate | None, detail: str = "") -> DataError:
-    place = locate(row) if locate else f"usable row {row + 1}"
-    message = f"{place}: the term {quoted(term)} is infinite or undefined{detail}"
+    message = f"{_place(row, locate)}: the term {quoted(term)} is infinite or undefined{detail}"
     return DataError(message, kind="an infinite or undefined value", column=term)
 
 
@@ -244,7 +253,8 @@ def outcome_needs(
     outcome = formula.outcome
     needs = [column_need(name, variables) for name in outcome.variables]
     variable = needs[0].variable
-    if family == "binomial" and outcome.kind == "column":
+    has_event = family == "poisson" and (variable.levels or variable.event is not None)
+    if (family == "binomial" or has_event) and outcome.kind == "column":
         if len(variable.levels or ()) > 2 and variable.event is None:
             raise InputError(
                 f"the outcome {quoted(outcome.name)} must have two levels, or an `event` to set "

@@ -115,9 +115,9 @@ class Need:
     """A column that a reader must deliver as float64, with NaN where it is missing.
 
     A categorical column holds its level's index, a binary one 0 or 1, a weight a whole number
-    from 0, and a risk a number from 0 to 1.
+    from 0, a risk a number from 0 to 1, and an id a number that only equal ids share.
     """
 
     name: str
-    kind: Literal["numeric", "categorical", "binary", "weight", "risk"]
+    kind: Literal["numeric", "categorical", "binary", "weight", "risk", "id"]
     variable: Variable

@@ -63,12 +63,12 @@ def _is_slip(typed: str, meant: str) -> bool:
 
 
 def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
-    explorer, gaussian = study.method == "explorer", study.family == "gaussian"
+    explorer, other = study.method == "explorer", study.family != "binomial"
     weighted = study.weights is not None
     jobs = [job for job in ("select", "extend", "validation") if getattr(study, job)]
     rules = [
-        (explorer and gaussian, "the method explorer needs the binomial family"),
-        (study.firth and gaussian, "firth needs the binomial family"),
+        (explorer and other, "the method explorer needs the binomial family"),
+        (study.firth and other, "firth needs the binomial family"),
         (study.firth and explorer, "firth does not go with explorer, whose prior does that job"),
         (study.prior_variance and not explorer, "prior_variance needs the method explorer"),
         (
@@ -79,15 +79,15 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
         (len(jobs) > 1, f"a study can have only one of {listed(jobs)}"),
         (study.extend and explorer, "extend does not go with the method explorer"),
         (study.extend and weighted, "extend does not go with weights"),
-        (study.share_predictions and gaussian, "share_predictions needs the binomial family"),
+        (study.share_predictions and other, "share_predictions needs the binomial family"),
         (study.share_predictions and weighted, "share_predictions does not go with weights"),
+        *_model_rules(study),
         *_performance_rules(study),
         (study.select and not formula.terms, "select needs a formula with terms to choose among"),
         (
             not (formula.terms or formula.intercept or study.validation),
             "the formula has no terms and no intercept, so there is nothing to fit",
         ),
-        (formula.site_intercept, "random site effects, (1 | site), are not supported"),
         (formula.outcome.kind == "cbind", "for cbind(), give a row for each outcome, with weights"),
         (formula.unplaced, "rcs() needs its knots, as in rcs(age, c(45, 55, 65))"),
         (study.sites == (), "`sites` is empty; leave it out for every site"),
@@ -102,6 +102,41 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
         yield f"the model's family is {model.family}, but the study's is {study.family}"
     if study.validation and _right_side(study.validation.parsed) != _right_side(formula):
         yield "the study's formula must have the same terms as the model under validation"
+
+
+def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
+    formula, random = study.parsed, study.site_model == "random"
+    sites = "site_effects" if study.site_effects else "(1 | site), which sets site_effects,"
+    errors = "cluster" if study.cluster else "robust"
+    plain_fit = {
+        "the method explorer": study.method == "explorer",
+        "extend": study.extend,
+        "validation": study.validation,
+    }
+    folds = {"select": study.select, "cross_validate": study.cross_validate}
+    sandwich = {"firth": study.firth, "random site_effects": random}
+    excluded: list[tuple[object, str, Mapping[str, object]]] = [
+        (study.family == "poisson", "the family poisson", plain_fit),
+        (study.site_model, sites, {**plain_fit, **folds, "firth": study.firth}),
+        (random, "random site_effects", {"the family gaussian": study.family == "gaussian"}),
+        (study.sandwich, errors, {**plain_fit, **sandwich}),
+        (study.sandwich, errors, {"cbind()": formula.outcome.kind == "cbind"}),
+        # Folds would cut through the clusters.
+        (study.cluster, errors, folds),
+        (study.crude, "crude", plain_fit),
+    ]
+    for used, name, others in excluded:
+        yield from ((used and on, f"{name} does not go with {it}") for it, on in others.items())
+    for used, name in (study.site_model, sites), (study.crude, "crude"):
+        yield used and not formula.intercept, f"{name} needs a formula with an intercept"
+    yield (
+        formula.site_intercept and study.site_effects == "fixed",
+        "(1 | site) asks for random site effects, but site_effects is fixed",
+    )
+    yield (
+        study.cluster and fold(study.cluster) in map(fold, formula.outcome.variables),
+        "cluster cannot be the outcome's column",
+    )
 
 
 def _performance_rules(study: Study) -> list[tuple[object, str]]:

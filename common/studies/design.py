@@ -49,6 +49,9 @@ def study_needs(study: Study) -> list[Need]:
     if study.extend and study.extend.risk_column is not None:
         kind: Literal["risk", "numeric"] = "risk" if study.family == "binomial" else "numeric"
         add(study.extend.risk_column, kind, "the column of external predictions")
+    # A predictor's own values or levels serve as its ids.
+    if study.cluster is not None and study.cluster not in (need.name for need in needs):
+        needs.append(Need(study.cluster, "id", variables.get(study.cluster, _UNDECLARED)))
     unique: dict[str, Need] = {}
     for need in (*needs, *(column_need(name, variables) for name in study.complete_cases)):
         unique.setdefault(need.name, need)

@@ -20,6 +20,8 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     "R's formula functions": lambda study: _beyond_released_notation(study),
     "calibration over time": lambda _: False,
     "new key holders": lambda _: False,
+    "the poisson family": lambda study: study.family == "poisson",
+    "site_checks": lambda _: False,
 }
 
 
@@ -42,7 +44,7 @@ def for_sites(study: Study) -> Study:
     extend = study.extend
     extend = extend and extend.model_copy(update={"external": light(extend.external)})
     models = {"extend": extend, "validation": light(study.validation)}
-    return study.model_copy(update={**models, "threshold": None})
+    return study.model_copy(update={**models, "threshold": None, "crude": False})
 
 
 def needed(study: Study) -> frozenset[str]:

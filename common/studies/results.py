@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.schema import Record, added
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.family import Family
 
@@ -26,6 +26,43 @@ class Coefficient(Record):
     odds_ratio: float | None = None
     odds_ratio_low: float | None = None
     odds_ratio_high: float | None = None
+    #: Of a Poisson model, whose `measure` says what they are ratios of.
+    ratio: float | None = added(None)
+    ratio_low: float | None = added(None)
+    ratio_high: float | None = added(None)
+
+
+#: The keys that hold the exponentials of an estimate and its bounds.
+RATIO_KEYS: dict[str, tuple[str, ...]] = {
+    "binomial": ("odds_ratio", "odds_ratio_low", "odds_ratio_high"),
+    "gaussian": (),
+    "poisson": ("ratio", "ratio_low", "ratio_high"),
+}
+
+
+class TermTest(Record):
+    """Wald's chi-squared, that all of a term's coefficients are zero."""
+
+    term: str
+    statistic: float
+    df: int
+    p_value: float
+
+
+class SiteEffects(Record):
+    kind: Literal["fixed", "random"]
+    #: Of random intercepts.
+    sd: float | None = None
+    #: Those with rows.
+    sites: int
+    #: In plain words, what the intercept, predictions and the evaluation are for.
+    meaning: str
+
+
+class Heterogeneity(Record):
+    statistic: float
+    df: int
+    p_value: float
 
 
 class Dropped(Record):
@@ -238,6 +275,8 @@ class StudyResult(Record):
     event: str | None = None
     events: int | None = None
     sites: list[str] = []
+    #: How many of them gave rows. None where that was not counted.
+    sites_with_rows: int | None = None
     dropped: Dropped = Dropped()
     #: All exchanges with the sites, the profile and the evaluation included.
     exchanges: int = 0
@@ -251,6 +290,19 @@ class StudyResult(Record):
     df_residual: float | None = None
     residual_sd: float | None = None
     iterations: list[Iteration] = []
+    nagelkerke_r2: float | None = None
+    #: Of a Poisson model.
+    measure: Literal["rate ratio", "risk ratio"] | None = None
+    robust: bool = False
+    #: The column of clusters, and how many there are.
+    cluster: str | None = None
+    clusters: int | None = None
+    term_tests: list[TermTest] = []
+    crude: list[Coefficient] = []
+    site_effects: SiteEffects | None = None
+    heterogeneity: Heterogeneity | None = None
+    #: For each variable that fails the consistency check, how many sites stand out.
+    inconsistent: dict[str, int] = {}
 
     evaluation: Evaluation | None = None
     cross_validation: CrossValidation | None = None

@@ -54,6 +54,12 @@ class Study(HasFormula):
     complete_cases: tuple[str, ...] = ()
     start: Literal["warm", "zero"] = "warm"
     firth: bool = False
+    site_effects: Literal["fixed", "random"] | None = added(None)
+    #: Sandwich errors, and the column of the clusters that they are by, which implies them.
+    robust: bool = added(False)
+    cluster: str | None = added(None, min_length=1)
+    #: Also fit each predictor alone.
+    crude: bool = added(False)
     prior_variance: float | None = Field(None, gt=0, allow_inf_nan=False)
     evaluate: bool = True
     share_predictions: bool = False
@@ -72,6 +78,16 @@ class Study(HasFormula):
     extend: Extension | None = None
     #: Evaluate this model on the sites' data instead of fitting one.
     validation: Model | None = None
+
+    @property
+    def site_model(self) -> Literal["fixed", "random"] | None:
+        """From the key, or from (1 | site) in the formula. A given model is only applied."""
+        in_formula = self.parsed.site_intercept and not self.validation
+        return self.site_effects or ("random" if in_formula else None)
+
+    @property
+    def sandwich(self) -> bool:
+        return self.robust or self.cluster is not None
 
     @property
     def folds(self) -> Literal["rows", "sites"] | None:

@@ -11,7 +11,7 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import Posterior, StudyResult, Version
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.diagnosis import aliasing, check_rank
+from fedlogit.coordinator.diagnosis import aliasing, check_rank, near_separation
 from fedlogit.coordinator.explorer.drift import Drift
 from fedlogit.coordinator.results import coefficient_table, make_result
 
@@ -104,6 +104,8 @@ def posterior_result(
         else f"normal with SD {DEFAULT_PRIOR_SD:g} on standardised predictors"
     )
     held = _prior_warnings(study, design, basis, prior, factor, moments.covariance)
+    if design.intercept and not (held or study.prior_variance):
+        held = near_separation(profile, ep.from_natural(factor)[1])
     return natural, make_result(
         study, design, profile, {}, rules.min_cell,
         method="explorer",

@@ -2,48 +2,101 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import InputError
-from fedlogit.common.formulas.family import Family
+from fedlogit.common.stats.newton import TOLERANCE
 from fedlogit.coordinator.diagnosis import separation
-from fedlogit.coordinator.fitting.newton import Fit, fit_linear, fit_logistic
+from fedlogit.coordinator.fitting.newton import Evaluate, Fit, fit_linear, fit_logistic
 from fedlogit.coordinator.fitting.problem import Problem
+from fedlogit.coordinator.results import Remarks
 from fedlogit.coordinator.routine import Routine, ask, both
+
+#: A safe start, with its deviance.
+Fallback = tuple[Floats, float] | None
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """What a fit's statistics are measured from."""
+
+    #: As in R: the null model keeps the offset, and the intercept if there is one.
+    null_deviance: float
+    #: Minus twice the log-likelihood of a model that fits every row.
+    saturated: float = 0.0
 
 
 class Likelihood(ABC):
-    @abstractmethod
+    #: The longest step that an intercept may take unchecked.
+    longest_step = 2.0
+    #: A site whose total residual has less variance than this is too small to be called odd.
+    damping = 2.0
+
     def fit(self, problem: Problem) -> Routine[Fit]:
         """By maximum likelihood."""
+        start, fallback = yield from self.begin(problem, problem.warm_start())
+        return (yield from self.maximise(problem, problem.likelihood, start, fallback))
 
     @abstractmethod
-    def null_deviance(self, problem: Problem) -> Routine[float]:
-        """As in R: the null model keeps the offset, and the intercept if there is one."""
+    def begin(self, problem: Problem, warm: Routine[Floats]) -> Routine[tuple[Floats, Fallback]]:
+        """A start, from `warm` if that helps, and a safe one with its deviance."""
+
+    @abstractmethod
+    def maximise(
+        self,
+        problem: Problem,
+        evaluate: Evaluate,
+        start: Floats,
+        fallback: Fallback = None,
+        *,
+        tolerance: float = TOLERANCE,
+    ) -> Routine[Fit]: ...
+
+    @abstractmethod
+    def baseline(self, problem: Problem) -> Routine[Baseline]: ...
 
     def dispersion(self, problem: Problem, fit: Fit) -> tuple[float, float | None]:
         """The factor on the inverse information, and its degrees of freedom if it is estimated."""
         return 1.0, None
 
+    def spread(self, problem: Problem, fit: Fit) -> float:
+        """How much more the residuals vary than the information says."""
+        return self.dispersion(problem, fit)[0]
+
     @abstractmethod
-    def statistics(self, problem: Problem, fit: Fit, null_deviance: float) -> dict[str, Any]:
-        """Keys of the result."""
+    def statistics(self, problem: Problem, fit: Fit, baseline: Baseline) -> Remarks: ...
 
 
 class Logistic(Likelihood):
     def fit(self, problem: Problem) -> Routine[Fit]:
-        evaluate, names, offset = problem.likelihood, problem.names, problem.has_offset
-        if not problem.starts_warm:
-            newton = fit_logistic(evaluate, np.zeros(len(names)), names, offset=offset)
-            return (yield from both(newton, self.check_cells(problem)))[0]
-        start, _ = yield from both(problem.warm_start(), self.check_cells(problem))
-        fallback = None if offset else self.null_model(problem)
-        return (yield from fit_logistic(evaluate, start, names, offset=offset, fallback=fallback))
+        if problem.starts_warm:
+            return (yield from super().fit(problem))
+        return (yield from both(super().fit(problem), self._check_cells(problem)))[0]
 
-    def check_cells(self, problem: Problem) -> Routine[None]:
+    def begin(self, problem: Problem, warm: Routine[Floats]) -> Routine[tuple[Floats, Fallback]]:
+        if not problem.starts_warm:
+            return np.zeros(len(problem.columns)), None
+        start, _ = yield from both(warm, self._check_cells(problem))
+        return start, None if problem.has_offset else self.null_model(problem)
+
+    def maximise(
+        self,
+        problem: Problem,
+        evaluate: Evaluate,
+        start: Floats,
+        fallback: Fallback = None,
+        *,
+        tolerance: float = TOLERANCE,
+    ) -> Routine[Fit]:
+        names, offset = problem.parameter_names(len(start)), problem.has_offset
+        return fit_logistic(
+            evaluate, start, names, tolerance=tolerance, offset=offset, fallback=fallback
+        )
+
+    def _check_cells(self, problem: Problem) -> Routine[None]:
         """An empty cell is the usual separation, and Newton would need 25 rounds to show it."""
         profile, intercept = problem.profile, problem.intercept
         binary = [j for j in problem.columns[intercept:] if profile.is_binary(j)]
@@ -67,24 +120,46 @@ class Logistic(Likelihood):
         beta[0] = math.log(rate / (1 - rate))
         return beta, -2 * profile.weight * (mean * math.log(rate) + (1 - mean) * math.log1p(-rate))
 
-    def null_deviance(self, problem: Problem) -> Routine[float]:
+    def baseline(self, problem: Problem) -> Routine[Baseline]:
         if not problem.has_offset:
-            return self.null_model(problem)[1]
+            return Baseline(self.null_model(problem)[1])
         null = problem.on([0])
         if not problem.intercept:
-            return (yield from null.likelihood(np.zeros(1))).deviance
+            return Baseline((yield from null.likelihood(np.zeros(1))).deviance)
         start = yield from null.warm_start()
         fit = fit_logistic(null.likelihood, start, null.names, tolerance=1e-4, offset=True)
-        return (yield from fit).deviance
+        return Baseline((yield from fit).deviance)
 
-    def statistics(self, problem: Problem, fit: Fit, null_deviance: float) -> dict[str, Any]:
-        aic = fit.deviance + 2 * fit.parameters
-        return {"deviance": fit.deviance, "null_deviance": null_deviance, "aic": aic}
+    def statistics(self, problem: Problem, fit: Fit, baseline: Baseline) -> Remarks:
+        null, weight = baseline.null_deviance, problem.profile.weight
+        explained = math.expm1((fit.deviance - null) / weight)
+        keys = {
+            "deviance": fit.deviance,
+            "null_deviance": null,
+            "aic": fit.deviance + 2 * fit.parameters,
+            "nagelkerke_r2": explained / math.expm1(-null / weight) if null else None,
+        }
+        return Remarks(keys)
 
 
 class Linear(Likelihood):
-    def fit(self, problem: Problem) -> Routine[Fit]:
-        return fit_linear(problem.likelihood, self._null_model(problem)[0], problem.names)
+    longest_step = math.inf
+    damping = 30.0
+
+    def begin(self, problem: Problem, warm: Routine[Floats]) -> Routine[tuple[Floats, Fallback]]:
+        yield from ()
+        return self._null_model(problem)[0], None
+
+    def maximise(
+        self,
+        problem: Problem,
+        evaluate: Evaluate,
+        start: Floats,
+        fallback: Fallback = None,
+        *,
+        tolerance: float = TOLERANCE,
+    ) -> Routine[Fit]:
+        return fit_linear(evaluate, start, problem.names)
 
     def _null_model(self, problem: Problem) -> tuple[Floats, float]:
         profile, beta = problem.profile, np.zeros(len(problem.columns))
@@ -93,13 +168,13 @@ class Linear(Likelihood):
         beta[0] = centre / scale
         return beta, profile.weight * (math.hypot(sd, mean - centre) / scale) ** 2
 
-    def null_deviance(self, problem: Problem) -> Routine[float]:
+    def baseline(self, problem: Problem) -> Routine[Baseline]:
         if not problem.has_offset:
-            return self._null_model(problem)[1]
+            return Baseline(self._null_model(problem)[1])
         null = problem.on([0])
         if not problem.intercept:
-            return (yield from null.likelihood(np.zeros(1))).deviance
-        return (yield from self.fit(null)).deviance
+            return Baseline((yield from null.likelihood(np.zeros(1))).deviance)
+        return Baseline((yield from self.fit(null)).deviance)
 
     def dispersion(self, problem: Problem, fit: Fit) -> tuple[float, float]:
         weight = problem.profile.weight
@@ -107,16 +182,19 @@ class Linear(Likelihood):
             raise InputError(f"{fit.parameters} terms need more than {weight:g} rows")
         return fit.deviance / df, df
 
-    def statistics(self, problem: Problem, fit: Fit, null_deviance: float) -> dict[str, Any]:
+    def statistics(self, problem: Problem, fit: Fit, baseline: Baseline) -> Remarks:
         weight, unit = problem.profile.weight, problem.basis.outcome_scale**2
         deviance = fit.deviance * unit
         spread = 2 * math.pi * math.e * deviance / weight
-        return {
+        keys = {
             "deviance": deviance,
-            "null_deviance": null_deviance * unit,
+            "null_deviance": baseline.null_deviance * unit,
             "aic": weight * math.log(spread) + 2 * (fit.parameters + 1) if spread else None,
             "residual_sd": math.sqrt(deviance / (weight - fit.parameters)),
         }
-
-
-LIKELIHOODS: dict[Family, Likelihood] = {"binomial": Logistic(), "gaussian": Linear()}
+        warning = (
+            "The outcome is 0 or 1, and this is a linear model of it. For odds ratios use the "
+            "binomial family; for risk differences add --robust, or the errors are wrong."
+        )
+        unwise = problem.profile.is_binary(-1) and not problem.context.study.sandwich
+        return Remarks(keys, [warning] * unwise)

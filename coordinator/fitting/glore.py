@@ -1,25 +1,43 @@
 """GLORE (Wu et al. 2012): Newton rounds on the sites' sums give the fit to the pooled rows."""
 
+from dataclasses import replace
+
+from fedlogit.common.errors import FitError
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.formulas.family import Family
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import Iteration, StudyResult
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.fitting.families import LIKELIHOODS
+from fedlogit.coordinator.diagnosis import without_firth
+from fedlogit.coordinator.fitting import site_checks
+from fedlogit.coordinator.fitting.crude import crude
+from fedlogit.coordinator.fitting.families import Likelihood, Linear, Logistic
 from fedlogit.coordinator.fitting.firth import FirthPenalty
+from fedlogit.coordinator.fitting.fixed_sites import FixedSites
 from fedlogit.coordinator.fitting.method import Errors, Estimator, Method
 from fedlogit.coordinator.fitting.newton import Fit
+from fedlogit.coordinator.fitting.poisson import Poisson
 from fedlogit.coordinator.fitting.problem import Problem
-from fedlogit.coordinator.results import make_result
-from fedlogit.coordinator.routine import Context, Routine, both
+from fedlogit.coordinator.fitting.random_sites import RandomSites
+from fedlogit.coordinator.fitting.sandwich import Clustered, Robust
+from fedlogit.coordinator.results import Remarks, make_result
+from fedlogit.coordinator.routine import Context, Routine, both, together
 
 SHARED = "Masked sums in each round: the deviance, its gradient and the information matrix."
+
+LIKELIHOODS: dict[Family, Likelihood] = {
+    "binomial": Logistic(),
+    "gaussian": Linear(),
+    "poisson": Poisson(),
+}
+_SITE_MODELS = {None: Estimator(), "fixed": FixedSites(), "random": RandomSites()}
 
 
 def method_of(study: Study) -> Method:
     """The one place where a study's options become objects."""
-    return Method(
-        LIKELIHOODS[study.family], FirthPenalty() if study.firth else Estimator(), Errors()
-    )
+    estimator = FirthPenalty() if study.firth else _SITE_MODELS[study.site_model]
+    errors = Clustered(study.cluster) if study.cluster else Robust() if study.robust else Errors()
+    return Method(LIKELIHOODS[study.family], estimator, errors)
 
 
 class Glore:
@@ -36,10 +54,24 @@ class Glore:
         self.fitted: Fit | None = None
 
     def result(self) -> Routine[StudyResult]:
-        problem, family = self.problem, self.method.family
+        try:
+            return (yield from self._result())
+        except FitError as error:
+            study = self.problem.context.study
+            if study.family != "binomial" or study.site_model or study.sandwich:
+                error.args = (without_firth(str(error)),)
+            raise
+
+    def _result(self) -> Routine[StudyResult]:
+        problem, method = self.problem, self.method
         context, profile = problem.context, problem.profile
         context.stage, before = "fitting", context.exchanges
-        found, null = yield from both(self.method.estimate(problem), family.null_deviance(problem))
+        fits = both(self._with_heterogeneity().estimate(problem), self._beside())
+        both_models = both(fits, method.family.baseline(problem))
+        # The errors come first, as a fit may be done after the same exchange.
+        _, ((found, beside), baseline) = yield from both(
+            method.errors.prepare(problem), both_models
+        )
         self.fitted = fit = found.fit
         result = make_result(
             context.study, self.design, profile, context.notes, context.rules.min_cell,
@@ -52,9 +84,22 @@ class Glore:
             shared=[SHARED],
             df_residual=profile.weight - fit.parameters,
             iterations=self._iterations(fit),
-            **family.statistics(problem, fit, null),
         )  # fmt: skip
-        return found.remarks.added_to(result)
+        statistics = method.family.statistics(problem, fit, baseline)
+        return sum(beside, statistics + found.remarks).added_to(result)
+
+    def _beside(self) -> Routine[list[Remarks]]:
+        """Further fits, in the same exchanges."""
+        wanted = self.problem.context.study.crude
+        return together([crude(self.method, self.problem, self.design)] if wanted else [])
+
+    def _with_heterogeneity(self) -> Method:
+        """The test takes the rows as independent, and the sites as alike."""
+        context, method = self.problem.context, self.method
+        study, able = context.study, site_checks.FEATURE in context.features
+        if not able or len(context.sites) < 2 or study.site_model or study.cluster or study.extend:
+            return method
+        return replace(method, estimator=site_checks.WithHeterogeneity(method.estimator))
 
     def _iterations(self, fit: Fit) -> list[Iteration]:
         to_user = self.problem.basis.to_user

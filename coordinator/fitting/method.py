@@ -34,6 +34,10 @@ class Uncertainty:
 class Errors:
     """From the model's own information, unless a subclass says otherwise."""
 
+    def prepare(self, problem: Problem) -> Routine[None]:
+        """Run once for a study, beside the first exchange of its fits."""
+        yield from ()
+
     def of(self, problem: Problem, family: Likelihood, fit: Fit) -> Routine[Uncertainty]:
         yield from ()
         dispersion, df = family.dispersion(problem, fit)

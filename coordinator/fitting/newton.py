@@ -9,7 +9,13 @@ from fedlogit.common.errors import FitError
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.linalg import inverse, solve
 from fedlogit.common.stats.newton import Newton, Point, Sums
-from fedlogit.coordinator.diagnosis import check_conditioning, check_rank, leading_terms, separation
+from fedlogit.coordinator.diagnosis import (
+    FIRTH_MAY_HELP,
+    check_conditioning,
+    check_rank,
+    leading_terms,
+    separation,
+)
 from fedlogit.coordinator.results import Remarks
 from fedlogit.coordinator.routine import Routine, ask
 
@@ -29,6 +35,8 @@ class Fit:
     path: Sequence[tuple[int, Point]] = ()
     #: Parameters that were estimated beside `beta`.
     nuisance: int = 0
+    #: Takes a score to the change in `beta` that it causes, where `covariance` does not.
+    bread: Floats | None = None
     remarks: Remarks = field(default_factory=Remarks)
 
     @property
@@ -63,7 +71,21 @@ def fit_logistic(
     offset: bool = False,
     fallback: tuple[Floats, float] | None = None,
 ) -> Routine[Fit]:
-    """Raises unless the fit converges.
+    # One row on the wrong side of zero would add at least this much.
+    floor = -math.inf if offset else 2 * math.log(2) - 1e-9
+    return fit_newton(evaluate, start, names, tolerance=tolerance, floor=floor, fallback=fallback)
+
+
+def fit_newton(
+    evaluate: Evaluate,
+    start: Floats,
+    names: Sequence[str],
+    *,
+    tolerance: float = newton.TOLERANCE,
+    floor: float = -math.inf,
+    fallback: tuple[Floats, float] | None = None,
+) -> Routine[Fit]:
+    """Raises unless the fit converges. A deviance under `floor` proves separation.
 
     `fallback` is a safe start with its deviance, for use if `start` proves worse than that.
     """
@@ -75,8 +97,7 @@ def fit_logistic(
                 state, fallback = Newton(fallback[0]), None
                 continue
             check_rank(names, sums.information)
-        # One row on the wrong side of zero would add at least this much.
-        if sums.deviance < 2 * math.log(2) - 1e-9 and not offset:
+        if sums.deviance < floor:
             raise separation(leading_terms(names, state.beta, 0.25))
         state = newton.step(state, sums, tolerance)
         best = state.best
@@ -91,7 +112,7 @@ def fit_logistic(
             raise separation(leading_terms(names, best.step, 0.01))
     raise FitError(
         f"the fit did not converge in {number} rounds. Look for terms that nearly separate the "
-        "outcome or nearly repeat each other, and for extreme values; --firth may help"
+        f"outcome or nearly repeat each other, and for extreme values{FIRTH_MAY_HELP}"
     )
 
 

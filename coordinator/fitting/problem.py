@@ -33,6 +33,10 @@ class Problem:
     def names(self) -> list[str]:
         return [self.context.design.names[j] for j in self.columns]
 
+    def parameter_names(self, count: int) -> list[str]:
+        """For messages about a fit that may have a parameter for the sites after its columns."""
+        return [*self.names, "the site"][:count]
+
     @property
     def basis(self) -> Basis:
         assert self.context.basis is not None

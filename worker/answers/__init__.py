@@ -4,9 +4,22 @@ from fedlogit.worker.answers import (
     evaluation,
     firth,
     glore,
+    sandwich,
     secret,
     selection,
     shared_predictions,
+    site_checks,
+    site_effects,
 )
 
-__all__ = ["evaluation", "firth", "glore", "secret", "selection", "shared_predictions"]
+__all__ = [
+    "evaluation",
+    "firth",
+    "glore",
+    "sandwich",
+    "secret",
+    "selection",
+    "shared_predictions",
+    "site_checks",
+    "site_effects",
+]

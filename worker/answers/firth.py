@@ -1,5 +1,7 @@
 """Firth's penalised likelihood at a site."""
 
+from typing import Any
+
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.answers.glore import fits, submodel
@@ -18,6 +20,6 @@ def firth_likelihood(
     beta: Floats,
     anchor: Floats | None,
     root: Floats | float,
-    columns: list[int] | None = None,
+    **which: Any,
 ) -> Floats:
-    return firth_sums(*submodel(site, columns), beta, anchor, root)
+    return firth_sums(*submodel(site, **which), beta, anchor, root)

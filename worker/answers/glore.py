@@ -1,10 +1,12 @@
 """GLORE at a site (Wu et al. 2012)."""
 
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.errors import DataError
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.profile import product_sums
@@ -14,12 +16,15 @@ from fedlogit.worker.sums.likelihood import likelihood_sums, local_fit
 from fedlogit.worker.sums.profile import local_profile
 from fedlogit.worker.sums.rows import Rows
 
+_LARGEST_OFFSET = 45.0
+
 
 def fits(study: Study) -> bool:
     return study.validation is None
 
 
-def submodel(site: Site, columns: list[int] | None) -> tuple[Rows, Basis]:
+def submodel(site: Site, columns: list[int] | None = None) -> tuple[Rows, Basis]:
+    """The rows and columns of one of a study's fits. Its arguments come with every ask for it."""
     if columns is None:
         return site.rows, site.basis
     return site.rows.select(columns), site.basis.select(columns)
@@ -39,16 +44,30 @@ def whole_profile(site: Site) -> list[Fraction | int]:
 
 
 @answers(when=fits)
-def likelihood(site: Site, beta: Floats, columns: list[int] | None = None) -> Floats:
-    return likelihood_sums(*submodel(site, columns), beta, site.study.family).to_vector()
+def likelihood(site: Site, beta: Floats, **which: Any) -> Floats:
+    sums = likelihood_sums(*submodel(site, **which), beta, site.study.family)
+    if site.design.intercept:
+        site.cache["totals", repr(which)] = beta, sums.score[0], sums.information[0, 0]
+    return sums.to_vector()
+
+
+def last_totals(site: Site, beta: Floats, **which: Any) -> tuple[float, float] | None:
+    """The total residual and its variance, if `likelihood` has just been answered at `beta`."""
+    at, residual, variance = site.cache.get(("totals", repr(which)), (None, 0, 0))
+    return (float(residual), float(variance)) if np.array_equal(at, beta) else None
+
+
+def own_quadratic(site: Site, **which: Any) -> tuple[Floats, Sums]:
+    """This site's own rough fit, and its sums there."""
+    rows, basis = submodel(site, **which)
+    beta = local_fit([rows], basis, family=site.study.family)
+    return beta, likelihood_sums(rows, basis, beta, site.study.family)
 
 
 @answers(when=fits)
-def warm_start(site: Site, columns: list[int] | None = None) -> Floats:
+def warm_start(site: Site, **which: Any) -> Floats:
     """The quadratic that matches this site's deviance at its own fit, as Sums at zero."""
-    rows, basis = submodel(site, columns)
-    beta = local_fit([rows], basis)
-    sums = likelihood_sums(rows, basis, beta)
+    beta, sums = own_quadratic(site, **which)
     return Sums(0.0, sums.score + sums.information @ beta, sums.information).to_vector()
 
 
@@ -57,3 +76,25 @@ def exposed_events(site: Site, columns: list[int]) -> Floats:
     """For each 0/1 column, the rows with a 1 and the event."""
     event = site.rows.y == 1
     return np.array([np.count_nonzero(event & (site.rows.x[j] == 1)) for j in columns], float)
+
+
+@answers(when=lambda study: study.family == "poisson")
+def count_totals(site: Site, **which: Any) -> Floats:
+    """For the null model, the sums of y log(y / exposure) and, last, of the exposure.
+
+    Between them, minus the log-likelihood of a model that fits every row.
+    """
+    from scipy.special import gammaln, xlogy
+
+    rows, _ = submodel(site, **which)
+    y, offset = rows.y, np.zeros(rows.n) if rows.offset is None else rows.offset
+    if rows.n and np.abs(offset).max() > _LARGEST_OFFSET:
+        kind = "an offset that is too large for a logarithm"
+        raise DataError(f"there is {kind}; write offset(log(time)), not offset(time)", kind=kind)
+    if not site.study.sandwich and (y != np.floor(y)).any():
+        kind, name = "a count that is not a whole number", site.design.formula.outcome.name
+        advice = "Model the count with offset(log(time)), and not a rate; or use --robust"
+        raise DataError(f"`{name}` has {kind}. {advice}", kind=kind, column=name)
+    own = xlogy(y, y)
+    terms = np.array([own - y * offset, gammaln(y + 1) + y - own, np.exp(offset)])
+    return np.asarray(terms.sum(axis=1) if rows.weights is None else terms @ rows.weights)

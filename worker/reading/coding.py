@@ -8,6 +8,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.categories import LevelCoder
+from fedlogit.worker.reading.ids import IdCoder
 from fedlogit.worker.reading.labels import check_against_study, meanings
 from fedlogit.worker.reading.levels import Vocabulary
 from fedlogit.worker.reading.numbers import (
@@ -198,10 +199,12 @@ class NumberCoder:
         return values
 
 
-Coder = LevelCoder | NumberCoder
+Coder = LevelCoder | NumberCoder | IdCoder
 
 
 def coder(place: Place, need: Need, settings: DataSettings) -> Coder:
+    if need.kind == "id":
+        return IdCoder(place, need, settings)
     kind = LevelCoder if need.kind in ("categorical", "binary") else NumberCoder
     return kind(place, need, settings)
 

@@ -46,7 +46,7 @@ def infer_variables(
         need
         for need in needs
         if not need.variable.levels
-        and need.kind not in ("weight", "risk")
+        and need.kind not in ("weight", "risk", "id")
         and not (need.kind == "numeric" and _must_be_numeric(need, study))
     ]
     places = _places(sources, needs)

@@ -1,6 +1,7 @@
 """The deviance, score and information of a site's rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from fedlogit.worker.sums.rows import Rows, join
 _LOCAL_RIDGE = 0.1
 # A large site starts from this many rows for each term.
 _SAMPLE_ROWS_PER_TERM = 200
+_ALL = slice(None)
 
 
 def linear_predictor(rows: Rows, basis: Basis, beta: Floats) -> Floats:
@@ -31,14 +33,32 @@ def linear_predictor(rows: Rows, basis: Basis, beta: Floats) -> Floats:
     return eta
 
 
+def row_terms(
+    rows: Rows, basis: Basis, family: Family, eta: Floats, at: slice = _ALL
+) -> tuple[Floats, Floats, Floats]:
+    """The deviance, residual and variance of the rows `at`, each times its weight."""
+    terms = DISTRIBUTIONS[family].terms(eta, rows.y[at] / basis.outcome_scale)
+    if rows.weights is not None:
+        for values in terms:
+            values *= rows.weights[at]
+    return terms
+
+
 def likelihood_sums(
-    rows: Rows, basis: Basis, beta: Floats, family: Family = "binomial", *, curved: bool = True
+    rows: Rows,
+    basis: Basis,
+    beta: Floats,
+    family: Family = "binomial",
+    *,
+    curved: bool = True,
+    beside: Callable[[slice, Floats, Floats], None] | None = None,
 ) -> Sums:
     """On the standardised scale. For a Gaussian outcome the deviance is the sum of squares.
 
-    Unless `curved`, the information is left at zero, which spares most of the work.
+    Unless `curved`, the information is left at zero, which spares most of the work. `beside`
+    is shown each block: its rows, its centred columns and its linear predictor.
     """
-    p, terms = len(beta), DISTRIBUTIONS[family].terms
+    p = len(beta)
     # Scaling the p sums afterwards is cheaper than scaling every row.
     slope = beta / basis.scale
 
@@ -48,10 +68,9 @@ def likelihood_sums(
             eta = slope @ z
             if rows.offset is not None:
                 eta += rows.offset[at] / basis.outcome_scale
-            deviance, residual, variance = terms(eta, rows.y[at] / basis.outcome_scale)
-            if rows.weights is not None:
-                for values in deviance, residual, variance:
-                    values *= rows.weights[at]
+            deviance, residual, variance = row_terms(rows, basis, family, eta, at)
+            if beside:
+                beside(at, z, eta)
             total += deviance.sum()
             score += z @ residual
             if curved:
@@ -63,14 +82,35 @@ def likelihood_sums(
     return Sums(deviance, score / basis.scale, information / np.outer(basis.scale, basis.scale))
 
 
-def local_fit(pieces: Sequence[Rows], basis: Basis, ridge: float = _LOCAL_RIDGE) -> Floats:
-    """A rough, lightly penalised logistic fit to this site's rows alone."""
+def _first_guess(rows: Rows, basis: Basis, family: Family) -> Floats:
+    """Zero is a fair start for log odds, but counts and their offsets have any size."""
+    zero = np.zeros(len(basis.scale))
+    if family != "poisson":
+        return zero
+    mu = rows.y + 0.1
+    weights = mu if rows.weights is None else mu * rows.weights
+    working = replace(rows, y=np.log(mu) - 0.1 / mu, weights=weights)
+    sums = likelihood_sums(working, basis, zero, "gaussian").penalised(zero, _LOCAL_RIDGE)
+    return np.asarray(np.linalg.lstsq(sums.information, sums.score)[0], np.float64)
+
+
+def local_fit(
+    pieces: Sequence[Rows],
+    basis: Basis,
+    ridge: float = _LOCAL_RIDGE,
+    *,
+    family: Family = "binomial",
+) -> Floats:
+    """A rough, lightly penalised fit to this site's rows alone."""
     p = len(basis.scale)
     stride = sum(rows.n for rows in pieces) // (_SAMPLE_ROWS_PER_TERM * p)
     sample = join([r.take(np.arange(0, r.n, stride)) if stride > 1 else r for r in pieces])
-    state = Newton(np.zeros(p))
+    first = _first_guess(sample, basis, family)
+    state = Newton(first)
     for _ in range(25):
-        sums = likelihood_sums(sample, basis, state.beta).penalised(state.beta, ridge)
+        sums = likelihood_sums(sample, basis, state.beta, family).penalised(
+            state.beta - first, ridge
+        )
         state = newton.step(state, sums, tolerance=0.1)
         if state.status != "running":
             break
@@ -78,7 +118,9 @@ def local_fit(pieces: Sequence[Rows], basis: Basis, ridge: float = _LOCAL_RIDGE)
         return state.beta
     # One step with all rows' score and the sample's information saves a whole round. The floor
     # keeps that step short for a rare column, of which the sample has little or nothing.
-    score = sum(likelihood_sums(rows, basis, state.beta, curved=False).score for rows in pieces)
+    score = sum(
+        likelihood_sums(rows, basis, state.beta, family, curved=False).score for rows in pieces
+    )
     diagonal = sums.information.diagonal()
     information = sums.information + np.diag(np.maximum(np.median(diagonal) / 2 - diagonal, 0))
-    return state.beta + solve(stride * information, score - ridge * state.beta)
+    return state.beta + solve(stride * information, score - ridge * (state.beta - first))

@@ -129,7 +129,7 @@ def complete_rows(batch: Batch, study: Study, design: Design, *, guarded: bool =
             return batch.locate(int(kept[row]))
 
     borrows = n * len(design.names) >= _BORROWED_VALUES and not study.extend
-    spare = _own_columns(design) if guarded else columns
+    spare = (_own_columns(design) if guarded else columns).keys() - {study.cluster}
     return Rows(
         design.vectors(columns, n, locate) if borrows else design.matrix(columns, n, locate=locate),
         design.response(columns, locate),

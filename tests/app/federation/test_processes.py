@@ -223,9 +223,9 @@ def test_a_computation_that_outlasts_the_heartbeat_is_answered_once(
 ):
     calls, local_fit = [], glore.local_fit
 
-    def slow(*arguments):
+    def slow(*arguments, **options):
         calls.append(time.sleep(5))
-        return local_fit(*arguments)
+        return local_fit(*arguments, **options)
 
     monkeypatch.setattr(glore, "local_fit", slow)
     result = fedlogit.fit(FORMULA, sites=FRAMES, broker=f"{broker_url}?heartbeat=1")

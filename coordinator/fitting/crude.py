@@ -1,0 +1,28 @@
+"""Each predictor alone, on the rows of the whole model."""
+
+from fedlogit.common.formulas.design import Design
+from fedlogit.coordinator.fitting.method import Method
+from fedlogit.coordinator.fitting.problem import Problem
+from fedlogit.coordinator.results import Remarks
+from fedlogit.coordinator.routine import Routine, together
+
+_SHARED = "For the crude estimates: the same sums for a model of each predictor alone."
+
+
+def _predictors(problem: Problem, design: Design) -> list[list[int]]:
+    """Each one's columns. `age` and `I(age^2)` are one predictor, and an interaction is none."""
+    groups: dict[frozenset[str], list[int]] = {}
+    for term in design.formula.terms:
+        if len(term.factors) == 1:
+            columns = groups.setdefault(frozenset(term.factors[0].variables), [])
+            columns += [problem.columns[j] for j in design.term_columns[term.name]]
+    return list(groups.values())
+
+
+def crude(method: Method, problem: Problem, design: Design) -> Routine[Remarks]:
+    """The fits share their exchanges. They keep the model's offset, site effects and errors."""
+    models = [problem.on([0, *columns]) for columns in _predictors(problem, design)]
+    fits = yield from together(map(method.estimate, models))
+    rows = [row for fit in fits for row in fit.coefficients[1:]]
+    rows.sort(key=lambda row: design.names.index(row.term))
+    return Remarks({"crude": rows}, shared=[_SHARED])
