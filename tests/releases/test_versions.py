@@ -129,21 +129,38 @@ def test_a_lost_about_is_made_good_at_the_next_hello_and_blames_nobody(loser):
     world.assert_done()
 
 
+def pass_for_earlier(world, site):
+    earlier = About(number=1, version="0.1.5")
+    world.party(COORDINATOR).act(lambda turn: turn.put(f"about/{site}", earlier))
+
+
+def restart_with_the_about_last(world, site):
+    world.kill(site)
+    world.step(site)
+    assert [type(seen.message) for seen in world.wire[-2:]] == [About, Hello]
+    world.queues[COORDINATOR].reverse()
+    world.run()
+
+
 @both_methods
 def test_an_about_that_comes_after_its_hello_still_starts_the_study(method):
     world = Mixed()
     world.run()
-    earlier = About(number=1, version="0.1.5")
-    world.party(COORDINATOR).act(lambda turn: turn.put("about/s2", earlier))
+    pass_for_earlier(world, "s2")
     world.submit(method=method, **NOVEL)
     world.run()
     world.assert_blocked_by("s2")
-    world.kill("s2")
-    world.step("s2")
-    assert [type(seen.message) for seen in world.wire[-2:]] == [About, Hello]
-    world.queues[COORDINATOR].reverse()
-    world.run()
+    restart_with_the_about_last(world, "s2")
     world.assert_done()
+
+
+def test_an_about_that_comes_after_its_hello_still_brings_a_site_into_a_live_model():
+    world = Mixed()
+    world.outcome(method="explorer", **NOVEL)
+    pass_for_earlier(world, "s2")
+    world.data["s2"].append(cohort(15, seed=1))
+    restart_with_the_about_last(world, "s2")
+    world.assert_done(105)
 
 
 def test_a_late_about_does_not_replace_a_newer_one():

@@ -49,10 +49,10 @@ class Parties(ExitStack):
             return ["coordinator", self.hub]
         return ["worker", self.folder / name, "--data", self.data[name]]
 
-    def start(self, *names):
+    def start(self, *names, command=FEDLOGIT, env=None):
         for name in names or ("coordinator", *self.sites):
             with (self.folder / f"{name}.log").open("ab") as log:
-                process = subprocess.Popen([*FEDLOGIT, *self.arguments(name)], stderr=log)
+                process = subprocess.Popen([*command, *self.arguments(name)], stderr=log, env=env)
             self.running[name] = self.enter_context(process)
             self.callback(process.kill)
 

@@ -54,6 +54,23 @@ class Seen:
     message: object
 
 
+class _Keyring(Keyring):
+    """The wire's record, the recipient and each duplicate would all check one signature."""
+
+    def __init__(self, identity, roster):
+        super().__init__(identity, roster)
+        self._opened = {}
+
+    def open(self, envelope, purpose="message"):
+        roster, opened = self._opened.get((envelope, purpose), (None, None))
+        if roster is not self.roster:
+            opened = super().open(envelope, purpose)
+            self._opened[envelope, purpose] = self.roster, opened
+            if len(self._opened) > 20:  # some tests watch the memory
+                del self._opened[next(iter(self._opened))]
+        return opened
+
+
 class _Store(Store):
     def __init__(self, write):
         super().__init__()
@@ -138,7 +155,7 @@ class World:
     def _enrol(self, name):
         identity = Identity.generate(name)
         members = {**(self.roster.members if self.roster else {}), name: identity.member}
-        self.keys[name] = Keyring(identity, self.roster)
+        self.keys[name] = _Keyring(identity, self.roster)
         self.pin(Roster(federation="simulated", members=members, serial=len(members)))
         self.stores[name], self.queues[name] = _Store(self.write), []
         self.links[name] = _Link(self, name)

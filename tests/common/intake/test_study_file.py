@@ -115,7 +115,7 @@ def test_a_policy_file(write):
     assert load_toml(write(DEFAULT_POLICY_FILE), Policy) == Policy(format=2)
     with refused("line 2: `min_rows` must be a number"):
         load_toml(write("# min_rows = 10\nmin_rows = true"), Policy)
-    with refused("format 3 is newer than this version reads (1); upgrade"):
+    with refused("format 3 is newer than this version reads (2); upgrade"):
         load_toml(write("format = 3"), Policy)
 
 

@@ -21,6 +21,8 @@ from support.cohorts import cohort, dealt, distance
 from support.simulation import Faults, World
 
 SCHEDULES = int(os.environ.get("FEDLOGIT_SCHEDULES", 15))
+#: The crash points are dealt into this many tests, so that no core is left with them all.
+SHARES = 40 if SCHEDULES >= 1000 else 1
 FRAMES = dealt(cohort(90), 3)
 MORE = cohort(15, seed=1)
 
@@ -85,10 +87,11 @@ def test_a_random_schedule(method, seed):
     assert_same_outcome(method, method(schedule(seed), seed))
 
 
+@pytest.mark.parametrize("share", range(SHARES))
 @pytest.mark.parametrize("method", [glore, explorer])
-def test_a_crash_at_each_write(method):
+def test_a_crash_at_each_write(method, share):
     points = undisturbed(method).points
-    for point in range(1, points + 1, 1 if SCHEDULES >= 1000 else points // 12 | 1):
+    for point in range(1 + share, points + 1, SHARES if SHARES > 1 else points // 12 | 1):
         world = method(Faults(crash_at=point))
         assert world.crashes == 1
         assert_same_outcome(method, world)
