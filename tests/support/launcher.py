@@ -43,6 +43,7 @@ def preload():
     import gc
     import importlib
     import pkgutil
+    import warnings
 
     federation = importlib.import_module("fedlogit.federation")
     for module in pkgutil.walk_packages(federation.__path__, "fedlogit.federation."):
@@ -52,6 +53,8 @@ def preload():
     importlib.import_module("fedlogit.cli").build()
     from fedlogit.common.base.schema import Record
 
+    # Importing polars starts only housekeeping threads. Its pool starts at first use, in the fork.
+    warnings.filterwarnings("ignore", ".*multi-threaded, use of fork", DeprecationWarning)
     waiting = [Record]
     for record in waiting:
         record.model_rebuild()
