@@ -6,12 +6,14 @@ from fedlogit.common.disclosure.rules import check_pooled
 from fedlogit.common.studies.profile import Profile, products, profile_size
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.coordinator.diagnosis import check_profile
-from fedlogit.coordinator.evaluation.measures import evaluate
+from fedlogit.coordinator.evaluation.held_out import assess
+from fedlogit.coordinator.evaluation.predictor import deal_secret
 from fedlogit.coordinator.evaluation.validation import Validation
 from fedlogit.coordinator.extension.extend import extend
 from fedlogit.coordinator.fitting.glore import Glore
 from fedlogit.coordinator.fitting.site_checks import with_consistency
-from fedlogit.coordinator.routine import Context, Routine, ask_exact
+from fedlogit.coordinator.routine import Context, Routine, ask_exact, both
+from fedlogit.coordinator.selection.folds import check_folds
 from fedlogit.coordinator.selection.forward import ForwardSelection
 
 
@@ -34,16 +36,14 @@ def analyse(context: Context) -> Routine[StudyResult]:
     study = context.study
     validation = study.validation and Validation(context, study.validation)
     selection = study.select and ForwardSelection(context, study.select)
-    profile = yield from opening(context)
+    check_folds(context)
+    profile, _ = yield from both(opening(context), deal_secret(context))
     if validation:
         result = yield from with_consistency(context, profile, validation.result(profile))
     else:
         fit = selection.result(profile) if selection else _fit(context, profile)
         result = yield from with_consistency(context, profile, fit)
-        wanted = study.evaluate or study.share_predictions
-        # After a selection for EXPLORER, the model to evaluate is yet to be fitted.
-        if wanted and study.family == "binomial" and study.method != "explorer":
-            result = yield from evaluate(context, profile, result)
+        result = yield from assess(context, profile, result)
     return result.model_copy(update={"exchanges": context.exchanges})
 
 

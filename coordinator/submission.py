@@ -18,8 +18,6 @@ from fedlogit.coordinator.records import StudyRecord, current_result, evaluation
 def submission(study: Study, roster: Roster, **more: object) -> Command:
     """Raises InputError unless the study can start."""
     check_study(study)
-    if study.cross_validate:
-        raise InputError("cross_validate is not supported")
     design = study_design(study)
     if study.extend:
         check_coefficients(study, design)

@@ -23,6 +23,7 @@ from fedlogit.worker.disclosure import backstop
 from fedlogit.worker.disclosure.counting import Counter
 from fedlogit.worker.disclosure.faults import check_rows_openly, is_about_the_file
 from fedlogit.worker.disclosure.gate import Gate
+from fedlogit.worker.disclosure.groupings import Groupings
 from fedlogit.worker.disclosure.screen import Screen, Screened, noise
 from fedlogit.worker.snapshots import Learned, Snapshot, Snapshots
 from fedlogit.worker.sums.rows import loss_notes, no_rows, variables_of
@@ -43,8 +44,15 @@ class Answerer:
         self._check(turn, task)
         gate, policy = self._gate, self._gate.policy
         fields: dict[str, Any] = {"rules": policy.rules}
+        if task.mode == "open" and all(FUNCTIONS[r.function].opening for r in task.requests):
+            # It needs no rows, and a fault in reading them must not be told openly.
+            site = self._site(turn, task, Snapshot(no_rows(task.study)))
+            return Answer(
+                run=task.run, exchange=task.exchange, part=task.part,
+                open=tuple(_values(site, task)), **fields,
+            )  # fmt: skip
         if task.guard is None or task.mode == "open":
-            site = self._site(task, self._snapshots.get(turn, task))
+            site = self._site(turn, task, self._snapshots.get(turn, task))
             policy.check_rows(site.rows.n)
             if task.mode == "open":
                 fields["open"] = tuple(_values(site, task))
@@ -80,12 +88,16 @@ class Answerer:
             ):
                 raise FedlogitError(f"{request.function} may not be asked for in this way")
 
-    def _site(self, task: Task, snapshot: Snapshot) -> Site:
+    def _site(self, turn: Turn, task: Task, snapshot: Snapshot) -> Site:
         gate, design = self._gate, study_design(task.study)
         basis = task.basis or Basis.identity(len(design.names))
+        groupings = None
+        if task.guard and snapshot.numbers is not None:
+            memory = gate.memory(turn)
+            groupings = Groupings(turn, task.run, snapshot.numbers, memory, task.guard.earlier)
         return Site(
             gate.keys.name, task.run, task.study, design, task.sites, snapshot.rows, basis,
-            gate.policy, gate.keys, snapshot.cache, task.guard is not None,
+            gate.policy, gate.keys, snapshot.cache, task.guard is not None, groupings,
         )  # fmt: skip
 
     def _masked(self, task: Task, values: Element) -> bytes:
@@ -98,7 +110,7 @@ class Answerer:
         objection: str | None
         try:
             snapshot = self._snapshots.get(turn, task)
-            site = self._site(task, snapshot)
+            site = self._site(turn, task, snapshot)
             check_rows_openly(gate.policy, task.study, site.rows)
             if site.rows.n < gate.policy.min_rows:
                 self._object(turn, task, "min_rows", "the site has too few usable rows")
@@ -118,12 +130,12 @@ class Answerer:
             objection = "fault"
         empty = Snapshot(no_rows(task.study, guarded=True))
         screened = self._screen(turn, task, screen, empty, objection)
-        return self._site(task, empty), screened, noise(RINGS[task.mode], guard.size)
+        return self._site(turn, task, empty), screened, noise(RINGS[task.mode], guard.size)
 
     def _screen(
         self, turn: Turn, task: Task, screen: Screen, snapshot: Snapshot, objection: str | None
     ) -> Screened:
-        site, memory = self._site(task, snapshot), self._gate.memory(turn)
+        site, memory = self._site(turn, task, snapshot), self._gate.memory(turn)
         if "counter" not in site.cache:
             columns = variables_of(site.rows, site.design)
             site.cache["counter"] = Counter(

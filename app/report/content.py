@@ -96,7 +96,7 @@ def effects(
 def coefficients(found: StudyResult, *, odds: bool = True) -> Table:
     rows, bayesian = found.coefficients, found.method == "explorer"
     if found.method == "validation":  # its tests were another study's
-        given = {"term", "estimate", "odds_ratio", "rate_ratio"}
+        given = {"term", "estimate", "odds_ratio", "ratio"}
         rows = [Coefficient(**row.model_dump(include=given)) for row in rows]
     letter = "t" if any(row.df is not None for row in rows) else "z"
     columns = [

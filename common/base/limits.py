@@ -15,5 +15,7 @@ MAX_FORMULA_CHARS = 20_000
 MAX_LEVELS = 500
 #: Deals of the rows into folds that a guarded study may count. Each fold is a known set of rows.
 GUARDED_DEALS = 3
+#: The earlier guarded studies whose groups of risk a typed model's are compared with.
+EARLIER_GROUPINGS = 64
 #: Rows times sites when predictions are shared, as every site receives every prediction.
 MAX_SHARED_PREDICTIONS = 1_500_000

@@ -25,6 +25,8 @@ _MAX_ROUNDS = 15
 _FAR = 1e13
 # Predictions that vary less than this, as a variance of the log odds, differ by rounding alone.
 _NO_VARIANCE = 1e-18
+# A masked sum below this comes out as zero.
+_NO_EXPOSURE = 1e-38
 
 
 #: Estimates and their covariance.
@@ -141,7 +143,7 @@ def _poisson(at: Evaluate, profile: Profile, centre: float) -> Routine[Calibrati
     start, observed = np.array([centre, 1.0]), float(profile.mean[-1]) * profile.weight
     first, flat = yield from together([at(start), at(np.zeros(2))])
     expected, exposure = float(first.information[0, 0]), float(flat.information[0, 0])
-    rate = math.log(observed / exposure)
+    rate = math.log(observed / max(exposure, _NO_EXPOSURE))
     null = flat.deviance - 2 * (observed * rate - observed + exposure)
     line = yield from _slope(at, start, first, np.array([rate, 0.0]))
     ratio = observed / expected if expected > 0 else None

@@ -9,6 +9,7 @@ from fedlogit.common.stats.grouping import Ints, gather, group_size, run_sums
 from fedlogit.common.stats.performance import OutcomeCounts
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.evaluation.deciles import CELLS, Histogram, Search
+from fedlogit.coordinator.evaluation.guarded import dominant, likeness, steerable
 from fedlogit.coordinator.evaluation.predictor import Predictor
 from fedlogit.coordinator.evaluation.thresholds import (
     THRESHOLDS,
@@ -21,8 +22,8 @@ from fedlogit.coordinator.routine import Context, Routine, ask, ask_exact, both
 
 # Rows are ranked within groups of under this many times `min_group`, if there are enough of them.
 _SMALL_GROUP, _ENOUGH_GROUPS = 3, 8
-# One variable dominates if it alone puts this share of the rows in order.
-_MOST_ROWS = 2 / 3
+# Hides a swap with a neighbour, or with a tie that is too small to be asked about.
+_LEAST_BLUR = 3
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Grouped:
     below: dict[float, tuple[float, float]] = field(default_factory=dict)
     #: The variable on whose account there are no groups.
     leader: str | None = None
+    #: The deciles that joined the next, for being too near an earlier set of rows.
+    merged: int = 0
 
 
 def _ranks(cells: Histogram, groups: Ints, min_group: int) -> Ints:
@@ -79,23 +82,16 @@ def _error_bound(
     return float(pairs.sum() / (2 * outcomes.events.sum() * outcomes.others.sum()))
 
 
-def _leader(context: Context, profile: Profile, predictor: Predictor) -> Routine[str | None]:
-    """In a guarded study, the variable that alone puts most rows in order of risk, if any."""
-    study, names = context.study, context.design.formula.predictors
-    if not (context.guarded and names):
-        return None
-    untied, *ordered = yield from ask("dominance", 1 + len(names), coefficients=predictor.typical)
-    # A typed coefficient or an offset can steer even a few rows past a tie, one at a time.
-    typed = (study.validation and not context.in_sample) or context.design.formula.offsets
-    most = max(ordered) > _MOST_ROWS * (untied if typed else profile.rows)
-    return names[int(np.argmax(ordered))] if most else None
-
-
 def _thresholds(context: Context, predictor: Predictor) -> Routine[Thresholds]:
     """A threshold is a cut that the analyst can aim, so a guarded study counts at none."""
     if context.guarded or predictor.deal is not None or THRESHOLDS not in context.features:
         return Thresholds()
     return (yield from count_below(context.study, predictor.coefficients))
+
+
+def _midway(cells: Histogram, ends: Ints) -> Ints:
+    """Between two cells, which tells the sites less than either one's bound."""
+    return (cells.high[ends[:-1] - 1] + cells.low[ends[:-1]]) // 2
 
 
 def by_masked_sums(context: Context, profile: Profile, predictor: Predictor) -> Routine[Grouped]:
@@ -104,15 +100,23 @@ def by_masked_sums(context: Context, profile: Profile, predictor: Predictor) -> 
     search = Search(profile, predictor, weighted=bool(study.weights))
     table, (leader, thresholds) = yield from both(
         search.opening(),
-        both(_leader(context, profile, predictor), _thresholds(context, predictor)),
+        both(dominant(context, profile, predictor), _thresholds(context, predictor)),
     )
     whole = leader is not None or predictor.deal is not None
     cells = yield from search.refined(table, min_group, to_deciles=not whole)
+    deciles = np.array([len(cells.rows)]) if whole else cells.deciles(min_group)
+
+    tied, blur, merged = None, 0, 0
+    if leader or (steerable(context) and not whole):
+        alike = likeness(context, predictor, cells.decimals, _midway(cells, deciles))
+        tied, near = yield from both(_ties(cells, predictor, min_group), alike)
+        deciles, merged = deciles[np.append(~near.too_near, True)], int(near.too_near.sum())
+        if leader or merged or near.similar:
+            # A row that is steered past a tie moves the rank sum by that tie's weight.
+            blur = int(cells.weights[tied].max(initial=_LEAST_BLUR))
+
     # Each of these is a set of the next one's cuts, so no two sums differ by a few rows.
-    before, deciles = (
-        cells.before,
-        np.array([len(cells.rows)]) if whole else cells.deciles(min_group),
-    )
+    before = cells.before
     groups = gather(before, deciles, group_size(profile.rows, min_group))
     ranks = _ranks(cells, groups, min_group)
     thresholds = thresholds.clear_of(np.append(0, before[deciles]), study.threshold, min_group)
@@ -121,26 +125,22 @@ def by_masked_sums(context: Context, profile: Profile, predictor: Predictor) -> 
         groups = deciles
     deciles, groups = groups.searchsorted(deciles) + 1, ranks.searchsorted(groups) + 1
 
-    weights = run_sums(cells.weights, ranks).astype(np.int64)
-    # A row that is steered past a rank moves the rank sum by that rank's weight.
-    blur = int(weights.max()) if leader else 0
-    # Midway between two cells, which tells the sites less than either one's bound.
-    cuts = (cells.high[ranks[:-1] - 1] + cells.low[ranks[:-1]]) // 2
     by_group = ask(
         "grouped_outcomes",
         OutcomeCounts.size(len(groups), len(deciles)),
-        **predictor.cutting(cells.decimals, cuts=cuts),
+        **predictor.cutting(cells.decimals, cuts=_midway(cells, ranks)),
         rows=run_sums(cells.rows, ranks).astype(np.int64),
-        weights=weights,
+        weights=run_sums(cells.weights, ranks).astype(np.int64),
         groups=groups,
         deciles=deciles,
         **({"blur": blur} if blur else {}),
     )
-    (total, tied), below = yield from both(
-        both(by_group, _ties(cells, predictor, min_group)),
-        untreated(thresholds, predictor.coefficients, profile.rows),
-    )
+    summing = both(by_group, untreated(thresholds, predictor.coefficients, profile.rows))
+    if tied is None:
+        (total, below), tied = yield from both(summing, _ties(cells, predictor, min_group))
+    else:
+        total, below = yield from summing
     outcomes = OutcomeCounts.from_vector(total, len(groups))
     bound = _error_bound(cells, tied, ranks, groups, outcomes)
     bound += len(context.sites) * blur / (outcomes.events.sum() * outcomes.others.sum())
-    return Grouped(outcomes, deciles, np.arange(len(groups)) + 1, bound, below, leader)
+    return Grouped(outcomes, deciles, np.arange(len(groups)) + 1, bound, below, leader, merged)

@@ -11,7 +11,7 @@ from fedlogit.common.studies.results import CrossValidation, StudyResult
 from fedlogit.coordinator.evaluation.calibration import calibration
 from fedlogit.coordinator.evaluation.grouped import by_masked_sums
 from fedlogit.coordinator.evaluation.measures import ROUGH_AUC, evaluate, scores
-from fedlogit.coordinator.evaluation.predictor import Predictor, coefficients_of, deal_secret
+from fedlogit.coordinator.evaluation.predictor import Predictor, coefficients_of
 from fedlogit.coordinator.routine import Context, Routine, both
 from fedlogit.coordinator.selection.cross_validation import UnscorableError, fold_fits
 from fedlogit.coordinator.selection.folds import deal_folds, fold_count
@@ -44,7 +44,6 @@ def assess(context: Context, profile: Profile, result: StudyResult) -> Routine[S
     if study.cross_validate is None:
         return (yield from on_its_rows())
     context.stage, context.provisional = "cross-validating", result
-    yield from deal_secret(context)
     found, (summary, warnings) = yield from both(on_its_rows(), _attempt(context, profile, result))
     return found.model_copy(
         update={

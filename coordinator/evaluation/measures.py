@@ -26,7 +26,7 @@ from fedlogit.common.studies.results import (
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.evaluation.calibration import Calibration, calibration
 from fedlogit.coordinator.evaluation.grouped import Grouped, by_masked_sums
-from fedlogit.coordinator.evaluation.predictor import Predictor, coefficients_of, deal_secret
+from fedlogit.coordinator.evaluation.predictor import Predictor, coefficients_of
 from fedlogit.coordinator.evaluation.shared_predictions import by_shared_predictions
 from fedlogit.coordinator.evaluation.thresholds import decisions
 from fedlogit.coordinator.routine import Context, Routine, both
@@ -63,7 +63,8 @@ def measure(
     if profile.rows < 2 * min_group:
         warning = f"The model was not evaluated: that takes two groups of {min_group} rows."
         return result.model_copy(update={"warnings": [*result.warnings, warning]}), None
-    calibrating = calibration(context, profile, Predictor(coefficients))
+    predictor = Predictor(coefficients, secret=context.secret)
+    calibrating = calibration(context, profile, predictor)
     if context.study.family != "binomial":
         line = yield from calibrating
         gaps = [] if line.slope else ["There is no calibration slope: its regression has no fit."]
@@ -82,14 +83,8 @@ def measure(
             "The model was evaluated by masked sums instead."
         )
 
-    def grouping() -> Routine[Grouped]:
-        if sharing:
-            return (yield from by_shared_predictions(context, profile, Predictor(coefficients)))
-        yield from deal_secret(context)
-        predictor = Predictor(coefficients, secret=context.secret)
-        return (yield from by_masked_sums(context, profile, predictor))
-
-    grouped, line = yield from both(grouping(), calibrating)
+    method = by_shared_predictions if sharing else by_masked_sums
+    grouped, line = yield from both(method(context, profile, predictor), calibrating)
     keys, test = line.keys() | scores(context, grouped), None
     if grouped.leader is None:
         keys |= _curves(context.study, grouped)
@@ -173,6 +168,11 @@ def _gaps(
         yield (
             f"The AUC may be off by up to {grouped.auc_error_bound:.2g}, as it comes from groups "
             f"of at least {min_group} rows (the policy's min_group). Its interval allows for that."
+        )
+    if grouped.merged:
+        yield (
+            f"{grouped.merged} of the deciles of risk were merged with the next: they differ by a "
+            "few patients from rows that were summed over before."
         )
     if grouped.leader:
         yield (

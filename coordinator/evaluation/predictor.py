@@ -6,6 +6,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.grouping import Ints, boundary
+from fedlogit.common.studies.evaluated import evaluates
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.coordinator.routine import Ask, Context, Routine
 
@@ -51,7 +52,7 @@ def coefficients_of(context: Context, result: StudyResult) -> Floats:
 
 
 def deal_secret(context: Context) -> Routine[None]:
-    """Gives a guarded study its secret scale. Run it beside an earlier exchange, to spare one."""
-    if context.guarded and context.secret is None and context.study.family == "binomial":
+    """Gives a guarded study its secret scale. It rides on the first exchange."""
+    if context.guarded and evaluates(context.study):
         (sealed,) = yield [Ask("deal_secret", 12 * len(context.sites), {}, "open")]
         context.secret = dict(sealed[context.sites[0]])

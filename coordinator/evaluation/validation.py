@@ -14,7 +14,7 @@ from fedlogit.coordinator.evaluation.verdict import failures, recalibrated
 from fedlogit.coordinator.results import coefficient, coefficient_table, make_result
 from fedlogit.coordinator.routine import Context, Routine
 
-_ODDS = {"term", "estimate", "odds_ratio"}
+_ODDS = {"term", "estimate", "odds_ratio", "ratio"}
 
 
 class Validation:
@@ -53,7 +53,7 @@ class Validation:
         result, line = yield from measure(context, profile, result, self.coefficients)
         if context.in_sample or line is None:
             return result
-        offset = bool(self.design.formula.offsets) and result.family in ("binomial", "gaussian")
+        offset = bool(self.design.formula.offsets) and result.family != "poisson"
         better = recalibrated(result, line, offset=offset)
         result = result.model_copy(update={"recalibrated": better})
         warnings = [*self._unweighted(), *failures(result, line), *result.warnings]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from fedlogit.common.stats.linalg import solve
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.diagnosis import check_rank
 from fedlogit.coordinator.fitting.firth import fit_firth
-from fedlogit.coordinator.fitting.newton import Evaluate, fit_logistic, sums_of
+from fedlogit.coordinator.fitting.newton import Evaluate, fit_logistic, fit_newton, sums_of
 from fedlogit.coordinator.routine import Routine, ask, together
 from fedlogit.coordinator.selection.folds import Folds
 
@@ -107,9 +108,10 @@ def _fit(evaluate: Evaluate, start: Floats, design: Design, tolerance: float) ->
         sums = yield from evaluate(start)
         check_rank(names, sums.information)
         return start + solve(sums.information, sums.score)
-    fit = yield from fit_logistic(evaluate, start, names, tolerance=tolerance, offset=offset)
+    newton = partial(fit_logistic, offset=offset) if design.family == "binomial" else fit_newton
+    fit = yield from newton(evaluate, start, names, tolerance=tolerance)
     steps = [point.decrement for _, point in fit.path[-2:]]
     # Under separation the steps also get short, but only slowly. Going on shows which it is.
     if len(steps) == 2 and steps[1] > steps[0] / 3:
-        fit = yield from fit_logistic(evaluate, fit.beta, names, offset=offset)
+        fit = yield from newton(evaluate, fit.beta, names)
     return fit.beta

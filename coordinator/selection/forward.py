@@ -1,6 +1,5 @@
 """Distributed forward feature selection (Wang et al. 2013, section 3.3)."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +7,7 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError, InputError, PolicyError
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.formulas.family import DISTRIBUTIONS
 from fedlogit.common.formulas.formula import Term
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import SelectionPath, SelectionStep, StudyResult
@@ -16,7 +16,7 @@ from fedlogit.coordinator.fitting.glore import Glore
 from fedlogit.coordinator.fitting.newton import warm_start
 from fedlogit.coordinator.routine import Context, Routine, both, together
 from fedlogit.coordinator.selection.cross_validation import Scored, UnscorableError, cross_validate
-from fedlogit.coordinator.selection.folds import Folds, check_folds, deal_folds, fold_count
+from fedlogit.coordinator.selection.folds import Folds, deal_folds, fold_count
 
 SHARED = {
     "rows": "Masked sums for selection: the same sums over all sites' rows without each fold, "
@@ -34,9 +34,8 @@ class ForwardSelection:
 
     def __init__(self, context: Context, options: Selection) -> None:
         self.context, self.options, self.formula = context, options, context.design.formula
-        if options.score == "accuracy" and context.study.family == "gaussian":
+        if options.score == "accuracy" and context.study.family != "binomial":
             raise InputError("the score accuracy needs the binomial family; use log_loss")
-        check_folds(context)
         named = [self.formula.term(name) for name in options.force]
         self.forced = [t.name for t in self.formula.terms if any(_within(t, n) for n in named)]
         self.chosen = list(self.forced)
@@ -150,7 +149,7 @@ class ForwardSelection:
         elif context.design.intercept and self.formula.offsets:
             starts[:, 0] = yield from warm_start(context.design.names[:1], columns=[0])
         elif context.design.intercept:
-            starts[:, 0] = math.log(mean / (1 - mean))
+            starts[:, 0] = DISTRIBUTIONS[context.study.family].link(mean)
         return starts
 
     def _score(self, scored: Scored) -> float:

@@ -34,6 +34,7 @@ class Trial(World):
     def ask(self, formula, **fields):
         """Run a study as far as it goes. Returns each total that was opened, by its function."""
         self.last, start = f"study{len(self.stores['coordinator'].keys('study/'))}", len(self._seen)
+        self._start = start
         self.study = Study(formula=formula, **fields)
         self.submit(formula, name=self.last, **{"evaluate": False, **fields})
         self.run()
@@ -41,6 +42,10 @@ class Trial(World):
         for ask, total in self._seen[start:]:
             totals.setdefault(ask.function, []).append(total)
         return totals
+
+    def opened(self, function):
+        """Each ask of the latest study for that function, with its total."""
+        return [pair for pair in self._seen[self._start :] if pair[0].function == function]
 
     def sums(self, formula, **fields):
         """The sum of each design column and then of the outcome, or None if none was opened."""

@@ -10,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import expit
 from scipy.stats import chi2, mannwhitneyu, norm
 
-from support.cohorts import matrices
+from support.cohorts import cohort, matrices
 
 PANCREAS = "status ~ ca199 + ca125"
 EDINBURGH = (
@@ -31,9 +31,18 @@ def predictions(found, frame):
     return y, sum(estimates[name] * column for name, column in zip(names, x.T, strict=True))
 
 
-def dealt_folds(name, classes, seed, count):
-    """The rule in docs/selection.md, for the first deal."""
-    stream = hashlib.shake_128(msgpack.packb([seed, name, 0])).digest(8 * (len(classes) + 1))
+def visits(n, seed=0):
+    """A cohort with a count over each patient's years."""
+    frame, random = cohort(n, seed), np.random.default_rng([3, seed])
+    years = random.uniform(0.5, 4, n)
+    return frame.with_columns(
+        years=years, visits=random.poisson(years * np.exp(frame["x1"].to_numpy() / 25 - 2))
+    )
+
+
+def dealt_folds(name, classes, seed, count, deal=0):
+    """The rule in docs/selection.md."""
+    stream = hashlib.shake_128(msgpack.packb([seed, name, deal])).digest(8 * (len(classes) + 1))
     first, *draws = np.frombuffer(stream, "<u8").tolist()
     order = sorted(range(len(classes)), key=lambda row: (classes[row], draws[row]))
     return (np.argsort(order) + first // 4) % count

@@ -27,11 +27,11 @@ from fedlogit.common.stats.grouping import (
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.performance import BRIER_BLUR
 from fedlogit.common.stats.secret_scale import secret_boundary, secret_uniforms
+from fedlogit.common.studies.evaluated import evaluates
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.answers.registry import Site, answers
 from fedlogit.worker.answers.secret import opened_secret
 from fedlogit.worker.answers.selection import dealt
-from fedlogit.worker.sums.dominance import ordered_rows
 from fedlogit.worker.sums.predictions import Ranked, check_size, predictions, rank
 
 Sealed = dict[str, bytes]
@@ -44,11 +44,6 @@ def calibrates(study: Study) -> bool:
     return evaluates(study) or bool(study.validation or study.cross_validate)
 
 
-def evaluates(study: Study) -> bool:
-    wanted = study.evaluate or study.share_predictions or study.validation or study.cross_validate
-    return bool(wanted) and study.family == "binomial"
-
-
 def _predicted(site: Site, coefficients: Floats, deal: int | None) -> Floats:
     """A linear model's predictions are on the scale of its fit."""
     key, model = ("predicted", deal), coefficients.tobytes()
@@ -57,7 +52,7 @@ def _predicted(site: Site, coefficients: Floats, deal: int | None) -> Floats:
             raise FedlogitError("the study has no cross-validation")
         eta = predictions(site.rows, coefficients, None if deal is None else dealt(site, deal))
         eta /= site.basis.outcome_scale
-        check_size(eta)
+        check_size(eta, site.study.family)
         site.cache[key] = model, eta
     found: Floats = site.cache[key][1]
     return found
@@ -83,11 +78,12 @@ def _check_unguarded(site: Site) -> None:
         raise FedlogitError("under disclosure control, the coordinator may not place a cut")
 
 
-def _bounds(site: Site, keys: Ints, decimals: int, secret: Sealed | None) -> Floats:
+def cut_at(site: Site, cuts: Floats | Ints, decimals: int, secret: Sealed | None) -> Floats:
+    """The log odds of the cuts. With a secret they are given as keys, and otherwise as they are."""
     if secret is None:
         _check_unguarded(site)
-        return boundary(keys, decimals)
-    return secret_boundary(opened_secret(site, secret), keys, decimals)
+        return np.asarray(cuts, float)
+    return secret_boundary(opened_secret(site, secret), cuts.astype(np.int64), decimals)
 
 
 @answers(when=evaluates)
@@ -106,7 +102,8 @@ def prediction_counts(
     if decimals > MAX_DECIMALS or parts.max() > MAX_PARTS:
         raise FedlogitError("the search for deciles is finer than the protocol allows")
     own, keys = ranked(site, coefficients, deal=deal), np.concatenate(subdivide(low, high, parts))
-    start, end = own.up_to(_bounds(site, keys, decimals, secret)).reshape(2, -1)
+    cuts = boundary(keys, decimals) if secret is None else keys
+    start, end = own.up_to(cut_at(site, cuts, decimals, secret)).reshape(2, -1)
     counts = end - start
     if site.study.weights:
         before = np.append(0, np.cumsum(own.weights.astype(np.int64)))
@@ -127,14 +124,12 @@ def prediction_spread(
 ) -> list[Fraction]:
     """Each cell's sum and sum of squares of the linear predictor, which show if it is one tie.
 
-    With a secret, the bounds are keys, and each cell's sums have a secret origin and unit.
+    With a secret, each cell's sums have a secret origin and unit.
     """
     _check_sizes(site, rows)
     shifts, units = np.zeros(len(rows)), np.ones(len(rows))
-    if secret is None:
-        _check_unguarded(site)
-    else:
-        low, high = (_bounds(site, keys.astype(np.int64), decimals, secret) for keys in (low, high))
+    low, high = (cut_at(site, cuts, decimals, secret) for cuts in (low, high))
+    if secret is not None:
         draws = secret_uniforms(opened_secret(site, secret), "spread", 2 * len(rows))
         shifts, units = 2**20 * draws[::2], 2 ** np.rint(60 * draws[1::2])
     own, sums = ranked(site, coefficients, deal=deal), []
@@ -145,11 +140,6 @@ def prediction_spread(
         s1, s2 = Fraction(shifted.sum()), Fraction(np.square(shifted).sum())
         sums += [a * (s1 + n * c), a * a * (s2 + 2 * c * s1 + n * c * c)]
     return sums
-
-
-@answers(when=evaluates)
-def dominance(site: Site, coefficients: Floats) -> Floats:
-    return ordered_rows(site.rows, site.design, coefficients, ranked(site, coefficients))
 
 
 @answers(when=evaluates)
@@ -166,8 +156,7 @@ def grouped_outcomes(
     decimals: int = 0,
     blur: int = 0,
 ) -> Floats:
-    """`cuts` part the ranks, whose pooled `rows` and `weights` are given. With a secret, they are
-    keys.
+    """`cuts` part the ranks, whose pooled `rows` and `weights` are given.
 
     A group is given by the rank after its last, and a decile by the group after its last. The rank
     sum gets noise of up to `blur`, and with it the squared error gets a little.
@@ -178,17 +167,15 @@ def grouped_outcomes(
     complete = groups[-1] == len(cuts) + 1 and deciles[-1] == len(groups) <= most
     if not (in_order and complete and (np.diff(cuts) > 0).all()):
         raise FedlogitError("the groups of the evaluation are malformed")
-    if secret is None:
-        _check_unguarded(site)
-    else:
-        cuts = _bounds(site, cuts.astype(np.int64), decimals, secret)
-    ends = np.append(own.up_to(cuts), len(own.eta))
+    ends = np.append(own.up_to(cut_at(site, cuts, decimals, secret)), len(own.eta))
     counts = np.diff(ends, prepend=0)
     _check_sizes(site, run_sums(rows, groups))
     if (counts > rows).any():
         raise FedlogitError("the pooled counts of the evaluation do not fit the site's rows")
     ranks = np.repeat(np.cumsum(weights) - weights / 2, counts)
     sums = own.outcome_counts(ends[groups - 1], ends[groups[deciles - 1] - 1], ranks)
+    if site.groupings and len(groups) > 1:
+        site.groupings.remember(own.groups(ends[groups[:-1] - 1]))
     if blur:
         draw = SystemRandom().uniform
         sums = replace(
@@ -230,11 +217,10 @@ def recalibration(
     A count's offset is its exposure, which is no part of the model's claim, and so stays an offset.
     """
     rows, family, total = site.rows, site.study.family, np.zeros(Sums.size(2))
-    counts = family not in ("binomial", "gaussian")
     eta, terms = _predicted(site, coefficients, deal), DISTRIBUTIONS[family].terms
     for start in range(0, rows.n, _BLOCK):
         at = slice(start, start + _BLOCK)
-        exposure = rows.offset[at] if counts and rows.offset is not None else 0.0
+        exposure = rows.offset[at] if family == "poisson" and rows.offset is not None else 0.0
         z = np.stack([np.ones_like(eta[at]), eta[at] - exposure - centre])
         y = rows.y[at] / site.basis.outcome_scale
         deviance, residual, variance = terms(line @ z + exposure, y)

@@ -9,6 +9,7 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Mode
+from fedlogit.worker.disclosure.groupings import Groupings
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.sums.rows import Rows
@@ -34,6 +35,8 @@ class Site:
     cache: dict[object, Any] = field(default_factory=dict)
     #: Some site of the study demands disclosure control, so all sum as that calls for.
     guarded: bool = False
+    #: Where the site keeps a memory of the study's rows.
+    groupings: Groupings | None = None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Cross-validation at a site, of a fit or for forward selection (Wang et al. 2013, section 3.3)."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,15 +11,16 @@ from fedlogit.common.base.limits import GUARDED_DEALS
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.rules import Pooled, check_pooled
 from fedlogit.common.errors import FedlogitError
+from fedlogit.common.formulas.family import DISTRIBUTIONS
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.grouping import Ints
-from fedlogit.common.stats.logistic import logistic_terms
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.packing import pack
 from fedlogit.worker.answers.registry import Site, answers
+from fedlogit.worker.disclosure.sets import RowSet, cell, cells_of
 from fedlogit.worker.sums.firth import firth_sums
 from fedlogit.worker.sums.likelihood import likelihood_sums, linear_predictor
-from fedlogit.worker.sums.rows import Rows
+from fedlogit.worker.sums.rows import Rows, variables_of
 
 # A risk of one half, give or take rounding error, predicts no event.
 _EVENT_ABOVE = 1e-9
@@ -91,12 +93,32 @@ def _training(
     return rows, site.basis.select(columns)
 
 
-@answers(when=has_folds)
+def _fold_sets(
+    site: Site, deal: int, columns: list[int], fold: int, **_: object
+) -> Iterator[RowSet]:
+    """A fold's own sums are the total less its training sums. They hold each cell of the model."""
+    formula, chosen = site.design.formula, set(columns)
+    terms = (t for t in formula.terms if chosen.intersection(site.design.term_columns[t.name]))
+    study = site.study
+    scheme = "sites" if study.folds == "sites" else f"deal {deal + 1} of seed {study.seed}"
+    name = f"in fold {fold + 1} of {_fold_count(site)} ({scheme})"
+    for factors in (), (formula.outcome,), *(term.factors for term in terms):
+        key = "fold sets", deal, fold, factors
+        if key not in site.cache:
+            whole = RowSet(name, dealt(site, deal) == fold)
+            cells = (
+                cells_of(study, factors, variables_of(site.rows, site.design)) if factors else []
+            )
+            site.cache[key] = [cell(whole, each) for each in cells] or [whole]
+        yield from site.cache[key]
+
+
+@answers(when=has_folds, over=_fold_sets)
 def training_likelihood(site: Site, beta: Floats, **model: Any) -> Floats:
     return likelihood_sums(*_training(site, **model), beta, site.study.family).to_vector()
 
 
-@answers(when=lambda study: study.cross_validate and study.firth)
+@answers(when=lambda study: study.cross_validate and study.firth, over=_fold_sets)
 def training_firth_likelihood(
     site: Site, beta: Floats, anchor: Floats | None, root: Floats | float, **model: Any
 ) -> Floats:
@@ -122,6 +144,6 @@ def held_out_loss(
         elif study.select.score == "accuracy":
             loss = np.abs(rows.y - (eta > _EVENT_ABOVE))
         else:
-            loss = logistic_terms(eta, rows.y)[0] / 2
+            loss = DISTRIBUTIONS[study.family].terms(eta, rows.y)[0] / 2
         total += float(loss.sum() if rows.weights is None else rows.weights @ loss)
     return np.array([total])

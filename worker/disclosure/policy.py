@@ -86,7 +86,7 @@ class Policy(Rules):
                 )
         if study.share_predictions and not self.allow_shared_predictions:
             raise PolicyError("allow_shared_predictions", "predictions may not leave the site")
-        if study.select and study.select.folds == "sites" and not self.allow_site_folds:
+        if study.folds == "sites" and not self.allow_site_folds:
             raise PolicyError("allow_site_folds", "leaving out one site would show its own sums")
 
     def check_rows(self, count: int) -> None:

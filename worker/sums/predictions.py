@@ -6,6 +6,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
+from fedlogit.common.formulas.family import Family
 from fedlogit.common.stats.grouping import Ints, run_sums
 from fedlogit.common.stats.logistic import expit
 from fedlogit.common.stats.performance import OutcomeCounts
@@ -27,6 +28,13 @@ class Ranked:
     def up_to(self, bounds: Floats) -> Ints:
         """How many rows lie at or below each bound."""
         return self.eta.searchsorted(bounds, "right")
+
+    def groups(self, ends: Ints) -> Ints:
+        """Each row's group, in the site's own order. All but the last end before these rows."""
+        groups = np.empty(len(self.eta), np.int64)
+        sizes = np.diff(ends, prepend=0, append=len(self.eta))
+        groups[self.order] = np.repeat(np.arange(len(sizes)), sizes)
+        return groups
 
     def outcome_counts(self, groups: Ints, deciles: Ints, ranks: Floats) -> OutcomeCounts:
         """Groups and deciles are given by the row after their last. Each row has a rank."""
@@ -59,11 +67,11 @@ def predictions(rows: Rows, coefficients: Floats, folds: Ints | None = None) -> 
     return eta
 
 
-def check_size(eta: Floats) -> None:
+def check_size(eta: Floats, family: Family) -> None:
     if not (np.abs(eta) < _MAX_ETA).all():
+        what = "log odds" if family == "binomial" else "predictions"
         raise FitError(
-            f"the model's linear predictor exceeds {_MAX_ETA:.0e}; "
-            "check its coefficients and their units"
+            f"the model's {what} exceed {_MAX_ETA:.0e}; check its coefficients and their units"
         )
 
 

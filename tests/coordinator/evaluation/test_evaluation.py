@@ -114,7 +114,6 @@ def test_evaluation_is_optional_and_is_not_counted_in_the_rounds():
 def test_crashes_change_nothing():
     sites = dealt(cohort(300), 3)
     world = World(sites, faults=Faults(delay=0.2, duplicate=0.1, crash=0.015), seed=3)
-    world.run()  # so that the coordinator knows what the sites can do
     found, calm = world.outcome(), World(sites).outcome()
     assert world.crashes >= 5
     assert found.evaluation and found == calm
