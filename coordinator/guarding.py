@@ -19,10 +19,26 @@ HELD_BACK = (
 
 
 def note_guarded(turn: Turn, record: StudyRecord) -> None:
+    """A live EXPLORER model notes its sites once it is known which take part."""
+    study = record.study
+    if study.method != "explorer" or study.select or study.validation:
+        note_sites(turn, record.run, record.sites)
+
+
+def note_sites(turn: Turn, run: str, sites: Sequence[str]) -> None:
     known = turn.get(_KEY) or {}
-    if known.get(record.run) != sorted(record.sites):
-        latest = list((known | {record.run: sorted(record.sites)}).items())[-_MAX_EARLIER:]
+    if known.get(run) != sorted(sites):
+        latest = list((known | {run: sorted(sites)}).items())[-_MAX_EARLIER:]
         turn.put(_KEY, dict(latest))
+
+
+def noted_sites(state: State, run: str) -> tuple[str, ...]:
+    return tuple((state.get(_KEY) or {}).get(run, ()))
+
+
+def latest_sites(state: State, other_than: str) -> list[str] | None:
+    known = reversed((state.get(_KEY) or {}).items())
+    return next((sites for run, sites in known if run != other_than), None)
 
 
 def earlier_runs(state: State, record: StudyRecord) -> tuple[str, ...]:

@@ -21,7 +21,7 @@ from fedlogit.common.wire.messages import (
 )
 from fedlogit.worker import restores
 from fedlogit.worker.disclosure.gate import Fault, Gate, site_studies
-from fedlogit.worker.explorer.holdback import confirm
+from fedlogit.worker.explorer.held import confirm
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
 from fedlogit.worker.introduction import hears_about, introduce, note_coordinator
@@ -131,6 +131,8 @@ class SiteLogic:
         if known is None or known.model_dump(include=shaping) != study.model_dump(include=shaping):
             raise FedlogitError("it has no rows in such an EXPLORER study")
         self.gate.admit(turn, run)
+        if run in self._explorers and self._explorers[run].ahead:
+            raise FedlogitError("its rows have changed since that model; evaluate it again")
         ledger = self._explorers[run].ledger if run in self._explorers else None
         return (ledger or Ledger(turn, run, known)).rows()
 

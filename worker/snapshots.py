@@ -12,7 +12,7 @@ from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Task
 from fedlogit.worker.disclosure.gate import Gate
-from fedlogit.worker.disclosure.memory import Ints, number_rows
+from fedlogit.worker.disclosure.memory import Ints, note_studied, number_rows
 from fedlogit.worker.reading.source import NotReadyError
 from fedlogit.worker.sums.rows import Rows, join, load_guarded_rows, load_rows
 
@@ -60,9 +60,7 @@ class Snapshots:
 
     def note_opened(self, turn: Turn, run: str) -> None:
         """The study has a total over its rows, which are therefore no longer new."""
-        numbered = turn.get(f"run/{run}/numbering")["now"]
-        if numbered > (turn.get("memory/studied") or 0):
-            turn.put("memory/studied", numbered)
+        note_studied(turn, turn.get(f"run/{run}/numbering")["now"])
 
     def _earlier_rows(self, turn: Turn, run: str, whole: Snapshot) -> Snapshot:
         studied = turn.get(f"run/{run}/numbering")["studied"]

@@ -22,7 +22,7 @@ def _agree(question: str, refusal: str, yes: bool) -> None:
 def release(home: SiteHome, study: Name, yes: Yes = False) -> None:
     """Site: let rows that are held back from an EXPLORER model go, after a warning."""
     from fedlogit.federation.operating import explorer
-    from fedlogit.worker.explorer.holdback import describe_held
+    from fedlogit.worker.explorer.held import describe_held
 
     site = open_home(home, "site")
     command, held = explorer.release_command(site, study)

@@ -79,6 +79,15 @@ class Contribution:
     def counting(self, count: int) -> "Contribution":
         return Contribution.of(self.profile, self.factor[:-1], count)
 
+    def extended(self, more: Element) -> "Contribution":
+        """With further values after the factor."""
+        return Contribution.of(self.profile, np.concatenate([self.factor[:-1], more]))
+
+    def split(self, size: int) -> tuple["Contribution", Element]:
+        """Takes that many off again."""
+        cut = self.sizes[1] - size
+        return Contribution.of(self.profile, self.factor[:cut]), self.factor[cut:-1]
+
     def counts(self, count: int) -> bool:
         return STANDARD.decode_exact(self.factor[-1:]) == [count]
 

@@ -19,8 +19,9 @@ from fedlogit.common.wire.ring import STANDARD, WIDE
 Mode = Literal["sum", "exact", "open"]
 RINGS = {"sum": STANDARD, "exact": WIDE}
 
-#: What EXPLORER's sites upload. A model without products skips the second.
-Stage = Literal["profile", "whole profile", "factors"]
+#: What EXPLORER's sites upload. Only a guarded study has the first, and only a model with products
+#: the third.
+Stage = Literal["roll call", "profile", "whole profile", "factors"]
 
 #: Names one submission of a study. It is random, as the broker can read it.
 RunId = Annotated[str, Field(pattern="^[0-9a-f]{32}$")]
@@ -163,6 +164,14 @@ class Batch(Record):
     escrows: tuple[bytes, ...]
 
 
+class Tally(Record):
+    """The rows in a total, and the zeros and ones of each design column and of the outcome."""
+
+    rows: int
+    zeros: tuple[int, ...]
+    ones: tuple[int, ...]
+
+
 class Bulletin(Record):
     """All that a site needs to know of an EXPLORER study. Each replaces the one before."""
 
@@ -194,6 +203,11 @@ class Bulletin(Record):
     proposal: Handover | None = added(None)
     #: Score new patients with this posterior before learning from them.
     scoring: bool = added(False)
+    #: For a guarded study: its sites' part in the opening, the sites whose rows are counted, and
+    #: the tallies of the present total and of the first.
+    guard: Guard | None = added(None)
+    members: tuple[str, ...] = added(())
+    tallies: tuple[Tally, ...] = added(())
 
 
 class Upload(Record):
@@ -211,6 +225,8 @@ class Upload(Record):
     rules: Rules
     #: Of the key holders that its pad is in escrow with.
     term: int = added(0)
+    #: In a guarded opening: what the counts at its end are of.
+    checks: tuple[Check, ...] = added(())
 
 
 class Share(Record):

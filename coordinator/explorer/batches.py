@@ -45,6 +45,10 @@ class Batches:
     def withdraws(self, site: str) -> bool:
         return site in self.pending and self.pending[site].withdrawal
 
+    def abandon(self, turn: Turn) -> None:
+        self.closed = None
+        turn.clear(f"{self._key}/closed/")
+
     def hand_over(self, turn: Turn, holders: Sequence[str]) -> None:
         """What waits is in escrow with the old holders. Its sites send it again."""
         self._holders = holders

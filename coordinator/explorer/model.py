@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import BaseModel
 
 from fedlogit.common.disclosure.cells import pooled_counts
+from fedlogit.common.disclosure.guard import Moments
 from fedlogit.common.disclosure.rules import Pooled, Rules, check_pooled
 from fedlogit.common.errors import FedlogitError, FitError, InputError, PolicyError
 from fedlogit.common.runtime.audit import timestamp
@@ -17,7 +18,7 @@ from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.profile import Profile, products, profile_size
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.escrow import Contribution, Sizes
-from fedlogit.common.wire.messages import Gaussian, Stage
+from fedlogit.common.wire.messages import Gaussian, Stage, Tally
 from fedlogit.common.wire.ring import STANDARD, WIDE
 from fedlogit.common.wire.scores import split_scores
 from fedlogit.coordinator.diagnosis import check_profile
@@ -43,6 +44,12 @@ class _Stored(BaseModel):
     obstacle: str = ""
     bad_input: bool = False
     drift: Drift = Drift()
+    #: In a guarded study: whether a batch has been closed, after which no site may drop out of the
+    #: start, and what the sites need to check their own changes.
+    guarded: bool = False
+    committed: bool = False
+    moments: Moments | None = None
+    tallies: tuple[Tally, ...] = ()
 
 
 class RunningModel:
@@ -63,6 +70,8 @@ class RunningModel:
 
     @property
     def sizes(self) -> Sizes:
+        if self.now.stage == "roll call":
+            return 0, 0
         factor = 0 if self.opening else natural_size(len(self._design.names))
         return self._profile_size, factor
 
@@ -80,6 +89,11 @@ class RunningModel:
         now.total, now.posterior, now.obstacle = total.dump(), None, ""
         turn.put(self._key, now)
         profile = Profile.from_totals(WIDE.decode_exact(total.profile), study)
+        if now.guarded and self.opening:
+            now.moments = Moments(weight=profile.weight, mean=profile.mean, sd=profile.sd)
+        elif now.guarded:
+            tally = Tally(rows=profile.rows, zeros=tuple(profile.zeros), ones=tuple(profile.ones))
+            now.tallies = tally, *(now.tallies[1:] or [tally])
         whole = now.stage != "profile" or not products(design)
         try:
             if self.opening or not profile.rows:
@@ -99,8 +113,22 @@ class RunningModel:
         except np.linalg.LinAlgError:
             raise FitError("the posterior is singular: some terms repeat each other") from None
 
-    def start_again(self, turn: Turn) -> None:
-        self.now = _Stored(phase=self.now.phase + 1)
+    def start_again(self, turn: Turn, *, guarded: bool) -> None:
+        stage: Stage = "roll call" if guarded else "profile"
+        self.now = _Stored(phase=self.now.phase + 1, stage=stage, guarded=guarded)
+        turn.put(self._key, self.now)
+
+    def begin_with(self, turn: Turn, sites: Sequence[str]) -> None:
+        """Those that answered the roll call."""
+        self.now.stage, self.now.counted = "profile", tuple(sites)
+        self.ask_again(turn)
+
+    def ask_again(self, turn: Turn) -> None:
+        self.now.phase += 1
+        turn.put(self._key, self.now)
+
+    def commit(self, turn: Turn) -> None:
+        self.now.committed = self.now.guarded
         turn.put(self._key, self.now)
 
     def _publish(

@@ -39,7 +39,7 @@ class Progress:
         record.warnings = self._warnings(record)
         record.stage, record.waiting = self._stage()
         record.state, record.error = "running", None
-        if obstacle := self._obstacle(record.guarded):
+        if obstacle := self._obstacle():
             record.state = "blocked"
             record.set_error(obstacle)
         elif self._settled():
@@ -65,7 +65,7 @@ class Progress:
         agreeing = sum(peer.agrees(version) for peer in self.states.values())
         return bool(version) and self._quiet() and agreeing >= self.rules.min_sites
 
-    def _obstacle(self, guarded: bool) -> FedlogitError | None:
+    def _obstacle(self) -> FedlogitError | None:
         out = {n: s for n, s in self.states.items() if s.out}
         willing = len(self.states) - len(out)
         if willing < self.rules.min_sites and (out or self.batches.pending):
@@ -75,7 +75,7 @@ class Progress:
             error = InputError if any(s.bad_input for s in standings.values()) else FedlogitError
             return error("; ".join(reasons) or "refused by policy rule min_sites: too few sites")
         now = self.model.now
-        if guarded and now.total is None and (gone := [n for n in now.counted if n in out]):
+        if now.committed and now.total is None and (gone := [n for n in now.counted if n in out]):
             return FedlogitError(
                 f"site {', '.join(gone)} has left the start ({out[gone[0]].state}), and to go on "
                 "without it would show its own totals"
@@ -105,6 +105,8 @@ class Progress:
             stage += f"; waiting for key holders to hand over to {', '.join(successors)}"
         elif batches.has_news:
             stage += f"; uploads from {', '.join(batches.pending)} are waiting for more sites"
+            if model.now.guarded and model.now.total is None:
+                stage += " (to start without a site could show its totals)"
         return stage, waiting
 
     def _warnings(self, record: StudyRecord) -> list[str]:

@@ -12,12 +12,13 @@ from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.features import for_sites
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.envelope import Keyring
-from fedlogit.common.wire.escrow import Contribution, threshold
+from fedlogit.common.wire.escrow import Contribution, Sizes, threshold
 from fedlogit.common.wire.handover import HANDOVER, Handover
 from fedlogit.common.wire.identity import Roster
 from fedlogit.common.wire.messages import Bulletin, Hello, Message, Share, SiteStatus, Upload
 from fedlogit.common.wire.scores import SCORES
 from fedlogit.coordinator.explorer.batches import Batches
+from fedlogit.coordinator.explorer.guarded_start import GuardedStart
 from fedlogit.coordinator.explorer.holders import KeyHolders
 from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.progress import Progress
@@ -45,6 +46,11 @@ class ExplorerRun:
         self._model = RunningModel(turn, f"{key}/model", record.study)
         self._batches = Batches(turn, f"{key}/batches", self._holders.names)
         self._sites = {site: self._site_state(turn, site) for site in record.sites}
+        if record.guarded and not self._model.now.guarded:
+            self._batches.abandon(turn)
+            self._model.start_again(turn, guarded=True)
+            self._begin_phase(turn)
+        self._start = GuardedStart(turn, record) if record.guarded else None
 
     def receive(self, turn: Turn, site: str, message: Message) -> None:
         self._follow_roster(turn)
@@ -54,7 +60,7 @@ class ExplorerRun:
         if peer.revoked:
             raise MessageError("the site was revoked")
         if isinstance(message, Share):
-            self._batches.add_share(turn, site, message, self._model.sizes)
+            self._batches.add_share(turn, site, message, self._sizes())
         elif isinstance(message, SiteStatus):
             if peer.standing is None or message.number > peer.standing.number:
                 peer.standing = message
@@ -62,7 +68,9 @@ class ExplorerRun:
             if message.after > peer.included:
                 self._send_bulletin(turn, site)  # which shows the site that we were restored
             elif (message.phase, message.term) == (self._model.now.phase, self._holders.term):
-                Contribution.load(message.masked, self._model.sizes)
+                if self._start and self._model.now.stage != "roll call":
+                    self._start.expect(turn, message.checks)
+                Contribution.load(message.masked, self._sizes())
                 if set(message.escrows) != set(self._holders.names):
                     raise MessageError("its pad is not in escrow with the study's key holders")
                 self._batches.add(turn, site, message)
@@ -140,6 +148,10 @@ class ExplorerRun:
             s.rules for s in self._sites.values() if s.rules and s.state != "withdrawn"
         )
 
+    def _sizes(self) -> Sizes:
+        profile, factor = self._model.sizes
+        return profile, factor + (self._start.size if self._start and profile else 0)
+
     def _advance(self, turn: Turn) -> bool:
         return self._open_batch(turn) or self._close_batch(turn) or self._hand_over(turn)
 
@@ -160,8 +172,7 @@ class ExplorerRun:
         return True
 
     def _open_batch(self, turn: Turn) -> bool:
-        model = self._model
-        opened = self._batches.open(turn, model.sizes)
+        opened = self._batches.open(turn, self._sizes())
         if opened is None:
             return False
         change, members = opened
@@ -170,8 +181,11 @@ class ExplorerRun:
             if entry.news:
                 self._sites[site].updated = None if entry.withdrawal else turn.now
             self._save(turn, site)
-        phase, sites = model.now.phase, self._contributors()
-        model.absorb(turn, change, sites, self._rules(), self._batches.number)
+        model, phase, sites = self._model, self._model.now.phase, self._contributors()
+        if self._start:
+            self._start.absorb(turn, model, change, sites, self._rules(), self._batches.number)
+        else:
+            model.absorb(turn, change, sites, self._rules(), self._batches.number)
         if model.now.phase > phase:
             self._begin_phase(turn)
         elif model.opening and len(sites) == len(self._sites):
@@ -202,8 +216,7 @@ class ExplorerRun:
             self._check_withdrawals(sites)
         # A site's profile is the same in each phase, so totals over different sites would show it.
         elif missing := set(model.now.counted or self._sites) - set(sites):
-            guarded = self.record.guarded and model.now.counted
-            if guarded or self._start_waits_for(missing, sites, turn.now):
+            if self._start_waits_for(turn, missing, sites):
                 return False
             if model.now.counted:  # without them, the pooled rules may no longer hold
                 if model.now.phase >= _MAX_PHASES:
@@ -211,17 +224,32 @@ class ExplorerRun:
                         f"site {', '.join(sorted(missing))} keeps dropping out of the start; "
                         "see its log, or submit the study without it"
                     )
-                model.start_again(turn)
+                model.start_again(turn, guarded=self.record.guarded)
                 self._begin_phase(turn)
                 return True
-        batches.close(turn, sites, model.sizes)
+        if self._start and model.now.stage == "roll call":
+            self._start.begin(turn, model, sites)
+            self._begin_phase(turn)
+            return True
+        if model.now.total is None:
+            model.commit(turn)
+        batches.close(turn, sites, self._sizes())
         return True
 
-    def _start_waits_for(self, missing: set[str], sites: list[str], now: float) -> bool:
-        states, pending, timeouts = self._sites, self._batches.pending, self._timeouts
+    def _start_waits_for(self, turn: Turn, missing: set[str], sites: list[str]) -> bool:
+        states, pending, timeouts, now = (
+            self._sites,
+            self._batches.pending,
+            self._timeouts,
+            turn.now,
+        )
         awaited = [states[site] for site in missing if not states[site].out]
+        if self._model.now.committed:
+            return True
         if not awaited or self.record.study.wait_for_all:
             return bool(awaited)
+        if self._start and not self._start.may_go_without(turn, sites):
+            return True
         if any(peer.state == "working" and peer.present(now, timeouts) for peer in awaited):
             return True
         waited = sum(states[site].has_waited(pending[site].since, now, timeouts) for site in sites)
@@ -290,6 +318,7 @@ class ExplorerRun:
         if lacks(turn, site, needed):  # it counts as absent until it has said that it can
             peer.standing = unable_status(turn, site, self.record.run, needed, peer.serial)
             return
+        guarded = self._start.for_bulletin(self._model, self._rules()) if self._start else {}
         bulletin = Bulletin(
             run=self.record.run,
             study=for_sites(self.record.study),
@@ -310,6 +339,7 @@ class ExplorerRun:
             handovers=holders.handovers,
             proposal=proposal if site in holders.names else None,
             scoring=bool(now.posterior) and self._all_can_score(turn),
+            **guarded,
         )
         turn.send(site, bulletin)
 

@@ -6,7 +6,7 @@ import polars as pl
 from fedlogit.common.wire.ring import WIDE
 from fedlogit.coordinator.explorer.batches import Batches
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
-from fedlogit.worker.explorer.holdback import held_change
+from fedlogit.worker.explorer.held import held_change
 from support.cohorts import FORMULA, distance
 from support.simulation import World
 

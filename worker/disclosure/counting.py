@@ -97,14 +97,20 @@ class Counter:
             found += self._near_sets(sets, min_cell)
         return [each for each in found if each.counts]
 
-    def remember(self, turn: Turn, sets: Sequence[RowSet]) -> list[str]:
-        """Returns their names in the memory."""
+    def distances(self, sets: Sequence[RowSet]) -> list[tuple[RowSet, int]]:
+        """The rows that remain of each once this site's remembered totals are subtracted."""
+        known = [(rows, bits) for rows in sets if (bits := self._bits(rows))]
+        found = self._memory.distances([bits for _, bits in known])
+        return [(rows, distance) for (rows, _), distance in zip(known, found, strict=True)]
+
+    def remember(self, turn: Turn, sets: Sequence[RowSet], *, chosen: bool = True) -> list[str]:
+        """Returns their names in the memory. Sets that no analyst chose are forgotten first."""
         if not self._remembers:
             return []
         known = [(rows, bits) for rows in sets if (bits := self._bits(rows))]
-        for chosen in True, False:
-            some = [b for rows, b in known if (rows.stage in ("rows", "cuts")) == chosen]
-            self._memory.add(turn, some, chosen=chosen)
+        for aimed in True, False:
+            some = [b for rows, b in known if (rows.stage in ("rows", "cuts")) == aimed]
+            self._memory.add(turn, some, chosen=chosen and aimed)
         key = f"memory/run/{self._run}"
         if (stored := turn.get(key)) is None:
             runs = [*(turn.get("memory/runs") or ()), self._run]

@@ -87,6 +87,12 @@ def _keyed(secret: bytes, keys: NDArray[np.uint64]) -> Ints:
     return np.frombuffer(stream, "<i8")[::2].copy()
 
 
+def note_studied(turn: Turn, numbered: int) -> None:
+    """A total has been opened over this many of the rows, which are therefore no longer new."""
+    if numbered > (turn.get("memory/studied") or 0):
+        turn.put("memory/studied", numbered)
+
+
 def is_crowded(state: State, since: float) -> bool:
     """Whether another study could push out a set that an analyst chose after this time."""
     entries = (state.get("memory/index") or {}).values()
@@ -128,6 +134,19 @@ class Memory:
         # One that was remembered, but whose total may never have been opened, counts as before.
         return [int(distances[s.name]) if fresh.pop(s.name, None) else 0 for s in sets]
 
+    @property
+    def names(self) -> set[str]:
+        return set(self._index)
+
+    def distances(self, sets: Sequence[Bits]) -> list[int]:
+        """Like `novelty`, but of each set alone. One that is remembered is at 0."""
+        known = list(self._bits.values())
+        shared = np.array([[bits.overlap(each) for bits in sets] for each in known], float)
+        rest = np.array([bits.overlap(bits) for bits in sets], float)
+        if known and sets:
+            rest -= (shared * np.linalg.lstsq(self._overlaps, shared, 1e-11)[0]).sum(axis=0)
+        return [int(each) for each in np.ceil((rest - _ROUNDING).clip(0))]
+
     def add(self, turn: Turn, sets: Iterable[Bits], *, chosen: bool) -> None:
         given = {bits.name: bits for bits in sets}
         new = [bits for name, bits in given.items() if name not in self._index]
@@ -162,7 +181,16 @@ class Memory:
         by_age = sorted(self._index, key=lambda name: self._index[name][1])
         chosen = [name for name in by_age if self._index[name][3]]
         protected = set(chosen[-_MAX_CHOSEN:])
-        gone = set([name for name in by_age if name not in protected][:spare])
+        self._drop(turn, set([name for name in by_age if name not in protected][:spare]))
+
+    def drop(self, turn: Turn, names: set[str]) -> None:
+        """Forget these early, but for those that some study has among its latest."""
+        for run in turn.get("memory/runs") if names else ():
+            names = names - {entry[-1] for entry in turn.get(f"memory/run/{run}").values()}
+        self._drop(turn, names & self.names)
+        turn.put("memory/index", self._index)
+
+    def _drop(self, turn: Turn, gone: set[str]) -> None:
         kept = [at for at, name in enumerate(self._index) if name not in gone]
         self._overlaps = self._overlaps[np.ix_(kept, kept)]
         for name in gone:

@@ -72,11 +72,23 @@ def review(turn: Turn, policy: Policy, study: Study, sites: Sequence[str]) -> li
 
 def note_design(turn: Turn, policy: Policy, study: Study, sites: Sequence[str]) -> None:
     """Of a study that may go ahead."""
-    lists = [each for each in turn.get("memory/sites") or () if each != sorted(sites)]
-    turn.put("memory/sites", [*lists, sorted(sites)][-_MAX_SITE_LISTS:])
+    note_sites(turn, sites)
     if partition := _partition(study):
         since = turn.now - policy.period_days * _DAY
         turn.put("memory/folds", _partitions(turn, since) | {partition: turn.now})
+
+
+def note_sites(turn: Turn, sites: Sequence[str]) -> None:
+    lists = [each for each in turn.get("memory/sites") or () if each != sorted(sites)]
+    turn.put("memory/sites", [*lists, sorted(sites)][-_MAX_SITE_LISTS:])
+
+
+def review_starters(state: State, policy: Policy, run: str, sites: Sequence[str]) -> list[Concern]:
+    """An EXPLORER study may start without some of its sites, which is known only by then."""
+    first = not set(state.get("memory/runs") or ()) - {run}
+    if first or sorted(sites) in (state.get("memory/sites") or ()):
+        return []
+    return list(_of_sites(state, policy, sites))
 
 
 def _of_sites(state: State, policy: Policy, sites: Sequence[str]) -> Iterator[Concern]:

@@ -1,22 +1,26 @@
-"""Which changes of its rows a site keeps out of an EXPLORER model, and a person's word on them."""
+"""Decides which changes of its rows a site keeps out of an EXPLORER model."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Literal
 
-from fedlogit.common.base.schema import Record
 from fedlogit.common.runtime.audit import timestamp
-from fedlogit.common.runtime.logic import Command, State, Turn
-from fedlogit.common.studies.design import study_design
+from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.messages import Bulletin
 from fedlogit.worker.disclosure.gate import Gate, WaitError
 from fedlogit.worker.disclosure.policy import Policy
-from fedlogit.worker.explorer.change import Change, objection
+from fedlogit.worker.explorer.change import Change
+from fedlogit.worker.explorer.exposure import small_remainder, small_sets
+from fedlogit.worker.explorer.held import Held, Kind, Loss, describe_held, held_change, past_loss
+from fedlogit.worker.explorer.ledger import Ledger
+from fedlogit.worker.explorer.recall import Recall
 from fedlogit.worker.explorer.segment import Segment
 
 log = logging.getLogger(__name__)
 
-Kind = Literal["change", "joining", "withdrawal"]
+#: All that the coordinator hears of a late site whose rows keep it out, whatever the cause.
+NOT_YET = "its rows cannot yet be shown as one change"
 
 
 def is_large_loss(before: int, after: int) -> bool:
@@ -24,61 +28,15 @@ def is_large_loss(before: int, after: int) -> bool:
     return before - after >= min(max(before / 20, 10), 500)
 
 
-class Held(Record):
-    """What waits at the site. Only a loss is told to the coordinator, and without its size."""
-
-    kind: Kind = "change"
-    new: int = 0
-    corrected: int = 0
-    removed: int = 0
-    #: Why the rules keep it back; empty if they do not.
-    reason: str = ""
-    #: It is a large loss that nobody has confirmed, of these rows before and after.
-    loss: tuple[int, int] | None = None
-    digests: tuple[str, str] = ("", "")
-
-
-class Loss(Record):
-    """A large loss that went into the model unconfirmed, under a format 1 policy."""
-
-    before: int
-    after: int
-    time: str
-
-
-def held_change(state: State, run: str) -> Held | None:
-    stored = state.get(f"run/{run}/held")
-    return Held.model_validate(stored) if stored else None
-
-
-def past_loss(state: State, run: str) -> Loss | None:
-    stored = state.get(f"run/{run}/loss")
-    return Loss.model_validate(stored) if stored else None
-
-
-def confirm(turn: Turn, command: Command) -> bool:
-    """Take a command as a person's word on what is held. False if it is about something else."""
-    run = command.detail["run"]
-    held = held_change(turn, run)
-    if command.action == "approve" and past_loss(turn, run):
-        turn.put(f"run/{run}/loss", None)
-    confirms = command.action == "approve" and ("change" in command.detail or (held and held.loss))
-    if not (confirms or command.action == "release"):
-        return False
-    if held:
-        # What the person saw, if the data have changed since.
-        turn.put(f"run/{run}/confirmed", command.detail.get("change", held.digests))
-        event = "confirmed a loss of rows" if held.loss else f"let a held {held.kind} go"
-        turn.audit(event, study=command.study, run=run)
-        log.info("study %s: %s", command.study, event)
-    return True
+def _first_rows(segments: list[Segment]) -> list[Segment]:
+    return [each.take(each.origins == 0) for each in segments if not each.origins.all()]
 
 
 @dataclass(frozen=True)
 class _Verdict:
-    """The source is looked at twice a second, and a change is judged once."""
+    """The source is looked at twice a second, and a held change is judged once."""
 
-    subject: object
+    rows: list[Segment]
     policy: Policy
     held: Held
 
@@ -101,19 +59,24 @@ class Holdback:
             return (f"took many of its rows out of the model on {self._loss.time[:10]}",)
         return ()
 
-    def passes(self, turn: Turn, change: Change | None) -> bool:
-        self._loss = self._loss and past_loss(turn, self._run)
+    def passes(self, turn: Turn, bulletin: Bulletin, ledger: Ledger) -> bool:
+        self._loss, change = self._loss and past_loss(turn, self._run), ledger.change
         if change is None or not change.size:
             self._verdict = None
             self._hold(turn, None)
             return False
-        return self._settle(turn, self._judged(change, "change", change))
+        return self._settle(turn, self._judged(turn, bulletin, ledger, change, "change"))
 
-    def may_show(self, change: Change) -> bool:
-        return not self._reason(change) and change.size >= self._gate.policy.min_new_rows
+    def may_show(self, bulletin: Bulletin, change: Change) -> bool:
+        policy = self._gate.policy
+        enough = change.size >= policy.min_new_rows
+        return enough and not (self._strict and small_sets(change, bulletin, policy))
 
-    def taken(self, turn: Turn, change: Change) -> None:
-        """The change goes into the model."""
+    def taken(self, turn: Turn, ledger: Ledger) -> None:
+        """The ledger's change goes into the model, or its first rows do."""
+        change = ledger.change or Change([], [], [])
+        if self._gate.policy.guards:
+            Recall(turn, self._gate, self._run, self._study, ledger).remember(turn)
         key, before, after = f"run/{self._run}", change.before, change.after
         if is_large_loss(before, after) and not self._gate.policy.guards:
             before = max(before, self._loss.before if self._loss else 0)
@@ -126,23 +89,43 @@ class Holdback:
         self._verdict = None
         turn.clear(f"{key}/confirmed")
 
-    def check_joining(self, turn: Turn, segments: list[Segment]) -> None:
-        held = self._judged(segments, "joining", Change(segments, [], []))
-        if not self._settle(turn, held):
-            raise WaitError("its policy does not yet let its rows be shown as one change")
+    def check_joining(self, turn: Turn, bulletin: Bulletin, ledger: Ledger) -> None:
+        if not self._gate.policy.guards:
+            return
+        change = Change(ledger.segments, [], [])
+        enough = ledger.n >= max(self._gate.policy.min_rows, 1)
+        if not (
+            enough and self._settle(turn, self._judged(turn, bulletin, ledger, change, "joining"))
+        ):
+            raise WaitError(NOT_YET)
 
-    def withdraw(self, turn: Turn, segments: list[Segment]) -> None:
+    def withdraw(self, turn: Turn, bulletin: Bulletin, segments: list[Segment]) -> None:
         """Judged now, as the rows are about to be erased."""
-        # Later changes' totals are known, so the rows that the site began with are shown too.
-        first = [s.take(s.origins == 0) for s in segments if not s.origins.all()]
-        reason = next(
-            filter(None, (self._reason(Change(s, [], [])) for s in (segments, first))), ""
-        )
-        rows = sum(segment.rows.n for segment in segments)
-        held = Held(kind="withdrawal", removed=rows, reason=reason)
+        reason = ""
+        if self._strict and segments:
+            reason = next(filter(None, self._against_withdrawal(turn, bulletin, segments)), "")
+        held = Held(kind="withdrawal", removed=sum(s.rows.n for s in segments), reason=reason)
         self._verdict = None
         turn.put(f"run/{self._run}/loss", None)
         self._hold(turn, held if reason else None)
+
+    def _against_withdrawal(
+        self, turn: Turn, bulletin: Bulletin, segments: list[Segment]
+    ) -> Iterator[str]:
+        if not bulletin.guard:
+            yield "the study began without disclosure control, so they cannot be checked"
+        # Later changes' totals are known, so the rows that the site began with are shown too.
+        for each in segments, _first_rows(segments):
+            yield small_sets(Change(each, [], []), bulletin, self._gate.policy)
+        yield from self._left_behind(turn, bulletin, segments)
+
+    def _left_behind(self, turn: Turn, bulletin: Bulletin, gone: list[Segment]) -> Iterator[str]:
+        """Of the present total, and of the first if this site was in it."""
+        starter = turn.get(f"run/{self._run}/starter")
+        both = gone, _first_rows(gone) if starter else []
+        for tally, rows in zip(bulletin.tallies, both, strict=False):
+            if rows:
+                yield small_remainder(rows, tally, self._study, self._gate.policy.min_cell)
 
     def may_withdraw(self, turn: Turn) -> bool:
         return self._held is None or not self._strict or self._settle(turn, self._held)
@@ -152,16 +135,23 @@ class Holdback:
         """A site that sets `min_new_rows = 1` has chosen the paper's point-at-a-time mode."""
         return self._gate.policy.guards and self._gate.policy.min_new_rows > 1
 
-    def _reason(self, change: Change) -> str:
-        if not self._strict:
-            return ""
-        return objection(change, study_design(self._study), self._gate.policy)
+    def _against(
+        self, turn: Turn, bulletin: Bulletin, ledger: Ledger, change: Change
+    ) -> Iterator[str]:
+        yield small_sets(change, bulletin, self._gate.policy)
+        if change.counts[2]:
+            yield from self._left_behind(turn, bulletin, change.leaving)
+        yield Recall(turn, self._gate, self._run, self._study, ledger).small_difference()
 
-    def _judged(self, subject: object, kind: Kind, change: Change) -> Held:
+    def _judged(
+        self, turn: Turn, bulletin: Bulletin, ledger: Ledger, change: Change, kind: Kind
+    ) -> Held:
         policy, verdict = self._gate.policy, self._verdict
-        if verdict and verdict.subject is subject and verdict.policy == policy:
+        if verdict and verdict.rows is change.arriving and verdict.policy == policy:
             return verdict.held
-        reason, sizes = self._reason(change), (change.before, change.after)
+        reason, sizes = "", (change.before, change.after)
+        if self._strict:
+            reason = next(filter(None, self._against(turn, bulletin, ledger, change)), "")
         if kind == "change" and not policy.guards and change.size < policy.min_new_rows:
             reason = f"they are fewer than {policy.min_new_rows}"
         loss = sizes if policy.guards and is_large_loss(*sizes) else None
@@ -172,7 +162,8 @@ class Holdback:
                 kind=kind, new=new, corrected=corrected, removed=removed, reason=reason,
                 loss=loss, digests=change.digests,
             )  # fmt: skip
-        self._verdict = _Verdict(subject, policy, held)
+        # One that passes is judged afresh if it has to wait, as another study may come between.
+        self._verdict = _Verdict(change.arriving, policy, held) if reason or loss else None
         return held
 
     def _settle(self, turn: Turn, held: Held) -> bool:
@@ -193,14 +184,3 @@ class Holdback:
             if held:
                 level = logging.INFO if held.kind == "change" and not held.loss else logging.WARNING
                 log.log(level, "study %s: %s", self._study.name, describe_held(held))
-
-
-def describe_held(held: Held) -> str:
-    sizes = {"new": held.new, "corrected": held.corrected, "removed": held.removed}
-    rows = ", ".join(f"{count:,} {what}" for what, count in sizes.items() if count)
-    if held.loss:
-        before, after = held.loss
-        text = f"its data fell from {before:,} to {after:,} rows, which waits to be confirmed"
-        return text + (f"; as a change, {held.reason}" if held.reason else "")
-    what = {"change": "changed rows", "joining": "its first rows", "withdrawal": "its withdrawal"}
-    return f"holding back {what[held.kind]} ({rows}): {held.reason}"

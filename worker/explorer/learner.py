@@ -1,5 +1,7 @@
 """Decides what a site's contribution to an EXPLORER study should now be."""
 
+from functools import partial
+
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
@@ -30,9 +32,9 @@ LARGE = 2**21
 class Learner:
     def __init__(self, turn: Turn, gate: Gate, bulletin: Bulletin, holdback: Holdback) -> None:
         self._gate, self._holdback = gate, holdback
-        self.ledger = Ledger(turn, bulletin.run, bulletin.study)
+        self.ledger = Ledger(turn, bulletin.run, bulletin.study, guarded=bool(bulletin.guard))
         #: Whether the ledger has rows, and whether any upload has counted them.
-        self._begun = self._shown = bool(self.ledger.segments)
+        self._begun = self.shown = bool(self.ledger.segments)
         self._source, self._generation = gate.source, 0
         self._stamps: dict[str, str] | None = None
         self._fault: Exception | None = None
@@ -43,6 +45,8 @@ class Learner:
 
     @property
     def notes(self) -> tuple[str, ...]:
+        if self._gate.policy.guards:  # one patient can tip a site into losing most of its rows
+            return ()
         return loss_notes(self.ledger.n, self.ledger.dropped, self.ledger.missing)
 
     @property
@@ -50,15 +54,42 @@ class Learner:
         return self._begun
 
     @property
+    def has_news(self) -> bool:
+        return self._news is not None
+
+    @property
     def large(self) -> bool:
         return sum(len(each.rows.x) * each.rows.n for each in self.ledger.segments) >= LARGE
 
     def watch(self, turn: Turn, bulletin: Bulletin, may_apply: bool) -> bool:
-        """Look at the source, and take in its changes if they may be shown. True if it did.
+        """Look at the source, and take in its changes if they may be shown. True if it did."""
+        ledger, unseen = self.ledger, self._scan()
+        if not may_apply:
+            return False
+        if self.shown:
+            if not self._holdback.passes(turn, bulletin, ledger):
+                return False
+        elif self._begun and not (unseen or ledger.change):
+            return False
+        if self.shown or not self._gate.policy.guards:  # else the rules on joining see to it
+            self._gate.policy.check_rows(ledger.change.after if ledger.change else ledger.n)
+        if self.shown and ledger.change:
+            self._holdback.taken(turn, ledger)
+            if bulletin.scoring and bulletin.counted and bulletin.basis and bulletin.posterior:
+                posterior = ep.Moments.of(bulletin.posterior.natural)
+                may_show = partial(self._holdback.may_show, bulletin)
+                scores = score(ledger.change, may_show, bulletin.basis, posterior)
+                self._scores = self._scores.plus(scores)
+        self._apply(apart=self.shown and ledger.guarded)
+        return True
 
-        Raises the source's fault for as long as that lasts, without reading it again.
-        """
-        ledger, policy = self.ledger, self._gate.policy
+    def take_all(self) -> None:
+        """For an opening that has shown no total yet."""
+        self._scan()
+        self._apply(apart=False)
+
+    def _scan(self) -> bool:
+        """Raises the source's fault for as long as that lasts, without reading it again."""
         source = self._gate.source
         if source is not self._source:  # with other settings, the same file holds other rows
             self._source, self._generation = source, self._generation + 1
@@ -67,31 +98,18 @@ class Learner:
         if unseen:
             self._stamps, self._fault = None, None
             try:
-                ledger.scan(source, stamps)
+                self.ledger.scan(source, stamps)
             except DataError as error:
                 self._fault = error
             self._stamps = stamps
         if self._fault:
             raise self._fault.with_traceback(None)
-        if self._shown:
-            if not self._holdback.passes(turn, ledger.change):
-                return False
-        elif self._begun and not (unseen or ledger.change):
-            return False
-        if not may_apply:
-            return False
-        policy.check_rows(ledger.change.after if ledger.change else ledger.n)
-        if self._shown and ledger.change:
-            self._holdback.taken(turn, ledger.change)
-            if bulletin.scoring and bulletin.counted and bulletin.basis and bulletin.posterior:
-                posterior = ep.Moments.of(bulletin.posterior.natural)
-                scores = score(ledger.change, self._holdback.may_show, bulletin.basis, posterior)
-                self._scores = self._scores.plus(scores)
-        earlier = self._news or []
-        new = ledger.apply_changes(apart=self._shown and policy.guards)
-        self._news = new + [segment for segment in earlier if segment in ledger.segments]
+        return unseen
+
+    def _apply(self, *, apart: bool) -> None:
+        earlier, new = self._news or [], self.ledger.apply_changes(apart=apart)
+        self._news = new + [segment for segment in earlier if segment in self.ledger.segments]
         self._begun = True
-        return True
 
     def take_scores(self) -> Scores:
         """Of the new patients since the last upload."""
@@ -100,7 +118,7 @@ class Learner:
 
     def contribution(self, bulletin: Bulletin, sent: Contribution | None) -> Contribution | None:
         """The new total, or None if it is as good as `sent`, which the posterior includes."""
-        news, self._news, self._shown = self._news, None, True
+        news, self._news, self.shown = self._news, None, True
         segments, basis = self.ledger.segments, bulletin.basis
         if sent is None:  # the basis may be a new one
             for segment in segments:

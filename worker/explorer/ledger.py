@@ -4,7 +4,7 @@ Rows are known by their content and id, so their order, file and format make no 
 """
 
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,12 +16,13 @@ from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.ring import WIDE, Element
+from fedlogit.worker.disclosure.memory import Ints
 from fedlogit.worker.explorer.change import Change
-from fedlogit.worker.explorer.segment import Keys, Segment, matched
-from fedlogit.worker.reading.source import Source
+from fedlogit.worker.explorer.segment import Segment, matched
+from fedlogit.worker.reading.source import Keys, Source
 from fedlogit.worker.sums.blocks import in_parallel, spans
 from fedlogit.worker.sums.profile import local_profile
-from fedlogit.worker.sums.rows import Rows, join, load_rows, no_rows
+from fedlogit.worker.sums.rows import Places, Rows, join, load_guarded_rows, no_rows
 
 # Segments under this size are merged, so that rows added one by one do not each keep their own.
 _SMALL = 2048
@@ -34,6 +35,9 @@ class _Part:
     keys: Keys
     dropped: int
     missing: dict[str, int]
+    #: In a guarded study: the source's own keys of all its rows, and which of those are used.
+    source_keys: Keys = field(default_factory=_NO_KEYS.copy)
+    places: Places | slice = field(default_factory=lambda: slice(0))
 
 
 def _all_keys(segments: list[Segment]) -> Keys:
@@ -80,7 +84,7 @@ def _note_origins(change: Change) -> None:
 
 
 class Ledger:
-    def __init__(self, turn: Turn, run: str, study: Study) -> None:
+    def __init__(self, turn: Turn, run: str, study: Study, *, guarded: bool = False) -> None:
         self._key = key = f"run/{run}/ledger"
         self._study = study
         header = turn.get(f"{key}/header") or {
@@ -89,6 +93,8 @@ class Ledger:
             "missing": {},
             "next": 0,
         }
+        #: Its rows then keep their variables, for counting sets of them.
+        self.guarded: bool = header.get("guarded", guarded)
         self.dropped: int = header["dropped"]
         self.missing: dict[str, int] = header["missing"]
         self._next: int = header["next"]
@@ -122,12 +128,7 @@ class Ledger:
             if name in self._parts and self._parts[name].stamp == stamp:
                 parts[name] = self._parts[name]
                 continue
-            rows, ids = load_rows(source, self._study, [name]), None
-            read = [
-                Segment.of(rows.take(at), None if ids is None else ids[at])
-                for at in (spans(rows.x) if rows.n else ())
-            ]
-            parts[name] = _Part(stamp, _all_keys(read), rows.dropped, rows.missing)
+            parts[name], read = self._read(source, name, stamp)
             arriving += read
         old = [part.keys for name, part in self._parts.items() if parts.get(name) is not part]
         leaving = np.concatenate([self._leaving, *old])
@@ -139,6 +140,42 @@ class Ledger:
             gone = [segment.take(mark) for segment, mark in pairs if mark.any()]
             staying = _without(staying, self._leaving)
         self.change = Change(self._arriving, gone, staying) if self._arriving or gone else None
+
+    def _read(self, source: Source, name: str, stamp: str) -> tuple[_Part, list[Segment]]:
+        rows, places = load_guarded_rows(source, self._study, [name])
+        if not self.guarded:
+            rows.variables.clear()
+        ids = source.ids(name)
+        read = [
+            Segment.of(rows.take(at), None if ids is None else ids[places[at]])
+            for at in (spans(rows.x) if rows.n else ())
+        ]
+        part = _Part(stamp, _all_keys(read), rows.dropped, rows.missing)
+        if self.guarded:
+            part = replace(part, source_keys=source.keys(name), places=places)
+        return part, read
+
+    def source_keys(self) -> Keys:
+        """Of all the source's rows at the last scan, used or not."""
+        return np.concatenate([_NO_KEYS, *(part.source_keys for part in self._parts.values())])
+
+    def for_rows(self, values: Ints, segments: list[Segment]) -> Ints:
+        """From a value for each of `source_keys`, those of the rows that the scan found usable."""
+        parts = self._parts.values()
+        pieces = np.split(values, np.cumsum([len(part.source_keys) for part in parts])[:-1])
+        used = np.concatenate([v[part.places] for v, part in zip(pieces, parts, strict=True)])
+        order = np.concatenate([part.keys for part in parts]).argsort(stable=True)
+        found = np.empty_like(used)
+        found[_all_keys(segments).argsort(stable=True)] = used[order]
+        return found
+
+    def postpone(self, marks: NDArray[np.bool_]) -> None:
+        """Make these of its rows a change that is yet to come."""
+        ends = np.cumsum([segment.rows.n for segment in self.segments])
+        pairs = list(zip(self.segments, np.split(marks, ends[:-1]), strict=True))
+        self._arriving = [segment.take(mark) for segment, mark in pairs if mark.any()]
+        self.segments = [s.take(~mark) if mark.any() else s for s, mark in pairs if not mark.all()]
+        self.change = Change(self._arriving, [], self.segments) if self._arriving else None
 
     def apply_changes(self, *, apart: bool) -> list[Segment]:
         """Returns the segments that hold the new rows, whose factors are still flat.
@@ -168,11 +205,13 @@ class Ledger:
         )
 
     def _losses(self) -> Rows:
-        return replace(no_rows(self._study), dropped=self.dropped, missing=self.missing)
+        return replace(
+            no_rows(self._study, guarded=self.guarded), dropped=self.dropped, missing=self.missing
+        )
 
     def profile(self) -> Element:
         def of(rows: Rows) -> Element:
-            return WIDE.encode_exact(local_profile(rows, self._study))
+            return WIDE.encode_exact(local_profile(rows, self._study, guarded=self.guarded))
 
         def cached(segment: Segment) -> Element:
             if segment.profile is None:
@@ -205,4 +244,4 @@ class Ledger:
             turn.clear(f"{self._key}/{name}/")
         self._stored = names
         header = {"segments": names, "dropped": self.dropped, "missing": self.missing}
-        turn.put(f"{self._key}/header", header | {"next": self._next})
+        turn.put(f"{self._key}/header", header | {"next": self._next, "guarded": self.guarded})

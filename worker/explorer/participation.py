@@ -9,11 +9,15 @@ from fedlogit.common.errors import FedlogitError, MessageError, PolicyError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Bulletin, SiteStatus
+from fedlogit.worker.disclosure.faults import is_about_the_file
 from fedlogit.worker.disclosure.gate import Fault, Gate, WaitError
-from fedlogit.worker.explorer.holdback import Holdback
+from fedlogit.worker.disclosure.review import note_sites
+from fedlogit.worker.explorer.held import source_fault
+from fedlogit.worker.explorer.holdback import NOT_YET, Holdback
 from fedlogit.worker.explorer.holder import Holder
 from fedlogit.worker.explorer.learner import Learner
 from fedlogit.worker.explorer.ledger import Ledger
+from fedlogit.worker.explorer.opening import Opening
 from fedlogit.worker.explorer.uploads import Uploads
 from fedlogit.worker.reading.source import NotReadyError
 
@@ -32,6 +36,8 @@ class Participation:
         self._seen = self._announced = self._refreshed = 0
         self._settled: int | None = None
         self._logged = ""
+        self._faulty = source_fault(turn, bulletin.run)
+        self._members: tuple[str, ...] = ()
         self._watch_at = -math.inf
         #: Whether the source is being written.
         self.unready = False
@@ -43,6 +49,11 @@ class Participation:
     @property
     def ledger(self) -> Ledger | None:
         return self._learner.ledger if self._learner else None
+
+    @property
+    def ahead(self) -> bool:
+        """Whether its ledger may have rows that no posterior includes yet."""
+        return self._account.under_way is not None and self._account.with_rows
 
     def receive(self, bulletin: Bulletin) -> None:
         account = self._account
@@ -73,6 +84,8 @@ class Participation:
         try:
             if self._uploads.catch_up(turn, bulletin, resend=fresh):
                 self._settled = None
+                if bulletin.guard and not (self.ledger and self.ledger.guarded):
+                    self._drop_unguarded_rows(turn)
             self._uploads.follow_handovers(turn, bulletin)
             fault = self._contribute(turn)
         except Exception as error:
@@ -103,20 +116,21 @@ class Participation:
         if account.withdrawn or gate.declined(turn, bulletin.run):
             self._withdraw(turn)
             return None
-        gate.admit(turn, bulletin.run)
+        gate.check_guarded(turn, bulletin.guard is not None)
+        gate.admit(turn, bulletin.run, bulletin.guard.concerns if bulletin.guard else ())
         check_sites(gate.policy, bulletin.sites)
         self._uploads.check_holders(bulletin)
         self._uploads.send_again(turn, bulletin)
         learner = self._learner = self._learner or Learner(turn, gate, bulletin, self._holdback)
-        changed, fault, self.unready = False, None, False
-        try:
-            changed = learner.watch(turn, bulletin, account.under_way is None)
-            self._logged = ""
-        except FedlogitError as error:
-            self.unready = isinstance(error, NotReadyError)
-            if not learner.has_rows:
-                raise
-            fault = self._fault(error)
+        self.unready = False
+        if bulletin.guard and account.sent is None and bulletin.posterior is None:
+            if not account.news and (bulletin.counted or bulletin.stage == "roll call"):
+                self._open(turn, learner)
+            return None
+        if bulletin.guard and account.sent is None:
+            learner.shown = False
+        self._note_members(turn)
+        changed, fault = self._watch(turn, learner)
         if account.under_way:
             return fault
 
@@ -135,9 +149,60 @@ class Participation:
             self._uploads.send_nothing(turn, bulletin)
         return fault
 
+    def _drop_unguarded_rows(self, turn: Turn) -> None:
+        """A study that has no model yet begins again if a site demands disclosure control."""
+        key = f"run/{self._bulletin.run}/ledger/"
+        if not (turn.get(f"{key}header") or {}).get("guarded"):
+            self._learner = None
+            turn.erase(key)
+
+    def _open(self, turn: Turn, learner: Learner) -> None:
+        gate, bulletin = self._gate, self._bulletin
+        self._uploads.check_none_revoked()
+        try:
+            values, screened = Opening(turn, gate, bulletin, learner).upload()
+        except Exception as error:
+            self.unready = isinstance(error, NotReadyError)
+            raise
+        self._uploads.send_opening(turn, bulletin, values, screened)
+        if screened and gate.keep_rows:
+            learner.ledger.save(turn)
+
+    def _note_members(self, turn: Turn) -> None:
+        """A late site has passed the rules by itself, so other studies may now include it too."""
+        key, members = f"run/{self._bulletin.run}/members", self._bulletin.members
+        if self._gate.policy.guards and members != self._members:
+            self._members = members
+            if set(members) > set(turn.get(key) or ()):
+                turn.put(key, members)
+                note_sites(turn, members)
+
+    def _watch(self, turn: Turn, learner: Learner) -> tuple[bool, Fault | None]:
+        """Whether the rows changed, and any fault of the source that may be told."""
+        changed, fault, secret = False, None, False
+        try:
+            changed = learner.watch(turn, self._bulletin, self._account.under_way is None)
+            self._logged = ""
+        except FedlogitError as error:
+            self.unready = isinstance(error, NotReadyError)
+            secret = self._gate.policy.guards and not (self.unready or is_about_the_file(error))
+            joining = self._bulletin.guard and self._account.sent is None
+            if (joining or not learner.has_rows) and not secret:
+                raise
+            fault = self._fault(error)
+        run, reason = self._bulletin.run, fault.reason if fault and not fault.passing else None
+        if reason != self._faulty:
+            self._faulty = reason
+            turn.put(f"run/{run}/fault", reason)
+        if secret and self._account.sent is None:
+            raise WaitError(NOT_YET)
+        return changed, None if secret else fault
+
     def _check_policy(self, turn: Turn, learner: Learner) -> None:
         """Before each upload, since the policy may have been tightened."""
         policy, bulletin, pooled = self._gate.policy, self._bulletin, self._bulletin.pooled
+        if self._account.sent is None and not bulletin.counted:
+            self._holdback.check_joining(turn, bulletin, learner.ledger)
         policy.check_rows(learner.ledger.n)
         if bulletin.stage == "profile":
             return
@@ -147,14 +212,15 @@ class Participation:
             if not bulletin.counted:
                 # A site that joins late shows its rows as one change.
                 policy.check_joining(learner.ledger.n)
-                if self._account.sent is None:
-                    self._holdback.check_joining(turn, learner.ledger.segments)
                 pooled = pooled.joined(learner.ledger.pooled())
             check_pooled(policy, pooled)
         except PolicyError as error:  # the counts may yet grow
             raise WaitError(str(error)) from None
 
     def _learn(self, turn: Turn, learner: Learner) -> None:
+        if self._account.sent is None:
+            self._holdback.taken(turn, learner.ledger)
+        self._account.with_rows = learner.has_news
         total = learner.contribution(self._bulletin, self._uploads.sent)
         self._settled = self._version() if total is None else None
         if total is not None:
@@ -166,7 +232,7 @@ class Participation:
         account, bulletin, uploads = self._account, self._bulletin, self._uploads
         if not account.withdrawn:
             ledger = self.ledger or Ledger(turn, bulletin.run, bulletin.study)
-            self._holdback.withdraw(turn, ledger.segments if account.sent else [])
+            self._holdback.withdraw(turn, bulletin, ledger.segments if account.sent else [])
             account.withdrawn, self._learner, self._settled = True, None, None
             uploads.save(turn)
             turn.erase(f"run/{bulletin.run}/ledger/")

@@ -1,15 +1,18 @@
 """Some of a site's rows with their EP factors. A segment is stored, and worked on, as a whole."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.studies.design import study_design
+from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.ring import Element
-from fedlogit.worker.sums.rows import Rows
-
-Keys = NDArray[np.uint64]
+from fedlogit.worker.disclosure.sets import sample
+from fedlogit.worker.reading.source import Keys
+from fedlogit.worker.sums.rows import Rows, no_rows, variables_of
 
 
 @dataclass(eq=False)
@@ -39,6 +42,19 @@ class Segment:
         """With flat factors."""
         keys = row_keys(rows) if ids is None else row_keys(rows) ^ ids
         return cls(rows, keys, np.zeros(rows.n), np.zeros(rows.n), np.zeros(rows.n, np.int64), ids)
+
+
+def columns_of(
+    segments: Sequence[Segment], study: Study, *, sampled: bool = False
+) -> dict[str, Floats]:
+    """The variables of a guarded study's rows, or of some from each segment."""
+    design = study_design(study)
+    pieces = [variables_of(each.rows, design) for each in segments]
+    pieces = pieces or [variables_of(no_rows(study, guarded=True), design)]
+    return {
+        name: np.concatenate([sample(each[name]) if sampled else each[name] for each in pieces])
+        for name in pieces[0]
+    }
 
 
 def row_keys(rows: Rows, precision: DTypeLike = np.float64) -> Keys:

@@ -6,16 +6,20 @@ includes it, so its cavity is exact.
 
 import hashlib
 import logging
+from typing import Any
 
 from pydantic import BaseModel
 
+from fedlogit.common.disclosure.guard import FLAGS
 from fedlogit.common.errors import FedlogitError, PolicyError
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.wire.escrow import Contribution, Sizes, choose_holders
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Bulletin, Upload
+from fedlogit.common.wire.ring import STANDARD
 from fedlogit.common.wire.scores import Scores, with_scores
 from fedlogit.worker.disclosure.gate import Gate, WaitError
+from fedlogit.worker.disclosure.screen import Screened
 from fedlogit.worker.explorer.holder import deposit
 
 log = logging.getLogger(__name__)
@@ -37,7 +41,11 @@ class Account(BaseModel):
     #: The last upload with news. Until a posterior includes it: its message, and its values.
     news: int = 0
     under_way: Upload | None = None
-    unmasked: bytes | None = None
+    unmasked: tuple[bytes, Sizes] | None = None
+    #: Whether it changes the site's rows, and not only their factors.
+    with_rows: bool = False
+    #: Whether the coordinator has opened any of a guarded study's values.
+    committed: bool = False
     #: The sum of this phase's uploads.
     sent: bytes | None = None
     sizes: Sizes = (0, 0)
@@ -71,6 +79,10 @@ class Uploads:
         if behind or bulletin.received > account.uploads or len(bulletin.handovers) < account.term:
             raise FedlogitError(_RESTORED)
         begun = bulletin.phase > account.phase
+        if begun and bulletin.guard:
+            if account.committed and bulletin.stage in ("roll call", "profile"):
+                raise FedlogitError("a second profile would show the site that is missing from it")
+            account.committed = bulletin.stage in ("whole profile", "factors")
         if begun:
             account.phase, account.news, account.sent = bulletin.phase, 0, None
         elif not (account.under_way and bulletin.included >= account.news):
@@ -131,32 +143,48 @@ class Uploads:
     def send_again(self, turn: Turn, bulletin: Bulletin) -> None:
         """An upload that the old holders will never open goes to the new ones."""
         account, void = self.account, self.account.under_way
-        if void and void.term < account.term and account.unmasked is not None:
-            change = Contribution.load(account.unmasked, account.sizes)
-            self._send(turn, bulletin, change, withdrawal=void.withdrawal)
+        if void and void.term < account.term and account.unmasked:
+            again = {"withdrawal": void.withdrawal, "checks": void.checks}
+            self._send(turn, bulletin, Contribution.load(*account.unmasked), **again)
+
+    def send_opening(
+        self, turn: Turn, bulletin: Bulletin, values: Contribution, screened: Screened | None
+    ) -> None:
+        """Of a guarded study. A roll call is answered with no values, and no counts."""
+        if screened is None:
+            self._send(turn, bulletin, values)
+            return
+        self._send(turn, bulletin, values.extended(screened.counts), checks=screened.checks)
+        if screened.passed and bulletin.basis:
+            self.account.sent, self.account.sizes = values.dump(), values.sizes
 
     def send_total(
         self, turn: Turn, bulletin: Bulletin, total: Contribution, scores: Scores
     ) -> None:
         sent = self.sent
-        self._send(turn, bulletin, with_scores(total - sent if sent else total, scores))
+        self._send_change(turn, bulletin, with_scores(total - sent if sent else total, scores))
         self.account.sent, self.account.sizes = total.dump(), total.sizes
 
     def send_nothing(self, turn: Turn, bulletin: Bulletin) -> None:
-        self._send(turn, bulletin, Contribution.zeros(self.account.sizes), bulletin.refresh)
+        self._send_change(
+            turn, bulletin, Contribution.zeros(self.account.sizes), refresh=bulletin.refresh
+        )
 
     def take_back(self, turn: Turn, bulletin: Bulletin, sent: Contribution) -> None:
-        self._send(turn, bulletin, Contribution.zeros(sent.sizes) - sent, withdrawal=True)
+        self._send_change(turn, bulletin, Contribution.zeros(sent.sizes) - sent, withdrawal=True)
         self.account.sent = None
 
-    def _send(
-        self,
-        turn: Turn,
-        bulletin: Bulletin,
-        change: Contribution,
-        refresh: int | None = None,
-        withdrawal: bool = False,
+    def _send_change(
+        self, turn: Turn, bulletin: Bulletin, change: Contribution, **kind: Any
     ) -> None:
+        """In a guarded study it has room for the flags that the first factors came with."""
+        if bulletin.guard:
+            change = change.extended(STANDARD.zeros(len(FLAGS) + 1))
+        self._send(turn, bulletin, change, **kind)
+
+    def _send(self, turn: Turn, bulletin: Bulletin, change: Contribution, **kind: Any) -> None:
+        """`kind` has further fields of the Upload."""
+        refresh, withdrawal = kind.get("refresh"), kind.get("withdrawal")
         self.check_holders(bulletin)
         if refresh is None:  # a zero is no secret, and may let a revoked site's withdrawal open
             self.check_none_revoked()
@@ -167,12 +195,12 @@ class Uploads:
         )
         upload = Upload(
             run=bulletin.run, number=number, after=account.included, phase=account.phase,
-            refresh=refresh, withdrawal=withdrawal, masked=masked, escrows=escrows, rules=rules,
-            term=account.term,
+            masked=masked, escrows=escrows, rules=rules, term=account.term, **kind,
         )  # fmt: skip
         account.uploads = number
         if refresh is None:
-            account.news, account.under_way, account.unmasked = number, upload, change.dump()
+            account.news, account.under_way = number, upload
+            account.unmasked = change.dump(), change.sizes
         self.save(turn)
         turn.send(COORDINATOR, upload)
         what = "change of factor and profile" if bulletin.basis else str(bulletin.stage)

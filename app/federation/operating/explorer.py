@@ -12,7 +12,7 @@ from fedlogit.coordinator.explorer.holders import key_holders, replacement
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating.studies import all_records, find, store_of, view_of
 from fedlogit.worker.disclosure.gate import site_studies
-from fedlogit.worker.explorer.holdback import Held, describe_held, held_change, past_loss
+from fedlogit.worker.explorer.held import Held, describe_held, held_change, past_loss, source_fault
 from fedlogit.worker.explorer.uploads import current_holders
 
 
@@ -21,6 +21,7 @@ def site_facts(state: State, run: str) -> dict[str, Any]:
     return {
         "current_key_holders": list(current_holders(state, run)),
         "held": held and held.model_dump(exclude={"digests"}),
+        "data_fault": source_fault(state, run),
         "lost_rows": loss and loss.model_dump(),
     }
 
@@ -36,6 +37,8 @@ def describe_facts(study: dict[str, Any]) -> list[str]:
             if held["loss"]
             else f"  if that cannot wait, see `fedlogit release HOME {name}`"
         )
+    if fault := study.get("data_fault"):
+        lines.append(f"  its newest data cannot be taken in: {fault}")
     if loss := study.get("lost_rows"):
         lines.append(
             f"  its rows in the model fell from {loss['before']:,} to {loss['after']:,} at "

@@ -21,7 +21,7 @@ from fedlogit.coordinator.records import (
 from fedlogit.federation import stores
 from fedlogit.federation.home import Home
 from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
-from fedlogit.worker.explorer.holdback import held_change
+from fedlogit.worker.explorer.held import held_change
 
 _POLL_SECONDS = 0.05
 

@@ -1,0 +1,54 @@
+"""Holds each version of a site's rows in an EXPLORER model against its memory of other totals."""
+
+from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.studies.study import Study
+from fedlogit.worker.disclosure.counting import Counter
+from fedlogit.worker.disclosure.gate import Gate
+from fedlogit.worker.disclosure.memory import Ints, note_studied, number_rows
+from fedlogit.worker.explorer.ledger import Ledger
+from fedlogit.worker.explorer.segment import columns_of
+
+# Beyond this many sets, a study's older versions keep only their rows. As many versions keep those.
+_KEPT = 128
+
+
+class Recall:
+    """For the rows that the model would have with the ledger's change."""
+
+    def __init__(self, turn: Turn, gate: Gate, run: str, study: Study, ledger: Ledger) -> None:
+        self._run, self._policy, self._memory = run, gate.policy, gate.memory(turn)
+        segments = ledger.change.after_rows if ledger.change else ledger.segments
+        #: The rows' numbers in the memory, and how many the source has had.
+        self.numbers: Ints | None = None
+        self.numbered = 0
+        if gate.policy.guards and gate.keep_rows and segments:
+            every = number_rows(turn, gate.memory_key, ledger.source_keys())
+            self.numbers, self.numbered = ledger.for_rows(every, segments), int(every.max()) + 1
+        columns = columns_of(segments, study)
+        self._counter = Counter(turn, run, study, columns, self.numbers, self._memory)
+        self._sets = self._counter.study_sets() if self.numbers is not None else []
+
+    def small_difference(self) -> str:
+        for rows, distance in self._counter.distances(self._sets):
+            least = max(self._policy.min_cell, self._counter.unknowns.least_rows(rows))
+            if self._policy.min_cell and 0 < distance < least:
+                return f"they differ from earlier totals by fewer than {least} rows {rows.name}"
+        return ""
+
+    def remember(self, turn: Turn) -> None:
+        """A study that runs for years must not crowd the other studies out of the memory."""
+        if self.numbers is None:
+            return
+        key, memory = f"run/{self._run}/versions", self._memory
+        known = memory.names
+        names = self._counter.remember(turn, self._sets, chosen=False)
+        memory.opened(turn, names)
+        note_studied(turn, self.numbered)
+        before = [*(turn.get(key) or ()), [n for n in dict.fromkeys(names) if n not in known]]
+        versions = before[-_KEPT:]
+        for at in range(len(versions) - 1):
+            if sum(len(each[1:]) for each in versions) > _KEPT:
+                versions[at] = versions[at][:1]
+        turn.put(key, versions)
+        dropped = {n for each in before for n in each} - {n for each in versions for n in each}
+        memory.drop(turn, dropped)
