@@ -45,7 +45,9 @@ def text() -> Target:
     """Where blocks end, and whether polars or the csv module parses them, changes no cell."""
     from fedlogit.common.errors import DataError
     from fedlogit.worker.reading.formats import text_stream
+    from fedlogit.worker.reading.formats.content import Content
     from fedlogit.worker.reading.formats.delimited import Delimited
+    from fedlogit.worker.reading.screening.screened import Screened
     from fedlogit.worker.reading.settings import DataSettings
 
     folder = tempfile.TemporaryDirectory()
@@ -57,7 +59,8 @@ def text() -> Target:
     def cells(reader: type[Delimited], block: int) -> object:
         text_stream.BLOCK_BYTES = block
         try:
-            table = reader(Path(folder.name, "f"), "f", DataSettings(), ["y", "x"])
+            table = reader(Content.of(Path(folder.name, "f")), DataSettings(), ["y", "x"])
+            table = Screened(table, DataSettings(), ["y", "x"])
             indexes = range(len(table.names))[:3]
             return [
                 (int(row), ["".join((cell or "").split()) for cell in record])
@@ -112,6 +115,7 @@ def envelope() -> Target:
         | {"kind": kind.model_fields["kind"].default}
         for kind in vars(messages).values()
         if isinstance(kind, type) and "kind" in getattr(kind, "model_fields", ())
+        if not kind.model_fields["kind"].is_required()
     ]
     return attempt, [
         sender.seal("coordinator", sealed.run, sealed.number, sealed.payload),

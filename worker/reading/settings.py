@@ -127,7 +127,16 @@ class DataSettings(Record):
     thousands: Literal[".", ",", " ", "'", ""] | None = None
     #: Counted from 1, as a spreadsheet does.
     header_row: int | None = Field(None, ge=1, le=1000)
+    #: Whether each row begins with a name that has no column in the header, as R writes it.
+    row_names: bool | None = None
+    #: Which of a file's tables: a sheet, a data set, a data frame or a file in an archive.
     sheet: Annotated[int, Field(ge=1)] | str | None = None
+    #: What to do with rows that look like totals.
+    summary_rows: Literal["drop", "keep"] | None = None
+    #: Whether a cell that is merged downwards gives its value to every row, or to the first.
+    merged_cells: Literal["fill", "first"] | None = None
+    #: Whether a spreadsheet's 55% is 55 or 0.55.
+    percent_cells: Literal["shown", "stored"] | None = None
     #: Which of a folder's files are data, such as "export_*.csv".
     pattern: str | None = None
     #: Codes that mean "missing" in every column.

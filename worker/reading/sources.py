@@ -12,10 +12,12 @@ from fedlogit.worker.reading.formats.files import Files
 from fedlogit.worker.reading.formats.frames import Frame, is_frame
 from fedlogit.worker.reading.formats.sql import QueryResult, refresh_stamp
 from fedlogit.worker.reading.patients import Patients
+from fedlogit.worker.reading.screening.screened import Screened
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Source
 from fedlogit.worker.reading.splitting import split
 from fedlogit.worker.reading.table import Table
+from fedlogit.worker.reading.views import InMemory
 
 
 def open_source(
@@ -49,7 +51,10 @@ def _origin(data: object, settings: DataSettings, watch: bool) -> Origin:
         if data is not None:
             raise InputError("the data settings name a SQL query, so give no data file as well")
         stamp = refresh_stamp(query) if watch else lambda: "fixed"
-        return _Single("query", lambda: QueryResult(query), stamp)
+        # Rows are left out by their numbers, which another run of the query might change.
+        return _Single(
+            "query", lambda w: Screened(InMemory(QueryResult(query)), settings, w), stamp
+        )
     if isinstance(data, str | os.PathLike):
         return Files(Path(os.path.expanduser(data)), settings, watch)
     if data is None:
@@ -59,13 +64,17 @@ def _origin(data: object, settings: DataSettings, watch: bool) -> Origin:
         raise InputError(
             f"data must be a path or a polars or pandas DataFrame, not {type(data).__name__}"
         )
-    return _Single("frame", lambda: Frame(frame), lambda: "fixed")
+    return _Single(
+        "frame", lambda w: Screened(Frame(frame), settings, w, blank=True), lambda: "fixed"
+    )
 
 
 class _Single:
     """An origin of one table that cannot change while it is read."""
 
-    def __init__(self, name: str, table: Callable[[], Table], stamp: Callable[[], str]) -> None:
+    def __init__(
+        self, name: str, table: Callable[[Sequence[str]], Table], stamp: Callable[[], str]
+    ) -> None:
         self._name, self._table, self._stamp = name, table, stamp
 
     def parts(self) -> dict[str, str]:
@@ -78,7 +87,7 @@ class _Single:
         """A frame is the caller's own, and a query sees one snapshot."""
 
     def open(self, part: str, wanted: Sequence[str]) -> Table:
-        return self._table()
+        return self._table(wanted)
 
     def failure(self, error: OSError) -> DataError:
         return DataError(f"the {self._name} cannot be read: {error}", kind="unreadable data")

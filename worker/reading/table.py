@@ -1,13 +1,12 @@
 """What every format is reduced to: named columns, in chunks of rows that know where they were."""
 
 import difflib
-import importlib
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import cached_property
-from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -183,17 +182,6 @@ def sliced(columns: Mapping[int, Cells], first_row: int) -> Iterator[Chunk]:
         yield Chunk({index: cells[start:stop] for index, cells in columns.items()}, rows)
 
 
-def library(name: str, purpose: str, extra: str, package: str | None = None) -> ModuleType:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise DataError(
-            f"reading {purpose} needs a library that is not installed. Install fedlogit[{extra}], "
-            f"or run: pip install {package or name}",
-            kind="a library for the site's data format is not installed",
-        ) from None
-
-
 def damaged(title: str, form: str, error: BaseException) -> DataError:
     reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
     return DataError(
@@ -201,3 +189,16 @@ def damaged(title: str, form: str, error: BaseException) -> DataError:
         "export it again.",
         kind="a damaged or incomplete file",
     )
+
+
+@contextmanager
+def parsing(title: str, form: str) -> Iterator[None]:
+    """Around a library that meets a damaged file with errors of any class."""
+    try:
+        yield
+    except BaseException as error:
+        # A panic in Rust arrives outside Exception, as a class that cannot be imported.
+        ours = isinstance(error, DataError) or (isinstance(error, OSError) and error.errno)
+        if ours or not (isinstance(error, Exception) or type(error).__name__ == "PanicException"):
+            raise
+        raise damaged(title, form, error) from None

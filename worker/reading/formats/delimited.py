@@ -4,19 +4,22 @@ import csv
 import io
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import cached_property
 from itertools import chain
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from fedlogit.common.errors import DataError
-from fedlogit.worker.reading.formats import header
+from fedlogit.worker.reading.formats import header, limits
+from fedlogit.worker.reading.formats.content import Content
 from fedlogit.worker.reading.formats.text_scan import Shape, count, scan
-from fedlogit.worker.reading.formats.text_stream import HEAD_BYTES, TextStream
+from fedlogit.worker.reading.formats.text_stream import HEAD_BYTES, REPLACEMENT, TextStream
 from fedlogit.worker.reading.numbers import reads_plainly
+from fedlogit.worker.reading.screening.columns import Column, is_prose, is_summary_word
+from fedlogit.worker.reading.screening.strays import NOTE, RULE, RULE_PATTERN, SUMMARY, left_out
 from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import shown
+from fedlogit.worker.reading.spelling import looks_numeric, shown
 from fedlogit.worker.reading.table import BATCH_ROWS, Chunk, Ints, Table, sliced
 
 # What psql and SQL Server print beneath a result.
@@ -27,18 +30,30 @@ _LONE_RETURN = re.compile(r"\r(?!\n)")
 class Delimited(Table):
     separator: str
 
-    def __init__(
-        self, path: Path, title: str, settings: DataSettings, wanted: Sequence[str]
-    ) -> None:
-        self._settings = settings
-        self._stream = TextStream(path, title, settings.encoding)
+    def __init__(self, content: Content, settings: DataSettings, wanted: Sequence[str]) -> None:
+        self._settings, title = settings, content.title
+        self._stream = TextStream(content, settings.encoding)
         head = _LONE_RETURN.sub(" ", next(self._stream.blocks(HEAD_BYTES), b"").decode())
+        written = head.split("\n", header.HEAD_ROWS)
+        # Before it is split, which would take far more memory than the line itself.
+        for line in written[: header.HEAD_ROWS]:
+            if len(line) >= limits.MAX_COLUMNS:
+                limits.check_columns(
+                    title, max(map(line.count, settings.separator or "\t;|, ")) + 1
+                )
         separator = header.find_separator(head, wanted, settings)
         rows, lines = header.split_rows(head, separator, settings.quotes)
         if rows and rows[0] and rows[0][0].startswith("sep="):
             rows[0] = []
         at = header.header_position(rows, wanted, settings, title)
-        super().__init__(title, rows[at], separator=separator, pads_rows=True)
+        names, at = header.column_names(rows, at, wanted, settings)
+        quoted = written[min(lines[at], len(written)) - 1].startswith('"')
+        first = written[min(lines[at], len(written) - 1)] if quoted else ""
+        names = header.beside_row_names(names, rows[at + 1 :], title, settings, first)
+        super().__init__(title, names, separator=separator, pads_rows=True)
+        if at + 1 < len(rows) and _is_rule(rows[at + 1]):
+            at += 1
+            self.warn(left_out(title, {at + 1: RULE}))
         self._head_lines, self._first_row = lines[at], at + 2
         self.first_line = self._first_row
         body = rows[at + 1 :]
@@ -62,7 +77,24 @@ class Delimited(Table):
                 extra = pl.Series(chunk.columns.pop(spare)).str.strip_chars().ne("").arg_true()
                 if len(extra):
                     raise self._ragged(int(chunk.rows[extra[0]]), self._width, len(self.names))
+            if self._stream.replaced:
+                self._find_bad_bytes(chunk)
             yield chunk
+
+    def _find_bad_bytes(self, chunk: Chunk) -> None:
+        for index, cells in chunk.columns.items():
+            if (
+                index not in self.faults
+                and isinstance(cells, pl.Series)
+                and cells.dtype == pl.String
+            ):
+                for at in cells.str.contains(REPLACEMENT, literal=True).arg_true()[:1]:
+                    self.faults[index] = DataError(
+                        f"{self.title}, row {chunk.rows[at]}, column {shown(self.names[index])} "
+                        "has a byte that is not valid text. Correct it, or set or correct "
+                        "`encoding` in the data settings.",
+                        kind="text in an unknown encoding",
+                    )
 
     def _body(self) -> Iterator[bytes]:
         skip = self._head_lines
@@ -183,10 +215,13 @@ class Delimited(Table):
             strict=True,
         )
         last = row - 1
+        notes: dict[int, str] = {}
         try:
             for record in reader:
                 blank = header.is_blank(record) if self._width > 1 else not record
-                if not blank and not (len(record) == 1 and _ROW_COUNT.fullmatch(record[0])):
+                if not blank and (reason := self._other_than_a_row(record)):
+                    notes[row] = reason
+                elif not blank:
                     if len(record) != self._width:
                         raise self._ragged(row, len(record), self._width)
                     # With one column, an empty line between values is how a gap is written.
@@ -202,6 +237,30 @@ class Delimited(Table):
                 "`quotes = false` in the data settings.",
                 kind="a badly quoted value",
             ) from None
+        if notes:
+            self.warn(left_out(self.title, notes))
+
+    def _other_than_a_row(self, record: list[str]) -> str | None:
+        """What a line of another width is, unless it may be a patient's row that is damaged."""
+        # Where spaces part the fields, they also part the words of a sentence.
+        spaced = self.separator == " "
+        if (spaced or len(record) == 1) and _ROW_COUNT.fullmatch(" ".join(record)):
+            return NOTE
+        if len(record) == self._width:
+            return None
+        if _is_rule(record):
+            return RULE
+        cell, first = pl.Series([record[0].strip()]), self._first_column
+        if first.kind != "category" and is_summary_word(cell)[0] and not first.has_prose:
+            return SUMMARY
+        prose = is_prose(cell)[0] and not first.has_prose
+        if spaced and len(record) > 1 and first.kind in ("numeric", "coded"):
+            prose = first.alien(cell)[0]
+        return NOTE if prose and sum(map(looks_numeric, record)) <= (len(record) == 2) else None
+
+    @cached_property
+    def _first_column(self) -> Column:
+        return Column(self.sample(0))
 
     def _ragged(self, row: int, found: int, expected: int) -> DataError:
         cause = (
@@ -211,9 +270,16 @@ class Delimited(Table):
         )
         return DataError(
             f"{self.title}, row {row} has {found} field{'s' * (found != 1)} where {expected} are "
-            f"expected. {cause}; otherwise set `separator` or `header_row` in the data settings.",
+            f"expected. {cause}; otherwise set `separator`, `header_row` or `row_names` in the "
+            "data settings.",
             kind="a row with the wrong number of fields",
         )
+
+
+def _is_rule(record: list[str]) -> bool:
+    # Single dashes are how some write a gap.
+    long = any(len(cell.strip()) > 1 for cell in record)
+    return long and bool(re.match(RULE_PATTERN, "".join(record)))
 
 
 def _width(names: list[str], body: list[list[str]]) -> int:

@@ -1,38 +1,24 @@
-"""A file or a folder of files: which are data, of what format, and whether they are complete."""
+"""A file or a folder of files: which are data, and whether they are complete."""
 
 import errno
 import filecmp
-import fnmatch
 import os
 import signal
 import stat
 import sys
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from fedlogit.common.errors import DataError
+from fedlogit.worker.reading.formats.content import Content
+from fedlogit.worker.reading.formats.opening import format_of, is_data, open_table
+from fedlogit.worker.reading.screening.screened import Screened
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import NotReadyError
 from fedlogit.worker.reading.table import Table
 
-# Anything else in a folder is taken for data: an error is better than patients left out unseen.
-_NOT_DATA = (
-    *(".*", "~*", "_success", "_*metadata", "#*#", "*~", "readme*", "thumbs.db", "desktop.ini"),
-    *("*.part", "*.partial", "*.filepart", "*.tmp", "*.temp", "*.tmp.*", "*.part.*"),
-    *("*.crdownload", "*.download", "*.swp", "*.lock", "*.lck", "*.bak", "*.log", "*.done"),
-    *("*.md", "*.pdf", "*.doc", "*.docx", "*.toml", "*.md5", "*.sha256", "*.crc", "*.sas7bcat"),
-)
-_STARTS = {
-    b"PAR1": ".parquet",
-    b"PK\x03\x04": ".xlsx",
-    b"\xd0\xcf\x11\xe0": ".xlsx",
-    b"<stata_dta>": ".dta",
-    b"$FL2": ".sav",
-    b"$FL3": ".sav",
-    b"HEADER RECORD*******LIB": ".xpt",
-}
-_SUFFIXES = (".parquet", ".xlsx", ".dta", ".sav", ".por", ".sas7bdat", ".xpt")
 #: How many quiet times to wait when the file looks unfinished, or is not there.
 _TIMEOUTS = 10
 _FEW_ROWS = 10
@@ -67,14 +53,8 @@ class Files:
         return parts
 
     def _listed(self) -> list[Path]:
-        pattern = (self._settings.pattern or "*").lower()
-        return sorted(
-            file
-            for file in self._path.iterdir()
-            if fnmatch.fnmatchcase(name := file.name.lower(), pattern)
-            and not any(fnmatch.fnmatchcase(name, other) for other in _NOT_DATA)
-            and not file.is_dir()
-        )
+        files = self._path.iterdir()
+        return sorted(f for f in files if is_data(f.name, self._settings) and not f.is_dir())
 
     def failure(self, error: OSError) -> DataError | NotReadyError:
         name = error.filename or self._path
@@ -95,7 +75,7 @@ class Files:
 
     def check_unchanged(self, part: str, stamp: str) -> None:
         try:
-            same = _stamp(self._file(part).stat()) == stamp
+            same = _stamp(file := self._file(part), file.stat()) == stamp
         except OSError:
             same = False
         if not same:
@@ -109,7 +89,7 @@ class Files:
                 "than once.",
                 kind="a file that cannot be read",
             )
-        stamp = _stamp(status)
+        stamp = _stamp(file, status)
         if not self._watch:
             return stamp
         now = time.monotonic()
@@ -132,7 +112,7 @@ class Files:
 
     def open(self, part: str, wanted: Sequence[str]) -> Table:
         file = self._file(part)
-        table = self._table(file, wanted)
+        table = open_table(Content.of(file), self._settings, wanted)
         for other in self._by_size.get(file.stat().st_size, ()):
             # Two days' exports can be alike when they are empty or nearly so.
             copy = other < file and filecmp.cmp(other, file, shallow=False)
@@ -142,50 +122,25 @@ class Files:
                     "one, or set `pattern` in the data settings.",
                     kind="two copies of one file",
                 )
-        return table
-
-    def _table(self, file: Path, wanted: Sequence[str]) -> Table:
-        title, form = str(file), _format(file)
-        if form == ".parquet":
-            from fedlogit.worker.reading.formats.parquet import Parquet
-
-            return Parquet(file, title)
-        if form == ".xlsx":
-            from fedlogit.worker.reading.formats.excel import open_sheet
-
-            return open_sheet(file, title, self._settings, wanted)
-        if form:
-            from fedlogit.worker.reading.formats.stat_files import StatFile
-
-            return StatFile(file, title, form, self._settings)
-        from fedlogit.worker.reading.formats.delimited import Delimited
-
-        return Delimited(file, title, self._settings, wanted)
+        return Screened(table, self._settings, wanted)
 
 
-def _stamp(status: os.stat_result) -> str:
-    return f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
-
-
-def _format(file: Path) -> str | None:
-    """By content first, as many an `.xls` is text. None for text."""
-    with file.open("rb") as stream:
-        start = stream.read(64)
-    for mark, form in _STARTS.items():
-        # A header may begin with a gene called PAR1.
-        if start.startswith(mark) and not (mark == b"PAR1" and start[4:5] not in b"\x15\x19"):
-            return form
-    return file.suffix.lower() if file.suffix.lower() in _SUFFIXES else None
+def _stamp(file: Path, status: os.stat_result) -> str:
+    stamp = f"{status.st_ino}:{status.st_size}:{status.st_mtime_ns}:{status.st_ctime_ns}"
+    # SQLite may keep new rows beside the file for a long time.
+    with suppress(OSError):
+        if (log := os.stat(f"{file}-wal")).st_size:
+            stamp += f":{log.st_size}:{log.st_mtime_ns}"
+    return stamp
 
 
 def _ends_midway(file: Path) -> bool:
     with file.open("rb") as stream:
-        start = stream.read(2)
         stream.seek(max(0, stream.seek(0, os.SEEK_END) - 4))
-        end = stream.read().rstrip(b"\0")
-    if not start:
+        end = stream.read()
+    if not end:
         return True
-    return start != b"\x1f\x8b" and not _format(file) and not end.endswith((b"\n", b"\r"))
+    return not end.rstrip(b"\0").endswith((b"\n", b"\r")) and not format_of(Content.of(file))
 
 
 def _is_being_written(file: Path) -> bool:

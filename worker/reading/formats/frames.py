@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fedlogit.worker.reading.table import SAMPLE_ROWS, Cells, Chunk, Table, from_objects
+from fedlogit.worker.reading.table import SAMPLE_ROWS, Cells, Chunk, Table, from_objects, sliced
 
 
 class Frame(Table):
@@ -30,6 +30,20 @@ class Frame(Table):
             yield Chunk({i: self._column(i, slice(None)) for i in indexes}, range(1, height + 1))
 
 
+class Columns(Table):
+    """A file that had to be parsed whole."""
+
+    def __init__(self, title: str, names: list[str], cells: list[pl.Series]) -> None:
+        super().__init__(title, names, cheap=True)
+        self.cells = cells
+
+    def sample(self, index: int) -> Cells:
+        return self.cells[index][:SAMPLE_ROWS]
+
+    def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
+        return sliced({index: self.cells[index] for index in indexes}, 1)
+
+
 def is_frame(data: object) -> bool:
     # Told by its shape, so that pandas is imported only by those who use it.
     return isinstance(data, pl.DataFrame) or (hasattr(data, "iloc") and hasattr(data, "columns"))
@@ -43,13 +57,20 @@ def _from_pandas(series: Any) -> Cells:
         if dtype.kind == "f" and dtype != np.float32:
             return np.asarray(array, np.float64)
         return pl.Series(array.astype(dtype.newbyteorder("="), copy=False))
-    if dtype.kind in "Mm":
-        return pl.repeat(None, len(series), dtype=pl.Datetime, eager=True)
+    if dtype.kind == "M" and isinstance(dtype, np.dtype):
+        return pl.Series(series.to_numpy().astype("datetime64[us]"))
+    if dtype.kind == "M":  # With a time zone, or held by Arrow. The local clock gives the day.
+        local = series.dt.tz_localize(None) if hasattr(dtype, "tz") else series
+        return pl.Series(local.astype("datetime64[us]").to_numpy())
+    if dtype.kind == "m":
+        return pl.Series(series.astype("timedelta64[us]").to_numpy())
     if dtype.name == "category":
         categories = [str(category) for category in dtype.categories]
         values = pl.Series(categories, dtype=pl.Enum(list(dict.fromkeys(categories))))
         codes = pl.Series(series.cat.codes.to_numpy()).cast(pl.Int64)
         return values.gather(codes.set(codes < 0, None))
     if dtype.kind == "f":
+        if dtype.itemsize == 4:
+            return pl.Series(series.to_numpy(dtype=np.float32, na_value=np.nan))
         return np.asarray(series.to_numpy(dtype=np.float64, na_value=np.nan))
     return from_objects(series.to_numpy(dtype=object, na_value=None).tolist())

@@ -9,8 +9,9 @@ from typing import Any
 from urllib.parse import quote
 
 from fedlogit.common.errors import DataError
+from fedlogit.worker.reading.formats.libraries import library
 from fedlogit.worker.reading.settings import Query
-from fedlogit.worker.reading.table import SAMPLE_ROWS, Cells, Chunk, Table, from_objects, library
+from fedlogit.worker.reading.table import SAMPLE_ROWS, Cells, Chunk, Table, from_objects
 
 _FETCHED_ROWS = 50_000
 _UNREACHABLE = "a database that cannot be reached"
@@ -47,7 +48,7 @@ class QueryResult(Table):
     @contextmanager
     def _run(self) -> Iterator[Any]:
         """Nothing is ever committed, and SQLite and PostgreSQL are opened read-only."""
-        sqlalchemy = library("sqlalchemy", "a database", "sql")
+        sqlalchemy = library("sqlalchemy", "a database")
         url = _url(sqlalchemy, self._query)
         problem, kind = "the database cannot be reached", _UNREACHABLE
         try:
@@ -96,7 +97,7 @@ def _url(sqlalchemy: Any, query: Query) -> Any:
             "sqlite:///file.db. Write an @ in a password as %40."
         )
     if url.drivername in ("postgres", "postgresql", "postgresql+psycopg"):
-        library("psycopg", "PostgreSQL", "postgres", '"psycopg[binary]"')
+        library("psycopg", "PostgreSQL")
         return url.set(
             drivername="postgresql+psycopg", query={"connect_timeout": "10", **url.query}
         )

@@ -1,18 +1,18 @@
-"""A text file, gzipped or not and in any encoding, as blocks of UTF-8 that end with a line."""
+"""A text file in any encoding, as blocks of UTF-8 that end with a line."""
 
 import codecs
-import gzip
 import io
 import re
-import zlib
 from collections.abc import Iterator
-from pathlib import Path
 
 from fedlogit.common.errors import DataError
-from fedlogit.worker.reading.table import damaged
+from fedlogit.worker.reading.formats import limits
+from fedlogit.worker.reading.formats.content import Content, Stream
 
 BLOCK_BYTES = 2**24
 HEAD_BYTES = 2**18
+#: Stands in for a byte that is no text.
+REPLACEMENT = "\ufffd"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,20 +31,18 @@ _STRAY_BYTES = {
 class TextStream:
     """The file is read, never mapped, so that truncating it cannot crash the process."""
 
-    def __init__(self, path: Path, title: str, encoding: str | None) -> None:
-        self._path, self._title, self._encoding = path, title, encoding
+    def __init__(self, content: Content, encoding: str | None) -> None:
+        self._content, self._title, self._encoding = content, content.title, encoding
         #: Some of the bytes that were not UTF-8 and were taken as Windows-1252.
         self._assumed = b""
+        #: Whether any byte has had to be replaced so far.
+        self.replaced = False
 
     def blocks(self, size: int | None = None) -> Iterator[bytes]:
         """Every line ends in LF or CRLF, the last one included."""
         try:
-            with self._path.open("rb") as file:
-                zipped = file.peek(2)[:2] == b"\x1f\x8b"
-                stream = gzip.GzipFile(fileobj=file) if zipped else file
+            with self._content.open() as stream:
                 yield from self._lines(stream, size or BLOCK_BYTES)
-        except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-            raise damaged(self._title, "gzip", error) from None
         except UnicodeError:
             raise DataError(
                 f"{self._title} is not valid text in its encoding. It may be cut short; if not, "
@@ -52,32 +50,61 @@ class TextStream:
                 kind="text in an unknown encoding",
             ) from None
 
-    def _lines(self, stream: gzip.GzipFile | io.BufferedReader, size: int) -> Iterator[bytes]:
+    def _lines(self, stream: Stream, size: int) -> Iterator[bytes]:
         start = stream.read(4096)
         stream.seek(0)
-        encoding = _marked(start) or self._encoding or _wide(start)
+        encoding = marked_encoding(start) or self._encoding or _wide(start)
         if encoding == "utf-8-sig":
             stream.seek(len(codecs.BOM_UTF8) if start.startswith(codecs.BOM_UTF8) else 0)
             encoding = None
+        self._check_start(start, encoding)
         if encoding or (b"\r" in start and b"\n" not in start):
-            text = io.TextIOWrapper(stream, encoding or "latin-1")
-            while piece := text.read(size) + text.readline():
+            # In UTF-16, one lost byte garbles all that follows.
+            errors = "strict" if encoding and len("aa".encode(encoding)) > 3 else "replace"
+            text = io.TextIOWrapper(stream, encoding or "latin-1", errors)
+            while piece := text.read(size) + text.readline(limits.MAX_LINE_BYTES + 1):
+                self.replaced |= errors == "replace" and REPLACEMENT in piece
                 yield self._finished(piece.encode("utf-8" if encoding else "latin-1"))
             return
         # A small first block, as cutting the header off it makes a copy.
-        block = _whole_lines(stream, min(size, HEAD_BYTES))
+        block = self._whole_lines(stream, min(size, HEAD_BYTES))
         while block:
             yield self._finished(block)
-            block = _whole_lines(stream, size)
+            block = self._whole_lines(stream, size)
+
+    def _whole_lines(self, stream: Stream, size: int) -> bytes:
+        if not self._content.path:
+            return stream.read(size) + stream.readline(limits.MAX_LINE_BYTES + 1)
+        # Looking ahead for the line's end saves copying the block.
+        start = stream.tell()
+        stream.seek(start + size)
+        size += len(stream.readline(limits.MAX_LINE_BYTES + 1))
+        stream.seek(start)
+        return stream.read(size)
+
+    def _check_start(self, start: bytes, encoding: str | None) -> None:
+        text = start.decode(encoding or "latin-1", "replace")
+        if "\0" in text.partition("\n")[0] or (re.search(r"[\1-\10]", text) and "\0" in text):
+            raise self._not_text()
+
+    def _not_text(self) -> DataError:
+        return DataError(
+            f"{self._title} is not a text table, nor of another format that can be read. If it is "
+            "text, set `encoding` in the data settings; if it is one of a folder's files and not "
+            "data, set `pattern`.",
+            kind="a file of an unknown format",
+        )
 
     def _finished(self, block: bytes) -> bytes:
         if b"\0" in block:
-            raise DataError(
-                f"{self._title} is not a text table, nor Excel, Parquet, Stata, SPSS or SAS. If "
-                "it is text, set `encoding` in the data settings; if it is one of a folder's "
-                "files and not data, set `pattern`.",
-                kind="a file of an unknown format",
-            )
+            # A lone one is a bad byte, or SQL Server's empty string. A run is a hole in the file.
+            if b"\0\0" in block:
+                raise self._not_text()
+            block, self.replaced = block.replace(b"\0", REPLACEMENT.encode()), True
+        at = 0
+        while len(block) - at > limits.MAX_LINE_BYTES:
+            if not (at := block.rfind(b"\n", at, at + limits.MAX_LINE_BYTES + 1) + 1):
+                raise limits.long_line(self._title)
         if not block.endswith(b"\n"):
             block = block.removesuffix(b"\x1a") + b"\n"  # DOS programs end a file with Ctrl-Z.
         if not block.isascii():
@@ -86,7 +113,7 @@ class TextStream:
             except UnicodeDecodeError as error:
                 # Byte by byte, as files that were joined together mix the two.
                 self._assumed = self._assumed or block[max(0, error.start - 500) :][:20_000]
-                return block.decode(errors="surrogateescape").translate(_STRAY_BYTES).encode()
+                return decoded(block, None).encode()
         return block
 
     def note(self) -> str:
@@ -103,18 +130,20 @@ class TextStream:
         )
 
 
-def _whole_lines(stream: gzip.GzipFile | io.BufferedReader, size: int) -> bytes:
-    if isinstance(stream, gzip.GzipFile):
-        return stream.read(size) + stream.readline()
-    # Looking ahead for the line's end saves copying the block.
-    start = stream.tell()
-    stream.seek(start + size)
-    size += len(stream.readline())
-    stream.seek(start)
-    return stream.read(size)
+def decoded(raw: bytes, encoding: str | None) -> str:
+    """Without an encoding, UTF-8, and Windows-1252 for each byte that is not."""
+    try:
+        return raw.decode(encoding or "utf-8")
+    except (UnicodeDecodeError, LookupError):
+        return raw.decode(errors="surrogateescape").translate(_STRAY_BYTES)
 
 
-def _marked(start: bytes) -> str | None:
+def whole_text(content: Content, encoding: str | None) -> str:
+    raw = content.read()
+    return decoded(raw, marked_encoding(raw) or encoding).removeprefix("\ufeff")
+
+
+def marked_encoding(start: bytes) -> str | None:
     return next((name for mark, name in _MARKS if start.startswith(mark)), None)
 
 

@@ -3,7 +3,9 @@
 import datetime
 import os
 import sys
+import tomllib
 import zipfile
+from pathlib import Path
 from unittest.mock import Mock
 
 import pandas as pd
@@ -13,6 +15,7 @@ import pytest
 import python_calamine as calamine
 
 from fedlogit.common.errors import DataError
+from fedlogit.worker.reading.formats.libraries import OPTIONAL
 from support.exports import (
     CLEAN,
     WRITERS,
@@ -82,14 +85,19 @@ def test_a_date_is_not_a_number(tmp_path, suffix):
     assert fault(file).column == "x"
 
 
-@pytest.mark.parametrize(
-    ("module", "suffix", "advice"),
-    [("python_calamine", "xlsx", "python-calamine"), ("pyreadstat", "dta", "pyreadstat")],
-)
-def test_a_missing_extra_says_how_to_install_it(tmp_path, monkeypatch, module, suffix, advice):
-    WRITERS[suffix](CLEAN, tmp_path / f"site.{suffix}")
-    monkeypatch.setitem(sys.modules, module, None)
-    assert f"pip install {advice}" in str(fault(tmp_path / f"site.{suffix}"))
+def test_a_missing_or_faulty_library_is_named_with_its_command(tmp_path, monkeypatch):
+    WRITERS["dta"](CLEAN, tmp_path / "site.dta")
+    command = f'{sys.executable} -m pip install "pyreadstat>=1.3.8"'
+    monkeypatch.setattr(pyreadstat, "__version__", "1.3.1")
+    assert command in str(fault(tmp_path / "site.dta"))
+    monkeypatch.setitem(sys.modules, "pyreadstat", None)
+    assert command in str(fault(tmp_path / "site.dta"))
+
+
+def test_the_commands_ask_for_what_the_extras_do():
+    project = tomllib.loads((Path(__file__).parents[4] / "pyproject.toml").read_text())["project"]
+    for extra, requirement in OPTIONAL.values():
+        assert requirement in project["optional-dependencies"][extra]
 
 
 def test_a_workbook_with_notes_a_title_and_empty_rows(tmp_path):
@@ -114,12 +122,6 @@ def test_two_sheets_of_data_need_a_choice(tmp_path):
     assert_clean(file, sheet="New")
     assert_clean(file, sheet=2)
     assert "`old`, `new`" in str(fault(file, sheet=3))
-
-
-def test_an_archive_is_not_called_a_damaged_workbook(tmp_path):
-    with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
-        archive.writestr("a.csv", as_text())
-    assert "Unpack it" in str(fault(tmp_path / "a.zip"))
 
 
 @pytest.mark.parametrize("suffix", ["dta", "sav"])

@@ -87,7 +87,9 @@ def test_a_mistyped_sqlite_file_is_not_created(tmp_path):
 @pytest.mark.parametrize(("module", "extra"), [("sqlalchemy", "sql"), ("psycopg", "postgres")])
 def test_a_missing_extra_says_how_to_install_it(monkeypatch, module, extra):
     monkeypatch.setitem(sys.modules, module, None)
-    assert f"fedlogit[{extra}]" in str(fault(None, sql={"url": POSTGRES, "query": "select 1"}))
+    assert f'`{extra}` extra). Run: {sys.executable} -m pip install "{module}' in str(
+        fault(None, sql={"url": POSTGRES, "query": "select 1"})
+    )
 
 
 def test_a_watched_query_is_due_again_after_its_interval():

@@ -3,6 +3,7 @@
 import os
 import sys
 import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -105,4 +106,4 @@ def test_a_snapshot_never_mixes_two_states_of_a_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(snapshots, "load_rows", export_meanwhile)
     gate = Gate(None, watched(tmp_path, quiet_seconds=0), None)
     with pytest.raises(NotReadyError, match="folder changed"):
-        snapshots.Snapshots(gate, None)._read(STUDY)
+        snapshots.Snapshots(gate, None)._read(None, SimpleNamespace(study=STUDY, guard=None))
