@@ -50,6 +50,9 @@ class _Predicted:
     def keys(self, part: str) -> Keys:
         return self.dataset.keys(part)
 
+    def labels(self) -> dict[str, Mapping[str, str]]:
+        return self.dataset.labels()
+
     def ids(self, part: str) -> Keys | None:
         return self.dataset.ids(part)
 

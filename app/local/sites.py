@@ -9,7 +9,7 @@ from fedlogit.common.base.limits import MAX_SITES
 from fedlogit.common.base.spelling import printable, quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.wire.identity import COORDINATOR
-from fedlogit.worker.reading.dataset import Dataset, as_dataset
+from fedlogit.worker.reading.dataset import as_dataset, repeated_rows
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Source
 from fedlogit.worker.reading.sources import open_source, split_source
@@ -35,6 +35,7 @@ def open_sites(
         raise InputError(f"a study has 1 to {MAX_SITES} sites, not {len(found)}")
     sources: dict[str, Source] = {}
     for given, source in found:
+        as_dataset(source).labels_compared = True  # when the levels are inferred
         name = printable(_RESERVED.get(given, given))
         if sources.setdefault(name, source) is not source:
             raise InputError(f"two sites are named {quoted(name)}")
@@ -44,8 +45,8 @@ def open_sites(
 def reading_warnings(sources: Mapping[str, Source]) -> list[str]:
     """What the readers assumed or left out, in full, for a caller who owns all the data."""
     datasets = {site: as_dataset(source) for site, source in sources.items()}
-    found = (warning for dataset in datasets.values() for warning in dataset.remarks())
-    return [*dict.fromkeys(found), *Dataset.repeats(datasets)]
+    found = (warning for dataset in datasets.values() for warning in dataset.remembered.remarks())
+    return [*dict.fromkeys(found), *repeated_rows(datasets)]
 
 
 def named_sites(sites: object) -> list[tuple[str, object]]:

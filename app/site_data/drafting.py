@@ -35,6 +35,7 @@ _PERSONAL_NAME = re.compile(
     r"|\w*phone|e?mail|doctor|physician|surgeon|notes?|comments?)\b"
 )
 _PERSONAL_VALUE = re.compile(r"\d{4}|\d+[./-]\w+[./-]\d+|@")
+_DATE = re.compile(r"\d\d?\.\d\d?\.\d+")
 _OPENING = """\
 # A draft data dictionary. Read it before you send it to anyone.
 # It holds the column names, and values that at least {} rows share. Rare values, and columns
@@ -103,7 +104,7 @@ def _entry(name: str, counters: Sequence[ValueCounts], min_count: int) -> list[s
         return ["# may identify someone, so no values are shown"]
     common = in_order([level for level in counts if counts[level] >= min_count], counters)
     many = any(counter.overflowed for counter in counters) or len(counts) > _MOST_LEVELS
-    numbers = [level for level in counts if looks_numeric(level)]
+    numbers = [level for level in counts if looks_numeric(level) and not _DATE.fullmatch(level)]
     if sum(counts[level] for level in numbers) * 2 > counts.total():
         lines = ["# numeric" if len(numbers) == len(counts) else "# numeric, but with some text"]
         if gaps := [code for code in _USUAL_GAPS if code in common]:

@@ -87,5 +87,8 @@ class LiveData:
     def keys(self, part):
         return (self._last_read or self._source).keys(part)
 
+    def labels(self):
+        return self._source.labels()
+
     def ids(self, part):
         return (self._last_read or self._source).ids(part)

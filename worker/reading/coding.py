@@ -15,7 +15,6 @@ from fedlogit.worker.reading.numbers import (
     NumberReader,
     ambiguous,
     grouped_by_points,
-    may_group_later,
 )
 from fedlogit.worker.reading.place import Place, as_floats, beyond_flag
 from fedlogit.worker.reading.settings import DataSettings
@@ -38,7 +37,8 @@ class NumberCoder:
         self.meanings = meanings(place.where, self._words, labelled=False)
         check_against_study(need, self.meanings)
         self._first = True
-        self._may_group = may_group_later(place.table, place.index, settings)
+        #: Whether a point may yet turn out to mark thousands.
+        self._may_group = place.table.separator is not None and not settings.decimal_mark
 
     def __call__(self, chunk: Chunk) -> Floats:
         cells = self._place.cells(chunk)
@@ -72,7 +72,11 @@ class NumberCoder:
 
     def _check_late_points(self, chunk: Chunk, values: Floats) -> None:
         """In a file sorted by this column, 1.002 comes long after 987, and already parsed."""
-        if len(late := np.flatnonzero(np.floor(values) < values)):
+        if self._first:
+            head = values[: SAMPLE_ROWS // 2]
+            whole = not (head % 1 > 0).any()
+            self._may_group = whole and 100 <= float(np.nanmax(head, initial=0)) < 1000
+        if self._may_group and len(late := np.flatnonzero(np.floor(values) < values)):
             self._may_group = False
             if grouped_by_points(values[late]):
                 row, first = int(chunk.rows[late[0]]), f"{values[late[0]]:.3f}"

@@ -1,11 +1,9 @@
 """The one implementation of Source: tables from any origin, coded as a study needs them."""
 
 import difflib
-import logging
-import time
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Protocol
 
@@ -16,17 +14,15 @@ from fedlogit.common.errors import DataError, FedlogitError, InputError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.coding import Coder, coder
 from fedlogit.worker.reading.hashing import NO_KEYS, row_hashes, table_ids
-from fedlogit.worker.reading.labels import Meanings, compare
 from fedlogit.worker.reading.outcome import levels_from_event
 from fedlogit.worker.reading.place import Place
+from fedlogit.worker.reading.remembered import Remembered, Version
 from fedlogit.worker.reading.repeats import Screen, Searched, all_differ, search
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Batch, Keys, NotReadyError, Source
 from fedlogit.worker.reading.spelling import find_name, fold, section
 from fedlogit.worker.reading.table import Chunk, Ints, Table
 from fedlogit.worker.reading.value_counts import ValueCounts
-
-log = logging.getLogger(__name__)
 
 
 class Origin(Protocol):
@@ -54,43 +50,25 @@ class _Held:
     numeric: frozenset[int] = frozenset()
 
 
-@dataclass
-class _Known:
-    """What is kept of one version of a part after its table has been let go."""
-
-    stamp: str
-    #: Another study may find its columns on another sheet.
-    title: str
-    #: The columns by which its sheet and its header were found.
-    needs: Sequence[Need]
-    warnings: list[str] = field(default_factory=list)
-    #: By the need for which a column was read.
-    meanings: dict[str, Meanings] = field(default_factory=dict)
-    screen: Screen | None = None
-    keys: Keys | None = None
-    ids: Keys | None = None
-
-
 class Dataset:
     def __init__(self, origin: Origin, settings: DataSettings) -> None:
         self.origin, self.settings = origin, settings
         #: Levels that only incomplete rows have. Unlike a study's `missing`, no model keeps them.
         self.left_out: dict[str, tuple[str, ...]] = {}
+        #: With all other sites', as can be done on one machine, so the sites need not.
+        self.labels_compared = False
         #: For a worker, whose only way to its operator is the log.
         self.logs_warnings = False
         self._held: dict[str, _Held] = {}
-        self._known: dict[str, _Known] = {}
-        self._logged: set[str] = set()
-        #: The stamps of the parts that were last searched for repeats, and what was found.
-        self._searched: tuple[dict[str, str], list[str]] = {}, []
-        self._next_search = 0.0
-        self._listed: dict[str, str] = {}
+        self.remembered = Remembered()
+        #: By part, what its last whole reading saw, which may since have been replaced.
+        self._read: dict[str, Version] = {}
         self._outcomes: dict[tuple[str, str], tuple[str, ValueCounts]] = {}
 
     def parts(self) -> dict[str, str]:
-        parts = self._listed = self.origin.parts()
-        for gone in self._known.keys() - parts.keys():
-            del self._known[gone]
+        parts = self.origin.parts()
+        self.remembered.note_listing(parts)
+        self._read = {part: version for part, version in self._read.items() if part in parts}
         return parts
 
     def read(self, part: str, needs: Sequence[Need]) -> Iterator[Batch]:
@@ -99,13 +77,15 @@ class Dataset:
             for batch in self.batches(part, needs, keep=False):
                 screen.add(batch.columns)
                 yield batch
-            self._known[part].screen = screen
+            held = self._held[part]
+            version = self.remembered.version(part, held.stamp, held.table.title)
+            self._read[part], version.screen = version, screen
             if self.settings.sql:  # These very rows cannot be had again.
-                self._identify(self._known[part], self._held[part].table)
+                self._identify(version, held.table)
         finally:
             self._held.pop(part, None)
         if self.logs_warnings:
-            self._log_warnings()
+            self.remembered.log_new_warnings(self._repeats)
 
     def keys(self, part: str) -> Keys:
         keys = self._identified(part).keys
@@ -115,81 +95,40 @@ class Dataset:
     def ids(self, part: str) -> Keys | None:
         return self._identified(part).ids if self.settings.id else None
 
-    def _identified(self, part: str) -> _Known:
-        known = self._known.get(part)
-        if known is None or known.keys is None:
-            with self.table(part, known.needs if known else ()) as table:
-                if known and known.stamp != self._known[part].stamp:
-                    raise NotReadyError(f"{part} has changed since it was read")
-                self._identify(self._known[part], table)
-            self._held.pop(part, None)
-        return self._known[part]
-
-    def _identify(self, known: _Known, table: Table) -> None:
-        if self.settings.id:
-            known.ids = table_ids(table, [table.index(n, self.settings) for n in self.settings.id])
-        known.keys = row_hashes(table, self.own_columns(table))
-
-    def own_columns(self, table: Table) -> list[int]:
-        """Without those that the settings add, which must not make a row another."""
-        settings = self.settings
-        added = {
-            column
-            for name, local in settings.variables.items()
-            for column in [settings.column(name)] * local.derived
-            + [settings.as_recorded(name).column(name)] * local.picks_rows
-        }
-        return [index for index, name in enumerate(table.names) if name not in added]
+    def labels(self) -> dict[str, Mapping[str, str]]:
+        return {} if self.labels_compared else self.remembered.labels()
 
     def warnings(self) -> list[str]:
         """About all that has been read. They may hold values, and so stay at the site."""
-        stamps = {part: known.stamp for part, known in self._known.items()}
-        if stamps != self._searched[0]:
-            self._searched = stamps, [] if self.settings.id else Dataset.repeats({"": self})
-        return self.remarks() + self._searched[1]
+        return self.remembered.warnings(self._repeats)
 
-    def remarks(self) -> list[str]:
-        """The warnings that need no further reading."""
-        return list(dict.fromkeys(w for known in self._known.values() for w in known.warnings))
+    def _repeats(self) -> list[str]:
+        return [] if self.settings.id else repeated_rows({"": self})
 
-    @staticmethod
-    def repeats(sites: Mapping[str, "Dataset"]) -> list[str]:
-        """Warnings of rows that are twice among all that these sites have read."""
-        parts = [
-            (site, dataset, part, known)
-            for site, dataset in sites.items()
-            for part, known in dataset._known.items()
-            if dataset.settings.repeats != "allow"
-        ]
-        screens = [known.screen for *_, known in parts if known.screen]
-        if len(screens) == len(parts) and all_differ(
-            np.concatenate([NO_KEYS, *(s.hashes for s in screens)])
-        ):
-            return []
-        # What spoils the search is either the reading's to report, or in a column that it skips.
-        with suppress(DataError, NotReadyError), ExitStack() as stack:
-            tables = []
-            for site, dataset, part, known in parts:
-                stack.callback(dataset._held.pop, part, None)
-                table = stack.enter_context(dataset.table(part, known.needs))
-                title = f"site {site} ({table.title})" if len(sites) > 1 else table.title
-                tables.append(Searched(title, table, dataset.own_columns(table)))
-            return list(search(tables, sum(screen.rows for screen in screens)))
-        return []
+    @contextmanager
+    def reopened(self, part: str, version: Version | None) -> Iterator[Table]:
+        """The table that was read before."""
+        try:
+            with self.table(part, version.needs if version else ()) as table:
+                if version and version.stamp != self._held[part].stamp:
+                    raise NotReadyError(f"{part} has changed since it was read")
+                yield table
+        finally:
+            self._held.pop(part, None)
 
-    def _log_warnings(self) -> None:
-        """The search for repeats waits for the last part, and for 20 times as long as it took."""
-        start = time.monotonic()
-        read = {part: known.stamp for part, known in self._known.items() if known.screen}
-        if read.items() >= self._listed.items() and start >= self._next_search:
-            self.warnings()
-            took = time.monotonic() - start
-            self._next_search = start + 20 * took if took > 0.2 else 0
-        current = self.remarks() + self._searched[1]
-        for warning in current:
-            if warning not in self._logged:
-                log.warning("%s", warning)
-        self._logged = set(current)
+    def _identified(self, part: str) -> Version:
+        version = self._read.get(part)
+        if version is None or version.keys is None:
+            with self.reopened(part, version) as table:
+                version = version or self.remembered.versions[part]
+                self._identify(version, table)
+        return version
+
+    def _identify(self, version: Version, table: Table) -> None:
+        settings = self.settings
+        if settings.id:
+            version.ids = table_ids(table, [table.index(name, settings) for name in settings.id])
+        version.keys = row_hashes(table, settings.own_columns(table.names))
 
     def batches(
         self, part: str, needs: Sequence[Need], *, keep: bool, beside: Sequence[Need] = ()
@@ -207,11 +146,8 @@ class Dataset:
         """Inside `table` only."""
         coders = {n.name: coder(self.place(table, n), n, self.settings) for n in needs}
         for need in needs:
-            if (own := coders[need.name].meanings).labels:
-                self._known[part].meanings[repr(need)] = own
-                others = (k.meanings.get(repr(need)) for k in self._known.values())
-                for warning in compare(need.name, list(filter(None, others))):
-                    table.warn(warning)
+            for warning in self.remembered.note_labels(part, need, coders[need.name].meanings):
+                table.warn(warning)
         return coders
 
     def place(self, table: Table, need: Need) -> Place:
@@ -227,9 +163,8 @@ class Dataset:
                 held = self._held.get(part)
                 if held is None or held.stamp != stamp or not held.table.has(wanted):
                     held = self._held[part] = _Held(stamp, self.origin.open(part, wanted))
-                known = self._known.get(part)
-                if known is None or known.stamp != stamp or known.title != held.table.title:
-                    known = self._known[part] = _Known(stamp, held.table.title, needs)
+                known = self.remembered.version(part, stamp, held.table.title)
+                known.needs = needs or known.needs
                 self._check_settings(held.table, needs)
                 try:
                     yield held.table
@@ -309,6 +244,29 @@ class Dataset:
         self._outcomes = current
         levels = levels_from_event(need, counters)
         return replace(need, variable=need.variable.model_copy(update={"levels": levels}))
+
+
+def repeated_rows(sites: Mapping[str, Dataset]) -> list[str]:
+    """Warnings of rows that are twice among all that these sites have read."""
+    parts = [
+        (site, dataset, part, version)
+        for site, dataset in sites.items()
+        for part, version in dataset.remembered.versions.items()
+        if dataset.settings.repeats != "allow"
+    ]
+    screens = [version.screen for *_, version in parts if version.screen]
+    screened = np.concatenate([NO_KEYS, *(screen.hashes for screen in screens)])
+    if len(screens) == len(parts) and all_differ(screened):
+        return []
+    # What spoils the search is either the reading's to report, or in a column that it skips.
+    with suppress(DataError, NotReadyError), ExitStack() as stack:
+        tables = []
+        for site, dataset, part, version in parts:
+            table = stack.enter_context(dataset.reopened(part, version))
+            title = f"site {site} ({table.title})" if len(sites) > 1 else table.title
+            tables.append(Searched(title, table, dataset.settings.own_columns(table.names)))
+        return list(search(tables, sum(screen.rows for screen in screens)))
+    return []
 
 
 def as_dataset(source: Source) -> Dataset:

@@ -62,24 +62,19 @@ def reads_plainly(table: Table, numeric: Collection[int], settings: DataSettings
         marks = table_marks(table)
         if marks != {"."} and (marks or table.separator == ";"):
             return set()
-    return {index for index in numeric if not _only_unclear_points(table.sample(index))}
+    unclear = {index for index in numeric if _only_unclear_points(table.sample(index))}
+    if unclear and (table.separator == "," or "." in table_marks(table)):
+        # Three decimals throughout, as of a pH, are no reason for the slow way.
+        unclear = {
+            i for i in unclear if as_series(table.sample(i)).str.contains(r"^\s*[1-9]\d*\s*$").any()
+        }
+    return set(numeric) - unclear
 
 
 def _only_unclear_points(sample: Cells) -> bool:
-    text = as_series(sample).cast(pl.String)
-    pointed = text.filter(text.str.contains(".", literal=True)).str.strip_chars()
-    pointed = pointed.filter(pointed != ".")
-    return bool(len(pointed)) and bool(pointed.str.contains(_UNCLEAR).all())
-
-
-def may_group_later(table: Table, index: int, settings: DataSettings) -> bool:
-    """Whether a text file's column begins with whole numbers that come near a thousand."""
-    if table.separator is None or settings.decimal_mark:
-        return False
-    text = as_series(table.sample(index)).cast(pl.String)
-    return not text.str.contains("[0-9][.,]|[0-9]{4}").any() and bool(
-        text.str.contains("[0-9]{3}").any()
-    )
+    cells = (cell.strip() for cell in as_series(sample).to_list() if cell and "." in cell)
+    unclear = (re.match(_UNCLEAR, cell) for cell in cells if cell != ".")
+    return bool(next(unclear, False)) and all(unclear)
 
 
 def grouped_by_points(fractions: Floats) -> bool:

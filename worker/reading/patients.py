@@ -36,8 +36,10 @@ class _Ids:
 
 
 class Patients:
-    def __init__(self, origin: Origin, settings: DataSettings) -> None:
+    def __init__(self, origin: Origin, settings: DataSettings, within: str | None = None) -> None:
+        """`within` is the column of sites, each of which may number its patients from 1."""
         self._origin, self._settings = origin, settings
+        self._within = (within,) if within else ()
         self._stamps: dict[str, str] = {}
         self._folder = ""
         self._ids: dict[str, _Ids] = {}
@@ -68,8 +70,8 @@ class Patients:
         if settings.id and len(replaced := self._compared(part, table, in_file)[part]):
             order = f"by {shown(settings.latest_by)}" if settings.latest_by else _ORDER
             table.warn(
-                f"{table.title}: {len(replaced):,} of its rows, from row {replaced[0]}, were left "
-                f"out, as a later row has the same id ({order})."
+                f"{table.title}: {len(replaced):,} of its rows, such as row {replaced[0]}, "
+                f"were left out, as a later row has the same id ({order})."
             )
             table = Without(table, replaced)
             table.first_line = table.first_line or int(self._ids[part].rows[0])
@@ -95,7 +97,7 @@ class Patients:
             if not same or self._settings.sql:
                 self._replaced = None
                 try:
-                    found = _read_ids(opened(name), stamp, self._settings)
+                    found = _read_ids(opened(name), stamp, self._settings, self._within)
                 finally:
                     self._origin.check_unchanged(name, stamp)
                 self._ids[name] = found
@@ -137,8 +139,9 @@ def _pairs(ids: Sequence[_Ids]) -> tuple[Ints, Ints]:
     return order[:-1][same], order[1:][same]
 
 
-def _read_ids(table: Table, stamp: str, settings: DataSettings) -> _Ids:
+def _read_ids(table: Table, stamp: str, settings: DataSettings, within: Sequence[str]) -> _Ids:
     columns = [_place(table, name, "id", settings).index for name in settings.id]
+    columns += [table.index(name, settings) for name in within]
     by = _place(table, settings.latest_by, "latest_by", settings) if settings.latest_by else None
     recency = _Recency(by, settings) if by else None
     hashes, rows, times = [NO_KEYS], [np.empty(0, np.int64)], [np.empty(0)]
@@ -151,8 +154,8 @@ def _read_ids(table: Table, stamp: str, settings: DataSettings) -> _Ids:
             empty := np.setdiff1d(empty, table.empty_rows if table.pads_rows else [])
         ):
             raise DataError(
-                f"{table.title}, row {empty[0]} has no id in {listed(settings.id)}. Fill it in, or "
-                "remove the row.",
+                f"{table.title}, row {empty[0]} has no id in "
+                f"{listed([*settings.id, *within])}. Fill it in, or remove the row.",
                 kind="a row without an id",
             )
         hashes.append(own[own != 0])

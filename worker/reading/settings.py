@@ -252,6 +252,13 @@ class DataSettings(Record):
             found += [self.variable(leaf).column or leaf for leaf in leaves] or [column]
         return list(dict.fromkeys(found))
 
+    def own_columns(self, names: Iterable[str]) -> list[int]:
+        """Where a table has the file's columns. Those that we add must not make a row another."""
+        variables = self.variables.items()
+        added = {self.column(name) for name, local in variables if local.derived}
+        added |= {self.as_recorded(name).column(name) for name, v in variables if v.picks_rows}
+        return [index for index, name in enumerate(names) if name not in added]
+
     def _leaves(self, name: str, above: tuple[str, ...]) -> list[str]:
         if fold(name) in above[:-1]:
             raise ValueError(f"`{name}` and `{above[-1]}` are derived from each other")

@@ -1,6 +1,6 @@
 """What the rest of the worker asks of a site's data."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -44,6 +44,9 @@ class Source(Protocol):
         A row keeps its hash from one version of the data to the next. Ask after reading the part
         to its end; raises NotReadyError if it has changed since. For use at the site only.
         """
+
+    def labels(self) -> dict[str, Mapping[str, str]]:
+        """By variable, the value labels of the codes that were last read as they stand."""
 
     def ids(self, part: str) -> Keys | None:
         """Likewise a hash of each row's id, or None if the settings name no id column."""

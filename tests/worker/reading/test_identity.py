@@ -2,6 +2,8 @@
 
 import logging
 import sqlite3
+from datetime import date, time, timedelta
+from decimal import Decimal
 
 import numpy as np
 import polars as pl
@@ -62,6 +64,12 @@ def test_text_is_hashed_in_full_and_alike_in_every_version():
     ]
 
 
+def test_columns_of_any_type_have_a_hash():
+    cells = [[1], {"a": 1}, b"\xff", Decimal("1.5"), time(8), timedelta(1), date(2020, 1, 1), True]
+    for cell in cells:
+        assert len(set(identity(pl.DataFrame({"age": 1, "odd": [cell, None], "no": None}))[0])) == 2
+
+
 def test_keys_are_those_of_the_rows_that_were_read(tmp_path):
     with sqlite3.connect(tmp_path / "a.db") as database:
         database.execute("create table t (age)")
@@ -74,6 +82,7 @@ def test_keys_are_those_of_the_rows_that_were_read(tmp_path):
     source = open_source(saved(tmp_path, as_text()))
     list(source.read("site.csv", AGE))
     saved(tmp_path, as_text(CLEAN[1:]))
+    source.parts()
     with pytest.raises(NotReadyError):
         source.keys("site.csv")
 

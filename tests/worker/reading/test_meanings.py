@@ -11,7 +11,10 @@ import pytest
 
 import fedlogit
 from fedlogit.common.errors import DataError
+from fedlogit.common.studies.study import Study
 from fedlogit.worker.reading import table
+from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.sums.rows import load_rows
 from support.exports import CLEAN, at_site, fault, inferred, saved
 
 SEXES = {1: "male", 2: "female"}
@@ -47,6 +50,15 @@ def test_codes_that_are_swapped_between_sites_are_pooled_by_label_or_not_at_all(
         with pytest.raises(DataError, match=r"label `Female` for 1, but .*a.dta.* has it for 2"):
             inferred(*arguments)
     assert "cannot be pooled" in str(fault(tmp_path, variables=CODES))
+
+
+def test_a_worker_reads_a_folder_again_once_its_labels_agree(tmp_path):
+    labelled(tmp_path / "a.dta", SEXES), labelled(tmp_path / "b.dta", SWAPPED)
+    source, study = open_source(tmp_path), Study(formula="y ~ x", variables=CODES)
+    with pytest.raises(DataError, match="cannot be pooled"):
+        load_rows(source, study)
+    labelled(tmp_path / "b.dta", SEXES)
+    assert load_rows(source, study).n == 12
 
 
 def test_an_outcome_whose_codes_are_swapped(tmp_path):

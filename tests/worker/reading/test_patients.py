@@ -47,7 +47,7 @@ def test_the_latest_row_wins_and_a_new_file_corrects_an_old_one(tmp_path):
     assert load_rows(source, study).x[1].tolist() == [21, 11, 30]
     assert [*source.ids("export_10.csv"), *source.ids("export_9.csv")] == list(ids)
     assert len(source.keys("export_9.csv")) == 2
-    assert "export_9.csv: 2 of its rows, from row 2, were left out" in source.warnings()[0]
+    assert "export_9.csv: 2 of its rows, such as row 2, were left out" in source.warnings()[0]
     (tmp_path / "export_10.csv").unlink()
     assert load_rows(source, study).x[1].tolist() == [20, 11, 30]
 
