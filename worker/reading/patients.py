@@ -20,7 +20,7 @@ from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import Keys
 from fedlogit.worker.reading.spelling import listed, shown
 from fedlogit.worker.reading.table import Chunk, Ints, Table, as_series
-from fedlogit.worker.reading.views import InMemory, Without
+from fedlogit.worker.reading.views import Without
 
 
 @dataclass(frozen=True)
@@ -79,8 +79,7 @@ class Patients:
         return Derived(table, settings, wanted) if derives else table
 
     def _records(self, part: str, wanted: Sequence[str]) -> Table:
-        table = self._origin.open(part, wanted)
-        return by_record(InMemory(table) if self._settings.sql else table, self._settings)
+        return by_record(self._origin.open(part, wanted), self._settings)
 
     def _compared(self, part: str, table: Table, wanted: Sequence[str]) -> dict[str, Ints]:
         stamps = self._stamps | {part: self._origin.stamp(part)}

@@ -36,7 +36,9 @@ def split_source(
     data: object, column: str, settings: DataSettings | None = None
 ) -> dict[str, Source]:
     """A source for each value of `column`, in order of first appearance."""
-    return dict(split(open_dataset(data, settings), column))
+    settings = settings or DataSettings()
+    whole = Patients(_origin(data, settings, watch=False), settings, within=column)
+    return dict(split(Dataset(whole, settings), column))
 
 
 def open_dataset(

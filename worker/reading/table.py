@@ -122,7 +122,8 @@ class Table(ABC):
         raise DataError(
             f"{self.title} has no column {shown(local)}.{guess} Its columns are "
             f"{listed(self.names, 30)}. If it has another name here, give that as `column` under "
-            f"{section(name)} in the data settings; if those are not the column names, set "
+            f"{section(name)} in the data settings, or derive it there with `between` (from two "
+            "dates) or `expression`; if those are not the column names, set "
             f"`header_row` or `separator`.{self.encoding_note()}",
             kind="no such column",
             column=name,

@@ -10,7 +10,7 @@ from pydantic import ValidationError
 import fedlogit
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.reading.sources import open_source, split_source
 from fedlogit.worker.sums.rows import load_rows
 from support.exports import WRITERS, at_site, fault, saved
 
@@ -34,6 +34,13 @@ def test_long_ids_and_ids_of_two_columns_stay_apart(tmp_path):
     file = saved(tmp_path, f"id,ward,y,x\n{2**60},a,1,1\n{2**60 + 1},a,0,2\n{2**60},b,0,2\n")
     assert at_site(file, id=["ward", "id"]).n == 3
     assert "row 4" in str(fault(file, id="id"))
+
+
+def test_two_sites_in_one_table_may_use_the_same_ids():
+    frame = pl.DataFrame({"site": list("aabb"), "id": [1, 2, 1, 1], "y": 1, "x": range(4)})
+    sites = split_source(frame, "site", DataSettings(id="id", repeats="latest"))
+    rows = [load_rows(site, Study(formula="y ~ x")).x[1].tolist() for site in sites.values()]
+    assert rows == [[0, 1], [3]]
 
 
 def test_the_latest_row_wins_and_a_new_file_corrects_an_old_one(tmp_path):
