@@ -56,11 +56,12 @@ def text() -> Target:
         def _parse(self, *_: object) -> None:
             return None
 
-    def cells(reader: type[Delimited], block: int) -> object:
+    def cells(reader: type[Delimited], block: int, screen: bool) -> object:
         text_stream.BLOCK_BYTES = block
         try:
             table = reader(Content.of(Path(folder.name, "f")), DataSettings(), ["y", "x"])
-            table = Screened(table, DataSettings(), ["y", "x"])
+            if screen:
+                table = Screened(table, DataSettings(), ["y", "x"])
             indexes = range(len(table.names))[:3]
             return [
                 (int(row), ["".join((cell or "").split()) for cell in record])
@@ -72,7 +73,9 @@ def text() -> Target:
 
     def attempt(data: bytes) -> None:
         Path(folder.name, "f").write_bytes(data)
-        quick, patient = cells(Delimited, 2**24 if len(data) % 2 else 9), cells(Patient, 2**24)
+        screen = len(data) % 8 == 0  # It takes many times as long as the parsing.
+        quick = cells(Delimited, 2**24 if len(data) % 3 else 9, screen)
+        patient = cells(Patient, 2**24, screen)
         assert quick == patient, (quick, patient)
 
     return attempt, [

@@ -71,8 +71,10 @@ def _count_values(dataset: Dataset, table: Table) -> dict[str, ValueCounts]:
         for name, counter in list(usable.items()):
             try:
                 counter.add(chunk)
-            except DataError:  # Dates and the like, which no study can use.
+            except DataError as fault:  # Dates and the like, which no study can use.
                 del usable[name]
+                if counter.place.index in table.faults:
+                    table.warn(str(fault))
     if settings.header_row is None and (table.separator or table.pads_rows):
         _check_header(list(counters.values()))
     return counters

@@ -28,7 +28,14 @@ def open_r(content: Content, settings: DataSettings, wanted: Sequence[str]) -> T
     parser = library("rdata", "R's files").parser
     with parsing(content.title, "R data"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # About the file's name, which it cannot know.
-        parsed = parser.parse_data(content.read())
+        try:
+            parsed = parser.parse_data(content.read())
+        except (ValueError, NotImplementedError) as error:
+            raise DataError(
+                f"{content.title} cannot be read as R data ({error}). It may be damaged, or hold "
+                "a fitted model or a function. Save the data frame alone, with saveRDS().",
+                kind="a file that cannot be read",
+            ) from None
         reader = _Reader(settings.encoding or parsed.extra.encoding)
         top = _resolved(parsed.object)
         if reader.is_frame(top):

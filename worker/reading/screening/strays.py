@@ -85,8 +85,8 @@ class _Search:
         if (_count(c.natives & (c.kind != "category") for c in columns) > 0)[self._live].all():
             return
         ruled = _count(column.matches(RULE_PATTERN) for column in columns) == filled
-        # Single dashes are how some write a gap.
-        ruled &= _count(column.matches(r"\S\S") for column in columns) > 0
+        # Beyond the first row, single dashes are how some write a gap.
+        ruled[1:] &= _count(column.matches(r"\S\S") for column in columns)[1:] > 0
         self._drop(np.flatnonzero(ruled), RULE)
         aliens = _count(column.aliens for column in columns)
         in_numbers = _count(column.aliens & (column.kind == "numeric") for column in columns)
