@@ -17,7 +17,7 @@ from fedlogit.common.errors import (
 )
 
 if TYPE_CHECKING:
-    from fedlogit.api import extend, fit, select, validate
+    from fedlogit.api import describe, extend, fit, select, validate
     from fedlogit.results.result import Result
 
 __version__ = VERSION
@@ -29,6 +29,7 @@ __all__ = [
     "InputError",
     "Result",
     "SeparationError",
+    "describe",
     "extend",
     "fit",
     "select",

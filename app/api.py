@@ -10,12 +10,14 @@ from fedlogit.common.formulas.family import Family
 from fedlogit.common.intake.checks import check_study
 from fedlogit.common.intake.loading import adopt_model, load_model, load_study
 from fedlogit.common.studies.model import Model
+from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.address import Broker
 from fedlogit.local.federation import LocalFederation
 from fedlogit.local.risk_function import RISK_COLUMN, RiskFunction, with_predictions
 from fedlogit.local.sites import named_sites, open_sites, reading_warnings
 from fedlogit.results.result import Result
+from fedlogit.results.table_one import TableOne
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.inference import infer_variables
 from fedlogit.worker.reading.settings import DataSettings
@@ -32,6 +34,7 @@ class StudyOptions(TypedDict, total=False):
     family: Family | None
     variables: Mapping[str, Mapping[str, Any]] | None
     weights: str | None
+    include: Sequence[str] | None
     start: Literal["warm", "zero"] | None
     firth: bool | None
     site_effects: Literal["fixed", "random"] | None
@@ -125,6 +128,16 @@ def validate(model: ModelLike, sites: object = (), **options: Unpack[Options]) -
     return _run(_study(formula, options, validation=loaded), sites, options)
 
 
+def describe(
+    formula: str | None = None, sites: object = (), **options: Unpack[Options]
+) -> TableOne:
+    """Table 1: the formula's variables over all included rows, and by outcome."""
+    jobs = dict.fromkeys(("select", "extend", "validation"))  # of a model's study file
+    study = _study(formula, options).model_copy(update={**jobs, "describe": True})
+    check_study(study)
+    return TableOne(_outcome(study, sites, options))
+
+
 def _model(model: ModelLike) -> Model:
     return load_model(model.to_dict() if isinstance(model, Result) else model)
 
@@ -162,12 +175,20 @@ def _table(given: Table | None, kind: type[M], what: str) -> M | None:
 
 def _own_data(study: Study) -> Policy:
     """A weighted row may stand for thousands, so groups of several rows would blur the AUC."""
-    return UNRESTRICTED.model_copy(update={"min_group": 1}) if study.weights else UNRESTRICTED
+    return UNRESTRICTED.model_copy(update={"min_group": 1}) if study.weighted else UNRESTRICTED
 
 
 def _run(
     study: Study, sites: object, options: Options, function: RiskFunction | None = None
 ) -> Result:
+    if study.describe:
+        raise InputError("the study has `describe = true`, so run it with `describe`")
+    return Result(_outcome(study, sites, options, function))
+
+
+def _outcome(
+    study: Study, sites: object, options: Options, function: RiskFunction | None = None
+) -> StudyResult:
     policy = _table(options.get("policy"), Policy, "the policy") or _own_data(study)
     settings = _table(options.get("data_settings"), DataSettings, "the data settings")
     url = options.get("broker")
@@ -182,4 +203,4 @@ def _run(
     with LocalFederation(served, policy=policy, broker=broker, progress=progress) as federation:
         result = federation.run(study.model_copy(update={"variables": variables}))
     warnings = [*reading_warnings(sources), *warnings, *result.warnings]
-    return Result(result.model_copy(update={"warnings": warnings}))
+    return result.model_copy(update={"warnings": warnings})

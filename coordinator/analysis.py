@@ -5,6 +5,9 @@ from fedlogit.common.disclosure.guard import Moments
 from fedlogit.common.disclosure.rules import check_pooled
 from fedlogit.common.studies.profile import Profile, products, profile_size
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.coordinator.description.flow import with_flow
+from fedlogit.coordinator.description.knots import place_knots
+from fedlogit.coordinator.description.table import describe
 from fedlogit.coordinator.diagnosis import check_profile
 from fedlogit.coordinator.evaluation.held_out import assess
 from fedlogit.coordinator.evaluation.predictor import deal_secret
@@ -34,17 +37,26 @@ def opening(context: Context) -> Routine[Profile]:
 
 def analyse(context: Context) -> Routine[StudyResult]:
     study = context.study
+    if study.summarises:
+        return (yield from describe(context) if study.describe else place_knots(context))
     validation = study.validation and Validation(context, study.validation)
     selection = study.select and ForwardSelection(context, study.select)
     check_folds(context)
     profile, _ = yield from both(opening(context), deal_secret(context))
     if validation:
-        result = yield from with_consistency(context, profile, validation.result(profile))
+        result = yield from _accompanied(context, profile, validation.result(profile))
     else:
         fit = selection.result(profile) if selection else _fit(context, profile)
-        result = yield from with_consistency(context, profile, fit)
+        result = yield from _accompanied(context, profile, fit)
         result = yield from assess(context, profile, result)
     return result.model_copy(update={"exchanges": context.exchanges})
+
+
+def _accompanied(
+    context: Context, profile: Profile, method: Routine[StudyResult]
+) -> Routine[StudyResult]:
+    """These share the method's exchanges."""
+    return with_flow(context, profile, with_consistency(context, profile, method))
 
 
 def _fit(context: Context, profile: Profile) -> Routine[StudyResult]:

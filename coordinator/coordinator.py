@@ -22,6 +22,7 @@ from fedlogit.common.wire.messages import (
     run_of,
 )
 from fedlogit.coordinator import restores, versions
+from fedlogit.coordinator.description.knots import with_knots
 from fedlogit.coordinator.explorer.run import ExplorerRun
 from fedlogit.coordinator.explorer.sites import Timeouts
 from fedlogit.coordinator.guarding import note_guarded
@@ -139,7 +140,7 @@ class CoordinatorLogic:
             record.save(turn)
             if record.guarded:
                 note_guarded(turn, record)
-            if study.method == "explorer" and not (study.select or study.validation):
+            if study.is_online:
                 self._runs[record.run] = ExplorerRun(turn, record, self._keys, self._timeouts)
             else:
                 self._runs[record.run] = SynchronousRun(turn, record, self._keys)
@@ -210,19 +211,25 @@ class CoordinatorLogic:
         record.state = "finished"
         self._end(turn, record)
         study = record.study
-        if study.method != "explorer" or not study.select:
+        knots, selection = record.knots, None
+        if study.summarises and not study.describe:
+            study, knots = with_knots(study, result), result
+        elif study.method == "explorer" and study.select:
+            # EXPLORER carries on with the chosen terms, on the rows that the selection used.
+            used = tuple(need.name for need in study_needs(study) if not need.optional)
+            chosen = {"formula": result.formula, "select": None, "complete_cases": used}
+            study, selection = study.model_copy(update=chosen), result
+        else:
             save_result(turn, study.name, result)
             return
-        # EXPLORER carries on with the chosen terms, on the rows that the selection used.
-        used = tuple(need.name for need in study_needs(study))
-        chosen = {"formula": result.formula, "select": None, "complete_cases": used}
         save_result(turn, study.name, None)
         following = StudyRecord(
-            study=study.model_copy(update=chosen),
+            study=study,
             run=secrets.token_hex(16),
             sites=record.sites,
             submitted=record.submitted,
-            selection=result,
+            selection=selection,
+            knots=knots,
         )
         self._start(turn, following)
 

@@ -21,6 +21,8 @@ def check_profile(study: Study, design: Design, profile: Profile, *, whole: bool
 
     Unless the profile is `whole`, it has only counts for the products.
     """
+    if profile.rows == 0 and study.include and not profile.dropped:
+        raise InputError("no site has a row that meets the conditions of `include`")
     if profile.rows == 0:
         gaps = sorted((n for n in profile.missing if profile.missing[n]), key=profile.missing.get)  # type: ignore[arg-type]
         cause = f"; values are missing in {listed(gaps[::-1])}" if gaps else ""

@@ -39,6 +39,8 @@ class StudyRecord(BaseModel):
     warnings: list[str] = []
     #: What a selection found, while EXPLORER carries on with the chosen terms.
     selection: StudyResult | None = None
+    #: What the search for a spline's knots, which came first, has to add to the result.
+    knots: StudyResult | None = None
     #: For the evaluation of an EXPLORER model: that study's run, and the version evaluated.
     evaluates: tuple[str, int] | None = None
     #: Some site's policy demands disclosure control.
@@ -103,6 +105,8 @@ def read_result(state: State, name: str) -> StudyResult | None:
 
 def current_result(state: State, record: StudyRecord) -> StudyResult | None:
     result = read_result(state, record.study.name)
+    if result and record.knots:
+        result = _joined(result, record.knots)
     if result is None or result.posterior is None:
         return result
     settled, version = record.state == "settled", result.posterior.version

@@ -18,6 +18,8 @@ from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import RATIO_KEYS, Coefficient, Dropped, StudyResult, TermTest
 from fedlogit.common.studies.study import Study
+from fedlogit.coordinator.curves import curved_columns, differences_from_r
+from fedlogit.coordinator.description.flow import flow_of
 
 SHARED_PROFILE = "Masked sums: counts of rows and gaps, and each column's total and sum of squares."
 
@@ -97,13 +99,15 @@ def wald_test(term: str, rows: Sequence[Coefficient], covariance: Floats) -> Ter
 
 
 def _term_tests(
-    design: Design, rows: Sequence[Coefficient], covariance: Sequence[Sequence[float]]
+    columns: Mapping[str, list[int]],
+    rows: Sequence[Coefficient],
+    covariance: Sequence[Sequence[float]],
 ) -> list[TermTest]:
     def test(term: str, at: list[int]) -> TermTest | None:
         block = np.array([[covariance[i][j] for j in at] for i in at])
         return wald_test(term, [rows[j] for j in at], block)
 
-    return list(filter(None, (test(term, at) for term, at in design.term_columns.items() if at)))
+    return list(filter(None, (test(term, at) for term, at in columns.items() if at)))
 
 
 def _event(study: Study, design: Design) -> str:
@@ -147,7 +151,10 @@ def make_result(
                 "the model may be overfitted."
             )
     if fields["method"] != "validation":
-        fields["term_tests"] = _term_tests(design, fields["coefficients"], fields["covariance"])
+        fit = fields["coefficients"], fields["covariance"]
+        fields["term_tests"] = _term_tests(design.term_columns, *fit)
+        fields["nonlinearity_tests"] = _term_tests(curved_columns(design), *fit)
+    warnings += differences_from_r(design)
     used = {need.name for need in study_needs(study)}
     return StudyResult(
         study=study.name,
@@ -156,10 +163,12 @@ def make_result(
         variables={name: variable for name, variable in study.variables.items() if name in used},
         weights=study.weights,
         n=profile.rows,
-        total_weight=profile.weight if study.weights else None,
+        total_weight=profile.weight if study.weighted else None,
         event=None if events is None else _event(study, design),
         events=events,
         dropped=_dropped(profile, min_cell),
+        include=list(study.include),
+        flow=flow_of(study, profile, min_cell),
         warnings=warnings,
         shared=[SHARED_PROFILE, *shared],
         **fields,

@@ -6,6 +6,7 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.extension.options import check_coefficients
 from fedlogit.common.intake.checks import check_study
 from fedlogit.common.runtime.logic import Command, State
+from fedlogit.common.studies.cohort import narrowed
 from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.saved_model import as_model
@@ -18,6 +19,7 @@ from fedlogit.coordinator.records import StudyRecord, current_result, evaluation
 def submission(study: Study, roster: Roster, **more: object) -> Command:
     """Raises InputError unless the study can start."""
     check_study(study)
+    study = narrowed(study)
     design = study_design(study)
     if study.extend:
         check_coefficients(study, design)

@@ -127,7 +127,7 @@ class SiteLogic:
 
     def _learned_rows(self, turn: Turn, run: str, study: Study) -> Rows:
         known = next((each.study for each in site_studies(turn) if each.run == run), None)
-        shaping = {"formula", "family", "variables", "weights", "complete_cases"}
+        shaping = {"formula", "family", "variables", "weights", "complete_cases", "include"}
         if known is None or known.model_dump(include=shaping) != study.model_dump(include=shaping):
             raise FedlogitError("it has no rows in such an EXPLORER study")
         self.gate.admit(turn, run)

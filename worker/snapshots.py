@@ -68,7 +68,8 @@ class Snapshots:
             return whole
         if "earlier rows" not in whole.cache:
             rows, old = whole.rows, whole.numbers < studied
-            kept = replace(rows.take(old), dropped=rows.dropped, missing=rows.missing)
+            lost = None if rows.lost is None else rows.lost[:, rows.lost[0] < studied]
+            kept = replace(rows.take(old), dropped=rows.dropped, missing=rows.missing, lost=lost)
             whole.cache["earlier rows"] = Snapshot(kept, whole.numbers[old])
             log.info("holding back %d rows that came since the last study", rows.n - kept.n)
         found: Snapshot = whole.cache["earlier rows"]
@@ -88,6 +89,8 @@ class Snapshots:
         if keys:
             every = number_rows(turn, gate.memory_key, np.concatenate(keys))
             numbers, now = every[places], int(every.max()) + 1
+            if rows.lost is not None:
+                rows.lost[0] = every[rows.lost[0]]
             studied = turn.get("memory/studied") or 0
             turn.put(f"run/{task.run}/numbering", {"now": now, "studied": studied})
             turn.put(f"run/{task.run}/numbers", numbers)
@@ -110,6 +113,5 @@ class Snapshots:
             size = _PIECE_VALUES // len(rows.x)
             for number, start in enumerate(range(0, max(rows.n, 1), size)):
                 piece = rows.take(slice(start, start + size)).stored()
-                losses = {} if number else {"dropped": rows.dropped, "missing": rows.missing}
-                turn.put(f"run/{run}/rows/{number:06}", piece | losses)
+                turn.put(f"run/{run}/rows/{number:06}", piece | ({} if number else rows.losses))
         return taken

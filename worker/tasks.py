@@ -33,7 +33,7 @@ class Tasks:
             raise MessageError("its list of sites is malformed")
         if any(r.own and r.own_digests.get(name) != digest(r.own) for r in task.requests):
             raise MessageError("its arguments are not those that the other sites were told of")
-        if task.study.method == "explorer" and not (task.study.select or task.study.validation):
+        if task.study.is_online:
             raise MessageError("it has no place in this study")
         key = f"run/{task.run}/progress"
         progress = turn.get(key) or {"sites": list(task.sites), "exchange": 0, "count": 0}

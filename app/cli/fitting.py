@@ -22,6 +22,9 @@ Family = Annotated[
     Literal["binomial", "gaussian", "poisson"] | None, typer.Option(help="Default: binomial.")
 ]
 Weights = Annotated[str | None, _option("COL", "A column of frequency weights.")]
+Include = Annotated[
+    list[str] | None, _option("CONDITION", 'Such as "age >= 18". Each narrows the one before.')
+]
 Firth = Annotated[bool | None, typer.Option("--firth", help="Firth's penalised likelihood.")]
 Robust = Annotated[bool | None, typer.Option("--robust", help="Sandwich standard errors (HC0).")]
 Crude = Annotated[bool | None, typer.Option("--crude", help="Also fit each predictor alone.")]
@@ -50,6 +53,7 @@ def _run(function: str, arguments: dict[str, Any]) -> None:
 
     output = Output(*(arguments.pop(name) for name in ("json", "save", "report")))
     output = replace(output, recalibrated=arguments.pop("save_recalibrated", None))
+    output = replace(output, csv=arguments.pop("csv", None))
     files = arguments.pop("files")
     output.check([*files, *(value for value in arguments.values() if isinstance(value, Path))])
     with progress_line() as progress:
@@ -61,6 +65,7 @@ def fit(
     files: Files,
     formula: Formula = None,
     study: StudyFile = None,
+    include: Include = None,
     site_column: SiteColumn = None,
     method: Method = None,
     family: Family = None,
@@ -99,6 +104,7 @@ def select(
     files: Files,
     formula: Formula = None,
     study: StudyFile = None,
+    include: Include = None,
     folds: Annotated[
         Literal["rows", "sites"] | None,
         typer.Option(help="Folds within every site (the default), or one for each site."),
@@ -136,6 +142,7 @@ def extend(
     files: Files,
     formula: Formula = None,
     study: StudyFile = None,
+    include: Include = None,
     external: Annotated[Path | None, _option("MODEL.json", "The published or saved model.")] = None,
     risk_column: Annotated[str | None, _option("COL", "Or a column of its predictions.")] = None,
     markers: Annotated[
@@ -171,6 +178,7 @@ def validate(
     model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="Saved, or typed.")],
     files: Files,
     study: StudyFile = None,
+    include: Include = None,
     site_column: SiteColumn = None,
     weights: Weights = None,
     share_predictions: Share = None,
@@ -187,6 +195,25 @@ def validate(
     _run("validate", dict(locals()))
 
 
+def describe(
+    files: Files,
+    formula: Formula = None,
+    study: StudyFile = None,
+    include: Include = None,
+    site_column: SiteColumn = None,
+    family: Family = None,
+    broker: BrokerUrl = None,
+    policy: PolicyFile = None,
+    data_settings: Settings = None,
+    json: Json = False,
+    save: Annotated[Path | None, _option("TABLE.json", "Save the figures.")] = None,
+    report: Annotated[Path | None, _option("TABLE.html", "For a word processor.")] = None,
+    csv: Annotated[Path | None, _option("TABLE.csv", "For a spreadsheet.")] = None,
+) -> None:
+    """Table 1: the formula's variables over all included rows, and by outcome."""
+    _run("describe", dict(locals()))
+
+
 def demo(
     broker: BrokerUrl = None,
     write: Annotated[Path | None, _option("DIR", "Only write the demo's files there.")] = None,
@@ -201,5 +228,5 @@ def demo(
 
 
 def register(app: typer.Typer) -> None:
-    for command in demo, fit, select, extend, validate:
+    for command in demo, describe, fit, select, extend, validate:
         app.command()(command)

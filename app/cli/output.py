@@ -14,6 +14,7 @@ from fedlogit.common.errors import InputError
 
 if TYPE_CHECKING:
     from fedlogit.results.result import Result
+    from fedlogit.results.table_one import TableOne
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 Save = Annotated[Path | None, typer.Option(metavar="MODEL.json", help="Save the result.")]
@@ -37,11 +38,12 @@ class Output:
     save: Path | None
     report: Path | None
     recalibrated: Path | None = None
+    csv: Path | None = None
 
     def check(self, inputs: Sequence[Path | None] = ()) -> None:
         """Before the work, so that a slip costs neither the fit nor a data file."""
         taken = {path.resolve() for path in inputs if path}
-        for path in filter(None, (self.save, self.report, self.recalibrated)):
+        for path in filter(None, (self.save, self.report, self.recalibrated, self.csv)):
             if path.resolve() in taken:
                 raise InputError(f"will not overwrite {path}, which this command also uses")
             if path.is_dir() or not path.expanduser().parent.is_dir():
@@ -49,7 +51,7 @@ class Output:
                 raise InputError(f"cannot write {path}: {fault}")
             taken.add(path.resolve())
 
-    def show(self, result: "Result") -> None:
+    def show(self, result: "Result | TableOne") -> None:
         try:
             print(result.to_json() if self.json else result.summary(warnings=False), flush=True)
             for warning in result.warnings:
@@ -61,6 +63,10 @@ class Output:
                 result.report(self.report)
             if self.recalibrated:
                 result.save_recalibrated(self.recalibrated)
+            if self.csv:
+                from fedlogit.results.files import write_csv
+
+                write_csv(self.csv, result.to_frame())
 
 
 @contextmanager

@@ -54,7 +54,7 @@ def report(
     ] = None,
 ) -> None:
     """Write a saved result as a report or a CSV table. With neither option, print it."""
-    from fedlogit.results.files import write_whole
+    from fedlogit.results.files import write_csv
     from fedlogit.results.result import Result
 
     paths = [path.resolve() for path in (model, output, csv) if path]
@@ -64,11 +64,7 @@ def report(
     if output:
         result.report(output)
     if csv:
-        from fedlogit.report.csv_output import to_csv
-
-        # Without the mark, Excel reads UTF-8 as the local code page.
-        table = to_csv(result.to_frame())
-        write_whole(csv, table if table.isascii() else "\ufeff" + table)
+        write_csv(csv, result.to_frame())
     if not (output or csv):
         print(result.summary(warnings=False))
     for warning in result.warnings:

@@ -60,13 +60,13 @@ def result(
 ) -> None:
     """Print a study's result, or an EXPLORER study's current model."""
     from fedlogit.federation.operating import studies
-    from fedlogit.results.result import Result
+    from fedlogit.results.table_one import result_or_table
 
     output = Output(json, save, report)
     output.check()
     with progress_line() as progress:
         found = studies.result(open_home(home, "coordinator"), study, wait, progress)
-    output.show(Result(found))
+    output.show(result_or_table(found))
 
 
 def evaluate(home: CoordinatorHome, study: Name) -> None:

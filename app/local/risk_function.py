@@ -60,13 +60,14 @@ class _Predicted:
         """The function sees only complete rows, as many a model refuses a gap."""
         (risk,) = (need for need in needs if need.name == RISK_COLUMN)
         needs = [need for need in needs if need is not risk]
+        used = [need for need in needs if not need.optional]
         positions = None if self.frame is None else self._positions(part, needs)
         for batch in self.dataset.read(part, needs):
-            gaps = np.logical_or.reduce([np.isnan(values) for values in batch.columns.values()])
+            gaps = np.logical_or.reduce([np.isnan(batch.columns[need.name]) for need in used])
             rows, predictions = np.flatnonzero(~gaps), np.zeros(len(gaps))
             if len(rows):
                 if positions is None:
-                    frame = pl.DataFrame([_decoded(n, batch.columns[n.name][rows]) for n in needs])
+                    frame = pl.DataFrame([_decoded(n, batch.columns[n.name][rows]) for n in used])
                 else:
                     frame = getattr(self.frame, "iloc", self.frame)[positions[rows]]
                 predictions[rows] = _numbers(self.function(frame), len(rows))

@@ -66,13 +66,15 @@ def facts(found: StudyResult) -> list[tuple[str, str]]:
             event += f", in {count(found.events)} of {count(total)} ({found.events / total:.1%})"
         lines.append(("Event", event))
     dropped = "none" if found.dropped.rows == 0 else hidden_count(found, found.dropped.rows)
-    rows = f"{count(found.n)} used, {dropped} dropped"
+    rows = f"{count(found.n)} used"
+    if found.dropped.rows != 0 or not found.include:  # the flow has the rest
+        rows += f", {dropped} dropped"
     if gaps := found.dropped.by_variable:
         each = (f"{name}: {hidden_count(found, value)}" for name, value in gaps.items())
         rows += f" for missing values ({', '.join(each)})"
     lines.append(("Rows", rows))
-    if found.weights:
-        lines.append(("Weights", f"{found.weights}, adding up to {count(total)}"))
+    if found.total_weight:
+        lines.append(("Weights", f"{found.weights or 'the counts'}, adding up to {count(total)}"))
     if found.sites:
         lines.append(("Sites", inference.sites(found)))
     if references := naming.references(found):
@@ -128,6 +130,9 @@ def coefficients(found: StudyResult, *, odds: bool = True) -> Table:
 def joint_tests(found: StudyResult) -> Table | None:
     """A term with one coefficient has its test in the table already."""
     tests = [test for test in found.term_tests if test.df > 1]
+    tests += (
+        t.model_copy(update={"term": f"{t.term}: non-linear"}) for t in found.nonlinearity_tests
+    )
     if not tests or found.method == "explorer":
         return None
     return Table(

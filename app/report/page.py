@@ -9,7 +9,7 @@ from markupsafe import Markup
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, inference, naming, numbers, performance
+from fedlogit.report import content, inference, naming, numbers, performance, table_one
 from fedlogit.report.terms import Terms
 
 _MEANINGS = {
@@ -45,9 +45,15 @@ def notebook(found: StudyResult) -> str:
     return _render("notebook.html.j2", found)
 
 
+def table_page(found: StudyResult, *, whole: bool) -> str:
+    """Table 1, as a page or as a part of one."""
+    return _render("table_one.html.j2", found, whole=whole)
+
+
 def _render(template: str, found: StudyResult, **values: Any) -> str:
     shared = {"found": found, "content": content, "naming": naming, "numbers": numbers}
     shared |= {"performance": performance, "inference": inference}
+    shared |= {"table_one": table_one}
     return _environment().get_template(template).render(shared | values)
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, performance
+from fedlogit.report import content, performance, table_one
 
 _WIDTH = 100
 #: A longer name gets a line of its own, so that it does not push every row out of the window.
@@ -16,6 +16,7 @@ _LONGEST_NAME = 40
 def summary(found: StudyResult, *, warnings: bool) -> str:
     blocks = [
         [content.heading(found), *_pairs(content.facts(found))],
+        _table(table_one.flow(found)),
         _table(content.selection(found)),
         _table(content.coefficients(found)),
         _table(content.joint_tests(found)),
@@ -27,9 +28,18 @@ def summary(found: StudyResult, *, warnings: bool) -> str:
         _pairs(performance.performance(found)),
         _table(content.decision_curve(found)),
         _pairs(performance.cross_validation(found)),
-        [f"Warning: {printable(warning)}" for warning in found.warnings if warnings],
     ]
-    return "\n\n".join("\n".join(block) for block in blocks if block)
+    return _joined(blocks, found.warnings if warnings else ())
+
+
+def description(found: StudyResult, *, warnings: bool) -> str:
+    blocks = [_table(table_one.flow(found)), _table(table_one.table_one(found))]
+    return _joined(blocks, found.warnings if warnings else ())
+
+
+def _joined(blocks: Sequence[list[str]], warnings: Sequence[str]) -> str:
+    said = [f"Warning: {printable(warning)}" for warning in warnings]
+    return "\n\n".join("\n".join(block) for block in (*blocks, said) if block)
 
 
 def _wrapped(text: str, label: str = "") -> list[str]:

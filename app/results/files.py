@@ -4,10 +4,14 @@ import errno
 import os
 import secrets
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.base.typed_files import PathLike
 from fedlogit.common.errors import InputError
+
+if TYPE_CHECKING:
+    import polars as pl
 
 
 def write_whole(path: PathLike, text: str) -> None:
@@ -16,6 +20,14 @@ def write_whole(path: PathLike, text: str) -> None:
         _write(Path(path).expanduser(), text.encode())
     except OSError as error:
         raise InputError(f"cannot write {printable(str(path))}: {error.strerror}") from None
+
+
+def write_csv(path: PathLike, frame: "pl.DataFrame") -> None:
+    from fedlogit.report.csv_output import to_csv
+
+    # Without the mark, Excel reads UTF-8 as the local code page.
+    table = to_csv(frame)
+    write_whole(path, table if table.isascii() else "\ufeff" + table)
 
 
 def _write(path: Path, content: bytes) -> None:

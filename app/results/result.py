@@ -81,7 +81,7 @@ class Result:
 
     def to_json(self) -> str:
         """Strict JSON, with every digit."""
-        return _layout(self.to_dict(), "")
+        return json_layout(self.to_dict(), "")
 
     def to_frame(self) -> "pl.DataFrame":
         """The coefficient table, in polars."""
@@ -116,7 +116,7 @@ class Result:
                 "there is no recalibrated model: that takes a validation of a model with an "
                 "intercept, in which the calibration could be estimated"
             )
-        write_whole(path, _layout(self.to_dict()["recalibrated"], "") + "\n")
+        write_whole(path, json_layout(self.to_dict()["recalibrated"], "") + "\n")
 
     def report(self, path: PathLike) -> None:
         """Write a self-contained HTML report."""
@@ -152,13 +152,13 @@ class Result:
         return notebook(self._result)
 
 
-def _layout(value: Any, indent: str) -> str:
+def json_layout(value: Any, indent: str) -> str:
     """JSON with a line for each coefficient and each row of a matrix, not for each number."""
     members = value.values() if isinstance(value, dict) else value
     if not isinstance(value, dict | list) or not any(isinstance(m, dict | list) for m in members):
         return json.dumps(value, allow_nan=False)
     inner = indent + "  "
     if isinstance(value, list):
-        return "[\n" + ",\n".join(inner + _layout(m, inner) for m in value) + f"\n{indent}]"
-    lines = (f"{inner}{json.dumps(key)}: {_layout(m, inner)}" for key, m in value.items())
+        return "[\n" + ",\n".join(inner + json_layout(m, inner) for m in value) + f"\n{indent}]"
+    lines = (f"{inner}{json.dumps(key)}: {json_layout(m, inner)}" for key, m in value.items())
     return "{\n" + ",\n".join(lines) + f"\n{indent}}}"

@@ -9,8 +9,10 @@ import numpy as np
 from fedlogit.common.disclosure.cells import cells
 from fedlogit.common.errors import DataError, PolicyError
 from fedlogit.common.formulas.dictionary import Need
+from fedlogit.common.studies.cohort import narrowed
 from fedlogit.common.studies.design import study_design, study_needs
 from fedlogit.common.studies.profile import Profile
+from fedlogit.common.studies.row_choice import excluded, gaps_only
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.dataset import Dataset
@@ -30,6 +32,7 @@ class Check:
 
 
 def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
+    study = narrowed(study)
     needs = study_needs(study)
     check = Check(refusals=list(dict.fromkeys(_refusals(study, needs, policy))))
     check.facts += [("Study", study.name), ("Data", listed(list(dataset.parts())) or "none")]
@@ -52,7 +55,7 @@ def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
     except PolicyError as error:
         check.refusals.append(str(error))
     else:
-        check.facts += _left_to_others(profile, study, policy)
+        check.facts += () if study.summarises else _left_to_others(profile, study, policy)
     if policy.require_approval:
         check.facts.append(("Approval", "the study will wait for `fedlogit approve`"))
     return check
@@ -83,11 +86,18 @@ def _column_faults(dataset: Dataset, needs: Sequence[Need]) -> Iterator[DataErro
 
 
 def _counts(rows: Rows, study: Study) -> Iterator[tuple[str, str]]:
+    steps = excluded(rows.missing, study)
+    left = rows.n + rows.dropped + sum(steps)
+    if steps:
+        yield "All rows", f"{left:,}"
+    for condition, count in zip(study.conditions, steps, strict=True):
+        left -= count
+        yield "Included", f"{left:,} with {condition.name} ({count:,} left out)"
     yield "Rows used", f"{rows.n:,}"
-    gaps = sorted(rows.missing.items(), key=lambda entry: -entry[1])
+    gaps = sorted(gaps_only(rows.missing).items(), key=lambda entry: -entry[1])
     causes = ", ".join(f"{name} {count:,}" for name, count in gaps if count)
     yield "Rows dropped", f"{rows.dropped:,}" + (f" (missing: {causes})" if causes else "")
-    if study.family == "binomial":
+    if study.family == "binomial" and not study.summarises:
         yield "With the event", f"{np.count_nonzero(rows.y):,}"
 
 

@@ -34,12 +34,11 @@ def cells(
             )
     for term in design.formula.terms:
         columns = design.term_columns[term.name]
-        variables = [name for factor in term.factors for name in factor.variables]
-        declared = study.variables.get(variables[0]) if len(variables) == 1 else None
+        levels = design.levels.get(term.factors[0], ()) if len(term.factors) == 1 else ()
         # The reference level has no column, yet is the intercept less the other levels.
-        if declared and declared.levels and len(columns) < len(declared.levels):
+        if len(columns) < len(levels):
             count = rows - sum(ones[j] for j in columns)
-            found.append((count, f"in the reference level of `{variables[0]}`"))
+            found.append((count, f"in the reference level of `{term.factors[0].subject}`"))
     return [*found, *_crossed_cells(design, rows, zeros, ones)]
 
 

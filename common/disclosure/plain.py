@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from fedlogit.common.base.spelling import fold, quoted
 from fedlogit.common.disclosure.guard import Concern
-from fedlogit.common.disclosure.shapes import Cut, Shape, shape_of
+from fedlogit.common.disclosure.shapes import Cut, Shape, shape_of, shapes_of_condition
 from fedlogit.common.formulas.expressions import Factor
 from fedlogit.common.formulas.formula import Formula
 from fedlogit.common.studies.design import study_needs
@@ -21,7 +21,8 @@ _USUAL_CODE = re.compile(r"0+(\.0*)?|-.*|([6-9])\2*[6-9]?(\.[09]*)?|[^0-9]*")
 _NUMBER = re.compile(r"[-+0-9.,eE ]+")
 _SHAPES = (
     "write one column as itself, in other units, squared, cubed, as log(x + c) or sqrt(x + c) "
-    "with c not negative, or as I(x > c); or ask the sites to define it as a derived column"
+    "with c not negative, or in I(x > c), cut(), rcs(), pmin() or pmax(); or ask the sites to "
+    "define it as a derived column"
 )
 
 
@@ -52,6 +53,15 @@ def _of_factors(study: Study) -> Iterator[str]:
             yield f"{quoted(factor.name)} is not plain: {_SHAPES}"
         else:
             cuts.setdefault(fold(shape.variable), set()).update(shape.cuts)
+    for condition in study.conditions:
+        for shape in shapes_of_condition(condition):
+            if shape is None:
+                yield (
+                    f"the condition {quoted(condition.name)} is not plain: compare a column as it "
+                    "is with a constant, and join different columns only by `&`"
+                )
+            else:
+                cuts.setdefault(fold(shape.variable), set()).update(shape.cuts)
     for name, own in cuts.items():
         if len({cut.value for cut in own}) > _MAX_CUTS:
             yield f"{quoted(name)} is cut in more than {_MAX_CUTS} places: use fewer"

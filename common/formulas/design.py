@@ -20,6 +20,7 @@ from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import Formula
+from fedlogit.common.formulas.levels import check_only_compared
 from fedlogit.common.formulas.steps import NotFiniteError, require_finite
 
 INTERCEPT = "Intercept"
@@ -223,11 +224,13 @@ def column_need(name: str, variables: Mapping[str, Variable]) -> Need:
 def check_arithmetic(
     factors: Iterable[Factor], variables: Mapping[str, Variable], categorical: Iterable[str]
 ) -> None:
-    """A factor with a `categorical` variable whose levels are yet to be inferred is let pass."""
+    """A `categorical` variable may have no levels yet. It too can only be compared."""
     waiting = {name for name in categorical if not variables.get(name, _UNDECLARED).levels}
     for factor in factors:
         if waiting.isdisjoint(factor.variables):
             factor.bound(variables)
+        else:
+            check_only_compared(factor.steps, waiting)
 
 
 def _factor_levels(

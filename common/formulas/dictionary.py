@@ -121,3 +121,5 @@ class Need:
     name: str
     kind: Literal["numeric", "categorical", "binary", "weight", "risk", "id"]
     variable: Variable
+    #: A row without a value is not dropped for that.
+    optional: bool = False

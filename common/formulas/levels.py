@@ -1,7 +1,7 @@
 """Looking up the levels that a formula or a condition names."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -69,6 +69,17 @@ def bind(steps: Sequence[Step], variables: Mapping[str, Variable]) -> tuple[Step
             raise _no_arithmetic(str(step))
         bound.append(number(step) or 0.0 if isinstance(step, Text) else step)
     return tuple(bound)
+
+
+def check_only_compared(steps: Sequence[Step], names: Container[str]) -> None:
+    def is_test(constant: Step, test: Step) -> bool:
+        return isinstance(constant, Text | float) and test in COMPARISONS.values()
+
+    padded: list[Step] = ["", *steps, "", ""]
+    for before, name, after, next_after in zip(*(padded[i:] for i in range(4)), strict=False):
+        compared = after is np.isnan or is_test(after, next_after) or is_test(before, after)
+        if isinstance(name, str) and name in names and not compared:
+            raise _no_arithmetic(name)
 
 
 def _levels(step: Step, variables: Mapping[str, Variable]) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from fedlogit.common.extension.options import check_extension
 from fedlogit.common.formulas.design import check_arithmetic
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.formula import Formula
+from fedlogit.common.studies.cohort import categorical, check_conditions
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 
@@ -22,7 +23,8 @@ def check_study(study: Study) -> None:
         raise InputError(conflict)
     used = [need.name for need in study_needs(study)]
     check_dictionary(study.variables, used)
-    check_arithmetic(formula.computed, study.variables, formula.categorical)
+    check_arithmetic(formula.computed, study.variables, categorical(study))
+    check_conditions(study)
     for name in study.select.force if study.select else ():
         formula.term(name)
     if study.extend:
@@ -64,8 +66,8 @@ def _is_slip(typed: str, meant: str) -> bool:
 
 def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
     explorer, other = study.method == "explorer", study.family != "binomial"
-    weighted = study.weights is not None
-    jobs = [job for job in ("select", "extend", "validation") if getattr(study, job)]
+    weighted, counted = study.weighted, formula.outcome.kind == "cbind"
+    jobs = [job for job in ("select", "extend", "validation", "describe") if getattr(study, job)]
     rules = [
         (explorer and other, "the method explorer needs the binomial family"),
         (study.firth and other, "firth needs the binomial family"),
@@ -78,9 +80,12 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
         (study.wait_for_all and not explorer, "wait_for_all needs the method explorer"),
         (len(jobs) > 1, f"a study can have only one of {listed(jobs)}"),
         (study.extend and explorer, "extend does not go with the method explorer"),
-        (study.extend and weighted, "extend does not go with weights"),
+        (study.extend and weighted, "extend does not go with weights, or with cbind()"),
         (study.share_predictions and other, "share_predictions needs the binomial family"),
-        (study.share_predictions and weighted, "share_predictions does not go with weights"),
+        (
+            study.share_predictions and weighted,
+            "share_predictions does not go with weights or cbind()",
+        ),
         *_model_rules(study),
         *_performance_rules(study),
         (study.select and not formula.terms, "select needs a formula with terms to choose among"),
@@ -88,8 +93,9 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
             not (formula.terms or formula.intercept or study.validation),
             "the formula has no terms and no intercept, so there is nothing to fit",
         ),
-        (formula.outcome.kind == "cbind", "for cbind(), give a row for each outcome, with weights"),
-        (formula.unplaced, "rcs() needs its knots, as in rcs(age, c(45, 55, 65))"),
+        (counted and study.weights, "cbind() does not go with weights, as its counts are those"),
+        (study.describe and weighted, "describe does not go with weights, or with cbind()"),
+        (study.validation and formula.unplaced, "validation needs the knots of each rcs()"),
         (study.sites == (), "`sites` is empty; leave it out for every site"),
         (len(study.sites or ()) > MAX_SITES, f"a study can have at most {MAX_SITES} sites"),
     ]

@@ -105,6 +105,7 @@ def adopt_model(study: Study) -> Study:
         entry = theirs.model_dump() if study.validation else {}
         coding = ours if ours.levels or (ours.event and not theirs.levels) else theirs
         entry |= ours.model_dump(exclude_unset=True) | {"levels": coding.levels}
+        entry["excluded"] = coding.excluded
         entry["event"] = ours.event or coding.event
         variables[name] = Document(entry, f"with the model's {quoted(name)}").validate(Variable)
     return study.model_copy(update={"variables": variables})

@@ -1,11 +1,12 @@
 """A study's design, and the columns that it reads."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Literal
 
 from fedlogit.common.base.spelling import fold, quoted
 from fedlogit.common.errors import InputError
-from fedlogit.common.formulas.design import Design, column_need, outcome_needs
+from fedlogit.common.formulas.design import Design, check_arithmetic, column_need, outcome_needs
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import Formula
@@ -21,7 +22,14 @@ def study_design(study: Study) -> Design:
         in_study = study.variables.get(name, _UNDECLARED)
         if model and model.variables.get(name, _UNDECLARED).levels and not in_study.levels:
             raise InputError(f"the model has levels for {quoted(name)}, so the study needs them")
-    return _shared_design(study.parsed, tuple(study.variables.items()), study.family)
+    check_arithmetic(study.conditions, study.variables, ())
+    formula, variables = study.parsed, tuple(study.variables.items())
+    design = _shared_design(formula, variables, study.family)
+    if not study.summarises:
+        return design
+    # Its rows keep their variables, and have no columns beside the intercept.
+    bare = replace(formula, intercept=True, terms=(), offsets=())
+    return _shared_design(bare, variables, study.family)
 
 
 @lru_cache(maxsize=32)
@@ -50,9 +58,15 @@ def study_needs(study: Study) -> list[Need]:
         kind: Literal["risk", "numeric"] = "risk" if study.family == "binomial" else "numeric"
         add(study.extend.risk_column, kind, "the column of external predictions")
     # A predictor's own values or levels serve as its ids.
+    compared = [name for condition in study.conditions for name in condition.variables]
+    if study.cluster in compared:
+        needs.append(column_need(study.cluster, variables))
     if study.cluster is not None and study.cluster not in (need.name for need in needs):
         needs.append(Need(study.cluster, "id", variables.get(study.cluster, _UNDECLARED)))
     unique: dict[str, Need] = {}
     for need in (*needs, *(column_need(name, variables) for name in study.complete_cases)):
         unique.setdefault(need.name, need)
-    return list(unique.values())
+    required = set(study.complete_cases if study.describe else unique)
+    for name in compared:
+        unique.setdefault(name, column_need(name, variables))
+    return [n if n.name in required else replace(n, optional=True) for n in unique.values()]

@@ -19,7 +19,11 @@ _NO_VARIANCE = 2.0**-480
 
 
 def profile_size(study: Study, design: Design) -> int:
-    return 3 + 4 * (len(design.names) + 1) + len(study_needs(study))
+    return 3 + 4 * (len(design.names) + 1) + len(study_needs(study)) + _flow_size(study)
+
+
+def _flow_size(study: Study) -> int:
+    return len(study.include) + bool(study.include)
 
 
 def moments(
@@ -57,6 +61,8 @@ class Profile:
     On the wire: rows, total weight and dropped rows; for each column its weighted sum and sum of
     squares and its counts of zeros and ones; then the missing values of each variable. In a guarded
     study those two counts are noise, and read as 0, unless the column has no other value.
+
+    A study with conditions ends with the rows that each excludes, and then the unitemised rows.
     """
 
     rows: int
@@ -67,10 +73,15 @@ class Profile:
     sd: Floats
     zeros: list[int]
     ones: list[int]
+    excluded: tuple[int, ...] = ()
+    #: A guarded study with conditions gives all its excluded and dropped rows as this one count.
+    unitemised: int = 0
 
     @classmethod
     def from_totals(cls, totals: Sequence[Fraction], study: Study) -> Self:
         names = [need.name for need in study_needs(study)]
+        end = len(totals) - _flow_size(study)
+        totals, flow = totals[:end], tuple(map(int, totals[end:]))
         rows, weight, dropped = totals[:3]
         columns = totals[3 : -len(names)]
         mean, sd = moments(columns[0::4], columns[1::4], int(weight))
@@ -83,6 +94,8 @@ class Profile:
             sd=sd,
             zeros=[int(count) if count <= rows else 0 for count in columns[2::4]],
             ones=[int(count) if count <= rows else 0 for count in columns[3::4]],
+            excluded=flow[:-1],
+            unitemised=sum(flow[-1:]),
         )
 
     def is_binary(self, column: int) -> bool:

@@ -5,6 +5,7 @@ from typing import Literal
 from fedlogit.common.base.schema import Record, added
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.family import Family
+from fedlogit.common.studies.description import Description
 
 
 class Coefficient(Record):
@@ -38,6 +39,12 @@ RATIO_KEYS: dict[str, tuple[str, ...]] = {
     "gaussian": (),
     "poisson": ("ratio", "ratio_low", "ratio_high"),
 }
+
+
+class FlowStep(Record):
+    step: str
+    #: The rows that remain. None if that could single out a few.
+    n: int | None
 
 
 class TermTest(Record):
@@ -255,7 +262,7 @@ class ExtensionSummary(Record):
 
 class StudyResult(Record):
     format: Literal[1] = 1
-    method: Literal["glore", "explorer", "synthetic", "cspml", "validation"]
+    method: Literal["glore", "explorer", "synthetic", "cspml", "validation", "describe"]
     formula: str
     n: int
     converged: bool
@@ -278,6 +285,9 @@ class StudyResult(Record):
     #: How many of them gave rows. None where that was not counted.
     sites_with_rows: int | None = None
     dropped: Dropped = Dropped()
+    include: list[str] = []
+    #: From all rows to those used.
+    flow: list[FlowStep] = []
     #: All exchanges with the sites, the profile and the evaluation included.
     exchanges: int = 0
     #: In plain words, what left the sites.
@@ -298,6 +308,8 @@ class StudyResult(Record):
     cluster: str | None = None
     clusters: int | None = None
     term_tests: list[TermTest] = []
+    #: For each spline, that its variable's effect is a straight line.
+    nonlinearity_tests: list[TermTest] = []
     crude: list[Coefficient] = []
     site_effects: SiteEffects | None = None
     heterogeneity: Heterogeneity | None = None
@@ -311,3 +323,5 @@ class StudyResult(Record):
     selection: SelectionPath | None = None
     posterior: Posterior | None = None
     extension: ExtensionSummary | None = None
+    #: Of `describe`, which has no model.
+    description: Description | None = added(None)

@@ -2,11 +2,13 @@
 
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from fedlogit.common.base.limits import MAX_REPLICATES
 from fedlogit.common.base.schema import Record, added
+from fedlogit.common.formulas.conditions import MAX_CONDITIONS, parse_condition
 from fedlogit.common.formulas.dictionary import Variable
+from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import HasFormula
 from fedlogit.common.studies.model import Model
@@ -52,6 +54,8 @@ class Study(HasFormula):
     weights: str | None = None
     #: Further columns that a row must have a value in to be used.
     complete_cases: tuple[str, ...] = ()
+    #: Conditions that a row must meet, each narrowing the one before.
+    include: tuple[str, ...] = added((), max_length=MAX_CONDITIONS)
     start: Literal["warm", "zero"] = "warm"
     firth: bool = False
     site_effects: Literal["fixed", "random"] | None = added(None)
@@ -78,6 +82,35 @@ class Study(HasFormula):
     extend: Extension | None = None
     #: Evaluate this model on the sites' data instead of fitting one.
     validation: Model | None = None
+    #: Summarise the formula's variables instead of fitting it.
+    describe: bool = added(False)
+
+    @field_validator("include", mode="before")
+    @classmethod
+    def _one_or_more(cls, given: object) -> object:
+        return (given,) if isinstance(given, str) else given
+
+    @property
+    def conditions(self) -> list[Factor]:
+        return list(map(parse_condition, self.include))
+
+    @property
+    def weighted(self) -> bool:
+        return self.weights is not None or self.parsed.outcome.kind == "cbind"
+
+    @property
+    def summarises(self) -> bool:
+        """It fits nothing: it makes Table 1, or finds the knots for the study that follows."""
+        return self.describe or bool(self.parsed.unplaced)
+
+    @property
+    def is_online(self) -> bool:
+        """It follows EXPLORER's protocol, and not that of tasks and answers."""
+        return self.method == "explorer" and not (self.select or self.validation or self.summarises)
+
+    def drops_by_range(self, factor: Factor) -> bool:
+        own = (self.variables[name] for name in factor.variables if name in self.variables)
+        return any(variable.out_of_range == "missing" for variable in own)
 
     @property
     def site_model(self) -> Literal["fixed", "random"] | None:

@@ -97,7 +97,7 @@ def _midway(cells: Histogram, ends: Ints) -> Ints:
 def by_masked_sums(context: Context, profile: Profile, predictor: Predictor) -> Routine[Grouped]:
     """Held-out predictions get no groups, which would differ by a few rows from the fit's."""
     study, min_group = context.study, context.rules.min_group
-    search = Search(profile, predictor, weighted=bool(study.weights))
+    search = Search(profile, predictor, weighted=study.weighted)
     table, (leader, thresholds) = yield from both(
         search.opening(),
         both(dominant(context, profile, predictor), _thresholds(context, predictor)),

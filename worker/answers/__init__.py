@@ -1,8 +1,10 @@
 """The site's half of each analysis. Importing a module offers its functions."""
 
 from fedlogit.worker.answers import (
+    description,
     evaluation,
     firth,
+    flow,
     glore,
     guarded_groups,
     sandwich,
@@ -14,8 +16,10 @@ from fedlogit.worker.answers import (
 )
 
 __all__ = [
+    "description",
     "evaluation",
     "firth",
+    "flow",
     "glore",
     "guarded_groups",
     "sandwich",

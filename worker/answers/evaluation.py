@@ -105,7 +105,7 @@ def prediction_counts(
     cuts = boundary(keys, decimals) if secret is None else keys
     start, end = own.up_to(cut_at(site, cuts, decimals, secret)).reshape(2, -1)
     counts = end - start
-    if site.study.weights:
+    if site.study.weighted:
         before = np.append(0, np.cumsum(own.weights.astype(np.int64)))
         counts = np.append(counts, before[end] - before[start])
     return pack_counts(counts, bits)

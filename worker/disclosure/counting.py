@@ -79,11 +79,17 @@ class Counter:
     ) -> list[Counted]:
         """The same checks at every site, whatever its rows."""
         bits = list(map(self._bits, sets))
-        novelty = iter(self._memory.novelty([each for each in bits if each]))
+        chosen = [own for rows, own in zip(sets, bits, strict=True) if own and rows.chosen]
+        novelty = iter(self._memory.novelty(chosen))
         runs = guard.earlier[: _MAX_COMPARISONS // max(2 * len(sets), 1)]
         earlier = [self._families(turn, run) for run in runs]
         found = []
         for rows, own in zip(sets, bits, strict=True):
+            if own and not rows.chosen:
+                found.append(
+                    _counted(rows.stage, "min_cell", rows.name, [own.overlap(own)], min_cell)
+                )
+                continue
             size, new = (own.overlap(own), next(novelty)) if own else (None, None)
             least = max(min_cell, self.unknowns.least_rows(rows)) if min_cell else 0
             apart = [n for families in earlier for n in self._apart(rows, own, families)]
@@ -99,7 +105,7 @@ class Counter:
 
     def distances(self, sets: Sequence[RowSet]) -> list[tuple[RowSet, int]]:
         """The rows that remain of each once this site's remembered totals are subtracted."""
-        known = [(rows, bits) for rows in sets if (bits := self._bits(rows))]
+        known = [(rows, bits) for rows in sets if rows.chosen and (bits := self._bits(rows))]
         found = self._memory.distances([bits for _, bits in known])
         return [(rows, distance) for (rows, _), distance in zip(known, found, strict=True)]
 
@@ -126,6 +132,10 @@ class Counter:
     def _bits(self, rows: RowSet) -> Bits | None:
         if rows.members is None:
             return None
+        if (further := rows.further) is not None:
+            further = further if self._remembers else self._n + np.arange(len(further))
+            members = np.append(rows.members, np.ones(len(further), bool))
+            return Bits.of(np.append(self._numbers, further), members)
         return Bits.of(self._numbers, rows.members, in_order=self._in_order)
 
     def _families(self, turn: Turn, run: str) -> dict[str, dict[Cut, str]]:

@@ -35,8 +35,9 @@ def check_rows_openly(policy: Policy, study: Study, rows: Rows) -> None:
     """Raises if the site has too few rows, and may say so under its own name."""
     if not policy.guards:
         policy.check_rows(rows.n)
-    for need in study_needs(study) if rows.n == 0 < policy.min_rows else ():
+    # A condition that one patient meets would show which site has them.
+    for need in study_needs(study) if rows.n == 0 < policy.min_rows and not study.include else ():
         # A range that only one patient is in would show, by its silence, which site has them.
         unaimed = need.variable.out_of_range == "error"
-        if unaimed and rows.missing.get(need.name, 0) == rows.dropped:
+        if unaimed and not need.optional and rows.missing.get(need.name, 0) == rows.dropped:
             raise PolicyError("min_rows", f"the site has no value of {quoted(need.name)}")

@@ -57,7 +57,7 @@ def crossings(study: Study, sets: Sequence[RowSet]) -> Iterator[tuple[str, list[
     outcome = set(study.parsed.outcome.variables)
     single = [s for s in sets if s.stage in ("cuts", "levels") and s.variables != outcome]
     few = study.family == "gaussian" or study.validation or len(study.parsed.predictors) < 3
-    for cut in (s for s in single if s.stage == "cuts" and not few):
+    for cut in (s for s in single if s.stage == "cuts" and not (few or study.summarises)):
         counts = [
             None if s.members is None else int(np.count_nonzero(s.members & cut.members))
             for s in single

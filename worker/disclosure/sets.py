@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.base.spelling import fold, quoted
+from fedlogit.common.base.spelling import fold, listed, quoted
 from fedlogit.common.disclosure.guard import Stage
 from fedlogit.common.disclosure.plain import all_factors, formulas
 from fedlogit.common.disclosure.shapes import Cut, shape_of
@@ -40,6 +40,10 @@ class RowSet:
     position: Cut | None = None
     #: The columns that make it.
     variables: frozenset[str] = frozenset()
+    #: False if the analyst has no say in who is in it. It then needs only `min_cell` rows.
+    chosen: bool = True
+    #: Members that are not among the study's rows, by their numbers in the site's memory.
+    further: NDArray[np.int64] | None = None
 
 
 def sample(values: Floats) -> Floats:
@@ -48,15 +52,11 @@ def sample(values: Floats) -> Floats:
 
 def study_sets(study: Study, columns: Mapping[str, Floats], n: int) -> list[RowSet]:
     """`columns` has the study's variables on its complete rows."""
+    if study.summarises:  # it has no design, and its functions name their own sets
+        return []
     sets = [RowSet("in the study", np.ones(n, bool), "rows")]
-    cuts: dict[str, set[Cut]] = {}
-    for factor in all_factors(study):
-        if shape := shape_of(factor):
-            cuts.setdefault(shape.variable, set()).update(shape.cuts)
-        sets += _sides(study, factor, columns)
-    for name, own in cuts.items():
-        sets += (side for cut in sorted(own) for side in _of_cut(name, columns[name], cut))
-        sets += _gaps(name, columns[name], sorted(own))
+    sets += (side for factor in all_factors(study) for side in _sides(study, factor, columns))
+    sets += cut_sets(study, all_factors(study), columns)
     for name in filter(None, (study.weights, study.extend.risk_column if study.extend else None)):
         sets += _of_numbers(name, columns[name])
     crossed = {
@@ -69,6 +69,19 @@ def study_sets(study: Study, columns: Mapping[str, Floats], n: int) -> list[RowS
     for factors in crossed.values():
         sets += cells_of(study, factors, columns)
     return list({each.name: each for each in sets}.values())
+
+
+def cut_sets(
+    study: Study, factors: Iterable[Factor], columns: Mapping[str, Floats]
+) -> Iterator[RowSet]:
+    """The sides of these factors' cuts, and the gaps between those of one column."""
+    cuts: dict[str, set[Cut]] = {}
+    for shape in filter(None, map(shape_of, factors)):
+        if not (shape.variable in study.variables and study.variables[shape.variable].levels):
+            cuts.setdefault(shape.variable, set()).update(shape.cuts)
+    for name, own in cuts.items():
+        yield from (side for cut in sorted(own) for side in _of_cut(name, columns[name], cut))
+        yield from _gaps(name, columns[name], sorted(own))
 
 
 def cells_of(
@@ -94,9 +107,22 @@ def cell(*parts: RowSet) -> RowSet:
 
 def _sides(study: Study, factor: Factor, columns: Mapping[str, Floats]) -> list[RowSet]:
     if (shape := shape_of(factor)) is None:  # a person has approved it
-        return _of_numbers(factor.name, factor.evaluate(columns.__getitem__))
+        return _of_numbers(factor.name, _values(study, factor, columns))
     name, values = shape.variable, columns[shape.variable]
     declared = study.variables.get(name)
+    if declared and declared.levels and factor.kind not in ("column", "C"):
+        # Its levels in groups. One that no value of the factor tells apart is not summed alone.
+        each = _values(study, factor, {name: np.arange(len(declared.all_levels), dtype=float)})
+        groups = (np.flatnonzero(each == value) for value in np.unique(each))
+        return [
+            _set(
+                name,
+                f"is {listed((declared.all_levels[i] for i in own), 40)}",
+                np.isin(values, own),
+                "levels",
+            )
+            for own in groups
+        ]
     if declared and declared.levels and factor != study.parsed.outcome:
         return [
             _set(name, f"is {quoted(level)}", values == i, "levels")
@@ -107,6 +133,10 @@ def _sides(study: Study, factor: Factor, columns: Mapping[str, Floats]) -> list[
     cuts = sorted(shape.cuts)
     below, above = _of_cut(name, values, cuts[0])[0], _of_cut(name, values, cuts[-1])[1]
     return [below, *_gaps(name, values, cuts), above]
+
+
+def _values(study: Study, factor: Factor, columns: Mapping[str, Floats]) -> Floats:
+    return factor.bound(study.variables).evaluate(columns.__getitem__)
 
 
 def _set(name: str, what: str, members: Members | None, stage: Stage) -> RowSet:

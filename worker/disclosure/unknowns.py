@@ -6,6 +6,7 @@ rows than there are sums that hold any one variable.
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Set
+from itertools import product
 
 import numpy as np
 
@@ -40,7 +41,8 @@ class Unknowns:
         terms = [
             factors
             for formula in formulas(study)
-            for factors in (*(t.factors for t in formula.terms), *((f,) for f in formula.offsets))
+            for term in (*(t.factors for t in formula.terms), *((f,) for f in formula.offsets))
+            for factors in product(*(factor.columns for factor in term))
         ]
         #: For each interaction, its variables and its measurements.
         self._interactions = [

@@ -10,7 +10,9 @@ import polars as pl
 
 from fedlogit.common.base.spelling import fold
 from fedlogit.common.formulas.dictionary import Need, Variable
+from fedlogit.common.studies import cohort
 from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.row_choice import select
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.reading.agreement import Column, agreed_labels, scale_doubts
 from fedlogit.worker.reading.dataset import Dataset, as_dataset
@@ -41,7 +43,7 @@ def infer_variables(
     parts = [(as_dataset(source), part) for source in sources.values() for part in source.parts()]
     for dataset, _ in parts:
         dataset.left_out.clear()
-    needs = _needs(study, parsed.categorical)
+    needs = _needs(study, cohort.categorical(study))
     open_needs = [
         need
         for need in needs
@@ -75,12 +77,17 @@ def infer_variables(
                     f"{section(name)} in a study file."
                 )
     completed = [found.get(need.name, need) for need in needs]
-    subjects = {factor.subject for factor in parsed.factors}
+    subjects = {factor.subject for factor in parsed.factors if not study.describe}
     columned = [need for need in found.values() if need.name in subjects]
-    for name, levels in _used_levels(parts, completed, columned).items():
+    for name, levels in _used_levels(parts, completed, columned, study).items():
         if unused := [v for v in found[name].variable.levels or () if v not in levels]:
             if len(levels) == 1:
                 raise one_level(name, levels[0])
+            if study.include:  # the flow counts their rows, so they are not read as missing
+                found[name] = replace(
+                    found[name], variable=cohort.excluding(found[name].variable, levels)
+                )
+                continue
             warnings.append(f"`{name}`: left out {listed(unused)}, found only in dropped rows.")
             found[name] = _with_levels(found[name], levels)
             for dataset, _ in parts:
@@ -171,18 +178,17 @@ def _first_values(place: Place, need: Need, settings: DataSettings) -> set[str]:
 
 
 def _used_levels(
-    parts: Sequence[Part], needs: Sequence[Need], inferred: Sequence[Need]
+    parts: Sequence[Part], needs: Sequence[Need], inferred: Sequence[Need], study: Study
 ) -> dict[str, tuple[str, ...]]:
     """A level that only incomplete rows have would give a column of zeros."""
     levels = {n.name: n.variable.levels or () for n in inferred if n.kind == "categorical"}
     used = {name: np.zeros(len(own), bool) for name, own in levels.items()}
+    study = study.model_copy(update={"variables": {need.name: need.variable for need in needs}})
     for dataset, part in parts:
         if all(seen.all() for seen in used.values()):
             break
         for batch in dataset.batches(part, needs, keep=True):
-            gaps = [np.isnan(values) for values in batch.columns.values()]
-            gaps += [batch.columns[need.name] == 0 for need in needs if need.kind == "weight"]
-            complete = ~np.logical_or.reduce(gaps)
+            complete = select(batch.columns, len(batch.columns[needs[0].name]), study).kept
             for name, seen in used.items():
                 seen[batch.columns[name][complete].astype(np.intp)] = True
             if all(seen.all() for seen in used.values()):

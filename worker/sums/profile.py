@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
 from fedlogit.common.studies.design import study_design, study_needs
+from fedlogit.common.studies.row_choice import excluded
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.ring import WIDE
 from fedlogit.worker.sums.blocks import Matrix, blocks, over_spans
@@ -61,4 +62,12 @@ def local_profile(rows: Rows, study: Study, *, guarded: bool = False) -> list[Fr
         if guarded and totals[-2] + totals[-1] < rows.n:
             # The zeros of (id - 17) * (sbp - 150) would tell whether patient 17 has that pressure.
             totals[-2:] = (2**64 + secrets.randbits(128) for _ in range(2))
-    return totals + [rows.missing.get(need.name, 0) for need in study_needs(study)]
+    losses = [rows.missing.get(need.name, 0) for need in study_needs(study)]
+    if not study.include:
+        return [*totals, *losses]
+    steps = excluded(rows.missing, study)
+    if not guarded:
+        return [*totals, *losses, *steps, 0]
+    # These counts are within sets that the analyst chose, so they wait for `flow_counts`.
+    totals[2] = 0
+    return [*totals, *[0] * len(losses + steps), sum(steps) + rows.dropped]

@@ -11,9 +11,11 @@ from numpy.typing import NDArray
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.studies.design import study_design, study_needs
+from fedlogit.common.studies.row_choice import gaps_only, select
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.reading.source import Batch, Source
 from fedlogit.worker.sums.blocks import Matrix
+from fedlogit.worker.sums.counted_outcome import EVENT, PATIENTS, by_outcome
 
 Places = NDArray[np.intp]
 Index = slice | NDArray[np.intp] | NDArray[np.bool_]
@@ -35,7 +37,14 @@ class Rows:
     #: The variables behind the design. Kept only for other designs, or to count sets of rows.
     variables: dict[str, Floats] = field(default_factory=dict)
     dropped: int = 0
+    #: Has the rows that each condition excluded too; see `row_choice`.
     missing: dict[str, int] = field(default_factory=dict)
+    #: In a guarded study with conditions: the place of each row that was left out, and its step.
+    lost: NDArray[np.int64] | None = None
+
+    @property
+    def losses(self) -> dict[str, Any]:
+        return {"dropped": self.dropped, "missing": self.missing, "lost": self.lost}
 
     @property
     def n(self) -> int:
@@ -90,6 +99,7 @@ def join(pieces: list[Rows]) -> Rows:
         {name: np.concatenate([p.variables[name] for p in pieces]) for name in first.variables},
         sum(piece.dropped for piece in pieces),
         dict(missing),
+        np.hstack(lost) if (lost := [p.lost for p in pieces if p.lost is not None]) else None,
     )
     del first
     end = rows.n
@@ -113,31 +123,35 @@ def variables_of(rows: Rows, design: Design) -> dict[str, Floats]:
 
 
 def complete_rows(batch: Batch, study: Study, design: Design, *, guarded: bool = False) -> Rows:
+    counted = study.parsed.outcome.kind == "cbind" and not study.summarises
+    if counted:
+        batch = by_outcome(batch, study)
     columns, locate = batch.columns, batch.locate
     n = len(next(iter(columns.values())))
-    # One sum rules out a gap faster than a test of every value.
-    gaps = {name: np.isnan(v) for name, v in columns.items() if np.isnan(v.sum())}
-    keep = ~np.logical_or.reduce([np.zeros(n, bool), *gaps.values()])
-    dropped = n - int(keep.sum())
-    if study.weights:
-        keep &= columns[study.weights] > 0
-    if not keep.all():
-        kept = np.flatnonzero(keep)
+    chosen = select(columns, n, study)
+    lost = chosen.lost(columns[_PLACE]) if study.include and _PLACE in columns else None
+    losses: dict[str, Any] = {"dropped": chosen.dropped, "missing": chosen.losses, "lost": lost}
+    if study.include and not study.describe:
+        spent = {need.name for need in study_needs(study) if need.optional}
+        columns = {name: values for name, values in columns.items() if name not in spent}
+    if not chosen.kept.all():
+        kept = np.flatnonzero(chosen.kept)
         columns, n = {name: values[kept] for name, values in columns.items()}, len(kept)
 
         def locate(row: int) -> str:
             return batch.locate(int(kept[row]))
 
+    if study.summarises:
+        return Rows(np.ones((1, n)), np.zeros(n), variables=dict(columns), **losses)
     borrows = n * len(design.names) >= _BORROWED_VALUES and not study.extend
     spare = (_own_columns(design) if guarded else columns).keys() - {study.cluster}
     return Rows(
         design.vectors(columns, n, locate) if borrows else design.matrix(columns, n, locate=locate),
-        design.response(columns, locate),
-        columns[study.weights] if study.weights else None,
+        columns[EVENT] if counted else design.response(columns, locate),
+        columns[PATIENTS] if counted else columns[study.weights] if study.weights else None,
         design.offset(columns, locate),
         columns if study.extend else {k: v for k, v in columns.items() if k not in spare},
-        dropped,
-        {name: int(gap.sum()) for name, gap in gaps.items()},
+        **losses,
     )
 
 
@@ -175,4 +189,5 @@ def loss_notes(used: int, dropped: int, missing: dict[str, int]) -> tuple[str, .
     what = "loses most of its rows" if used else "has no usable rows"
     if not dropped:
         return (what,)
+    missing = gaps_only(missing)
     return (f"{what}, mainly because `{max(missing, key=missing.__getitem__)}` is missing",)

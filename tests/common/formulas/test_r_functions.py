@@ -10,7 +10,7 @@ from fedlogit.common.intake.loading import load_model
 from fedlogit.common.studies.features import needed
 from fedlogit.common.studies.study import Study
 from fedlogit.results.prediction import predict
-from tests.support.patients import patients, split
+from support.patients import patients, split
 
 # coef(glm(formula, binomial, control = list(epsilon = 1e-14))); the last has as.numeric(cp == 4).
 # fmt: off

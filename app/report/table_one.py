@@ -1,0 +1,94 @@
+"""Table 1 and the flow, in the words and digits of a manuscript."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+from fedlogit.common.studies.description import Group, Summary
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.report import naming
+from fedlogit.report.content import Column, Table
+from fedlogit.report.numbers import count, fixed
+
+HIDDEN = "*"
+#: Survives in HTML and in a spreadsheet, unlike ordinary spaces.
+_INDENT = "\N{NO-BREAK SPACE}" * 2
+
+
+def flow(found: StudyResult) -> Table | None:
+    """None without conditions, where the line on rows says it all."""
+    if not found.include:
+        return None
+    counts = [step.n for step in found.flow]
+    left_out, last = [], None
+    for n in counts:
+        left_out.append("" if n is None or last is None else count(last - n))
+        last = last if n is None else n
+    note = (
+        f"{HIDDEN} Hidden, as it could single out a few patients. "
+        "The next count of rows left out includes this step's."
+    )
+    columns = [
+        Column("Flow", [step.step for step in found.flow], numeric=False),
+        Column("Rows", [HIDDEN if n is None else count(n) for n in counts]),
+        Column("Left out", left_out),
+    ]
+    return Table(columns, note=note * (None in counts))
+
+
+def table_one(found: StudyResult) -> Table:
+    table = found.description
+    assert table is not None
+    outcome = naming.outcome(found)
+    name = outcome.name[2:-1] if outcome.is_comparison else outcome.name
+    groups: dict[str, Group] = {"Overall": table}
+    groups |= {f"{name}: {level}": group for level, group in table.by_outcome.items()}
+    rows: list[Sequence[str]] = [["n", *(count(group.n) for group in groups.values()), ""]]
+    for i, overall in enumerate(table.variables):
+        difference = fixed(table.standardised_differences.get(overall.name), 3)
+        for line in _lines([group.variables[i] for group in groups.values()]):
+            rows.append([*line, difference])
+            difference = ""
+    notes = [
+        "Percentages are of the rows with a value.",
+        "SMD is the absolute standardised difference between the outcomes." * (len(groups) > 1),
+        f"{HIDDEN} Hidden, as it rests on fewer than {table.hidden_below} patients, or on too few "
+        "for a mean or a quartile, or would give such a figure away."
+        if any(HIDDEN in cell for row in rows for cell in row[1:])
+        else "",
+    ]
+    cells = zip(["Characteristic", *groups, "SMD"], zip(*rows, strict=True), strict=True)
+    columns = [Column(head, own, numeric=head == "SMD") for head, own in cells]
+    return Table(columns, note=" ".join(filter(None, notes)))
+
+
+def _lines(groups: Sequence[Summary]) -> Iterator[list[str]]:
+    first = groups[0]
+    if first.levels and first.numeric:
+        yield [f"{first.name}, n (%)", *(_share(group, 1) for group in groups)]
+    elif first.levels:
+        yield [f"{first.name}, n (%)", *[""] * len(groups)]
+        for i, level in enumerate(first.levels):
+            yield [_INDENT + level.level, *(_share(group, i) for group in groups)]
+    else:
+        decimals = max(2 - math.floor(math.log10(2 * first.sd)), 0) if first.sd else 1
+        decimals -= decimals == 2 and (first.sd or 0) >= 3
+
+        def shown(value: float | None) -> str:
+            return HIDDEN if value is None else fixed(value, decimals)
+
+        means = (f"{shown(g.mean)} ({shown(g.sd)})" for g in groups)
+        yield [f"{first.name}, mean (SD)", *means]
+        medians = (f"{shown(g.median)} ({shown(g.q1)} to {shown(g.q3)})" for g in groups)
+        yield [f"{_INDENT}median (IQR)", *medians]
+    if first.missing != 0:
+        gaps = (HIDDEN if group.missing is None else count(group.missing) for group in groups)
+        yield [f"{_INDENT}missing, n", *gaps]
+
+
+def _share(group: Summary, level: int) -> str:
+    """With a hidden level, the rows with a value are unknown, and so is a percentage."""
+    counts = [each.n for each in group.levels]
+    if (n := counts[level]) is None:
+        return HIDDEN
+    total = 0 if None in counts else sum(filter(None, counts))
+    return f"{count(n)} ({100 * n / total:.1f})" if total else count(n)

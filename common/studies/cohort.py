@@ -1,0 +1,63 @@
+"""Who is in a study: its conditions, and the levels that they leave."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from fedlogit.common.base.spelling import quoted
+from fedlogit.common.errors import InputError
+from fedlogit.common.formulas.conditions import possible_levels
+from fedlogit.common.formulas.design import check_arithmetic
+from fedlogit.common.formulas.dictionary import Variable
+from fedlogit.common.formulas.levels import compared_with_text
+from fedlogit.common.studies.study import Study
+
+ALL_ROWS, COMPLETE, WITH_OUTCOME = "all rows", "complete rows", "with an outcome"
+
+
+def categorical(study: Study) -> list[str]:
+    """The variables that need levels."""
+    compared = (name for each in study.conditions for name in compared_with_text(each.steps))
+    return [*study.parsed.categorical, *compared]
+
+
+def check_conditions(study: Study) -> None:
+    """Levels that will be inferred need not be there yet."""
+    check_arithmetic(study.conditions, study.variables, categorical(study))
+    outcome = study.parsed.outcome
+    for condition in study.conditions if study.family == "binomial" else ():
+        steps = condition.steps
+        compared = (a for a, b in pairwise(steps) if b is not np.isnan)
+        if outcome.kind == "column" and outcome.name in compared:
+            raise InputError(
+                f"the condition {quoted(condition.name)} is on the outcome, which is read as 0 and "
+                f"1. List unwanted values as `missing`, or write the outcome as a comparison, "
+                f"such as I({outcome.source} == 'yes')"
+            )
+
+
+def excluding(variable: Variable, kept: Sequence[str]) -> Variable:
+    """With only these levels in the model. The data may still hold the others."""
+    excluded = tuple(level for level in variable.all_levels if level not in kept)
+    return variable.model_copy(update={"levels": tuple(kept), "excluded": excluded})
+
+
+def narrowed(study: Study) -> Study:
+    """Without the levels that its conditions rule out, each of which would be a column of zeros."""
+    if not study.include or study.describe:
+        return study
+    variables: Mapping[str, Variable] = study.variables
+    for factor in study.parsed.factors:
+        if not factor.labels and (levels := factor.levels(study.variables)):
+            name = factor.subject
+            possible = possible_levels(name, study.conditions, study.variables)
+            kept = [level for level in levels if level in possible]
+            if len(kept) > 1:
+                variables = {**variables, name: excluding(study.variables[name], kept)}
+            elif not study.validation:
+                raise InputError(
+                    f"`include` leaves {quoted(name)} {'one level' if kept else 'no level'}, so "
+                    "its effect cannot be estimated; take it out of the formula"
+                )
+    return study.model_copy(update={"variables": variables})
