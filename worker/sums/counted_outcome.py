@@ -27,7 +27,10 @@ def by_outcome(batch: Batch, study: Study) -> Batch:
             raise DataError(message, kind=kind, column=factor.name)
     counts[:, lacking] = [[1], [0]]  # one row, to be dropped
     rows, sides = np.nonzero(counts.T)
-    own_columns: dict[str, Floats] = {EVENT: (sides == 0).astype(np.float64), PATIENTS: counts[sides, rows]}
+    own_columns: dict[str, Floats] = {
+        EVENT: (sides == 0).astype(np.float64),
+        PATIENTS: counts[sides, rows],
+    }
     return Batch(
         {name: values[rows] for name, values in columns.items()} | own_columns,
         lambda row: batch.locate(int(rows[row])),
