@@ -1,7 +1,8 @@
 """Discrimination and calibration, from sums over groups of rows in order of risk."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from secrets import SystemRandom
 from statistics import NormalDist
 from typing import Self
 
@@ -11,8 +12,11 @@ from fedlogit.common.base.schema import Floats
 
 # A masked sum below this comes out as zero.
 _SMALLEST_SUM = 2.0**-128
-#: A site's noise on a blurred sum of squared errors, whose low digits could spell out outcomes.
-BRIER_BLUR = 0.05
+# A site's noise on a blurred sum of squared errors, whose low digits could spell out outcomes.
+_BRIER_BLUR = 0.05
+# Where risks are all but 0 or 1, a decile's expected count is nearly one row's own. Digits beyond
+# this would give that row's prediction, and matter to no measure.
+_EXPECTED_UNIT = 2.0**-26
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,21 @@ class OutcomeCounts:
         expected = self.expected_events, self.expected_others
         return np.concatenate(
             [self.events, self.others, *expected, [self.rank_sum, self.squared_error]]
+        )
+
+    def coarsened(self, blur: int) -> Self:
+        """As a site sends them in a guarded study. `blur` bounds the noise on the rank sum."""
+
+        def rounded(sums: Floats) -> Floats:
+            return np.asarray(np.rint(sums / _EXPECTED_UNIT).clip(1) * _EXPECTED_UNIT)
+
+        draw = SystemRandom().uniform
+        return replace(
+            self,
+            expected_events=rounded(self.expected_events),
+            expected_others=rounded(self.expected_others),
+            rank_sum=self.rank_sum + blur * draw(-1, 1),
+            squared_error=self.squared_error + bool(blur) * _BRIER_BLUR * draw(-1, 1),
         )
 
     @property

@@ -153,7 +153,7 @@ def _curves(study: Study, grouped: Grouped) -> dict[str, Any]:
             for x, y in zip(*rates, strict=True)
         ],
         "calibration": [
-            CalibrationGroup(n=round(n), predicted=expected / n, observed=seen / n)
+            CalibrationGroup(n=round(n), predicted=min(expected / n, 1), observed=seen / n)
             for n, expected, seen in zip(sizes, outcomes.expected_events, observed, strict=True)
         ],
         "decision_curve": curve,

@@ -4,9 +4,7 @@ With a `deal`, `coefficients` has a row for each of its folds, and each patient 
 fit without that patient's fold. With a `secret`, cuts are on the sites' secret scale.
 """
 
-from dataclasses import replace
 from fractions import Fraction
-from secrets import SystemRandom
 
 import numpy as np
 
@@ -25,7 +23,6 @@ from fedlogit.common.stats.grouping import (
     subdivide,
 )
 from fedlogit.common.stats.newton import Sums
-from fedlogit.common.stats.performance import BRIER_BLUR
 from fedlogit.common.stats.secret_scale import secret_boundary, secret_uniforms
 from fedlogit.common.studies.evaluated import evaluates
 from fedlogit.common.studies.study import Study
@@ -158,8 +155,8 @@ def grouped_outcomes(
 ) -> Floats:
     """`cuts` part the ranks, whose pooled `rows` and `weights` are given.
 
-    A group is given by the rank after its last, and a decile by the group after its last. The rank
-    sum gets noise of up to `blur`, and with it the squared error gets a little.
+    A group is given by the rank after its last, and a decile by the group after its last. In a
+    guarded study, the rank sum gets noise of up to `blur`.
     """
     own = ranked(site, coefficients, deal=deal)
     in_order = all((np.diff(values, prepend=0) > 0).all() for values in (groups, deciles))
@@ -176,14 +173,7 @@ def grouped_outcomes(
     sums = own.outcome_counts(ends[groups - 1], ends[groups[deciles - 1] - 1], ranks)
     if site.groupings and len(groups) > 1:
         site.groupings.remember(own.groups(ends[groups[:-1] - 1]))
-    if blur:
-        draw = SystemRandom().uniform
-        sums = replace(
-            sums,
-            rank_sum=sums.rank_sum + draw(-blur, blur),
-            squared_error=sums.squared_error + draw(-BRIER_BLUR, BRIER_BLUR),
-        )
-    return sums.to_vector()
+    return (sums.coarsened(blur) if site.guarded else sums).to_vector()
 
 
 @answers(when=evaluates)

@@ -166,6 +166,20 @@ def test_outcomes_in_the_digits_of_the_brier_score(monkeypatch, policy_format):
     assert (read == died[:-26:-1]).all() == (policy_format == 1)
 
 
+@FORMATS
+def test_one_patient_in_the_expected_count_of_a_decile(monkeypatch, policy_format):
+    """So far out on a skewed marker, the decile's first patient is nearly all of its 1 - p."""
+    marker = np.append(np.random.default_rng(0).uniform(0, 100, 90), 1000 * np.arange(1, 11))
+    frame = PATIENTS[:100].with_columns(marker=marker)
+    frame = frame.sample(fraction=1, shuffle=True, seed=0)
+    trial = Trial(monkeypatch, policy_format, frame)
+    validating(trial, "died ~ marker + age + sbp", Intercept=-3, marker=0.03, age=0.02, sbp=1e-5)
+    assert len(trial.result(trial.last).evaluation.calibration) == 10
+    age, rest = divmod(-np.log(trial.opened("grouped_outcomes")[0][1][-3]) - 27, 0.02)
+    read = [age, rest / 1e-5] == approx(list(PATIENTS.select("age", "sbp").row(90)))
+    assert read == (policy_format == 1)
+
+
 PUBLISHED = {
     "pancreas": (PANCREAS, [-1.4645, 0.0274, 0.0163]),
     "edinburgh": (
@@ -184,7 +198,7 @@ def test_published_models_and_their_fits_keep_their_figures(name):
     for study in {"name": "given", "validation": model}, {"name": "fitted"}:
         found, expected = (world.outcome(formula, **study) for world in (guarded, plain))
         detail, exact = found.evaluation, expected.evaluation
-        assert found.hosmer_lemeshow.statistic == approx(expected.hosmer_lemeshow.statistic, 1e-9)
+        assert found.hosmer_lemeshow.statistic == approx(expected.hosmer_lemeshow.statistic)
         assert [detail.brier, detail.calibration_slope] == approx(
             [exact.brier, exact.calibration_slope]
         )
