@@ -54,9 +54,15 @@ class Party:
         #: Held while the transport is in use, for the sake of `pulse_while_busy`.
         self._wire = threading.Lock()
         self._more = True
+        self._active_at = self._steady
         self._resend_at: dict[int, float] = {}
         if life:
             life.start(self._numbering.floor)
+
+    @property
+    def quiet_seconds(self) -> float:
+        """Since it last dealt with a message or a command, or sent a message."""
+        return self._steady - self._active_at
 
     def connect(self) -> None:
         with self._wire:
@@ -66,8 +72,12 @@ class Party:
         self._resend_at.clear()
         self.act(self.logic.connected)
 
+    def disconnect(self) -> None:
+        with self._wire:
+            self.transport.close()
+
     def close(self) -> None:
-        self.transport.close()
+        self.disconnect()
         self.store.close()
 
     def step(self, timeout: float, may_work: Callable[[], bool] = lambda: True) -> bool:
@@ -97,6 +107,8 @@ class Party:
             number = turn.next_number(f"to/{recipient}")
             envelope = self.keys.seal(recipient, run_of(message), number, pack(message))
             parcels[turn.next_number("message")] = Parcel(recipient, envelope)
+        if parcels or handled is not None:
+            self._active_at = self._steady
         if turn.changes or turn.audited or handled is not None:
             self.store.commit(turn, parcels, handled)
         return outcome

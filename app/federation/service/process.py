@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 
 #: The longest wait before a look at what no message announces: commands, files and deadlines.
 IDLE_SECONDS = 0.2
+# After a quiet spell the looks are rarer, as they are all that an idle party spends time on.
+_QUIET_SECONDS, _DOZING_SECONDS = 10.0, 1.0
 _BACKOFF_SECONDS = 0.25, 15.0
 # A copy that was just killed holds its place at the broker for a moment.
 _HANDOVER_SECONDS = 3.0
@@ -101,7 +103,8 @@ class Service:
         log.info("%s is connected to the broker", self._home.name)
 
     def step(self) -> bool:
-        return self.party.step(IDLE_SECONDS, self._may_work)
+        dozing = self.party.quiet_seconds > _QUIET_SECONDS
+        return self.party.step(_DOZING_SECONDS if dozing else IDLE_SECONDS, self._may_work)
 
     def serve(self) -> None:
         """Until a signal stops it, through any outage of the broker."""
@@ -114,7 +117,7 @@ class Service:
                     pause, reported = _BACKOFF_SECONDS[0], ""
             except BrokerError as error:
                 self._home.connected_path.unlink(missing_ok=True)
-                self.party.transport.close()
+                self.party.disconnect()
                 if str(error) != reported:
                     log.warning("%s; trying again until it answers", reported := str(error))
                 self._work_offline(pause * random.uniform(0.5, 1))
@@ -147,7 +150,7 @@ def running(home: Home, keys: Keyring, logic: Logic, settings: LiveSettings) -> 
         party = Party(keys, store, home.transport(), logic, life=life_of(home, keys, store))
         service = Service(home, party, settings)
         stack.enter_context(Notifier(home).watching())
-        stack.callback(party.transport.close)
+        stack.callback(party.disconnect)
         stack.enter_context(service.heart.beating())
         home.connected_path.unlink(missing_ok=True)
         before = {

@@ -133,7 +133,7 @@ def test_a_cancelled_study_is_submitted_again_while_the_coordinator_is_stopped(t
 def running(hub):
     """A connected service whose party only counts its pulses."""
     party = SimpleNamespace(connect=lambda: None, step=lambda _, may_work: may_work(), pulses=[])
-    party.life = SimpleNamespace(paused=False)
+    party.life, party.quiet_seconds = SimpleNamespace(paused=False), 0
     party.pulse_while_busy = lambda: party.pulses.append(1)
     stores.writing(hub).close()
     service = process.Service(hub, party, process.LiveSettings([hub.roster_path], hub.roster))
