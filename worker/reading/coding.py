@@ -99,6 +99,9 @@ class NumberCoder:
         """Beside `55%`, a bare 0.6 may be either 0.6% or 60%. Only 0 is the same both ways."""
         if signed is None and self._percent is False:
             return
+        if signed is None and self._percent is None and (np.abs(numbers[:SAMPLE_ROWS]) > 0).any():
+            self._percent = False
+            return
         counted = np.abs(numbers) > 0
         if counted.any():
             signed = np.zeros(len(numbers), bool) if signed is None else signed

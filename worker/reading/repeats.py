@@ -16,7 +16,6 @@ from fedlogit.worker.reading.hashing import (
     NO_KEYS,
     cell_hashes,
     column_hashes,
-    number_hashes,
     row_numbers,
     weight,
 )
@@ -26,6 +25,10 @@ from fedlogit.worker.reading.table import Table
 
 #: Of a part's rows, so many are all screened, and of the rest one in `_STRIDE`.
 _SCREENED, _STRIDE = 2**14, 16
+#: Rows that are taken together, as the processor fetches them together.
+_LINE = 8
+#: Stands for a missing value, and for any below it.
+_GAP = -12345.6789
 _PROBES = 3
 #: Hashes that are in memory at a time.
 _CELLS = 2**24
@@ -46,13 +49,17 @@ class Screen:
         at = np.arange(head)
         if head < size:
             # At random, as a regular stride would see every copy or none.
-            steps = np.random.default_rng(self.rows).integers(1, 2 * _STRIDE, size // _STRIDE)
-            rest = np.cumsum(steps) + head - 1
+            lines = (
+                np.random.default_rng(self.rows).random((size - head) // _LINE + 1) < 1 / _STRIDE
+            )
+            rest = (head + _LINE * np.flatnonzero(lines)[:, None] + np.arange(_LINE)).ravel()
             at = np.concatenate([at, rest[rest < size]])
-        hashes = np.zeros(len(at), np.uint64)
-        for name, values in columns.items():
-            hashes += number_hashes(values[at]) * weight(name)
-        self._hashes.append(hashes)
+        # A weighted sum is a poor hash, but a cheap one, and a false alarm costs only time.
+        sums = np.zeros(len(at))
+        with np.errstate(all="ignore"):
+            for name, values in columns.items():
+                sums += np.fmax(values.take(at), _GAP) * (int(weight(name)) / 2**64)
+        self._hashes.append(sums.view(np.uint64))
         self.rows += size
 
     @property

@@ -39,7 +39,8 @@ def test_each_form_gives_the_fit_of_the_clean_data(tmp_path, clean_fit, suffix):
     result = fedlogit.fit(FORMULA, sites={"a": file, "b": OTHER})
     assert result.coefficients == clean_fit.coefficients
     assert result.n == clean_fit.n
-    assert ["Windows-1252" in text for text in result.warnings] == [True] * (suffix == "german.csv")
+    added = [text for text in result.warnings if text not in clean_fit.warnings]
+    assert ["Windows-1252" in text for text in added] == [True] * (suffix == "german.csv")
 
 
 def test_the_heart_data_fit_by_hospital_as_they_stand():
