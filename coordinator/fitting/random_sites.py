@@ -24,13 +24,14 @@ _MEANING = (
     "Intercept. Predictions and any evaluation are for the median site, with no site's own effect, "
     "and the intervals of predictions leave out the spread between sites."
 )
-_FIRST_VARIANCE = 0.1
+_FIRST_VARIANCE = 1.0
 # Beyond this the sites' odds differ by factors of many millions.
 _LARGEST_VARIANCE = 400.0
 # What rounding leaves of a step to the boundary.
 _ZERO = 1e-13
 # In standard errors. Quadrature is no more exact for a very small site.
 _TOLERANCE = 1e-6
+_SHORT = 0.1
 _ENOUGH_SITES = 5
 
 
@@ -41,7 +42,8 @@ class _Rounds:
         self._problem = problem
         self.sites = 0
         #: Of the last round, as the sites gave it.
-        self.information = np.empty((0, 0))
+        self.information, self.deviance = np.empty((0, 0)), math.inf
+        self._ceiling = math.inf
 
     def evaluate(self, point: Floats) -> Routine[Sums]:
         size, variance = len(point), _variance(point)
@@ -55,7 +57,14 @@ class _Rounds:
         )
         sums = Sums.from_vector(total[:-3], size)
         self.information, self.sites = sums.information, round(total[-1])
-        return _for_the_step(sums, variance, *total[-3:-1])
+        self.deviance = sums.deviance
+        sums = _for_the_step(sums, variance, *total[-3:-1])
+        # After a short step, a slight rise in the deviance is the quadrature's error.
+        if sums.deviance < self._ceiling + _SHORT**2:
+            sums = replace(sums, deviance=min(sums.deviance, self._ceiling))
+        move = np.linalg.lstsq(sums.information, sums.score)[0]
+        self._ceiling = sums.deviance if move @ sums.score < _SHORT**2 else math.inf
+        return sums
 
 
 def _variance(point: Floats) -> float:
@@ -104,7 +113,7 @@ class RandomSites(Estimator):
         return Fit(
             fit.beta[:p],
             inverse(rounds.information[:free, :free])[:p, :p],
-            fit.deviance,
+            rounds.deviance,
             [(number, replace(at, beta=at.beta[:p])) for number, at in fit.path],
             nuisance=1,
             remarks=Remarks({"site_effects": effects, "nagelkerke_r2": None}, warnings, [_SHARED]),

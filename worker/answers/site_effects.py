@@ -15,6 +15,7 @@ from fedlogit.worker.sums.site_effects import (
     has_intercept,
     marginal_sums,
     profiled,
+    unpenalised,
 )
 
 
@@ -25,8 +26,10 @@ def _adjusts(study: Study) -> bool:
 @answers(when=_adjusts)
 def warm_slopes(site: Site, **which: Any) -> Floats:
     """As `warm_start` without the site's intercept, then that answer's first row with it."""
-    beta, sums = own_quadratic(site, **which)
-    site.cache["intercept", repr(which)] = Evaluated(beta, sums)
+    own = Evaluated(*own_quadratic(site, **which))
+    own = unpenalised(own, *submodel(site, **which), site.study.family)
+    site.cache["intercept", repr(which)] = own
+    beta, sums = own.beta, own.sums
     at_zero = Sums(0.0, sums.score + sums.information @ beta, sums.information)
     # A site with one outcome class has only its penalty to offer.
     slopes = profiled(at_zero).to_vector() * has_intercept(site.rows, site.study.family)

@@ -8,13 +8,17 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.family import DISTRIBUTIONS, Family
+from fedlogit.common.stats import newton
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.stats.newton import Sums
+from fedlogit.common.stats.newton import Newton, Sums
 from fedlogit.worker.sums.blocks import centred_blocks, over_spans
 from fedlogit.worker.sums.likelihood import likelihood_sums, linear_predictor, row_terms
 from fedlogit.worker.sums.rows import Rows
 
 _NODES = 25
+_SMALL_SITE = 1000
+# Under separation, 25 steps do not come this close.
+_OWN_TOLERANCE = 1e-7
 # Below this product of the variance and the site's information, quadrature is lost to rounding,
 # and the first order in the variance is exact enough.
 _NEGLIGIBLE = 1e-6
@@ -69,6 +73,23 @@ class Evaluated:
         row = self.sums.information[0]
         step = (self.sums.score[0] - row[1:] @ (slopes - self.beta[1:])) / max(row[0], 1e-300)
         return float(self.beta[0] + np.clip(step, -2, 2))
+
+
+def unpenalised(start: Evaluated, rows: Rows, basis: Basis, family: Family) -> Evaluated:
+    """A small site's own maximum if it has one, or else `start`.
+
+    The penalty of a warm start holds a skewed marker far back, which would cost many rounds.
+    """
+    if rows.n > _SMALL_SITE or not has_intercept(rows, family):
+        return start
+    state, sums = Newton(start.beta), start.sums
+    for _ in range(25):
+        state = newton.step(state, sums, _OWN_TOLERANCE)
+        if state.status != "running":
+            break
+        sums = likelihood_sums(rows, basis, state.beta, family)
+    best = state.best
+    return Evaluated(best.beta, best.sums) if best and state.status == "converged" else start
 
 
 def fixed_sums(
