@@ -122,7 +122,7 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
     folds = {"select": study.select, "cross_validate": study.cross_validate}
     sandwich = {"firth": study.firth, "random site_effects": random}
     excluded: list[tuple[object, str, Mapping[str, object]]] = [
-        (study.family == "poisson", "the family poisson", plain_fit),
+        (study.family == "poisson", "the family poisson", {"extend": study.extend}),
         (study.site_model, sites, {**plain_fit, **folds, "firth": study.firth}),
         (random, "random site_effects", {"the family gaussian": study.family == "gaussian"}),
         (study.sandwich, errors, {**plain_fit, **sandwich}),

@@ -225,7 +225,7 @@ def test_two_options_work_together_or_are_refused_by_name(pair):
     assert len(found.crude) == 2 * ("crude" in pair)
 
 
-@pytest.mark.parametrize("name", ["poisson", "fixed", "random", "robust", "cluster", "crude"])
+@pytest.mark.parametrize("name", ["fixed", "random", "robust", "cluster", "crude"])
 def test_other_analyses_refuse_them(name):
     model = {
         "formula": "y ~ x",
@@ -235,3 +235,19 @@ def test_other_analyses_refuse_them(name):
     for other in {"method": "explorer"}, {"extend": {"risk_column": "t"}}, {"validation": model}:
         with pytest.raises(InputError, match=key):
             fit("y ~ x", FRAME, **OPTIONS[name], **other)
+
+
+def test_poisson_with_the_other_analyses():
+    for other in {"method": "explorer"}, {"extend": {"risk_column": "t"}}:
+        with pytest.raises(InputError, match="family"):
+            fit("k ~ x", FRAME, family="poisson", **other)
+    model = fedlogit.fit(RATES, by(FRAME, "site"), family="poisson")
+    found = fedlogit.validate(model, by(FRAME, "site"))
+    assert found.evaluation.calibration_slope == pytest.approx(1, abs=1e-4)
+    assert "Rate ratio" in str(found)
+
+
+def test_a_model_with_site_effects_can_be_validated():
+    model = fedlogit.fit("y ~ x + b + (1 | site)", by(FRAME, "site"))
+    found = fedlogit.validate(model, by(FRAME, "site"))
+    assert found.auc == pytest.approx(model.auc, abs=1e-3) and found.site_effects is None

@@ -170,3 +170,11 @@ def test_a_saved_models_size_is_the_patients_that_it_was_fitted_on():
     weighted = fedlogit.fit("y ~ x2 + x3", table, weights="w")
     assert (weighted.n, load_model(weighted.to_dict()).n) == (12, 8000)
     assert load_model(fedlogit.validate(weighted, rows[:300]).to_dict()).n is None
+
+
+def test_explorer_warns_of_near_separation():
+    """As in the iris data, where two flowers keep the estimates finite."""
+    frame = cohort(150).sort("x1").with_columns(y=(pl.int_range(150) >= 100) * 1)
+    frame[99, "y"], frame[101, "y"] = 1, 0
+    result = fit("y ~ x1", frame.sample(fraction=1, shuffle=True, seed=0), method="explorer")
+    assert any("nearly separates" in warning for warning in result.warnings)

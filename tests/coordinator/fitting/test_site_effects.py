@@ -150,3 +150,11 @@ def test_in_a_federation_that_crashes_and_has_an_empty_site(kind):
 def test_the_formula_and_the_option_must_agree():
     with pytest.raises(InputError, match=r"\(1 \| site\)"):
         fit("y ~ x + (1 | site)", TINY, site_effects="fixed")
+
+
+def test_few_rounds_with_a_skewed_marker_and_a_site_of_cases_alone():
+    frame = shared("pancreas").with_columns(site=(pl.int_range(141) > 70) * 1)
+    fixed = fit("status ~ ca199 + ca125", frame, site_effects="fixed")
+    assert gap(fixed.coefficients[1:], glm("status ~ ca199 + ca125", frame[:71])) < 1e-7
+    assert fixed.rounds <= 10
+    assert fit("status ~ ca199 + ca125", frame, site_effects="random").rounds <= 10
