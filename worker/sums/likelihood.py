@@ -37,7 +37,8 @@ def row_terms(
     rows: Rows, basis: Basis, family: Family, eta: Floats, at: slice = _ALL
 ) -> tuple[Floats, Floats, Floats]:
     """The deviance, residual and variance of the rows `at`, each times its weight."""
-    terms = DISTRIBUTIONS[family].terms(eta, rows.y[at] / basis.outcome_scale)
+    y = rows.y[at] if basis.outcome_scale == 1 else rows.y[at] / basis.outcome_scale
+    terms = DISTRIBUTIONS[family].terms(eta, y)
     if rows.weights is not None:
         for values in terms:
             values *= rows.weights[at]
