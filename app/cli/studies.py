@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import typer
 
 from fedlogit.cli.homes import AnyHome, CoordinatorHome, SiteHome, open_home, print_next
-from fedlogit.cli.output import Json, Output, Report, Save, progress_line, say, warn
+from fedlogit.cli.output import Json, Output, Recalibrated, Report, Save, progress_line, say, warn
 
 Name = Annotated[str, typer.Argument(metavar="STUDY", help="The study's name.")]
 Wait = Annotated[
@@ -56,13 +56,14 @@ def result(
     wait: Wait = None,
     json: Json = False,
     save: Save = None,
+    save_recalibrated: Recalibrated = None,
     report: Report = None,
 ) -> None:
     """Print a study's result, or an EXPLORER study's current model."""
     from fedlogit.federation.operating import studies
     from fedlogit.results.table_one import result_or_table
 
-    output = Output(json, save, report)
+    output = Output(json, save, report, save_recalibrated)
     output.check()
     with progress_line() as progress:
         found = studies.result(open_home(home, "coordinator"), study, wait, progress)

@@ -19,8 +19,9 @@ _MEANINGS = {
     "With many patients, even a slight difference gives a small p.",
     "Brier score": "The mean squared error of the risks; lower is better. "
     "Scaled, 0 is no better than giving everyone the overall rate, and 1 is perfect.",
-    "Calibration intercept": "Ideally 0. Above 0, the risks are too low overall.",
-    "Calibration slope": "Ideally 1. Below 1, the risks are too extreme.",
+    "Calibration intercept": "Ideally 0. Above 0, the predictions are too low overall.",
+    "Calibration slope": "Ideally 1. Below 1, the predictions are too extreme.",
+    "Observed / expected": "Ideally 1. Above 1, the model predicts less than was seen.",
 }
 
 

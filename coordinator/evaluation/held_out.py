@@ -8,6 +8,7 @@ from fedlogit.common.errors import PolicyError
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import CrossValidation, StudyResult
+from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.evaluation.calibration import calibration
 from fedlogit.coordinator.evaluation.grouped import by_masked_sums
 from fedlogit.coordinator.evaluation.measures import ROUGH_AUC, evaluate, scores
@@ -25,6 +26,10 @@ SHARED = {
 _AFTER_SELECTION = (
     "Cross-validation did not repeat the selection: the terms were chosen on all rows, so its "
     "figures are still optimistic. Validate the model on other rows."
+)
+_WEIGHTED = (
+    "Cross-validation holds out all the patients of a weighted row together. Where rows are the "
+    "cells of a table, that makes the model look worse than it is."
 )
 # In standard errors. The last step is still taken, which leaves an error of about its square.
 _TOLERANCE = 1e-3
@@ -62,7 +67,7 @@ def _attempt(
     advice = "use fewer folds" if study.folds == "rows" else "use --cross-validate rows"
     try:
         summary = yield from _cross_validation(context, profile, result)
-        return summary, list(_cautions(summary))
+        return summary, list(_cautions(study, summary))
     except PolicyError as error:
         cause = str(error)
     except UnscorableError as error:
@@ -97,7 +102,9 @@ def _cross_validation(
     )
 
 
-def _cautions(summary: CrossValidation) -> Iterator[str]:
+def _cautions(study: Study, summary: CrossValidation) -> Iterator[str]:
+    if study.weighted and summary.folds == "rows":
+        yield _WEIGHTED
     if summary.selection_repeated is False:
         yield _AFTER_SELECTION
     if (bound := summary.auc_error_bound or 0) > ROUGH_AUC:

@@ -105,7 +105,7 @@ def _fold_sets(
     for factors in (), (formula.outcome,), *(term.factors for term in terms):
         key = "fold sets", deal, fold, factors
         if key not in site.cache:
-            whole = RowSet(name, dealt(site, deal) == fold)
+            whole = RowSet(name, dealt(site, deal) == fold, by_lot=True)
             cells = (
                 cells_of(study, factors, variables_of(site.rows, site.design)) if factors else []
             )

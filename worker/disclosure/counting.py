@@ -79,8 +79,11 @@ class Counter:
     ) -> list[Counted]:
         """The same checks at every site, whatever its rows."""
         bits = list(map(self._bits, sets))
-        chosen = [own for rows, own in zip(sets, bits, strict=True) if own and rows.chosen]
-        novelty = iter(self._memory.novelty(chosen))
+        chosen = [(r.by_lot, own) for r, own in zip(sets, bits, strict=True) if own and r.chosen]
+        novelty = {
+            False: iter(self._memory.novelty([own for by_lot, own in chosen if not by_lot])),
+            True: iter(self._memory.distances([own for by_lot, own in chosen if by_lot])),
+        }
         runs = guard.earlier[: _MAX_COMPARISONS // max(2 * len(sets), 1)]
         earlier = [self._families(turn, run) for run in runs]
         found = []
@@ -90,7 +93,7 @@ class Counter:
                     _counted(rows.stage, "min_cell", rows.name, [own.overlap(own)], min_cell)
                 )
                 continue
-            size, new = (own.overlap(own), next(novelty)) if own else (None, None)
+            size, new = (own.overlap(own), next(novelty[rows.by_lot])) if own else (None, None)
             least = max(min_cell, self.unknowns.least_rows(rows)) if min_cell else 0
             apart = [n for families in earlier for n in self._apart(rows, own, families)]
             found += [

@@ -49,7 +49,7 @@ class Groupings:
     def novelty(self, groups: Ints) -> Ints:
         """For each cut, the rows below it that the site's other sets cannot account for."""
         sets = [Bits.of(self.numbers, groups < cut) for cut in range(1, DECILES)]
-        return np.array(self.memory.novelty(sets))
+        return np.array(self.memory.distances(sets))
 
     def distances(self, groups: Ints) -> dict[int, Ints]:
         """By an earlier study's place: how many rows tell each cut from each side of its cuts."""

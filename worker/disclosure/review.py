@@ -100,9 +100,7 @@ def _of_sites(state: State, policy: Policy, sites: Sequence[str]) -> Iterator[Co
 
 
 def _partition(study: Study) -> str | None:
-    if study.select and study.select.folds == "rows":
-        return f"{study.seed}/{study.select.fold_count}"
-    return None
+    return f"{study.seed}/{study.count_folds(0)}" if study.folds == "rows" else None
 
 
 def _partitions(state: State, since: float) -> dict[str, float]:

@@ -42,6 +42,9 @@ class RowSet:
     variables: frozenset[str] = frozenset()
     #: False if the analyst has no say in who is in it. It then needs only `min_cell` rows.
     chosen: bool = True
+    #: Drawn by lot, as a fold is. It is set against earlier totals, but not against the sets that
+    #: come with it: `novelty` would make the last small cells of a partition seem smaller still.
+    by_lot: bool = False
     #: Members that are not among the study's rows, by their numbers in the site's memory.
     further: NDArray[np.int64] | None = None
 
@@ -102,6 +105,7 @@ def cell(*parts: RowSet) -> RowSet:
         family=" and ".join(sorted(families)),
         position=placed.position if placed else None,
         variables=frozenset().union(*(part.variables for part in parts)),
+        by_lot=any(part.by_lot for part in parts),
     )
 
 

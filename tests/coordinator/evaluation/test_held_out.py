@@ -78,6 +78,7 @@ def test_weights_count_as_repeated_rows_beside_an_offset():
     sites, at = dealt(frame, 2), np.repeat(np.arange(400), frame["w"])
     found = fedlogit.fit("y ~ x1 + offset(x3)", sites, weights="w", cross_validate="rows")
     offset = frame["x3"].to_numpy()[at]
+    assert "weighted row" in found.warnings[-1]
     assert_held_out(
         found, *held_out("y ~ x1", frame[at], folds_of(sites, "rows")[at], None, offset)
     )

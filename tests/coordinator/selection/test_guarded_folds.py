@@ -6,9 +6,12 @@ import pytest
 from scipy.optimize import linprog
 
 from fedlogit.common.studies.study import Selection
+from fedlogit.worker.disclosure.policy import Policy
 from support.aimed import PATIENTS, Trial
 from support.cohorts import dealt
-from support.performance import dealt_folds
+from support.ordinary import DATA_SETS
+from support.performance import PANCREAS, dealt_folds
+from support.simulation import World
 
 
 def folds(deal, seed=0, count=5):
@@ -54,10 +57,26 @@ def test_a_fold_with_one_row_away_from_a_columns_usual_value(monkeypatch, policy
     assert sbp.mean() + residual * sbp.std() == pytest.approx(sbp[target])
 
 
-@pytest.mark.parametrize("study", [{"select": Selection()}])
+@pytest.mark.parametrize("study", [{"select": Selection()}, {"cross_validate": "rows"}])
 def test_a_fourth_way_of_dealing_the_rows_waits(monkeypatch, study):
     trial = Trial(monkeypatch, 2, PATIENTS.select("sbp", pl.col("age")))
     for seed in 0, 1, 2, 0, 3:
         totals = trial.ask("sbp ~ age", family="gaussian", seed=seed, **study)
         assert ("training_likelihood" in totals) == (seed < 3)
     assert "use an earlier `seed`" in trial.told
+
+
+def test_the_papers_small_data_set_is_selected_on_unattended():
+    """One site has few cases for each fold, and the other has nothing else."""
+    world = World(DATA_SETS["pancreas"].sites(), policy=Policy(format=2))
+    found = world.outcome(PANCREAS, select=Selection(), evaluate=False)
+    assert found.selected[0] == "ca199"
+
+
+def test_a_level_with_just_enough_rows_in_each_fold_does_not_wait(monkeypatch):
+    rare = np.zeros(600, int)
+    for fold in range(5):
+        rare[np.flatnonzero(folds(0) == fold)[:3]] = 1
+    trial = Trial(monkeypatch, 2, PATIENTS.with_columns(rare=rare))
+    trial.ask("sbp ~ rare", family="gaussian", cross_validate="rows")
+    assert trial.latest.state == "finished" and trial.result(trial.last).cross_validation
