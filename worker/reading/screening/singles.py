@@ -12,7 +12,9 @@ _SURE_DIGITS = 6
 
 
 def widened(cells: Cells) -> Cells:
-    """Each value as the short decimal that has the same single, where there is one."""
+    """Each value that is the single of a short decimal, as that decimal. No other changes."""
+    if is_single(cells):
+        return _typed(floats(cells), (_SURE_DIGITS, _SURE_DIGITS + 1))
     if isinstance(cells, pl.Series) and cells.dtype == pl.String:
         values = _from_text(cells)
         typed = _typed(values)
@@ -32,23 +34,13 @@ def was_single(sample: Cells) -> bool:
     """Whether doubles or text all show the marks of having once been kept as singles."""
     if not isinstance(sample, pl.Series) or sample.dtype == pl.Float64:
         values = floats(sample)
-    elif sample.dtype == pl.String and (sample.str.len_bytes().to_numpy() > 8).sum() >= 3:
+    elif sample.dtype == pl.String and (sample.str.len_bytes() > 8).any():
         values = _from_text(sample)
     else:
         return False
     values = values[np.isfinite(values) & (values != np.rint(values))]
-    if len(values) < 3:
-        return False
-    with np.errstate(all="ignore"):
-        single = values.astype(np.float32)
-        typed = _rounded(values, _SURE_DIGITS)
-        altered = np.abs(typed - values) > 1e-12 * np.abs(values)
-        # Text gives a single to eight digits or more.
-        printed = np.abs(_rounded(single.astype(np.float64), 8) - values) <= 1e-8 * np.abs(values)
-        marked = (typed.astype(np.float32) == single) & (
-            ~altered | printed | (np.abs(single - values) <= 5e-9 * np.abs(values))
-        )
-    return bool(altered.sum() >= 3 and marked.all())
+    long = values[_rounded(values, _SURE_DIGITS) != values]
+    return len(long) >= 3 and bool((_typed(long) != long).all())
 
 
 def _from_text(text: pl.Series) -> Floats:
@@ -56,18 +48,25 @@ def _from_text(text: pl.Series) -> Floats:
     return text.cast(pl.Float64, strict=False).to_numpy()
 
 
-def _typed(values: Floats) -> Floats:
+def _typed(values: Floats, lengths: tuple[int, ...] = (_SURE_DIGITS,)) -> Floats:
     result, left = values.copy(), np.flatnonzero(np.isfinite(values) & (values != np.rint(values)))
-    with np.errstate(all="ignore"):
-        for digits in _SURE_DIGITS, _SURE_DIGITS + 1:
-            own = values[left]
-            short = _rounded(own, digits)
-            same = short.astype(np.float32) == own.astype(np.float32)
-            result[left[same]], left = short[same], left[~same]
+    for digits in lengths:
+        own = values[left]
+        short = _rounded(own, digits)
+        with np.errstate(all="ignore"):
+            single = short.astype(np.float32).astype(np.float64)
+        # Text and spreadsheets give a single to 8, 9 or 15 digits and more. Merely rounding to
+        # the same single is not enough: every time within a minute of 1.7e9 seconds does.
+        same = np.abs(single - own) <= 1e-14 * np.abs(own)
+        if len(lengths) == 1:
+            same |= (_rounded(single, 8) == own) | (_rounded(single, 9) == own)
+        same &= short != np.rint(short)
+        result[left[same]], left = short[same], left[~same]
     return result
 
 
 def _rounded(values: Floats, digits: int) -> Floats:
-    scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(values))))
-    rounded: Floats = np.rint(values * scale) / scale
+    with np.errstate(all="ignore"):
+        scale = 10.0 ** (digits - 1 - np.floor(np.log10(np.abs(values))))
+        rounded: Floats = np.rint(values * scale) / scale
     return rounded
