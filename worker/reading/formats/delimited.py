@@ -201,13 +201,23 @@ class Delimited(Table):
         if rows:
             yield _chunk(indexes, kept, rows)
 
+    def _lines(self, block: bytes) -> Iterator[str]:
+        """A lone carriage return ends a line, unless the line is a whole record only with it."""
+        for line in io.StringIO(block.decode().replace("\r\r\n", "\n").replace("\r\n", "\n")):
+            if "\r" not in line:
+                yield line
+            elif '"' not in line and line.count(self.separator) == self._width - 1 > 0:
+                yield line.replace("\r", " ")
+            else:
+                yield from io.StringIO(line, newline=None)
+
     def _checked(self, blocks: Iterable[bytes], row: int) -> Iterator[tuple[int, list[str]]]:
         padding = re.compile(rf'(?<=") +(?={re.escape(self.separator)}|$)')
         reader = csv.reader(
             (
                 padding.sub("", line) if '" ' in line else line
                 for block in blocks
-                for line in io.StringIO(block.decode().replace("\r\r\n", "\n"), newline=None)
+                for line in self._lines(block)
             ),
             delimiter=self.separator,
             skipinitialspace=True,

@@ -54,6 +54,7 @@ _TEXTS = {
     r"|mime-version:": "markup",
 }
 _SUFFIXES = {".parquet": "Parquet", ".feather": "Feather", ".xlsx": "Excel", ".rds": "R"}
+_SUFFIXES |= dict.fromkeys((".json", ".jsonl", ".ndjson"), "JSON")
 _STATISTICAL = (".dta", ".sav", ".por", ".sas7bdat", ".xpt")
 #: As in a gzipped file in a gzipped tar archive. Some archives hold themselves.
 _MOST_LAYERS = 4

@@ -108,6 +108,8 @@ class TextStream:
         if not block.endswith(b"\n"):
             block = block.removesuffix(b"\x1a") + b"\n"  # DOS programs end a file with Ctrl-Z.
         if not block.isascii():
+            if codecs.BOM_UTF8 in block:  # Each of several files that were joined has its mark.
+                block = re.sub(rb"(?m)^(\xef\xbb\xbf)+", b"", block)
             try:
                 block.decode()
             except UnicodeDecodeError as error:

@@ -89,9 +89,10 @@ class _Search:
         ruled[1:] &= _count(column.matches(r"\S\S") for column in columns)[1:] > 0
         self._drop(np.flatnonzero(ruled), RULE)
         aliens = _count(column.aliens for column in columns)
-        in_numbers = _count(column.aliens & (column.kind == "numeric") for column in columns)
+        in_numbers = _count(column.filled & (column.kind == "numeric") for column in columns)
         for row in np.flatnonzero(self._live)[:3]:
-            units = in_numbers[row] and not self._first.filled[row]
+            unnamed = not self._first.filled[row] or self._first.matches(RULE_PATTERN)[row]
+            units = in_numbers[row] and unnamed
             if not (bare[row] and (units or (aliens[row] > 1 and len(set(self._cells(row))) > 1))):
                 break
             # Exports that were joined together repeat it with the header.
@@ -200,7 +201,7 @@ def _stands_out(column: Column, row: int) -> bool:
 def _equals(column: Column, name: str) -> Mask:
     if column.text is None or not name.strip():
         return np.zeros(len(column.filled), bool)
-    text: pl.Series = column.text.str.strip_chars('\ufeff"').str.to_lowercase()
+    text: pl.Series = column.text.str.to_lowercase()
     return text.is_in([name.strip().lower(), tidy(name).lower()]).fill_null(False).to_numpy()
 
 

@@ -28,6 +28,7 @@ FORMS = {
     "doubled returns": as_text(lineterminator="\r\r\n"),
     "no last line end": TEXT.rstrip(),
     "bom": TEXT.encode("utf-8-sig"),
+    "boms of joined files": TEXT.replace("\n", "\n\ufeff"),
     "utf-16": as_text(separator="\t").encode("utf-16"),
     "utf-16 unmarked": TEXT.encode("utf-16-be"),
     "windows-1252": TEXT.encode("cp1252"),
@@ -178,3 +179,8 @@ def test_a_value_after_the_last_column_is_not_lost(tmp_path):
 def test_a_header_row_that_holds_nothing(tmp_path, row):
     error = fault(saved(tmp_path, "title\n\ny,x\n1,2\n"), header_row=row)
     assert f"nothing in row {row}" in str(error)
+
+
+@pytest.mark.parametrize("other", ["c", '"c"'])
+def test_a_lone_return_in_a_note_reads_alike_with_and_without_quotes_elsewhere(tmp_path, other):
+    assert at_site(saved(tmp_path, f"y,x,z\n1,2,a\rb\n0,3,{other}\n")).x[1].tolist() == [2, 3]
