@@ -4,12 +4,12 @@ import json
 import shutil
 import subprocess
 import sys
-import sysconfig
 
 import pytest
 
 from support.cohorts import FORMULA, cohort
 from support.data import ROOT
+from support.upgrades import python_of
 
 
 def call(*command, **options):
@@ -47,9 +47,8 @@ def test_an_installed_copy_fits_a_model_outside_the_checkout(origin, copy, tmp_p
         "fedlogit",
     }
     cohort(200).write_csv(tmp_path / "a.csv")
-    # Without the site module, the editable install of the checkout is out of reach.
-    environment = {"PYTHONPATH": f"{target}:{sysconfig.get_path('purelib')}", "HOME": tmp_path}
-    command = sys.executable, "-S", target / "bin" / "fedlogit", "fit", "a.csv", "--json"
+    python, environment = python_of(target)
+    command = *python, target / "bin" / "fedlogit", "fit", "a.csv", "--json"
     printed = call(
         *command, "--formula", FORMULA, "--report", "r.html", cwd=tmp_path, env=environment
     )

@@ -70,7 +70,10 @@ def installed_release():
 
 
 def python_of(installed):
-    """A command and its environment, in which `fedlogit` is that copy and not the checkout."""
+    """A command and its environment, in which `fedlogit` is that copy and not the checkout.
+
+    Without the site module, the checkout's editable install is out of reach.
+    """
     libraries = [sysconfig.get_path("purelib"), *(p for p in sys.path if "site-packages" in p)]
     path = os.pathsep.join([str(installed), *libraries])
     return [sys.executable, "-S", "-P"], os.environ | {"PYTHONPATH": path}
