@@ -42,12 +42,12 @@ def _spans(secret: bytes, nodes: Ints, low_bits: int) -> tuple[Floats, Floats]:
         return np.zeros(len(nodes)), np.full(len(nodes), float(KEY_LIMIT))
     parents, at = np.unique(2 * (nodes >> _BITS + 1) + nodes % 2, return_inverse=True)
     start, width = _spans(secret, parents, low_bits + _BITS)
-    parts = _blocks(secret, np.full(len(parents), low_bits), parents) + float(_NARROWEST)
+    parts = _blocks(secret, np.full(len(parents), low_bits), parents) + np.int16(_NARROWEST)
     # The part next to zero keeps its size, or the map would drift far from the true scale.
     parts[parents < 2, 0] = parts[parents < 2, 1:].mean(axis=1)
-    parts *= (width / parts.sum(axis=1))[:, None]
-    digit = (nodes >> 1) % 2**_BITS
-    return start[at] + (parts.cumsum(axis=1) - parts)[at, digit], parts[at, digit]
+    ends, place = parts.cumsum(axis=1, dtype=np.int16), (at << _BITS) + (nodes >> 1) % 2**_BITS
+    unit, size = (width / ends[:, -1])[at], parts.take(place)
+    return start[at] + unit * (ends.take(place) - size), unit * size
 
 
 def _blocks(secret: bytes, kinds: Ints, numbers: Ints) -> NDArray[np.uint8]:

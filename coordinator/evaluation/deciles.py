@@ -95,7 +95,8 @@ def _parts(cells: Histogram, min_group: int, number: int, to_deciles: bool, secr
     if number == 1:
         most = np.where(extreme[at], _EXTREME_PARTS, _OPENING_PARTS)
         # With this many, the next count can prove a tie. Secret cuts may be as fine as that takes.
-        in_reach = np.minimum(width[at] // MAX_PARTS + 1, MAX_PARTS if secret else most)
+        in_reach = width[at] // MAX_PARTS + 1
+        in_reach = np.where(secret & (in_reach <= MAX_PARTS), in_reach, np.minimum(in_reach, most))
         wanted = np.maximum(np.minimum(_CELLS_PER_ROW * rows[at], most), in_reach)
         parts[at] = np.maximum(parts[at], wanted)
     elif not len(at):
