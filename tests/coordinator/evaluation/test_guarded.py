@@ -53,7 +53,7 @@ def test_groups_in_the_order_of_a_record_number(monkeypatch, policy_format):
         assert right > 50
     else:
         assert len(rows) == 1 and not found.evaluation.roc and found.hosmer_lemeshow is None
-        assert "`pid` alone puts most patients in order" in found.warnings[0]
+        assert "`pid` alone puts most patients in order" in " ".join(found.warnings)
         pooled = performance.auc(DIED, np.arange(600) * (1 if rising else -1))
         assert abs(found.auc - pooled) <= found.evaluation.auc_error_bound < 0.005
 

@@ -14,7 +14,7 @@ from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.policy import Policy
 from support.cohorts import FORMULA, cohort, dealt, pooled
-from support.performance import assert_as_pooled, predictions, typed
+from support.performance import assert_as_pooled, predictions, typed, visits
 from support.simulation import World
 
 
@@ -163,6 +163,23 @@ def test_a_linear_model_is_validated_as_by_least_squares():
     )
     assert "predictions are too high overall" in found.warnings[0]
     assert "R-squared" in found.summary() and "R-squared" in found._repr_html_()
+
+
+@pytest.mark.parametrize(("intercept", "slope"), [(-3.5, 0.06), (5, -0.2)])
+def test_a_poisson_model_is_validated_with_its_exposure_as_an_offset(intercept, slope):
+    frame = visits(400)
+    model = typed("visits ~ x1 + offset(log(years))", Intercept=intercept, x1=slope)
+    found = fedlogit.validate(model | {"family": "poisson"}, dealt(frame, 2))
+    y, exposure = frame["visits"].to_numpy(), np.log(frame["years"].to_numpy())
+    eta, poisson = intercept + slope * frame["x1"].to_numpy(), sm.families.Poisson()
+    line = sm.GLM(y, sm.add_constant(eta), poisson, offset=exposure).fit(tol=1e-12)
+    shift = sm.GLM(y, np.ones(400), poisson, offset=exposure + eta).fit(tol=1e-12)
+    assert_line(found, line, shift, abs=1e-4)
+    expected, detail = np.exp(exposure + eta), found.evaluation
+    assert detail.observed_over_expected == approx(y.sum() / expected.sum())
+    assert detail.r_squared == approx(1 - poisson.deviance(y, expected) / line.null_deviance)
+    assert "counts are too low overall" in found.warnings[-1]
+    assert "Deviance explained" in found.summary() and "Rate ratio" in found.summary()
 
 
 def assert_line(found, line, shift, **tolerance):
