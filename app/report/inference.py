@@ -18,7 +18,7 @@ def ratio_name(found: StudyResult) -> str:
 
 def site_count(found: StudyResult) -> int:
     """Those that gave rows, where the sites could say."""
-    return len(found.sites) if found.sites_with_rows is None else found.sites_with_rows
+    return min(len(found.sites), found.sites_with_rows or len(found.sites))
 
 
 def sites(found: StudyResult) -> str:
