@@ -91,7 +91,7 @@ def extend(
     external: ModelLike | RiskFunction | None = None,
     risk_column: str | None = None,
     markers: Sequence[str] | None = None,
-    estimator: Literal["synthetic", "cspml"] | None = None,
+    estimator: Literal["synthetic", "cspml", "cml"] | None = None,
     replicates: int | None = None,
     imputations: int | None = None,
     external_n: int | None = None,

@@ -150,7 +150,7 @@ def extend(
         typer.Option("--marker", metavar="COL", help="A new marker. May be repeated."),
     ] = None,
     estimator: Annotated[
-        Literal["synthetic", "cspml"] | None, typer.Option(help="Default: synthetic.")
+        Literal["synthetic", "cspml", "cml"] | None, typer.Option(help="Default: synthetic.")
     ] = None,
     replicates: Annotated[int | None, _option("S", "Synthetic copies of each row.")] = None,
     imputations: Annotated[int | None, _option("M", "Default: 50.")] = None,

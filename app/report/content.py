@@ -14,6 +14,7 @@ _METHODS = {
     "explorer": "EXPLORER",
     "synthetic": "synthetic data method",
     "cspml": "CSPML",
+    "cml": "CML",
     "validation": "validation of a given model",
 }
 SCORES = {"log_loss": "log loss", "accuracy": "accuracy"}

@@ -7,6 +7,8 @@ MAX_PAYLOAD_BYTES = 12 * 2**20
 MAX_TERMS = 600
 #: Those of the extended and the external model together, whose joint Hessian is one message.
 MAX_CSPML_TERMS = 880
+#: Of the extended model, whose marker's model and constraints share that message.
+MAX_CML_TERMS = 250
 #: Synthetic copies of each row.
 MAX_REPLICATES = 1000
 MAX_SITES = 250

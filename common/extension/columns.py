@@ -30,13 +30,18 @@ class Link:
     predictors: list[int]
 
 
+def fixed_chain(study: Study) -> Chain:
+    """Of a constrained estimator: cspml has no model of a marker, and cml one that leaves Y out."""
+    return Chain(order=(0,), weighted=True) if job(study).estimator == "cml" else Chain()
+
+
 class Columns:
     def __init__(self, study: Study, design: Design, chain: Chain) -> None:
         self._study, self._design = study, design
         self.position: dict[Column, int] = {(): 0}
         self.outcome = Part(design.formula.outcome.name, design.formula.outcome)
         self.design = [self._column(parts) for parts in design.parts]
-        factors = marker_factors(study) if job(study).estimator == "synthetic" else []
+        factors = marker_factors(study) if job(study).estimator != "cspml" else []
         if sorted(chain.order) != list(range(len(factors))):
             raise FedlogitError("the chain must hold each marker once")
         order = [factors[i] for i in chain.order]

@@ -2,7 +2,7 @@
 
 from functools import lru_cache
 
-from fedlogit.common.base.limits import MAX_CSPML_TERMS
+from fedlogit.common.base.limits import MAX_CML_TERMS, MAX_CSPML_TERMS
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import fold, hint, listed, quoted
 from fedlogit.common.errors import InputError
@@ -86,11 +86,17 @@ def check_extension(study: Study) -> None:
     if study.family == "binomial" and extend.residual_sd is not None:
         raise InputError("residual_sd needs the gaussian family")
     if extend.estimator == "synthetic":
-        _check_synthetic(study, formula)
+        _check_synthetic(study)
     elif extend.external is None:
-        raise InputError("cspml needs the external model's coefficients, not only its predictions")
+        raise InputError(
+            f"{extend.estimator} needs the external model's coefficients, not only its predictions"
+        )
     elif extend.replicates is not None:
-        raise InputError("cspml makes no synthetic rows, so it takes no replicates")
+        raise InputError(f"{extend.estimator} makes no synthetic rows, so it takes no replicates")
+    if extend.estimator == "cml" and len(marker_factors(study)) > 1:
+        raise InputError("cml takes one marker, in one form; use --estimator synthetic or cspml")
+    if extend.estimator != "cspml":
+        _check_modelled(study, formula)
 
 
 def check_coefficients(study: Study, design: Design) -> None:
@@ -99,6 +105,8 @@ def check_coefficients(study: Study, design: Design) -> None:
     too_wide = external and len(design.names) + len(external[0].names) > MAX_CSPML_TERMS
     if too_wide and job(study).estimator == "cspml":
         raise InputError(f"cspml takes at most {MAX_CSPML_TERMS} coefficients in the two models")
+    if job(study).estimator == "cml" and len(design.names) > MAX_CML_TERMS:
+        raise InputError(f"cml takes at most {MAX_CML_TERMS} coefficients")
 
 
 def _check_variables(study: Study, formula: Formula, model: Model) -> None:
@@ -125,12 +133,15 @@ def _check_variables(study: Study, formula: Formula, model: Model) -> None:
         )
 
 
-def _check_synthetic(study: Study, formula: Formula) -> None:
+def _check_synthetic(study: Study) -> None:
     if study.family == "gaussian" and not residual_sd(study):
         raise InputError(
             "drawing a Gaussian outcome needs the external model's residual SD: give "
             "--residual-sd, or `residual_sd` in the model or under [extend]"
         )
+
+
+def _check_modelled(study: Study, formula: Formula) -> None:
     for factor in marker_factors(study):
         if factor.kind == "rcs" or len(factor.labels) > 2:
             raise InputError(

@@ -21,6 +21,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     "calibration over time": lambda _: False,
     "new key holders": lambda _: False,
     "the poisson family": lambda study: study.family == "poisson",
+    "the cml estimator": lambda study: study.extend and study.extend.estimator == "cml",
     "site_checks": lambda _: False,
 }
 

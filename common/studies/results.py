@@ -262,7 +262,7 @@ class ExtensionSummary(Record):
 
 class StudyResult(Record):
     format: Literal[1] = 1
-    method: Literal["glore", "explorer", "synthetic", "cspml", "validation", "describe"]
+    method: Literal["glore", "explorer", "synthetic", "cspml", "cml", "validation", "describe"]
     formula: str
     n: int
     converged: bool

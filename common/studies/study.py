@@ -32,7 +32,7 @@ class Extension(Record):
     risk_column: str | None = None
     #: Default: the formula's variables that the external model lacks.
     markers: tuple[str, ...] = ()
-    estimator: Literal["synthetic", "cspml"] = "synthetic"
+    estimator: Literal["synthetic", "cspml", "cml"] = "synthetic"
     replicates: int | None = Field(None, ge=1, le=MAX_REPLICATES)
     imputations: int = Field(50, ge=2, le=10_000)
     external_n: int | None = Field(None, ge=1)

@@ -10,11 +10,10 @@ from fedlogit.common.extension import cspml as saddle
 from fedlogit.common.extension.cspml import Constraint, Saddle
 from fedlogit.common.extension.options import external_size
 from fedlogit.common.stats import newton
-from fedlogit.common.stats.basis import Basis
-from fedlogit.common.stats.linalg import aliased_columns, from_triangle, inverse, triangle_size
+from fedlogit.common.stats.linalg import inverse
 from fedlogit.common.stats.newton import Newton, Sums
 from fedlogit.coordinator.extension.estimate import Estimate
-from fedlogit.coordinator.extension.profile import ExtensionProfile
+from fedlogit.coordinator.extension.external_terms import ExternalTerms
 from fedlogit.coordinator.fitting.newton import sums_of
 from fedlogit.coordinator.routine import Context, Routine, ask, both
 
@@ -25,24 +24,11 @@ _START_PULL = 100.0
 
 
 class Cspml:
-    def __init__(self, context: Context, profile: ExtensionProfile) -> None:
-        self._context, self._rows = context, profile.rows
+    def __init__(self, context: Context, rows: int, terms: ExternalTerms) -> None:
+        self._context, self._rows = context, rows
         self._gaussian = context.study.family == "gaussian"
-        columns = profile.columns.external
-        self._basis = profile.basis.select(columns)
-        if 0 not in columns:  # without an intercept, centring would change the constraint
-            size = np.hypot(profile.mean, profile.sd)[columns]
-            self._basis = Basis(centre=np.zeros(len(columns)), scale=np.where(size > 0, size, 1.0))
-        self._kept = list(range(len(columns)))
-        self._score_variance = np.empty((0, 0))
-
-    def prepare(self) -> Routine[None]:
-        """Leaves out external terms that are aliased on these rows, as a level that none has."""
-        size = triangle_size(len(self._kept))
-        matrix = from_triangle((yield from ask("external_score_variance", size, basis=self._basis)))
-        aliased = aliased_columns(matrix)
-        self._kept = [j for j in self._kept if j not in aliased]
-        self._score_variance = matrix[np.ix_(self._kept, self._kept)]
+        self._basis, self._kept = terms.basis, terms.kept
+        self._score_variance = terms.score_variance
 
     def fit(self, direct: Floats) -> Routine[Estimate]:
         try:

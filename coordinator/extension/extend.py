@@ -12,8 +12,10 @@ from fedlogit.common.studies.results import ExtensionSummary, StudyResult
 from fedlogit.coordinator.extension import cautions
 from fedlogit.coordinator.extension.calibration import Calibration, calibration
 from fedlogit.coordinator.extension.chain import fit_chain
+from fedlogit.coordinator.extension.cml import cml
 from fedlogit.coordinator.extension.cspml import Cspml
 from fedlogit.coordinator.extension.estimate import Estimate
+from fedlogit.coordinator.extension.external_terms import external_terms
 from fedlogit.coordinator.extension.profile import ExtensionProfile, extension_profile
 from fedlogit.coordinator.extension.synthetic import replicates, synthetic
 from fedlogit.coordinator.fitting.firth import SHARED_FIRTH, FirthPenalty
@@ -26,6 +28,8 @@ _SHARED = {
     "synthetic": "Masked sums: the imputation models' cross-products, and the deviance, gradient "
     "and information of each completed data set. No synthetic row leaves a site.",
     "cspml": "Masked sums in each round: the constraint's term, with its gradient and Hessian.",
+    "cml": "Masked sums: the cross-products of the marker's model, and in each round the joint "
+    "likelihood and the constraints, with their derivatives.",
 }
 _SHARED_CALIBRATION = "Masked sums for the external model's calibration intercept and slope."
 _SEPARATED = "The real rows are separated, so Firth's penalty was used."
@@ -103,9 +107,12 @@ def _prepare(context: Context, profile: Profile) -> Routine[tuple[Estimator, Cal
 
 
 def _estimator(context: Context, columns: ExtensionProfile) -> Routine[Estimator]:
-    if job(context.study).estimator == "cspml":
-        constrained = Cspml(context, columns)
-        yield from constrained.prepare()
+    method = job(context.study).estimator
+    if method == "cspml":
+        constrained = Cspml(context, columns.rows, (yield from external_terms(columns)))
         return lambda direct, _: constrained.fit(direct.beta)
+    if method == "cml":
+        terms, (marker,) = yield from both(external_terms(columns), fit_chain(columns))
+        return lambda direct, _: cml(context, columns, terms, marker, direct)
     chain = yield from fit_chain(columns)
     return lambda direct, firth: synthetic(context, columns, chain, direct, firth)

@@ -7,7 +7,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.rules import check_pooled
-from fedlogit.common.extension.columns import Columns
+from fedlogit.common.extension.columns import Columns, fixed_chain
 from fedlogit.common.extension.imputation import Chain
 from fedlogit.common.extension.options import job, marker_factors, markers
 from fedlogit.common.stats.basis import Basis
@@ -62,7 +62,7 @@ def extension_profile(context: Context, profile: Profile) -> Routine[ExtensionPr
 def _chain(context: Context, profile: Profile) -> Chain:
     study, design = context.study, context.design
     if job(study).estimator != "synthetic":
-        return Chain()
+        return fixed_chain(study)
     factors = marker_factors(study)
     binary = [any(map(profile.is_binary, design.term_columns.get(f.name, ()))) for f in factors]
     interacts = any(

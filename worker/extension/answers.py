@@ -33,6 +33,10 @@ def _extends(study: Study) -> bool:
     return study.extend is not None
 
 
+def _models_markers(study: Study) -> bool:
+    return study.extend is not None and study.extend.estimator != "cspml"
+
+
 def _imputes(study: Study) -> bool:
     return study.extend is not None and study.extend.estimator == "synthetic"
 
@@ -62,7 +66,7 @@ def external_calibration(site: Site, beta: Floats, basis: Basis) -> Floats:
     return likelihood_sums(rows, Basis.model_validate(basis), beta, family).to_vector()
 
 
-@answers(when=_imputes)
+@answers(when=_models_markers)
 def marker_products(site: Site, chain: Chain, basis: Basis, columns: list[int]) -> Floats:
     """The cross-products of standardised columns, over the real rows."""
     rows = replace(site.rows, x=observed(site, chain).x[columns], offset=None)
@@ -70,7 +74,7 @@ def marker_products(site: Site, chain: Chain, basis: Basis, columns: list[int]) 
     return to_triangle(likelihood_sums(rows, basis, beta, "gaussian").information)
 
 
-@answers(when=_imputes)
+@answers(when=_models_markers)
 def marker_likelihood(
     site: Site, chain: Chain, basis: Basis, columns: list[int], link: int, **point: Any
 ) -> Floats:

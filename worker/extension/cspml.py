@@ -3,7 +3,7 @@
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.extension.imputation import Chain
+from fedlogit.common.extension.columns import fixed_chain
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.linalg import to_triangle
 from fedlogit.common.stats.logistic import expit
@@ -23,15 +23,15 @@ def _standardised(x: Floats, basis: Basis) -> Floats:
     return (x - basis.centre[:, None]) / basis.scale[:, None]
 
 
-def _external_design(site: Site, basis: Basis) -> Floats:
-    real = observed(site, Chain())
+def external_design(site: Site, basis: Basis) -> Floats:
+    real = observed(site, fixed_chain(site.study))
     return _standardised(real.x[real.columns.external], Basis.model_validate(basis))
 
 
-@answers(when=_constrains)
+@answers(when=lambda study: study.extend and study.extend.estimator != "synthetic")
 def external_score_variance(site: Site, basis: Basis) -> Floats:
     residual = (site.rows.y - external_mean(site)) / site.basis.outcome_scale
-    scores = _external_design(site, basis) * residual
+    scores = external_design(site, basis) * residual
     return to_triangle(scores @ scores.T)
 
 
@@ -45,7 +45,7 @@ def constraint(
     """
     x, z = (
         _standardised(np.asarray(site.rows.x), site.basis),
-        _external_design(site, basis)[columns],
+        external_design(site, basis)[columns],
     )
     mu = linear_predictor(site.rows, site.basis, beta)
     slope, bend = np.ones(len(mu)), np.zeros(len(mu))

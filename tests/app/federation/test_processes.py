@@ -214,7 +214,13 @@ def test_a_fit_over_mutual_tls(tmp_path, expected):
     with running_federation(tmp_path, FRAMES), Parties(tmp_path, FRAMES) as parties:
         parties.start()
         parties.submit("secure")
-        assert_same_numbers(parties.result("secure"), expected)
+        found = parties.result("secure")
+        for key in "coefficients", "covariance", "rounds":
+            assert getattr(found, key) == getattr(expected, key)
+        # Enrolled sites demand disclosure control, whose coarser groups give the AUC a wider bound.
+        bounds = found.evaluation.auc_error_bound + expected.evaluation.auc_error_bound
+        assert abs(found.auc - expected.auc) <= bounds
+        assert found.hosmer_lemeshow.statistic == pytest.approx(expected.hosmer_lemeshow.statistic)
         assert cli("health", tmp_path / "s0").returncode == 0
 
 
