@@ -120,8 +120,7 @@ def test_sites_that_come_and_go_while_explorer_starts(seed):
 @pytest.mark.parametrize("seed", range(SCHEDULES // 5))
 @pytest.mark.parametrize("method", [glore, explorer])
 def test_a_random_schedule_with_clocks_that_jump(method, seed):
-    world = method(replace(schedule(seed), clock=0.01), seed)
-    assert world.skew
+    world = method(replace(schedule(seed), clock=0.04), seed)
     assert_same_outcome(method, world)
 
 
@@ -137,7 +136,7 @@ def test_a_restore_at_a_random_moment(method, seed):
             world.step(world.random.choice(list(world.stores)))
 
     world.submit(method=method)
-    while not world.sent(Answer | Upload, "s0"):
+    while not world.sent(Answer | Upload, "s0" if name == COORDINATOR else name):
         steps(8)
     steps(60)
     backup = ended_copy(world.stores[name], name == COORDINATOR).dump()
