@@ -12,7 +12,7 @@ import rig  # noqa: F401  (puts the tests' helpers on the path)
 NAMES = (
     "pooled", "online", "exchanges", "uploads", "extension_speed", "reading",
     "scale", "memory", "cluster", "peer", "accuracy", "evaluation_accuracy", "against_r",
-    "approvals", "search",
+    "idle", "approvals", "search",
     "special_cases", "site_effects",
 )  # fmt: skip
 
