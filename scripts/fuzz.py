@@ -35,8 +35,11 @@ def formula() -> Target:
         assert (again.outcome, again.intercept) == (parsed.outcome, parsed.intercept)
 
     return attempt, [
-        b"y ~ age + sex * C(ward, Treatment('b')) - 1",
-        b"log(y) ~ (a + b + c)^2 - a:b + offset(log(days)) + a/b",
+        b"y ~ age + sex * C(ward) - 1",
+        b"log(y) ~ (a + b + c)^2 - a:b + offset(log(days)) + exp(-a)",
+        b"cbind(d, n - d) ~ rcs(age, c(45, 55, 65)) + rcs(z, 4) + (1 | site) + pmin(sbp, 180)",
+        b"y ~ cut(a, c(-Inf, 50, Inf), right = F, labels = c('l', 'h')) + relevel(s, ref = 'b')",
+        b"y ~ ifelse(a > 6 & !(s %in% 1:3) | t == 'x', a, 0) + factor(g, levels = seq(4, 8, 2))",
         b"I(y > 2) ~ I(x^2 / 1e-3) + I(crp >= 2.1) + sqrt(`dose (mg)`) + factor(z) + 0",
     ]
 

@@ -60,10 +60,13 @@ class Delimited(Table):
         self._width = _width(self.names, body)
         self.names = self.names[: self._width]
         self._head = [row for row in body if len(row) == self._width]
+        self._samples: dict[int, pl.Series] = {}
         self.may_hold_commas = any("," in "".join(row) for row in self._head)
 
     def sample(self, index: int) -> pl.Series:
-        return pl.Series([row[index] for row in self._head], dtype=pl.String)
+        if index not in self._samples:
+            self._samples[index] = pl.Series([row[index] for row in self._head], dtype=pl.String)
+        return self._samples[index]
 
     def encoding_note(self) -> str:
         return self._stream.note()

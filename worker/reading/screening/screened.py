@@ -11,7 +11,7 @@ import polars as pl
 
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.screening.bands import check_bands
-from fedlogit.worker.reading.screening.columns import Column, floats, is_summary_word, words
+from fedlogit.worker.reading.screening.columns import Column, is_summary_word, words
 from fedlogit.worker.reading.screening.singles import is_single, was_single, widened
 from fedlogit.worker.reading.screening.strays import SUMMARY, find_strays, label_column, left_out
 from fedlogit.worker.reading.settings import DataSettings
@@ -32,6 +32,7 @@ class Screened(View):
         """With `blank`, such rows stay as empty ones, so that the result lines up with a frame."""
         super().__init__(table)
         self._settings, self._blank = settings, blank
+        self._heads: dict[int, Column] = {}
         #: By column, once its first cells have been examined: whether they were once singles.
         self._singles: dict[int, bool] = {}
         #: The position of each row that is left out, by its number.
@@ -48,14 +49,14 @@ class Screened(View):
 
     def _judge_head(self) -> None:
         head = [Column(self.beneath.sample(index)) for index in self._judged]
-        self._height = len(head[0].filled)
+        self._heads, height = dict(zip(self._judged, head, strict=True)), len(head[0].filled)
         self._numeric = [i for i, c in zip(self._judged, head, strict=True) if c.kind == "numeric"]
-        if self._height < 3:
+        if height < 3:
             return
         found = find_strays([self.names[index] for index in self._judged], head)
         first = label_column(head)
         # Text's first rows are as many as fit in a block.
-        longer = self._height >= SAMPLE_ROWS or self.separator is not None
+        longer = height >= SAMPLE_ROWS or self.separator is not None
         if (
             found.sure
             or found.doubtful
@@ -96,18 +97,25 @@ class Screened(View):
         )
 
     def _gives_cause(self, chunk: Chunk) -> bool:
-        return any(
-            _is_unlike(column, self.names[index], chunk.columns[index])
-            for index, column in self._watched.items()
-        )
+        # A subtotal may be anywhere, but one column of numbers is enough to show it.
+        throughout = max(self._watched, default=0)
+        for index, column in self._watched.items():
+            cells = chunk.columns[index]
+            cells = cells if index == throughout or is_text(cells) else cells[-_LAST_ROWS:]
+            if _is_unlike(column, self.names[index], cells):
+                return True
+        return False
 
     def sample(self, index: int) -> Cells:
         cells = self.beneath.sample(index)
         if self._strays:
             cells = cells[np.setdiff1d(np.arange(len(cells)), list(self._strays.values()))]
         if index not in self._singles:
-            check_bands(self, index, cells, self._settings)
-            self._singles[index] = was_single(cells)
+            head = self._heads.get(index)
+            # Text that is all plain numbers has been parsed already.
+            parsed = head.numbers if head and head.text is None and is_text(cells) else cells
+            check_bands(self, index, parsed, self._settings)
+            self._singles[index] = was_single(parsed)
             if self._singles[index]:
                 self.cautions.setdefault(
                     index,
@@ -174,7 +182,7 @@ def _is_unlike(head: Column, name: str, cells: Cells) -> bool:
     elif head.kind != "numeric" or head.is_key:
         return False
     elif isinstance(cells, pl.Series):
-        values = floats(pl.Series([cells.max()]) if cells.dtype.is_numeric() else pl.Series([0]))
+        values = np.array([cells.max() if cells.dtype.is_numeric() else 0], float)
     else:
         values = cells
     if head.kind != "numeric" or head.is_key:
