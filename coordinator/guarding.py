@@ -20,8 +20,7 @@ HELD_BACK = (
 
 def note_guarded(turn: Turn, record: StudyRecord) -> None:
     """A live EXPLORER model notes its sites once it is known which take part."""
-    study = record.study
-    if study.method != "explorer" or study.select or study.validation:
+    if not record.study.is_online:
         note_sites(turn, record.run, record.sites)
 
 

@@ -7,7 +7,8 @@ from pydantic import BaseModel
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.disclosure.guard import GUARD
 from fedlogit.common.errors import FedlogitError, FitError, InputError, SeparationError
-from fedlogit.common.runtime.logic import State, Turn
+from fedlogit.common.runtime.audit import timestamp
+from fedlogit.common.runtime.logic import State, Turn, last_signs
 from fedlogit.common.studies.features import needed
 from fedlogit.common.studies.results import Freshness, StudyResult
 from fedlogit.common.studies.study import Study
@@ -110,7 +111,7 @@ def current_result(state: State, record: StudyRecord) -> StudyResult | None:
     if result is None or result.posterior is None:
         return result
     settled, version = record.state == "settled", result.posterior.version
-    now = {"settled": settled, "sites": record.freshness}
+    now = {"settled": settled, "sites": _with_signs(state, record.freshness)}
     update: dict[str, object] = {
         "converged": settled,
         "posterior": result.posterior.model_copy(update=now),
@@ -125,6 +126,14 @@ def current_result(state: State, record: StudyRecord) -> StudyResult | None:
     if current and (judged := read_result(state, evaluation_name(record.study.name))):
         result = _joined(result, judged, "auc", "hosmer_lemeshow", "evaluation")
     return result
+
+
+def _with_signs(state: State, sites: list[Freshness]) -> list[Freshness]:
+    """A site's signs of life come too often to be stored with each study."""
+    seen = {site: timestamp(sign.time) for site, sign in last_signs(state).items()}
+    return [
+        each.model_copy(update={"last_seen": seen.get(each.site, each.last_seen)}) for each in sites
+    ]
 
 
 def _joined(result: StudyResult, other: StudyResult, *fields: str) -> StudyResult:

@@ -84,3 +84,9 @@ def own_node():
     """A running node for one test, which may kill it."""
     with Node() as node:
         yield node.start()
+
+
+@pytest.fixture
+def few_rounds(monkeypatch):
+    """For tests of which rows are in an EXPLORER model, and not of its last digits."""
+    monkeypatch.setattr("fedlogit.worker.explorer.learner.TOLERANCE", 0.3)

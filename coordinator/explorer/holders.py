@@ -18,7 +18,7 @@ log = logging.getLogger(__name__)
 def key_holders(state: State, record: StudyRecord) -> tuple[str, ...]:
     """Empty unless the study keeps a model up to date."""
     study = record.study
-    if record.over or study.method != "explorer" or study.validation:
+    if record.over or not study.is_online:
         return ()
     stored = state.get(f"run/{record.run}/holders")
     return tuple(stored or study.key_holders or choose_holders(record.sites))
@@ -31,7 +31,7 @@ def _unable(state: State, record: StudyRecord, roster: Roster) -> list[str]:
 def replacement(state: State, record: StudyRecord, roster: Roster, new: Sequence[str]) -> Command:
     """Raises InputError unless these can become the study's key holders."""
     name = record.study.name
-    if not key_holders(state, record) or record.study.select or not record.submitted:
+    if not key_holders(state, record) or not record.submitted:
         raise InputError(f"{name} is not a running EXPLORER study, so it has no key holders")
     sites = [site for site in record.sites if site in roster.sites]
     if not (set(new) <= set(sites) and 2 <= len(set(new)) == len(new) <= MAX_HOLDERS):

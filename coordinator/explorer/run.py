@@ -1,30 +1,23 @@
-"""The coordinator's state machine for one EXPLORER study (Wang et al. 2013, Algorithm 2).
-
-A site is sent a bulletin only when it has dealt with the last one or says Hello, so the queue of
-an absent site holds one bulletin, however long it stays away.
-"""
+"""The coordinator's state machine for one EXPLORER study (Wang et al. 2013, Algorithm 2)."""
 
 import math
 
 from fedlogit.common.disclosure.rules import Rules, strictest
 from fedlogit.common.errors import FedlogitError, MessageError
 from fedlogit.common.runtime.logic import Turn
-from fedlogit.common.studies.features import for_sites
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.envelope import Keyring
-from fedlogit.common.wire.escrow import Contribution, Sizes, threshold
-from fedlogit.common.wire.handover import HANDOVER, Handover
+from fedlogit.common.wire.escrow import Contribution, Sizes
 from fedlogit.common.wire.identity import Roster
-from fedlogit.common.wire.messages import Bulletin, Hello, Message, Share, SiteStatus, Upload
-from fedlogit.common.wire.scores import SCORES
+from fedlogit.common.wire.messages import Hello, Message, Share, SiteStatus, Upload
 from fedlogit.coordinator.explorer.batches import Batches
+from fedlogit.coordinator.explorer.bulletins import Bulletins
 from fedlogit.coordinator.explorer.guarded_start import GuardedStart
 from fedlogit.coordinator.explorer.holders import KeyHolders
 from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.progress import Progress
 from fedlogit.coordinator.explorer.sites import SiteState, Timeouts
 from fedlogit.coordinator.records import StudyRecord, latest_hello
-from fedlogit.coordinator.versions import lacks, unable_status
 
 # While no site's state changes, only the passing of time can matter.
 _LOOK_SECONDS = 0.15
@@ -40,7 +33,6 @@ class ExplorerRun:
         self._keys, self._timeouts = keys, timeouts
         self._roster: Roster | None = None
         self._looked_at = -math.inf
-        self._scoring = math.nan, False
         self._key = key = f"run/{record.run}"
         self._holders = KeyHolders(turn, record, keys)
         self._model = RunningModel(turn, f"{key}/model", record.study)
@@ -51,6 +43,9 @@ class ExplorerRun:
             self._model.start_again(turn, guarded=True)
             self._begin_phase(turn)
         self._start = GuardedStart(turn, record) if record.guarded else None
+        self._bulletins = Bulletins(
+            record, self._sites, self._model, self._batches, self._holders, self._start
+        )
 
     def receive(self, turn: Turn, site: str, message: Message) -> None:
         self._follow_roster(turn)
@@ -100,20 +95,12 @@ class ExplorerRun:
         for site, peer in self._sites.items():
             peer.absent = turn.absent(site)
         advanced = self._advance(turn)
-        for site in self._unrevoked():
+        for site in self._bulletins.recipients():
             peer = self._sites[site]
-            if peer.answered and peer.told != self._contents(site):
+            if peer.answered and peer.told != self._bulletins.contents(site):
                 self._send_bulletin(turn, site)
-        progress = Progress(
-            self._sites,
-            self._model,
-            self._batches,
-            self._holders,
-            self._rules(),
-            self._timeouts,
-            turn.now,
-        )
-        progress.update(turn, self.record)
+        parts = self._sites, self._model, self._batches, self._holders
+        Progress(*parts, self._rules(), self._timeouts, turn.now).update(turn, self.record)
         self._looked_at = -math.inf if advanced else turn.steady
         return advanced
 
@@ -122,9 +109,6 @@ class ExplorerRun:
             return SiteState(**stored)
         hello = latest_hello(turn, site)
         return SiteState(hello=hello.number, leaving=hello.leaving)
-
-    def _unrevoked(self) -> list[str]:
-        return [site for site, peer in self._sites.items() if not peer.revoked]
 
     def _follow_roster(self, turn: Turn) -> None:
         """Admitted sites join. A revoked site's contribution stays, as an absent site's does."""
@@ -155,15 +139,11 @@ class ExplorerRun:
     def _advance(self, turn: Turn) -> bool:
         return self._open_batch(turn) or self._close_batch(turn) or self._hand_over(turn)
 
-    def _proposal(self) -> Handover | None:
-        """The holders are asked to step down only once they have no batch left to open."""
-        return None if self._batches.closed else self._holders.proposal
-
     def _hand_over(self, turn: Turn) -> bool:
         # A revoked site cannot send its withdrawal again, so the old holders must open it.
         if not any(self._sites[site].revoked for site in self._batches.pending):
             self._holders.replace_revoked(turn)
-        if self._proposal() is None:
+        if self._bulletins.proposal() is None:
             return False
         standings = (self._sites[holder].standing for holder in self._holders.names)
         if not self._holders.hand_over(turn, [s.consent for s in standings if s and s.consent]):
@@ -203,12 +183,12 @@ class ExplorerRun:
 
     def _close_batch(self, turn: Turn) -> bool:
         batches, model = self._batches, self._model
-        if batches.closed or not batches.pending or self._proposal():
+        if batches.closed or not batches.pending or self._bulletins.proposal():
             return False
         for site in list(batches.pending):
             if self._sites[site].state == "withdrawn" and self._sites[site].updated is None:
                 batches.discard(turn, site)
-        if not (sites := batches.quorum(self._known_to_holders)):
+        if not (sites := batches.quorum(self._bulletins.known_to_holders)):
             return False
         if model.now.total is not None:
             if self._more_are_coming(sites, turn.now):
@@ -237,12 +217,8 @@ class ExplorerRun:
         return True
 
     def _start_waits_for(self, turn: Turn, missing: set[str], sites: list[str]) -> bool:
-        states, pending, timeouts, now = (
-            self._sites,
-            self._batches.pending,
-            self._timeouts,
-            turn.now,
-        )
+        states, pending = self._sites, self._batches.pending
+        timeouts, now = self._timeouts, turn.now
         awaited = [states[site] for site in missing if not states[site].out]
         if self._model.now.committed:
             return True
@@ -259,14 +235,11 @@ class ExplorerRun:
         if any(self._sites[site].leaving for site in sites):
             return False
         return any(
-            peer.awaited(now, self._timeouts.batch) or (peer.answered and self._unsent(site))
-            for site in self._unrevoked()
+            peer.awaited(now, self._timeouts.batch)
+            or (peer.answered and self._bulletins.unsent(site))
+            for site in self._bulletins.recipients()
             if site not in self._batches.pending and not (peer := self._sites[site]).leaving
         )
-
-    def _unsent(self, site: str) -> bool:
-        """The site is about to be sent a posterior, and will soon have news."""
-        return self._sites[site].told[:2] != self._contents(site)[:2]
 
     def _check_withdrawals(self, sites: list[str]) -> None:
         """What is left of the total is a sum like any other, and needs enough sites in it."""
@@ -277,71 +250,9 @@ class ExplorerRun:
                 f"site {', '.join(leaving)} withdrew, which leaves fewer sites than min_sites"
             )
 
-    def _known_to_holders(self, site: str) -> bool:
-        """A holder can check an upload only from a site whose keys it has pinned."""
-        standings = [self._sites[holder].standing for holder in self._holders.names]
-        knowing = sum(s is None or s.peers is None or site in s.peers for s in standings)
-        return knowing >= threshold(self._holders.names)
-
-    def _refresh(self, site: str) -> int | None:
-        batches, peer = self._batches, self._sites[site]
-        wanted = batches.has_news and not batches.closed and site not in batches.pending
-        if wanted and peer.updated is not None and not batches.quorum(self._known_to_holders):
-            return batches.number + 1
-        return None
-
-    def _contents(self, site: str) -> tuple[int | None, ...]:
-        model, batches = self._model, self._batches
-        batch = batches.number if batches.owes(site) else None
-        return (
-            model.now.phase,
-            model.version,
-            self._sites[site].included,
-            batch,
-            self._refresh(site),
-            len(self._sites),
-            *self._holders.news(site, self._proposal()),
-        )
-
-    def _all_can_score(self, turn: Turn) -> bool:
-        if self._scoring[0] != turn.now:  # once for all of a turn's bulletins
-            self._scoring = turn.now, not any(lacks(turn, s, {SCORES}) for s in self._unrevoked())
-        return self._scoring[1]
-
     def _send_bulletin(self, turn: Turn, site: str) -> None:
-        peer, now = self._sites[site], self._model.now
-        peer.serial, peer.sent_at = turn.next_number("bulletin"), turn.now
-        peer.told = self._contents(site)
+        self._bulletins.send(turn, site, self._rules())
         self._save(turn, site)
-        holders, proposal = self._holders, self._proposal()
-        needed = self.record.features | ({HANDOVER} if holders.term else set())
-        if lacks(turn, site, needed):  # it counts as absent until it has said that it can
-            peer.standing = unable_status(turn, site, self.record.run, needed, peer.serial)
-            return
-        guarded = self._start.for_bulletin(self._model, self._rules()) if self._start else {}
-        bulletin = Bulletin(
-            run=self.record.run,
-            study=for_sites(self.record.study),
-            holders=holders.names,
-            serial=peer.serial,
-            hello=peer.hello,
-            received=peer.received,
-            included=peer.included,
-            sites=len(self._unrevoked()),
-            phase=now.phase,
-            stage=now.stage,
-            counted=site in now.counted,
-            basis=now.basis,
-            pooled=now.pooled,
-            posterior=now.posterior,
-            batch=self._batches.request(turn, site) if self._batches.owes(site) else None,
-            refresh=self._refresh(site),
-            handovers=holders.handovers,
-            proposal=proposal if site in holders.names else None,
-            scoring=bool(now.posterior) and self._all_can_score(turn),
-            **guarded,
-        )
-        turn.send(site, bulletin)
 
     def _save(self, turn: Turn, site: str) -> None:
         turn.put(f"{self._key}/seat/{site}", self._sites[site])

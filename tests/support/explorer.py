@@ -40,6 +40,13 @@ def held(world, site, name="study"):
     return held_change(world.stores[site], world.record(name).run)
 
 
+def assert_rows(world, *frames):
+    """It has settled with these rows: by default, all that the sites have."""
+    result, rows = world.result(), pl.concat(frames or [d.frame for d in world.data.values()])
+    outcome = rows[result.formula.split()[0]]
+    assert (result.converged, result.n, result.events) == (True, rows.height, outcome.sum())
+
+
 def assert_fits(world, *frames):
     """It has settled on the model of these rows: by default, all that the sites have."""
     result, rows = world.result(), pl.concat(frames or [d.frame for d in world.data.values()])

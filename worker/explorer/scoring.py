@@ -22,14 +22,14 @@ def score(
     if parts := change.split():
         new, rest = parts
         if new.size and (not rest.size or (may_show(new) and may_show(rest))):
-            return _scores(new.arriving, [], basis, posterior)
+            return scores_of(new.arriving, [], basis, posterior)
     arriving, leaving = (marks.sum() for marks in change.moved)
     if arriving and leaving <= _FEW * arriving:
-        return _scores(change.arriving, change.leaving, basis, posterior)
+        return scores_of(change.arriving, change.leaving, basis, posterior)
     return Scores()
 
 
-def _scores(
+def scores_of(
     added: list[Segment], taken: list[Segment], basis: Basis, posterior: ep.Moments
 ) -> Scores:
     from scipy.special import expit

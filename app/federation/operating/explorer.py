@@ -89,7 +89,7 @@ def revocation_risks(home: Home, site: str) -> list[Risk]:
             name, holders = record.study.name, key_holders(store, record)
             left = [each for each in record.sites if each in roster.sites and each != site]
             successors = choose_holders(left) if len(left) > 1 else ()
-            if not holders or record.study.select:
+            if not holders:
                 risks.append(Risk(name, "will fail, as it needs all of its sites", False))
             elif (spare := spare_holders(holders, left)) < 0:
                 text = f"would end: too few of its key holders ({', '.join(holders)}) would be left"

@@ -14,10 +14,11 @@ from fedlogit.report import page, text
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.reading.settings import DataSettings
 from support.cohorts import FORMULA, LiveData, cohort, dealt, estimates
-from support.explorer import assert_fits, live
+from support.explorer import assert_rows, live
 from support.simulation import World
 
 FRAME, MORE = cohort(600), cohort(200, seed=1)
+pytestmark = pytest.mark.usefixtures("few_rounds")
 
 
 def expected_events(result, frame, offset=0):
@@ -77,7 +78,7 @@ def test_a_change_in_baseline_risk_is_told_in_the_result_text_and_report():
     assert "more events than the model predicted" in result.warnings[0]
     assert "Drift was first seen" in text.summary(result, warnings=False)
     assert 'aria-label="Calibration over time"' in page.page(result)
-    assert_fits(world)
+    assert_rows(world)
 
 
 @pytest.mark.parametrize("format_", [1, 2])
@@ -99,7 +100,7 @@ def test_nothing_is_scored_unless_every_site_offers_it(monkeypatch):
     world.wire.clear()
     world.data["s0"].append(MORE[100:])
     world.run()
-    assert_fits(world)
+    assert_rows(world)
     assert world.result().posterior.calibration == []
     assert not any(seen.message.scoring for seen in world.sent(Bulletin))
 

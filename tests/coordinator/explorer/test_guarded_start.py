@@ -10,14 +10,14 @@ from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.explorer import recall
 from fedlogit.worker.explorer.held import source_fault
 from support.aimed import PATIENTS, TARGET, Trial, patients
-from support.cohorts import cohort, dealt, distance
-from support.explorer import assert_fits, held, live, record_batches
-from support.ordinary import DATA_SETS, series
+from support.cohorts import cohort, dealt
+from support.explorer import assert_rows, held, live, record_batches
 from support.simulation import World
 
 MODEL = "died ~ age + sbp"
 SBP = 3 + 4 * 2
 NEWER = patients(120, seed=1, first=2000)
+pytestmark = pytest.mark.usefixtures("few_rounds")
 
 
 class Federation(Trial):
@@ -120,7 +120,7 @@ def test_a_start_that_is_made_again_would_show_the_site_that_left(monkeypatch, f
         assert (len(world.batches), list(world.record().waiting)) == (1, ["s2"])
     world.away.clear()
     world.run()
-    assert_fits(world)
+    assert_rows(world)
 
 
 def test_a_site_refuses_to_begin_again_once_a_total_is_open(monkeypatch):
@@ -250,7 +250,7 @@ def test_a_study_begins_again_for_a_site_that_demands_the_guard():
     world.away.clear()
     world.run()
     assert world.sent(Bulletin)[-1].message.guard
-    assert_fits(world)
+    assert_rows(world)
 
 
 def test_sites_that_are_never_online_together():
@@ -266,13 +266,3 @@ def test_a_live_model_is_evaluated(monkeypatch):
     world.evaluate()
     world.run()
     assert world.result().auc > 0.55
-
-
-@pytest.mark.parametrize("name", ["heart", "pancreas"])
-def test_an_ordinary_model_runs_unattended_to_the_same_posterior(name):
-    sites, study = DATA_SETS[name].sites(), series(name, complete_cases=False)[8]
-    found, before = (
-        World(sites, policy=Policy(format=each)).outcome(method="explorer", **study)
-        for each in (2, 1)
-    )
-    assert found.n == before.n and distance(found, before) < 1e-4

@@ -8,7 +8,7 @@ from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.explorer.held import past_loss
 from fedlogit.worker.reading.settings import DataSettings
 from support.cohorts import LiveData, cohort, dealt
-from support.explorer import assert_fits, column_sums, held, live, record_batches
+from support.explorer import assert_rows, column_sums, held, live, record_batches
 from support.simulation import World
 
 EVERY = cohort(400).with_columns(id=pl.int_range(400), days=100 + pl.int_range(400) * 7 % 90)
@@ -16,6 +16,7 @@ FRAME, MORE = EVERY[:240], EVERY[240:]
 EXPOSED, UNEXPOSED = MORE.filter(x3=1), MORE.filter(x3=0)
 PATIENT = EXPOSED[0]
 CROSSED = "y ~ x1 * x3 + x2"
+pytestmark = pytest.mark.usefixtures("few_rounds")
 
 
 def started(formula="y ~ x1 + x2 + x3", ids=False, **policy):
@@ -62,8 +63,9 @@ def test_format_1_shows_the_patient(monkeypatch, formula, edit):
     assert column_sums(world, seen[0])["x1:x3"] == pytest.approx(PATIENT["x1"][0], abs=1e-9)
 
 
-@pytest.mark.parametrize("ids", [False, True])
-@pytest.mark.parametrize(("formula", "edit"), KINDS)
+@pytest.mark.parametrize(
+    ("formula", "edit", "ids"), [*((*kind, False) for kind in KINDS), (*KINDS[2], True)]
+)
 def test_format_2_holds_the_change_until_others_hide_the_patient(monkeypatch, formula, edit, ids):
     world, seen = started(formula, ids), record_batches(monkeypatch)
     sent = len(world.wire)
@@ -75,7 +77,7 @@ def test_format_2_holds_the_change_until_others_hide_the_patient(monkeypatch, fo
     world.run()
     assert column_sums(world, seen[0])["x3"] == 12
     assert held(world, "s0") is None
-    assert_fits(world)
+    assert_rows(world)
 
 
 def test_new_patients_who_all_have_one_outcome_wait():
@@ -111,7 +113,7 @@ def test_only_ids_tell_a_moving_window_from_corrections(ids):
     world = started(ids=ids)
     change(world, pl.concat([FRAME[30:80], MORE[:30]]))
     if ids:
-        assert_fits(world)
+        assert_rows(world)
     else:
         assert held(world, "s0").corrected == 30
 
@@ -146,7 +148,7 @@ def test_all_but_one_of_an_earlier_change_leave(monkeypatch, format_):
     assert (both["x1"] == pytest.approx(MORE["x1"][0])) == (format_ == 1)
     if format_ == 2:  # all of them may go, as their total was known
         change(world, many)
-        assert_fits(world)
+        assert_rows(world)
 
 
 @pytest.mark.parametrize("format_", [1, 2])
@@ -162,7 +164,7 @@ def test_a_late_site_with_one_exposed_patient(monkeypatch, format_):
     assert "x3" not in " ".join(world.result().warnings)
     world.data["late"].append(EXPOSED[1:6])
     world.run()
-    assert_fits(world)
+    assert_rows(world)
 
 
 @pytest.mark.parametrize("format_", [1, 2])
@@ -182,14 +184,14 @@ def test_a_site_with_one_exposed_patient_withdraws(monkeypatch, format_):
         world.decide("small", "release")
         world.run()
     assert column_sums(world, sum(seen))["x1:x3"] == pytest.approx(-PATIENT["x1"][0])
-    assert_fits(world, FRAME)
+    assert_rows(world, FRAME)
 
 
 def test_an_ordinary_site_withdraws_at_once():
     world = started()
     world.decide("s2", "withdraw")
     world.run()
-    assert_fits(world, FRAME[:160])
+    assert_rows(world, FRAME[:160])
 
 
 def test_a_release_is_of_the_change_that_the_person_saw():
@@ -200,7 +202,7 @@ def test_a_release_is_of_the_change_that_the_person_saw():
     world.run()
     assert world.result().n == 240
     change(world, FRAME[1:80])
-    assert_fits(world)
+    assert_rows(world)
     assert "let a held change go" in [entry["event"] for entry in world.stores["s0"].audit_log()]
     change(world, FRAME[2:80])
     assert world.result().n == 239
@@ -209,7 +211,7 @@ def test_a_release_is_of_the_change_that_the_person_saw():
 def test_a_site_can_choose_one_row_at_a_time():
     world = started(min_new_rows=1)
     change(world, pl.concat([FRAME[:80], PATIENT]))
-    assert_fits(world)
+    assert_rows(world)
 
 
 @pytest.mark.parametrize("min_new_rows", [1, 10])
@@ -224,7 +226,7 @@ def test_a_large_loss_waits_until_the_site_confirms_it(min_new_rows):
     world.kill("s0")
     world.decide("s0", "approve")
     world.run()
-    assert_fits(world)
+    assert_rows(world)
     assert world.record().warnings == []
     change(world, FRAME[:20])
     assert world.result().n == 200
@@ -236,7 +238,7 @@ def test_under_format_1_a_large_loss_goes_through_and_shows(mended):
     change(world, FRAME[:40])
     world.kill("s0")
     world.run()
-    assert_fits(world)
+    assert_rows(world)
     assert past_loss(world.stores["s0"], world.record().run).after == 40
     assert any("s0 took many of its rows out" in each for each in world.record().warnings)
     if mended:

@@ -11,11 +11,12 @@ from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.explorer.holder import open_batch
 from support.checks import assert_audited, assert_private
 from support.cohorts import cohort, dealt
-from support.explorer import assert_fits, live
+from support.explorer import assert_rows, live
 from support.simulation import Faults, World
 
 FRAME, MORE = cohort(300), cohort(120, seed=1)
 FIRST, NEXT = ("s0", "s1", "s2"), ("s2", "s3", "s4")
+pytestmark = pytest.mark.usefixtures("few_rounds")
 
 
 def started(**options):
@@ -73,7 +74,7 @@ def test_an_upload_that_was_on_its_way_is_sent_again_and_never_opened():
     assert (current(world), world.result().n) == (NEXT, 300)
     world.away.clear()
     world.run()
-    assert_fits(world)
+    assert_rows(world)
     assert_private(world)
     partner = [s.message for s in world.sent(Upload, "s3") if not s.message.term][-1]
     for holder in (each.holder for each in world.sent(Bulletin)[-1].message.handovers[0].consents):
@@ -95,7 +96,7 @@ def test_handovers_among_faults_and_new_rows(seed):
         replace(world, names)
     world.run()
     assert current(world) == FIRST
-    assert_fits(world)
+    assert_rows(world)
     assert_private(world)
     assert_audited(world)
 
@@ -134,7 +135,7 @@ def test_a_format_2_site_wants_as_many_holders_as_sites_in_a_sum(format_):
         assert not world.sent(Upload)
         replace(world, FIRST)
         world.run()
-    assert_fits(world)
+    assert_rows(world)
 
 
 @pytest.mark.parametrize(
@@ -188,7 +189,7 @@ def test_a_site_that_approves_studies_is_asked_again():
     assert world.result().n == 300
     world.decide("s3", "approve")
     world.run()
-    assert_fits(world)
+    assert_rows(world)
 
 
 @pytest.mark.parametrize("names", [["s0"], ["s0", "s0"], ["s0", "nobody"], ["s0", COORDINATOR]])
