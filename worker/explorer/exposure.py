@@ -123,4 +123,6 @@ class _Rows:
         if not self._identified:
             corrected = min(new, int(gone.sum()))
             new, hidden = new - corrected, max(hidden - corrected, 0)
-        return new + hidden, new + hidden + corrected > 0
+        if new + hidden + corrected:
+            return new + hidden, True
+        return int(gone.sum()), bool(gone.any())  # all that came together leave together

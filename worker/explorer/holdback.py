@@ -46,6 +46,7 @@ class Holdback:
         self._gate, self._run, self._study = gate, run, study
         self._held, self._loss = held_change(turn, run), past_loss(turn, run)
         self._verdict: _Verdict | None = None
+        self._recalled: tuple[Turn, Recall] | None = None
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -76,7 +77,8 @@ class Holdback:
         """The ledger's change goes into the model, or its first rows do."""
         change = ledger.change or Change([], [], [])
         if self._gate.policy.guards:
-            Recall(turn, self._gate, self._run, self._study, ledger).remember(turn)
+            self._recall(turn, ledger).remember(turn)
+            self._recalled = None
         key, before, after = f"run/{self._run}", change.before, change.after
         if is_large_loss(before, after) and not self._gate.policy.guards:
             before = max(before, self._loss.before if self._loss else 0)
@@ -141,7 +143,13 @@ class Holdback:
         yield small_sets(change, bulletin, self._gate.policy)
         if change.counts[2]:
             yield from self._left_behind(turn, bulletin, change.leaving)
-        yield Recall(turn, self._gate, self._run, self._study, ledger).small_difference()
+        yield self._recall(turn, ledger).small_difference()
+
+    def _recall(self, turn: Turn, ledger: Ledger) -> Recall:
+        """It goes through all the rows, so it is made once in a turn."""
+        if self._recalled is None or self._recalled[0] is not turn:
+            self._recalled = turn, Recall(turn, self._gate, self._run, self._study, ledger)
+        return self._recalled[1]
 
     def _judged(
         self, turn: Turn, bulletin: Bulletin, ledger: Ledger, change: Change, kind: Kind
@@ -175,6 +183,8 @@ class Holdback:
             elif confirmed[1:] == held.digests[1:]:  # the same loss, with other new rows
                 held = held.model_copy(update={"loss": None})
         self._hold(turn, held if held.reason or held.loss else None)
+        if self._held:
+            self._recalled = None
         return self._held is None
 
     def _hold(self, turn: Turn, held: Held | None) -> None:

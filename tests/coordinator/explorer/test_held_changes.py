@@ -136,6 +136,13 @@ def test_one_exposed_patient_among_those_who_leave(monkeypatch, format_):
         assert (seen, held(world, "s0").removed) == ([], 12)
 
 
+def test_a_sites_only_exposed_patient_among_those_who_leave():
+    rows = pl.concat([PATIENT, cohort(500, seed=4).filter(x3=0)], how="diagonal")
+    world = live({"s0": rows, "s1": FRAME}, CROSSED)
+    change(world, rows[14:])
+    assert "`x3`" in held(world, "s0").reason
+
+
 @pytest.mark.parametrize("format_", [1, 2])
 def test_all_but_one_of_an_earlier_change_leave(monkeypatch, format_):
     many = cohort(900, seed=3).with_columns(id=-1 - pl.int_range(900), days=pl.lit(1, pl.Int64))
