@@ -71,6 +71,9 @@ class Place:
 def as_floats(cells: Cells) -> Floats:
     if not isinstance(cells, pl.Series):
         return cells
+    if cells.dtype == pl.Float64 and 1 < cells.n_chunks() <= len(cells) // 4096:
+        # In half the time that polars takes to join them.
+        return np.concatenate([piece.to_numpy() for piece in cells.get_chunks()])
     # NumPy converts with less overhead, but small integers with gaps would reach it as singles.
     direct = cells.dtype == pl.Float64 or (cells.dtype.is_integer() and not cells.has_nulls())
     plain = (
