@@ -24,6 +24,7 @@ _MODULES: tuple[str, ...] = (
     "studies",
     "explorer",
     "upkeep",
+    "console",
 )
 
 

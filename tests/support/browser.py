@@ -59,10 +59,21 @@ class Browser:
         assert "error" not in message, message
         return message["result"]
 
-    def open(self, path):
+    def open(self, place):
         """Returns every address that the page asked for, its own included."""
         self._events.clear()
-        self.call("Page.navigate", url=path.as_uri())
+        self.call("Page.navigate", url=place if isinstance(place, str) else place.as_uri())
+        return self._loaded()
+
+    def press(self, key, *, leaves=False):
+        """Tab or Enter. With `leaves`, wait for the page that it leads to."""
+        self._events.clear()
+        code = {"key": key, "windowsVirtualKeyCode": {"Tab": 9, "Enter": 13}[key]}
+        self.call("Input.dispatchKeyEvent", type="keyDown", text="\r" * (key == "Enter"), **code)
+        self.call("Input.dispatchKeyEvent", type="keyUp", **code)
+        return self._loaded() if leaves else []
+
+    def _loaded(self):
         while not any(event["method"] == "Page.loadEventFired" for event in self._events):
             self._events.append(self._receive())
         sent = (e["params"] for e in self._events if e["method"] == "Network.requestWillBeSent")

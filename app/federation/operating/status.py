@@ -133,12 +133,16 @@ def describe_study(study: Facts) -> str:
 
 
 def describe_entry(entry: Facts) -> str:
+    start = f"{entry['entry']:5}  {entry['time']}  {entry['study']}  {entry['event']}"
+    return printable("  ".join([start, *entry_details(entry)]))
+
+
+def entry_details(entry: Facts) -> list[str]:
     told = {"entry", "time", "event", "study", "run", "hash", "sha256", "definition"}
     details = (
         f"{key}={', '.join(value) if isinstance(value, list) else value}"
         for key, value in entry.items()
         if key not in told and value != []
     )
-    start = f"{entry['entry']:5}  {entry['time']}  {entry['study']}  {entry['event']}"
     whole = {k: v for k, v in entry.get("definition", {}).items() if k not in ("name", "formula")}
-    return printable("  ".join([start, *details, *site_view.settings(whole)]))
+    return [*details, *site_view.settings(whole)]

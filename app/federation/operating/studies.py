@@ -11,6 +11,7 @@ from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.runtime.store import Store
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.packing import digest
 from fedlogit.coordinator import submission
 from fedlogit.coordinator.records import (
     StudyRecord,
@@ -22,6 +23,7 @@ from fedlogit.federation import stores
 from fedlogit.federation.home import Home
 from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
 from fedlogit.worker.explorer.held import held_change
+from fedlogit.worker.explorer.uploads import current_holders
 
 _POLL_SECONDS = 0.05
 
@@ -133,11 +135,27 @@ def _not_yet(home: Home, record: StudyRecord, wait: float | None) -> str:
     return printable(text) + ("" if home.is_running() else "; the coordinator is not running")
 
 
-def decide(home: Home, name: str, action: Literal["approve", "reject", "withdraw"]) -> SiteStudy:
+def as_shown(store: Store, site_study: SiteStudy) -> str:
+    """Changes with anything that a person's decision on the study could rest on."""
+    held = held_change(store, site_study.run)
+    holders = current_holders(store, site_study.run)
+    return digest([site_study, held if held and held.loss else None, holders]).hex()
+
+
+def decide(
+    home: Home,
+    name: str,
+    action: Literal["approve", "reject", "withdraw"],
+    *,
+    reason: str = "",
+    shown: str | None = None,
+) -> SiteStudy:
     """At a site. The decision is on the study as the site has it, so it fits no later one."""
     with store_of(home) as store, store.transaction():
         known = site_studies(store)
         found = [each for each in known if each.study.name == name]
+        if shown and not (found := [each for each in found if as_shown(store, each) == shown]):
+            raise InputError(f"{name} has changed since it was shown; look at it again")
         if not found:
             suggestion = hint(name, (each.study.name for each in known))
             raise InputError(f"this site has no open study named {printable(name)}{suggestion}")
@@ -151,5 +169,7 @@ def decide(home: Home, name: str, action: Literal["approve", "reject", "withdraw
             detail: dict[str, object] = {"run": each.run, "concerns": kinds}
             if action == "approve" and (held := held_change(store, each.run)) and held.loss:
                 detail["change"] = held.digests  # it confirms this loss of rows, and no other
+            if reason.strip():
+                detail["reason"] = reason.strip()[:1000]
             store.queue_command(Command(action=action, study=name, detail=detail))
     return found[0]

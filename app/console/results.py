@@ -1,0 +1,49 @@
+"""The pages of the coordinator or an analyst: sites, studies and their reports."""
+
+import threading
+
+from flask import Blueprint, abort, render_template
+from markupsafe import Markup
+
+from fedlogit.common.errors import FedlogitError
+from fedlogit.federation.home import Home
+from fedlogit.federation.operating import status, studies
+from fedlogit.report import page, plots
+from fedlogit.report.terms import Terms
+
+MENU = {"pages.overview": "Sites and studies"}
+
+# matplotlib's settings are global.
+_drawing = threading.Lock()
+
+
+def pages(home: Home) -> Blueprint:
+    routes = Blueprint("pages", __name__)
+
+    @routes.get("/")
+    def overview() -> str:
+        return render_template("federation.html.j2", facts=status.status(home))
+
+    @routes.get("/study/<name>")
+    def study(name: str) -> str:
+        known = {each["name"]: each for each in status.status(home)["studies"]}
+        facts = known.get(name) or abort(404, "There is no such study.")
+        try:
+            found = studies.result(home, name, None)
+        except FedlogitError:  # the page says why there is none
+            return render_template("study.html.j2", study=facts, table=None, figures=[])
+        figures = []
+        if found.posterior:
+            with _drawing:
+                drawn = plots.figures(found, Terms(found))
+            figures = [*drawn["convergence"], *drawn.get("drift", ())]
+        table = Markup(page.notebook(found))
+        return render_template("study.html.j2", study=facts, table=table, figures=figures)
+
+    @routes.get("/study/<name>/report")
+    def report(name: str) -> str:
+        found = studies.result(home, name, None)
+        with _drawing:
+            return page.page(found)
+
+    return routes
