@@ -11,6 +11,7 @@ from fedlogit.cli.homes import AnyHome, CoordinatorHome, SiteHome, open_home, pr
 from fedlogit.cli.output import Json, Output, Recalibrated, Report, Save, progress_line, say, warn
 
 Name = Annotated[str, typer.Argument(metavar="STUDY", help="The study's name.")]
+Reason = Annotated[str, typer.Option(metavar="TEXT", help="For this site's audit log.")]
 Wait = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", min=0, help="Wait until it has finished or settled."),
@@ -87,30 +88,32 @@ def cancel(home: CoordinatorHome, study: Name) -> None:
     print(f"Cancelled {study}. Each site forgets its rows when it next connects.")
 
 
-def _decide(home: Path, name: str, action: Literal["approve", "reject", "withdraw"]) -> None:
+def _decide(
+    home: Path, name: str, action: Literal["approve", "reject", "withdraw"], reason: str
+) -> None:
     from fedlogit.federation.operating import site_view, status, studies
 
     site = open_home(home, "site")
-    facts = site_view.at_site(studies.decide(site, name, action), site.policy())
+    facts = site_view.at_site(studies.decide(site, name, action, reason=reason), site.policy())
     done = {"approve": "approved", "reject": "rejected", "withdraw": "withdrawn"}[action]
     print(status.describe_study(facts | {"state": done}))
     if not site.is_running():
         say("This takes effect when the worker next runs.")
 
 
-def approve(home: SiteHome, study: Name) -> None:
+def approve(home: SiteHome, study: Name, reason: Reason = "") -> None:
     """Site: let a study that awaits approval go ahead, or confirm a large loss of rows."""
-    _decide(home, study, "approve")
+    _decide(home, study, "approve", reason)
 
 
-def reject(home: SiteHome, study: Name) -> None:
+def reject(home: SiteHome, study: Name, reason: Reason = "") -> None:
     """Site: refuse a study."""
-    _decide(home, study, "reject")
+    _decide(home, study, "reject", reason)
 
 
-def withdraw(home: SiteHome, study: Name) -> None:
+def withdraw(home: SiteHome, study: Name, reason: Reason = "") -> None:
     """Site: leave a study, and take this site's rows out of an EXPLORER model."""
-    _decide(home, study, "withdraw")
+    _decide(home, study, "withdraw", reason)
     if open_home(home, "site").policy().guards:
         say("If taking rows out of a model would show a patient, they wait: see `fedlogit status`.")
 

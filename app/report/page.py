@@ -58,7 +58,7 @@ def _render(template: str, found: StudyResult, **values: Any) -> str:
     return _environment().get_template(template).render(shared | values)
 
 
-def _visible(value: object) -> object:
+def visible(value: object) -> object:
     """A direction override in a name could otherwise reverse the numbers beside it."""
     return printable(value) if isinstance(value, str) and not isinstance(value, Markup) else value
 
@@ -69,7 +69,7 @@ def _environment() -> Environment:
         loader=PackageLoader("fedlogit.report", "."),
         autoescape=True,
         undefined=StrictUndefined,
-        finalize=_visible,
+        finalize=visible,
         trim_blocks=True,
         lstrip_blocks=True,
     )
