@@ -154,7 +154,9 @@ def _study(formula: str | None, options: Options, **jobs: Mapping[str, object] |
         raise InputError("give either a formula (--formula) or a study file (--study)")
     fields: dict[str, Any] = {"formula": formula} if path is None else dict(load_study(path))
     # These speak of a running federation. Here every file is a site, and none is ever away.
-    fields |= dict.fromkeys(("sites", "key_holders", "deadline_hours")) | {"wait_for_all": False}
+    fields |= dict.fromkeys(("sites", "key_holders", "deadline_hours")) | dict.fromkeys(
+        ("wait_for_all", "skip_refusals"), False
+    )
     overrides = _given({k: v for k, v in options.items() if k in StudyOptions.__annotations__})
     if isinstance(variables := options.get("variables"), Mapping):
         overrides["variables"] = {**fields.get("variables", {}), **variables}

@@ -2,7 +2,8 @@
 
 from fedlogit.common.disclosure.cells import pooled_counts
 from fedlogit.common.disclosure.guard import Moments
-from fedlogit.common.disclosure.rules import check_pooled
+from fedlogit.common.disclosure.rules import Pooled, check_pooled
+from fedlogit.common.errors import PolicyError
 from fedlogit.common.studies.profile import Profile, products, profile_size
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.coordinator.description.flow import with_flow
@@ -27,12 +28,26 @@ def opening(context: Context) -> Routine[Profile]:
         totals = yield from ask_exact(function, profile_size(study, design))
         profile = Profile.from_totals(totals, study)
         check_profile(study, design, profile, whole=function == functions[-1])
-        context.pooled = pooled_counts(profile, study, design)
-        # Each site checks this again for itself. Checking here spares an exchange.
-        check_pooled(context.rules, context.pooled)
+        context.pooled = yield from _within_rules(context, profile)
         context.moments = Moments(weight=profile.weight, mean=profile.mean, sd=profile.sd)
     context.basis = profile.basis(study, design)
     return profile
+
+
+def _within_rules(context: Context, profile: Profile) -> Routine[Pooled]:
+    """Each site checks this again for itself. Checking here spares an exchange."""
+    study, design = context.study, context.design
+    pooled = pooled_counts(profile, study, design)
+    try:
+        check_pooled(context.rules, pooled)
+    except PolicyError:
+        if not (study.weighted and "counted patients" in context.features):
+            raise
+        # An aggregated table has few rows, but its sites may vouch for the patients behind them.
+        totals = yield from ask_exact("patient_profile", profile_size(study, design))
+        pooled = pooled_counts(Profile.from_totals(totals, study), study, design)
+        check_pooled(context.rules, pooled)
+    return pooled
 
 
 def analyse(context: Context) -> Routine[StudyResult]:

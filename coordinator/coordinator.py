@@ -21,11 +21,11 @@ from fedlogit.common.wire.messages import (
     Welcome,
     run_of,
 )
-from fedlogit.coordinator import restores, versions
+from fedlogit.coordinator import refusals, restores, versions
 from fedlogit.coordinator.description.knots import with_knots
 from fedlogit.coordinator.explorer.run import ExplorerRun
 from fedlogit.coordinator.explorer.sites import Timeouts
-from fedlogit.coordinator.guarding import note_guarded
+from fedlogit.coordinator.guarding import forget_sites, note_guarded
 from fedlogit.coordinator.records import (
     StudyRecord,
     check_name_is_free,
@@ -74,6 +74,8 @@ class CoordinatorLogic:
         elif run := self._runs.get(run_of(message)):
             with self._contained(turn, run.record):
                 run.receive(turn, sender, message)
+                if isinstance(run, SynchronousRun) and run.refusal:
+                    self._skip(turn, run.record, *run.refusal)
 
     def command(self, turn: Turn, command: Command) -> None:
         self._resume(turn)
@@ -230,10 +232,18 @@ class CoordinatorLogic:
             submitted=record.submitted,
             selection=selection,
             knots=knots,
+            refused=record.refused,
         )
         self._start(turn, following)
 
-    def _end(self, turn: Turn, record: StudyRecord) -> None:
+    def _skip(self, turn: Turn, record: StudyRecord, site: str, reason: str) -> None:
+        log.warning("study %s: goes on without site %s: %s", record.study.name, site, reason)
+        record.state = "cancelled"
+        forget_sites(turn, record.run)
+        self._end(turn, record, unopened=record.guarded)
+        self._start(turn, refusals.without(record, site, reason))
+
+    def _end(self, turn: Turn, record: StudyRecord, *, unopened: bool = False) -> None:
         record.stage, record.waiting = record.state, {}
         record.save(turn)
         turn.clear(f"run/{record.run}/")
@@ -241,7 +251,7 @@ class CoordinatorLogic:
         self._held.pop(record.run, None)
         for site in record.sites:
             if site in self._keys.roster.sites:
-                turn.send(site, Closed(run=record.run))
+                turn.send(site, Closed(run=record.run, unopened=unopened))
         cause = f": {record.error}" if record.state == "failed" else ""
         log.info("study %s: %s%s", record.study.name, record.state, cause)
 

@@ -31,6 +31,12 @@ def note_sites(turn: Turn, run: str, sites: Sequence[str]) -> None:
         turn.put(_KEY, dict(latest))
 
 
+def forget_sites(turn: Turn, run: str) -> None:
+    """Of a run that opened no total."""
+    if (known := turn.get(_KEY) or {}).pop(run, None):
+        turn.put(_KEY, known)
+
+
 def noted_sites(state: State, run: str) -> tuple[str, ...]:
     return tuple((state.get(_KEY) or {}).get(run, ()))
 

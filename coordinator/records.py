@@ -42,6 +42,8 @@ class StudyRecord(BaseModel):
     selection: StudyResult | None = None
     #: What the search for a spline's knots, which came first, has to add to the result.
     knots: StudyResult | None = None
+    #: The sites that refused an earlier start, and why.
+    refused: dict[str, str] = {}
     #: For the evaluation of an EXPLORER model: that study's run, and the version evaluated.
     evaluates: tuple[str, int] | None = None
     #: Some site's policy demands disclosure control.
@@ -106,6 +108,11 @@ def read_result(state: State, name: str) -> StudyResult | None:
 
 def current_result(state: State, record: StudyRecord) -> StudyResult | None:
     result = read_result(state, record.study.name)
+    if result and record.refused:
+        said = (f"Site {site} is left out: {why}." for site, why in record.refused.items())
+        result = result.model_copy(
+            update={"refused": record.refused, "warnings": [*said, *result.warnings]}
+        )
     if result and record.knots:
         result = _joined(result, record.knots)
     if result is None or result.posterior is None:

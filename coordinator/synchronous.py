@@ -32,6 +32,8 @@ class SynchronousRun:
         self.record = record
         #: Set when the study is done.
         self.result: StudyResult | None = None
+        #: Set when the study should start again without this site, which gave this reason.
+        self.refusal: tuple[str, str] | None = None
         self._keys = keys
         self._features = record.features
         self._key = f"run/{record.run}"
@@ -61,6 +63,9 @@ class SynchronousRun:
         if message.exchange != self._current["number"] or site not in self.record.waiting:
             return
         if isinstance(message, Refusal):
+            if message.final and self._can_skip():
+                self.refusal = self.refusal or (site, message.reason)
+                return
             if message.final:
                 error = InputError if message.bad_input else FedlogitError
                 raise error(f"site {site}: {message.reason}")
@@ -113,6 +118,13 @@ class SynchronousRun:
         warnings = [*fit.warnings, f"The model was not evaluated: {cause}."]
         update = {"warnings": warnings, "exchanges": self._context.exchanges}
         return self._completed(fit.model_copy(update=update))
+
+    def _can_skip(self) -> bool:
+        """A total with the site, set against one without it, would be that site's."""
+        record = self.record
+        counted = self._guarding and self._guarding.repeats
+        opened = self._context.exchanges or counted or record.knots or record.evaluates
+        return record.study.skip_refusals and not opened and len(record.sites) > 1
 
     def _journal_key(self) -> str:
         return f"{self._key}/journal/{self._context.exchanges:06}"

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.groupings import Groupings
 from fedlogit.worker.disclosure.screen import Screen, Screened, noise
 from fedlogit.worker.snapshots import Learned, Snapshot, Snapshots
-from fedlogit.worker.sums.rows import loss_notes, no_rows, variables_of
+from fedlogit.worker.sums.rows import Rows, loss_notes, no_rows, variables_of
 from fedlogit.worker.typed_models import typed_predictors
 
 log = logging.getLogger(__name__)
@@ -53,7 +54,7 @@ class Answerer:
             )  # fmt: skip
         if task.guard is None or task.mode == "open":
             site = self._site(turn, task, self._snapshots.get(turn, task))
-            policy.check_rows(site.rows.n)
+            policy.check_rows(policy.patients(task.study, site.rows.weights, site.rows.n))
             if task.mode == "open":
                 fields["open"] = tuple(_values(site, task))
             else:
@@ -112,7 +113,10 @@ class Answerer:
             snapshot = self._snapshots.get(turn, task)
             site = self._site(turn, task, snapshot)
             check_rows_openly(gate.policy, task.study, site.rows)
-            if site.rows.n < gate.policy.min_rows:
+            if (
+                gate.policy.patients(task.study, site.rows.weights, site.rows.n)
+                < gate.policy.min_rows
+            ):
                 self._object(turn, task, "min_rows", "the site has too few usable rows")
                 objection = "min_rows"
             else:
@@ -138,8 +142,9 @@ class Answerer:
         site, memory = self._site(turn, task, snapshot), self._gate.memory(turn)
         if "counter" not in site.cache:
             columns = variables_of(site.rows, site.design)
+            patients = site.rows.weights if site.policy.counts_patients(task.study) else None
             site.cache["counter"] = Counter(
-                turn, task.run, task.study, columns, snapshot.numbers, memory
+                turn, task.run, task.study, columns, snapshot.numbers, memory, patients
             )
         counter: Counter = site.cache["counter"]
         sets = [] if screen.begun else counter.study_sets()
@@ -160,6 +165,13 @@ class Answerer:
         turn.audit("objected", study=task.study.name, run=task.run, flag=flag, reason=cause)
 
 
+def _as_patients(site: Site) -> Rows:
+    """A row of declared counts is that many patients, each with a weight of 1."""
+    return (
+        replace(site.rows, weights=None) if site.policy.counts_patients(site.study) else site.rows
+    )
+
+
 def _dominated(site: Site, task: Task, guard: Guard) -> Iterator[str | None]:
     family = site.study.family
     if "steep" not in site.cache:
@@ -169,7 +181,7 @@ def _dominated(site: Site, task: Task, guard: Guard) -> Iterator[str | None]:
     if guard.moments:
         key = "leverage", digest(guard.moments)
         if key not in site.cache:
-            site.cache[key] = backstop.high_leverage(site.rows, site.design, guard.moments)
+            site.cache[key] = backstop.high_leverage(_as_patients(site), site.design, guard.moments)
         yield site.cache[key]
     for request in task.requests:
         yield backstop.gathered_weights(site.rows, site.basis, family, request.arguments)

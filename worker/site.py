@@ -21,6 +21,7 @@ from fedlogit.common.wire.messages import (
 )
 from fedlogit.worker import restores
 from fedlogit.worker.disclosure.gate import Fault, Gate, site_studies
+from fedlogit.worker.disclosure.review import forget_sites
 from fedlogit.worker.explorer.held import confirm
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
@@ -92,6 +93,8 @@ class SiteLogic:
             elif isinstance(message, Bulletin):
                 restores.refuse_bulletin(turn, message)
         elif isinstance(message, Closed):
+            if message.unopened:
+                forget_sites(turn, message.run)
             self._close(turn, message.run)
         elif isinstance(message, Task):
             self._tasks.receive(turn, message)

@@ -13,7 +13,17 @@ if TYPE_CHECKING:
     import polars as pl
 
 _OWN = ("n", "variables", "by_outcome", "standardised_differences", "hidden_below")
-_OF_THE_STUDY = ("flow", "include", "formula", "study", "sites", "exchanges", "shared", "warnings")
+_OF_THE_STUDY = (
+    "flow",
+    "include",
+    "formula",
+    "study",
+    "sites",
+    "refused",
+    "exchanges",
+    "shared",
+    "warnings",
+)
 
 
 class TableOne:

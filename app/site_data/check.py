@@ -38,7 +38,8 @@ def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
     check.facts += [("Study", study.name), ("Data", listed(list(dataset.parts())) or "none")]
     try:
         rows = load_rows(dataset, study)
-        profile = Profile.from_totals(list(map(Fraction, local_profile(rows, study))), study)
+        totals = local_profile(rows, study, patients=policy.counts_patients(study))
+        profile = Profile.from_totals(list(map(Fraction, totals)), study)
     except DataError as error:
         faults = [*_column_faults(dataset, needs), error]
         check.faults = list({str(fault): fault for fault in faults}.values())
@@ -51,7 +52,7 @@ def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
     check.warnings += dataset.warnings()
     check.warnings += dict.fromkeys(_labelled_numbers(dataset, needs))
     try:
-        policy.check_rows(rows.n)
+        policy.check_rows(policy.patients(study, rows.weights, rows.n))
     except PolicyError as error:
         check.refusals.append(str(error))
     else:

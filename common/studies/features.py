@@ -17,6 +17,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     "disclosure control": lambda _: False,  # a site's policy asks for it, and no study
     "thresholds of risk": lambda _: False,
     "validation of any family": lambda study: study.validation and study.family != "binomial",
+    "counted patients": lambda _: False,
     "R's formula functions": lambda study: _beyond_released_notation(study),
     "calibration over time": lambda _: False,
     "new key holders": lambda _: False,
@@ -45,7 +46,9 @@ def for_sites(study: Study) -> Study:
     extend = study.extend
     extend = extend and extend.model_copy(update={"external": light(extend.external)})
     models = {"extend": extend, "validation": light(study.validation)}
-    return study.model_copy(update={**models, "threshold": None, "crude": False})
+    return study.model_copy(
+        update={**models, "threshold": None, "crude": False, "skip_refusals": False}
+    )
 
 
 def needed(study: Study) -> frozenset[str]:

@@ -284,6 +284,8 @@ class StudyResult(Record):
     sites: list[str] = []
     #: How many of them gave rows. None where that was not counted.
     sites_with_rows: int | None = None
+    #: Each site that the study went on without, and why it refused.
+    refused: dict[str, str] = {}
     dropped: Dropped = Dropped()
     include: list[str] = []
     #: From all rows to those used.

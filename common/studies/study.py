@@ -78,6 +78,8 @@ class Study(HasFormula):
     #: EXPLORER's first model waits for every site, so that none is seen joining alone.
     wait_for_all: bool = False
     deadline_hours: float | None = Field(None, gt=0, allow_inf_nan=False)
+    #: Go on without a site that refuses before any total is opened.
+    skip_refusals: bool = added(False)
     select: Selection | None = None
     extend: Extension | None = None
     #: Evaluate this model on the sites' data instead of fitting one.

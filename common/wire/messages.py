@@ -148,6 +148,8 @@ class Closed(Record):
 
     kind: Literal["closed"] = "closed"
     run: RunId
+    #: No total of it was opened, so a study on other sites cannot be set against it.
+    unopened: bool = added(False)
 
 
 class Gaussian(Record):

@@ -32,8 +32,20 @@ def submodel(site: Site, columns: list[int] | None = None) -> tuple[Rows, Basis]
 
 @answers(mode="exact", opening=True)
 def profile(site: Site) -> list[Fraction | int]:
+    return _without_products(site, whole_profile(site))
+
+
+@answers(mode="exact", opening=True, when=lambda study: study.weighted)
+def patient_profile(site: Site) -> list[Fraction | int]:
+    """It counts patients if the site has declared the weights as counts, and otherwise rows."""
+    patients = site.policy.counts_patients(site.study)
+    totals = local_profile(site.rows, site.study, guarded=site.guarded, patients=patients)
+    return _without_products(site, totals)
+
+
+def _without_products(site: Site, totals: list[Fraction | int]) -> list[Fraction | int]:
     withheld = set(product_sums(site.design))
-    return [0 if at in withheld else value for at, value in enumerate(whole_profile(site))]
+    return [0 if at in withheld else value for at, value in enumerate(totals)]
 
 
 @answers(mode="exact")

@@ -57,7 +57,10 @@ class Counter:
         columns: Mapping[str, Floats],
         numbers: Ints | None,
         memory: Memory,
+        patients: Floats | None = None,
     ) -> None:
+        """`patients` are those of each row, where the site has declared them."""
+        self._patients = patients
         used = {name for factor in all_factors(study) for name in factor.variables}
         used |= {study.weights or "", (study.extend and study.extend.risk_column) or ""}
         columns = {name: values for name, values in columns.items() if name in used}
@@ -94,6 +97,9 @@ class Counter:
                 )
                 continue
             size, new = (own.overlap(own), next(novelty[rows.by_lot])) if own else (None, None)
+            if own and self._patients is not None and rows.further is None:
+                size = int(self._patients[rows.members].sum())
+                new = self._fewest_patients(new)
             least = max(min_cell, self.unknowns.least_rows(rows)) if min_cell else 0
             apart = [n for families in earlier for n in self._apart(rows, own, families)]
             found += [
@@ -116,7 +122,7 @@ class Counter:
         """Returns their names in the memory. Sets that no analyst chose are forgotten first."""
         if not self._remembers:
             return []
-        known = [(rows, bits) for rows in sets if (bits := self._bits(rows))]
+        known = [(rows, bits) for rows in sets if rows.chosen and (bits := self._bits(rows))]
         for aimed in True, False:
             some = [b for rows, b in known if (rows.stage in ("rows", "cuts")) == aimed]
             self._memory.add(turn, some, chosen=chosen and aimed)
@@ -131,6 +137,14 @@ class Counter:
         entries = {r.name: [_family(r), *(r.position or _NOWHERE), b.name] for r, b in known}
         turn.put(key, (stored or {}) | entries)
         return [bits.name for _, bits in known]
+
+    def _fewest_patients(self, rows: Count) -> Count:
+        """That so many rows stand for. Rows that the study has left out may be smaller."""
+        study = self._study
+        dropping = any(variable.out_of_range == "missing" for variable in study.variables.values())
+        if not rows or self._patients is None or study.include or dropping:
+            return rows
+        return int(np.sort(self._patients)[:rows].sum())
 
     def _bits(self, rows: RowSet) -> Bits | None:
         if rows.members is None:

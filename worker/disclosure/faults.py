@@ -34,7 +34,7 @@ def is_about_the_file(error: Exception) -> bool:
 def check_rows_openly(policy: Policy, study: Study, rows: Rows) -> None:
     """Raises if the site has too few rows, and may say so under its own name."""
     if not policy.guards:
-        policy.check_rows(rows.n)
+        policy.check_rows(policy.patients(study, rows.weights, rows.n))
     # A condition that one patient meets would show which site has them.
     for need in study_needs(study) if rows.n == 0 < policy.min_rows and not study.include else ():
         # A range that only one patient is in would show, by its silence, which site has them.

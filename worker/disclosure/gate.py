@@ -115,7 +115,7 @@ class Gate:
         update = {"approval": decision, "accepted": accepted}
         turn.put(f"study/{run}", known.model_copy(update=update))
         if decision == "approved" and self.policy.guards:
-            note_design(turn, self.policy, known.study, known.sites)
+            note_design(turn, self.policy, known.study, known.sites, run)
 
     def admit(self, turn: Turn, run: str, concerns: Sequence[Concern] = ()) -> None:
         """Raises unless the study may read this site's data. `concerns` arose over all sites."""
@@ -149,7 +149,7 @@ class Gate:
         known = known.model_copy(update={"reviewed": True})
         turn.put(f"study/{known.run}", known)
         sites = known.sites or self.keys.roster.sites
-        return self._raise(turn, known, review(turn, self.policy, known.study, sites))
+        return self._raise(turn, known, review(turn, self.policy, known.study, sites, known.run))
 
     def _raise(self, turn: Turn, known: SiteStudy, concerns: Sequence[Concern]) -> SiteStudy:
         if new := [each for each in concerns if each not in known.concerns]:

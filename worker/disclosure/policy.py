@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import Literal, Self
 
+import numpy as np
 from pydantic import Field, model_validator
 
 from fedlogit.common.base.limits import MAX_LEVELS
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import fold
 from fedlogit.common.disclosure.rules import Rules
 from fedlogit.common.errors import PolicyError
 from fedlogit.common.formulas.dictionary import Need
@@ -29,6 +32,7 @@ max_rounds = 300         # exchanges in one synchronous study
 
 allowed_methods = ["glore", "explorer", "select", "extend", "validate"]
 # allowed_columns = ["age", "sex", "outcome"]    # default: any column
+# count_columns = ["n"]    # in an aggregated table, the patients that a row stands for
 
 require_approval = false           # true: each study waits for `fedlogit approve`
 allow_shared_predictions = false   # true: each patient's predicted risk may leave the site
@@ -49,6 +53,8 @@ class Policy(Rules):
     max_rounds: int = Field(300, ge=1)
     allowed_methods: tuple[Method, ...] = ("glore", "explorer", "select", "extend", "validate")
     allowed_columns: tuple[str, ...] | None = None
+    #: Columns that say how many patients a row of an aggregated table stands for.
+    count_columns: tuple[str, ...] = ()
     require_approval: bool = False
     allow_shared_predictions: bool = False
     allow_site_folds: bool = False
@@ -88,6 +94,23 @@ class Policy(Rules):
             raise PolicyError("allow_shared_predictions", "predictions may not leave the site")
         if study.folds == "sites" and not self.allow_site_folds:
             raise PolicyError("allow_site_folds", "leaving out one site would show its own sums")
+
+    def counts_patients(self, study: Study) -> bool:
+        """Any column can be named as weights, so only the site can say that they are patients."""
+        outcome, declared = study.parsed.outcome, set(map(fold, self.count_columns))
+        if study.is_online or study.summarises or not study.weighted:
+            return False
+        if study.weights:
+            return fold(study.weights) in declared
+        events, others = (factor.steps for factor in outcome.inner)
+        # Either two counts, or the events and the total less those. No count is used twice.
+        apart = len(others) == 1 or others[1:] == (*events, np.subtract)
+        names = set(map(fold, outcome.variables))
+        return len(events) == 1 and apart and len(names) == 2 and names <= declared
+
+    def patients(self, study: Study, weights: Floats | None, rows: int) -> int:
+        """What `min_rows` is held against."""
+        return int(weights.sum()) if weights is not None and self.counts_patients(study) else rows
 
     def check_rows(self, count: int) -> None:
         if count < self.min_rows:

@@ -47,7 +47,9 @@ def site_studies(state: State) -> list[SiteStudy]:
     return [SiteStudy.model_validate(state.get(key)) for key in state.keys("study/")]
 
 
-def review(turn: Turn, policy: Policy, study: Study, sites: Sequence[str]) -> list[Concern]:
+def review(
+    turn: Turn, policy: Policy, study: Study, sites: Sequence[str], run: str
+) -> list[Concern]:
     """Once for each study. One that need not wait counts towards the cap, however it ends."""
     since = turn.now - policy.period_days * _DAY
     concerns = [
@@ -66,21 +68,34 @@ def review(turn: Turn, policy: Policy, study: Study, sites: Sequence[str]) -> li
         )
         return [Concern(kind="cap", text=text)]
     turn.put("memory/unattended", [*times, turn.now])
-    note_design(turn, policy, study, sites)
+    note_design(turn, policy, study, sites, run)
     return []
 
 
-def note_design(turn: Turn, policy: Policy, study: Study, sites: Sequence[str]) -> None:
+def note_design(turn: Turn, policy: Policy, study: Study, sites: Sequence[str], run: str) -> None:
     """Of a study that may go ahead."""
-    note_sites(turn, sites)
+    note_sites(turn, sites, run)
     if partition := _partition(study):
         since = turn.now - policy.period_days * _DAY
         turn.put("memory/folds", _partitions(turn, since) | {partition: turn.now})
 
 
-def note_sites(turn: Turn, sites: Sequence[str]) -> None:
-    lists = [each for each in turn.get("memory/sites") or () if each != sorted(sites)]
-    turn.put("memory/sites", [*lists, sorted(sites)][-_MAX_SITE_LISTS:])
+def note_sites(turn: Turn, sites: Sequence[str], run: str | None = None) -> None:
+    """The latest list that only one `run` has used can be forgotten again."""
+    known, own = turn.get("memory/sites") or [], sorted(sites)
+    first = turn.get("memory/first on its sites")
+    if own not in known:
+        turn.put("memory/first on its sites", run and [run, own])
+    elif first and first[1] == own and first[0] != run:
+        turn.put("memory/first on its sites", None)
+    turn.put("memory/sites", [*(each for each in known if each != own), own][-_MAX_SITE_LISTS:])
+
+
+def forget_sites(turn: Turn, run: str) -> None:
+    """Of a run that opened no total. One that has gone on to another exchange has opened one."""
+    first, screen = turn.get("memory/first on its sites"), turn.get(f"run/{run}/screen") or {}
+    if first and first[0] == run and not screen.get("opened"):
+        turn.put("memory/sites", [each for each in turn.get("memory/sites") if each != first[1]])
 
 
 def review_starters(state: State, policy: Policy, run: str, sites: Sequence[str]) -> list[Concern]:

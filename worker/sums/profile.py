@@ -47,11 +47,17 @@ def exact_sums(sums: Floats, weight: int) -> list[Fraction | int]:
     return [s1 + weight * c, s2 + 2 * c * s1 + weight * c * c, int(sums[3]), int(sums[4])]
 
 
-def local_profile(rows: Rows, study: Study, *, guarded: bool = False) -> list[Fraction | int]:
+def local_profile(
+    rows: Rows, study: Study, *, guarded: bool = False, patients: bool = False
+) -> list[Fraction | int]:
+    """With `patients`, the counts of rows, zeros and ones are weighted too."""
     design = study_design(study)
     sums = np.vstack([shifted_sums(x, rows.weights) for x in (rows.x, rows.y[None])])
     weight = rows.n if rows.weights is None else int(rows.weights.sum())
-    totals: list[Fraction | int] = [rows.n, weight, rows.dropped]
+    n = weight if patients else rows.n
+    if patients and rows.weights is not None:
+        sums[:, 3:] = [[rows.weights @ (x == value) for value in (0, 1)] for x in (*rows.x, rows.y)]
+    totals: list[Fraction | int] = [n, weight, rows.dropped]
     names = [*design.names, design.formula.outcome.name]
     for name, column in zip(names, sums, strict=True):
         origin, _, squares = column[:3].tolist()
@@ -59,7 +65,7 @@ def local_profile(rows: Rows, study: Study, *, guarded: bool = False) -> list[Fr
             kind = "values too large to sum"
             raise DataError(f"`{name}` has {kind}; rescale it", kind=kind, column=name)
         totals += exact_sums(column, weight)
-        if guarded and totals[-2] + totals[-1] < rows.n:
+        if guarded and totals[-2] + totals[-1] < n:
             # The zeros of (id - 17) * (sbp - 150) would tell whether patient 17 has that pressure.
             totals[-2:] = (2**64 + secrets.randbits(128) for _ in range(2))
     losses = [rows.missing.get(need.name, 0) for need in study_needs(study)]
