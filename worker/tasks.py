@@ -9,6 +9,7 @@ from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Answer, Refusal, Task
 from fedlogit.common.wire.packing import digest, pack
 from fedlogit.worker.answerer import Answerer
+from fedlogit.worker.answers.registry import FUNCTIONS
 from fedlogit.worker.disclosure.gate import BEING_WRITTEN, Fault, Gate
 from fedlogit.worker.snapshots import Learned
 
@@ -94,13 +95,15 @@ class Tasks:
         turn.send(COORDINATOR, answer)
         content = answer.masked + answer.counts or pack(answer.open)
         functions = sorted({request.function for request in task.requests})
+        # What is not masked, and may be asked for before any count, is sealed keys and no data.
+        keys_only = task.mode == "open" and all(FUNCTIONS[name].opening for name in functions)
         turn.audit(
-            "released",
+            "exchanged keys" if keys_only else "released",
             study=task.study.name,
             run=task.run,
             exchange=task.exchange,
             what=functions,
-            masked=task.mode != "open",
+            **({} if keys_only else {"masked": task.mode != "open"}),
             sites_in_sum=len(task.sites),
             bytes=len(content),
             sha256=hashlib.sha256(content).hexdigest(),
