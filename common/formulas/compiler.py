@@ -173,7 +173,8 @@ class Compiler:
         if sign := tokens.accept("-", "+", "!"):
             precedence = _NOT if sign == "!" else _SIGN
             tokens.extended |= sign == "!"
-            inner = self.number(depth + 1, precedence)
+            # Written out, `!` gains parentheses, which must not make it too deep to read again.
+            inner = self.number(depth + (sign != "!" or tokens.next.text != "("), precedence)
             function = {"-": np.negative, "!": np.logical_not}.get(sign)
             constant = self._apply(function, inner) if function else inner.constant
             # Few people know that ! binds more loosely than a comparison.

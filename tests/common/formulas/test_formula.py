@@ -258,3 +258,8 @@ def test_a_site_intercept_is_no_term(right):
     assert (formula.terms, formula.predictors) == (parse("y ~ a * b").terms, ("a", "b"))
     assert formula.with_terms(["a"]).text == "y ~ a + (1 | site)"
     assert not parse("y ~ site").site_intercept
+
+
+def test_negations_that_are_written_out_can_be_read_again():
+    formula = parse("y ~ b + I(" + "!" * 25 + "a)")
+    assert formula.with_terms([formula.terms[1].name]).terms == formula.terms[1:]

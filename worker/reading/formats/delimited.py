@@ -231,7 +231,7 @@ class Delimited(Table):
         notes: dict[int, str] = {}
         try:
             for record in reader:
-                blank = header.is_blank(record) if self._width > 1 else not record
+                blank = not record or (len(record) != self._width and not "".join(record).strip())
                 if not blank and (reason := self._other_than_a_row(record)):
                     notes[row] = reason
                 elif not blank:

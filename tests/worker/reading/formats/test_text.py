@@ -39,6 +39,7 @@ FORMS = {
     "sep line": "sep=;\n" + as_text(separator=";"),
     "blank lines": TEXT.replace("\n", "\n\n"),
     "empty rows": TEXT + ",,,\n" * 200,
+    "empty rows of another width": TEXT + ",\n ,,,,,\n",
     "row count": TEXT + "(120 rows)\n",
     "trailing separator": TEXT.replace("\n", ",\n"),
     "trailing separator in rows": f"{HEADER}\n" + BODY.replace("\n", ",\n"),
