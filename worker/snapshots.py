@@ -52,6 +52,7 @@ class Snapshots:
             pieces = [Rows(**turn.get(key)) for key in turn.keys(f"run/{run}/rows/")]
             numbers = turn.get(f"run/{run}/numbers") if pieces else None
             held = Snapshot(join(pieces), numbers) if pieces else self._take(turn, task)
+            held.cache["labels"] = turn.get(f"run/{run}/labels") or {}
         self._recent[run] = held
         return self._earlier_rows(turn, run, held) if task.guard and task.guard.hold_back else held
 
@@ -70,7 +71,9 @@ class Snapshots:
             rows, old = whole.rows, whole.numbers < studied
             lost = None if rows.lost is None else rows.lost[:, rows.lost[0] < studied]
             kept = replace(rows.take(old), dropped=rows.dropped, missing=rows.missing, lost=lost)
-            whole.cache["earlier rows"] = Snapshot(kept, whole.numbers[old])
+            whole.cache["earlier rows"] = Snapshot(
+                kept, whole.numbers[old], {"labels": whole.cache["labels"]}
+            )
             log.info("holding back %d rows that came since the last study", rows.n - kept.n)
         found: Snapshot = whole.cache["earlier rows"]
         return found
@@ -86,6 +89,8 @@ class Snapshots:
         keys = [source.keys(part) for part in parts] if remembers else []
         if len(parts) > 1 and source.parts() != parts:
             raise NotReadyError("the folder changed while it was read")
+        if labels := {name: own for name, own in source.labels().items() if own}:
+            turn.put(f"run/{task.run}/labels", labels)
         if keys:
             every = number_rows(turn, gate.memory_key, np.concatenate(keys))
             numbers, now = every[places], int(every.max()) + 1

@@ -12,6 +12,7 @@ from fedlogit.common.studies import consistency as layout
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import Heterogeneity, StudyResult
 from fedlogit.coordinator.fitting.families import Likelihood
+from fedlogit.coordinator.fitting.labels import compare_labels
 from fedlogit.coordinator.fitting.method import Estimator
 from fedlogit.coordinator.fitting.newton import Fit
 from fedlogit.coordinator.fitting.problem import Problem
@@ -73,7 +74,7 @@ def _tested(totals: Floats, spread: float) -> Remarks:
 def with_consistency(
     context: Context, profile: Profile, analysis: Routine[StudyResult]
 ) -> Routine[StudyResult]:
-    """The check shares the analysis's first exchange."""
+    """The checks of values and of labels share the analysis's first exchange."""
     if FEATURE not in context.features or len(context.sites) < 2 or context.in_sample:
         return (yield from analysis)
     names = [variable.name for variable in layout.checked_variables(context.design)]
@@ -82,12 +83,12 @@ def with_consistency(
         patients=profile.weight, mean=profile.mean, sd=profile.sd,
         zeros=np.array(profile.zeros) / profile.rows,
     )  # fmt: skip
-    result, totals = yield from both(analysis, check)
+    result, (totals, labels) = yield from both(analysis, both(check, compare_labels(context.study)))
     sites, compared, *flags = map(round, totals.tolist())
     odd = dict(_odd_sites(names, np.reshape(flags, (len(names), -1)).tolist(), compared))
     warnings = [_warning(name, count, sites) for name, count in odd.items()]
     keys = {"sites_with_rows": sites, "inconsistent": odd}
-    return Remarks(keys, warnings, [_SHARED_FLAGS]).added_to(result)
+    return Remarks(keys, warnings, [_SHARED_FLAGS]).added_to(labels.added_to(result))
 
 
 def _odd_sites(
