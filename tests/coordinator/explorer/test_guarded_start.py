@@ -31,6 +31,14 @@ class Federation(Trial):
         self.ask(formula, method="explorer", **fields)
         return self.batches[start:]
 
+    def lose_after_the_profile(self, site):
+        self.submit(MODEL, method="explorer")
+        while not self.batches:
+            for name in self.stores:
+                self.step(name)
+        self.leave(site)
+        self.run()
+
     def glore(self, formula=MODEL, **fields):
         """The sum of `sbp`, or None if none was opened."""
         sums = self.sums(formula, **fields)
@@ -107,12 +115,7 @@ def test_a_missing_column_is_still_told_and_the_others_go_on(monkeypatch):
 @pytest.mark.parametrize("format_", [1, 2])
 def test_a_start_that_is_made_again_would_show_the_site_that_left(monkeypatch, format_):
     world = Federation(monkeypatch, format_)
-    world.submit(MODEL, method="explorer")
-    while not world.batches:
-        for name in world.stores:
-            world.step(name)
-    world.leave("s2")
-    world.run()
+    world.lose_after_the_profile("s2")
     if format_ == 1:
         first, second = world.batches[:2]
         assert first[SBP] - second[SBP] == pytest.approx(PATIENTS[400:]["sbp"].sum())
@@ -126,12 +129,7 @@ def test_a_start_that_is_made_again_would_show_the_site_that_left(monkeypatch, f
 def test_a_site_refuses_to_begin_again_once_a_total_is_open(monkeypatch):
     world = Federation(monkeypatch, 2)
     monkeypatch.setattr("fedlogit.coordinator.explorer.model.RunningModel.commit", lambda *_: None)
-    world.submit(MODEL, method="explorer")
-    while not world.batches:
-        for name in world.stores:
-            world.step(name)
-    world.leave("s2")
-    world.run()
+    world.lose_after_the_profile("s2")
     assert len(world.batches) == 1
     assert "a second profile" in world.record().error
 
