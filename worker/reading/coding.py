@@ -74,7 +74,7 @@ class NumberCoder:
         """In a file sorted by this column, 1.002 comes long after 987, and already parsed."""
         if self._first:
             head = values[: SAMPLE_ROWS // 2]
-            whole = not (head % 1 > 0).any()
+            whole = not (np.floor(head) < head).any()
             self._may_group = whole and 100 <= float(np.nanmax(head, initial=0)) < 1000
         if self._may_group and len(late := np.flatnonzero(np.floor(values) < values)):
             self._may_group = False
