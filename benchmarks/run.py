@@ -13,7 +13,7 @@ NAMES = (
     "pooled", "online", "exchanges", "uploads", "extension_speed", "reading",
     "scale", "memory", "cluster", "peer", "accuracy", "evaluation_accuracy", "against_r",
     "idle", "approvals", "search",
-    "special_cases", "site_effects", "live", "guarded_evaluation",
+    "special_cases", "guard", "site_effects", "live", "guarded_evaluation",
 )  # fmt: skip
 
 
