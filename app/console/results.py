@@ -37,13 +37,15 @@ def pages(home: Home) -> Blueprint:
             with _drawing:
                 drawn = plots.figures(found, Terms(found))
             figures = [*drawn["convergence"], *drawn.get("drift", ())]
-        table = Markup(page.notebook(found))
+        table = Markup(
+            page.table_page(found, whole=False) if found.description else page.notebook(found)
+        )
         return render_template("study.html.j2", study=facts, table=table, figures=figures)
 
     @routes.get("/study/<name>/report")
     def report(name: str) -> str:
         found = studies.result(home, name, None)
         with _drawing:
-            return page.page(found)
+            return page.table_page(found, whole=True) if found.description else page.page(found)
 
     return routes

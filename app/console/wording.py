@@ -26,6 +26,7 @@ _RULES = {
     "max_rounds": "A study may ask this site at most {} times.",
     "allowed_methods": "These methods are allowed: {}.",
     "allowed_columns": "Studies may read these columns: {}.",
+    "count_columns": "These columns count the patients of an aggregated table: {}.",
     "max_unattended": "After {} studies in a period that nobody approved, each waits for a person.",
     "period_days": "A period is {:g} days.",
 }
@@ -43,7 +44,8 @@ _SWITCHES = {
 
 
 def purpose(study: Study) -> str:
-    return " ".join(_PURPOSES.get(method, method) for method in methods(study))
+    kinds = ["describe"] if study.describe else methods(study)
+    return " ".join(_PURPOSES[kind] for kind in kinds)
 
 
 def patients(definition: Mapping[str, Any], columns: Sequence[str]) -> Iterator[str]:
@@ -108,7 +110,13 @@ def rules(policy: Policy) -> Iterator[tuple[str, str]]:
     for key, value in policy:
         if key == "format" or (key in ("max_unattended", "period_days") and not policy.guards):
             continue
-        shown = ", ".join(value) if isinstance(value, tuple) else "any" if value is None else value
+        shown = (
+            ", ".join(value) or "none"
+            if isinstance(value, tuple)
+            else "any"
+            if value is None
+            else value
+        )
         yield (
             key,
             _SWITCHES[key][value] if key in _SWITCHES else _RULES.get(key, "{}").format(shown),

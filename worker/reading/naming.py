@@ -257,6 +257,8 @@ def _one_pair(
         if not any(own <= set(pair) for pair in (*TRUTH_PAIRS, TRUTH_WORDS)):
             return None
     spelled = {key(level): level for level in groups}
+    if spelled.keys() == {"checked", "unchecked"}:
+        return None  # they stay sorted, since scripts know the coefficient by its name
     for no, yes in TRUTH_PAIRS:
         if no in spelled and yes in spelled:
             pair = spelled[no], spelled[yes]

@@ -144,6 +144,12 @@ def test_the_coordinator_sees_whom_it_waits_for_and_a_model_over_time(federation
         assert "A model for died" in look(browser, f"{address}/key/study/live/report", "report")
 
 
+def test_a_table_1_is_shown_as_one(federation):
+    federation.ask("table", "died ~ age + male", describe=True)
+    for path in "/key/study/table", "/key/study/table/report":
+        assert "Overall" in federation.client("coordinator").get(path).text
+
+
 def test_markup_from_another_institution_stays_text(federation, browser):
     column, entry = f"`{MARKUP}`", {"levels": [MARKUP, "b"], "missing": [f"{MARKUP}?"]}
     for data in federation.data.values():

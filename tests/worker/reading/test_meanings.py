@@ -204,6 +204,8 @@ def test_minus_one_is_yes_only_beside_zero_alone(tmp_path, monkeypatch, values):
 def test_the_flags_of_redcap_and_access_as_predictors():
     checked, ones = inferred([xs("Checked", "Unchecked"), xs(1, 0)])[2]
     assert checked.x[1].tolist() == ones.x[1].tolist() == [1, 0]
+    (alone,) = inferred([xs("Checked", "Unchecked")])[2]
+    assert alone.x[1].tolist() == [0, 1]  # sorted, as in version 0.1.0
     with pytest.raises(DataError, match="Access"):
         inferred([xs(-1, 0), xs(1, 0)])
 
