@@ -61,6 +61,8 @@ class CoordinatorLogic:
 
     def receive(self, turn: Turn, sender: str, message: Message) -> None:
         self._resume(turn)
+        if sender in self._keys.roster.analysts:
+            raise MessageError("an analyst sends no such message")
         if isinstance(message, Hello):
             self._hello(turn, sender, message)
         elif isinstance(message, About):

@@ -2,19 +2,19 @@
 
 import shlex
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 if TYPE_CHECKING:
-    from fedlogit.federation.home import Home
+    from fedlogit.federation.home import Home, Role
 
 CoordinatorHome = Annotated[Path, typer.Argument(metavar="HOME", help="The coordinator's home.")]
 SiteHome = Annotated[Path, typer.Argument(metavar="HOME", help="The site's home.")]
 AnyHome = Annotated[Path, typer.Argument(metavar="HOME", help="Any party's home.")]
 
 
-def open_home(path: Path, role: Literal["coordinator", "site"] | None = None) -> "Home":
+def open_home(path: Path, role: "Role | None" = None) -> "Home":
     from fedlogit.federation.home import Home
 
     return Home.open(path, role)

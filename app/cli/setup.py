@@ -15,6 +15,9 @@ NewHome = Annotated[Path, typer.Argument(metavar="HOME", help="A new or empty fo
 Fingerprint = Annotated[
     str, typer.Option(help="As its sender gave it to you, by another route than the file.")
 ]
+Analyst = Annotated[
+    bool, typer.Option("--analyst", help="Not a site: one who submits studies and reads results.")
+]
 
 
 def _announce(home: "Home", sites: list[str]) -> None:
@@ -33,24 +36,30 @@ def _announce(home: "Home", sites: list[str]) -> None:
         )
 
 
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to put the homes.")],
     sites: Annotated[str, typer.Option(help="Site names, such as a,b,c.")],
     broker: Annotated[str, typer.Option(metavar="URL", help="amqp://USER:PASSWORD@HOST:PORT")],
+    analysts: Annotated[str, typer.Option(help="Analysts' names, such as x,y.")] = "",
 ) -> None:
     """Make a trial federation: a home for each party, on an existing broker login."""
     from fedlogit.common.transport.address import Broker
     from fedlogit.federation.enrolment import trial
 
-    names = [name.strip() for name in sites.split(",") if name.strip()]
-    hub, *homes = trial.init(folder, names, Broker.parse(broker))
+    hub, *others = trial.init(folder, _names(sites), Broker.parse(broker), _names(analysts))
+    homes = [home for home in others if home.is_site]
+    asker = next((home for home in others if home.is_analyst), hub)
     print(f"Made a trial federation in {folder}. Whoever can read it holds every party's keys.")
     print_next(
         "Start each party, giving each site its own data:",
         ("coordinator", hub.path),
         *(("worker", home.path, "--data", f"{home.name}.csv") for home in homes),
     )
-    print_next("Then submit a study:", ("submit", hub.path, "study.toml"))
+    print_next("Then submit a study:", ("submit", asker.path, "study.toml"))
     print_next(
         "A trial's sites answer any study. To try the disclosure rules of a real site:",
         *(("policy", "upgrade", home.path) for home in homes),
@@ -76,14 +85,17 @@ def create(
 
 
 def request(
-    path: NewHome, name: Annotated[str, typer.Option(help="The site's permanent name.")]
+    path: NewHome,
+    name: Annotated[str, typer.Option(help="The party's permanent name.")],
+    analyst: Analyst = False,
 ) -> None:
-    """Site: make keys, and a request to join that holds only their public halves."""
+    """Site or analyst: make keys, and a request to join that holds only their public halves."""
     from fedlogit.federation.enrolment import joining
 
-    home, made = joining.request(path, name)
-    print(f"Made the keys of {name} in {path}. Review its policy in {home.policy_path}.")
-    admit = ("federation", "admit", "coordinator", home.request_path.name)
+    home, made = joining.request(path, name, analyst=analyst)
+    review = "" if analyst else f" Review its policy in {home.policy_path}."
+    print(f"Made the keys of {name} in {path}.{review}")
+    admit = ("federation", "admit", "coordinator", home.request_path.name, *["--analyst"] * analyst)
     print_next(
         f"Send {home.request_path} to the coordinator, and the fingerprint by another route.\n"
         "It runs this with its own home:",
@@ -95,14 +107,17 @@ def admit(
     path: CoordinatorHome,
     file: Annotated[Path, typer.Argument(metavar="REQUEST", help="The site's request file.")],
     fingerprint: Fingerprint,
+    analyst: Analyst = False,
 ) -> None:
-    """Coordinator: put a site on the roster and issue its certificate."""
+    """Coordinator: put a site or an analyst on the roster and issue its certificate."""
     from fedlogit.federation.enrolment import admission
     from fedlogit.federation.home import Home
 
     home = Home.open(path, "coordinator")
-    name = admission.admit(home, file, fingerprint)
+    name = admission.admit(home, file, fingerprint, analyst=analyst)
     print(f"Admitted {name}. Admit any other sites before you go on.")
+    if analyst:
+        print("A site on version 0.1.0 must upgrade before it can pin this or any later roster.")
     _announce(home, [name])
 
 
@@ -113,13 +128,16 @@ def pin(
     ],
     fingerprint: Fingerprint,
 ) -> None:
-    """Site: accept a roster, with the certificate and broker address that come with it."""
+    """Site or analyst: accept a roster, with its certificate and broker address."""
     from fedlogit.federation.enrolment import joining, summary
     from fedlogit.federation.home import Home
 
-    home = Home.open(path, "site")
+    home = Home.open(path, "joiner")
     joining.pin(home, file, fingerprint)
     print(summary.describe(home))
+    if home.is_analyst:
+        print_next("Pinned. Submit a study:", ("submit", path, "study.toml"))
+        return
     print(
         "\nPinned. Confirm this fingerprint with each other site directly: with made-up sites as\n"
         "your partners in a sum, the coordinator could read your part."
@@ -132,10 +150,10 @@ def pin(
 
 def revoke(
     path: CoordinatorHome,
-    site: Annotated[str, typer.Argument(help="The site's name.")],
+    site: Annotated[str, typer.Argument(help="The site's or analyst's name.")],
     yes: Yes = False,
 ) -> None:
-    """Coordinator: take a site off the roster. Its name cannot be used again."""
+    """Coordinator: take a site or an analyst off the roster. Its name cannot be used again."""
     from fedlogit.federation.enrolment import admission
     from fedlogit.federation.home import Home
 

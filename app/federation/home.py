@@ -24,6 +24,16 @@ if TYPE_CHECKING:
 SETTINGS = "home.toml"
 IDENTITY = "identity.json"
 
+#: Whose home a command takes.
+#: An asker is the coordinator or an analyst, a joiner a site or an analyst.
+Role = Literal["coordinator", "site", "asker", "joiner"]
+_WANTED = {
+    "coordinator": "the coordinator's",
+    "site": "a site's",
+    "asker": "the coordinator's or an analyst's",
+    "joiner": "a site's or an analyst's",
+}
+
 
 class Settings(Record):
     format: Literal[1] = 1
@@ -57,6 +67,8 @@ class Home:
         self.settings = settings
         self.name = identity.name
         self.is_coordinator = self.name == COORDINATOR
+        self.is_analyst = identity.analyst
+        self.is_site = not (self.is_coordinator or self.is_analyst)
         self.roster_path = path / "roster.json"
         self.state_path = path / "state.sqlite3"
         self.connected_path = path / "connected"
@@ -70,11 +82,12 @@ class Home:
         self.tls_key_path = path / "tls.key"
 
     @classmethod
-    def open(cls, path: str | Path, role: Literal["coordinator", "site"] | None = None) -> Self:
+    def open(cls, path: str | Path, role: Role | None = None) -> Self:
         path = Path(path)
         if not (path / SETTINGS).is_file():
             inner = sorted(found.parent for found in path.glob(f"*/{SETTINGS}"))
-            fitting = [p for p in inner if (p.name == COORDINATOR) == (role != "site")] or inner
+            hub = role not in ("site", "joiner")
+            fitting = [p for p in inner if (p.name == COORDINATOR) == hub] or inner
             hint = (
                 f"did you mean {fitting[0]}?"
                 if fitting
@@ -84,10 +97,14 @@ class Home:
             raise InputError(f"{path} is not a party's home, as it {fault}; {hint}")
         settings = load_toml(path / SETTINGS, Settings)
         home = cls(path, load_json(path / IDENTITY, Identity), settings)
-        if role == "coordinator" and not home.is_coordinator:
-            raise InputError(f"{path} is the home of site {home.name}; give the coordinator's")
-        if role == "site" and home.is_coordinator:
-            raise InputError(f"{path} is the coordinator's home; give a site's")
+        if home.is_coordinator:
+            whose, roles = "the coordinator's home", ("coordinator", "asker")
+        elif home.is_analyst:
+            whose, roles = f"the home of analyst {home.name}", ("asker", "joiner")
+        else:
+            whose, roles = f"the home of site {home.name}", ("site", "joiner")
+        if role and role not in roles:
+            raise InputError(f"{path} is {whose}; give {_WANTED[role]}")
         return home
 
     @classmethod
@@ -98,7 +115,7 @@ class Home:
         (path / IDENTITY).touch(0o600, exist_ok=False)
         files.save(path / IDENTITY, identity, secret=True)
         home = cls(path, identity, settings)
-        if not home.is_coordinator:
+        if home.is_site:
             from fedlogit.worker.disclosure.policy import DEFAULT_POLICY_FILE, TRIAL_POLICY_FILE
 
             files.write(
@@ -110,7 +127,7 @@ class Home:
     def roster(self) -> Roster:
         if not self.is_coordinator and not self.roster_path.exists():
             raise InputError(
-                f"site {self.name} has not pinned a roster yet: send {self.request_path} to the "
+                f"{self.name} has not pinned a roster yet: send {self.request_path} to the "
                 "coordinator, and run `fedlogit federation pin` on the charter that comes back"
             )
         roster = load_json(self.roster_path, Roster)
@@ -167,4 +184,4 @@ class Home:
         return files.locked(self.lock_path, busy, seconds)
 
     def _sites_to_declare(self) -> Sequence[str]:
-        return self.roster().sites if self.is_coordinator else [self.name]
+        return self.roster().admitted if self.is_coordinator else [self.name]

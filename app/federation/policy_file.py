@@ -27,7 +27,7 @@ def upgrade(home: Home) -> bool:
 
 
 def outdated_warning(home: Home) -> str | None:
-    if home.is_coordinator or home.settings.trial or home.policy().guards:
+    if not home.is_site or home.settings.trial or home.policy().guards:
         return None
     return (
         "this site's policy is of format 1, under which an analyst can aim a study at one patient; "

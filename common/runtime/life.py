@@ -65,6 +65,8 @@ class Life:
     ) -> None:
         for message in messages:
             sender = message.sender
+            if sender in self.keys.roster.analysts:  # it comes and goes, and has no pulse
+                continue
             sign = self.signs.get(sender, Sign(now))
             hello = None if self._is_site else _hello(message)
             # Even a repeat is answered: it may be from a site whose numbers were set back.
@@ -78,6 +80,8 @@ class Life:
         sender = opened.sender
         if self._is_site and sender != COORDINATOR:
             raise MessageError("a site takes no such message from that sender")
+        if sender in self.keys.roster.analysts:
+            raise MessageError("an analyst has no pulse")
         began, number = self._latest.get(sender, (0, 0))
         if began == pulse.began and opened.number <= number:
             return

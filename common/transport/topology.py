@@ -27,9 +27,9 @@ def _label(party: str) -> str:
     return ":" + hashlib.sha256(party.encode(errors="surrogatepass")).hexdigest()[:32]
 
 
-def routes(sites: Sequence[str]) -> list[tuple[str, str]]:
-    """Every sender and recipient between which a message may pass."""
-    return [pair for site in sites for pair in ((COORDINATOR, site), (site, COORDINATOR))]
+def routes(parties: Sequence[str]) -> list[tuple[str, str]]:
+    """Every sender and recipient between which a message may pass, for sites and analysts alike."""
+    return [pair for party in parties for pair in ((COORDINATOR, party), (party, COORDINATOR))]
 
 
 @dataclass(frozen=True)

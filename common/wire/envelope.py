@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from fedlogit.common.base.limits import MAX_MESSAGE_BYTES
 from fedlogit.common.errors import MessageError
-from fedlogit.common.wire.identity import Identity, Roster
+from fedlogit.common.wire.identity import COORDINATOR, Identity, Member, Roster
 from fedlogit.common.wire.packing import pack, unpack
 
 PROTOCOL_VERSION = 1
@@ -56,7 +56,7 @@ class Keyring:
         self._secrets: dict[str, bytes] = {}
 
     def shared_secret(self, peer: str) -> bytes:
-        key = self.roster.members[peer].agreement
+        key = self._partner(peer).agreement
         if key not in self._secrets:
             public = X25519PublicKey.from_public_bytes(bytes.fromhex(key))
             self._secrets[key] = self._identity.agreement_key.exchange(public)
@@ -68,7 +68,10 @@ class Keyring:
         ephemeral = X25519PrivateKey.generate()
         route = [self.roster.federation, purpose, run, self.name, recipient, number]
         header = pack([*route, ephemeral.public_key().public_bytes_raw()])
-        public = bytes.fromhex(self.roster.members[recipient].agreement)
+        member = (
+            self.roster.members[recipient] if purpose == "message" else self._partner(recipient)
+        )
+        public = bytes.fromhex(member.agreement)
         secret = ephemeral.exchange(X25519PublicKey.from_public_bytes(public))
         ciphertext = AESGCM(derive(secret, "envelope", header)).encrypt(_NONCE, payload, header)
         signature = self._identity.signing_key.sign(_signed_part(header, ciphertext))
@@ -78,9 +81,12 @@ class Keyring:
         """For a statement that any party may be shown. It can pass for no envelope's signature."""
         return self._identity.signing_key.sign(self._stated(statement))
 
-    def signed(self, party: str, statement: list[object], signature: bytes) -> bool:
+    def signed(
+        self, party: str, statement: list[object], signature: bytes, *, analyst: bool = False
+    ) -> bool:
         """True also if the party has been revoked since."""
-        if (member := self.roster.members.get(party)) is None:
+        member = self.roster.members.get(party)
+        if member is None or member.analyst != analyst:
             return False
         signer = Ed25519PublicKey.from_public_bytes(bytes.fromhex(member.signing))
         try:
@@ -88,6 +94,11 @@ class Keyring:
         except InvalidSignature:
             return False
         return True
+
+    def _partner(self, name: str) -> Member:
+        if (member := self.roster.members[name]).analyst:
+            raise MessageError("an analyst can have no part in a sum")
+        return member
 
     def _stated(self, statement: list[object]) -> bytes:
         return pack(["fedlogit statement", PROTOCOL_VERSION, self.roster.federation, statement])
@@ -113,6 +124,8 @@ class Keyring:
         # A batch that closed before a revocation must still open.
         if member is None or (member.revoked and purpose != "escrow"):
             raise MessageError("the sender is not on the pinned roster")
+        if member.analyst and (self.name, purpose) != (COORDINATOR, "message"):
+            raise MessageError("an analyst speaks only to the coordinator")
         try:
             signer = Ed25519PublicKey.from_public_bytes(bytes.fromhex(member.signing))
             signer.verify(signature, _signed_part(header, ciphertext))

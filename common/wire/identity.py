@@ -10,7 +10,7 @@ from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey
 from pydantic import Field, model_validator
 
 from fedlogit.common.base.limits import MAX_SITES
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.schema import Record, added
 
 COORDINATOR = "coordinator"
 
@@ -30,6 +30,8 @@ class Member(Record):
     signing: Key
     agreement: Key
     revoked: bool = False
+    #: It asks for studies, and has no part in any.
+    analyst: bool = added(False)
 
 
 class Identity(Record):
@@ -39,11 +41,13 @@ class Identity(Record):
     name: str
     signing: Key = Field(repr=False)
     agreement: Key = Field(repr=False)
+    analyst: bool = added(False)
 
     @classmethod
-    def generate(cls, name: str) -> Self:
+    def generate(cls, name: str, *, analyst: bool = False) -> Self:
         return cls(
             name=name,
+            analyst=analyst,
             signing=Ed25519PrivateKey.generate().private_bytes_raw().hex(),
             agreement=X25519PrivateKey.generate().private_bytes_raw().hex(),
         )
@@ -61,6 +65,7 @@ class Identity(Record):
         return Member(
             signing=self.signing_key.public_key().public_bytes_raw().hex(),
             agreement=self.agreement_key.public_key().public_bytes_raw().hex(),
+            analyst=self.analyst,
         )
 
 
@@ -69,12 +74,12 @@ class Roster(Record):
     federation: str = Field(pattern=r"^[a-z0-9][a-z0-9-]{0,63}$")
     #: Rises with every admission and revocation.
     serial: int = 1
-    #: The coordinator and every site, revoked ones too.
+    #: The coordinator, every site and every analyst, revoked ones too.
     members: dict[str, Member]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if COORDINATOR not in self.members:
+        if COORDINATOR not in self.members or self.members[COORDINATOR].analyst:
             raise ValueError("the roster has no coordinator")
         if len(self.sites) > MAX_SITES:
             raise ValueError(f"{len(self.sites)} sites are more than the limit of {MAX_SITES}")
@@ -84,8 +89,22 @@ class Roster(Record):
         return self
 
     @property
-    def sites(self) -> list[str]:
+    def admitted(self) -> list[str]:
+        """The sites and the analysts."""
         return [n for n, m in self.members.items() if n != COORDINATOR and not m.revoked]
+
+    @property
+    def sites(self) -> list[str]:
+        return [name for name in self.admitted if not self.members[name].analyst]
+
+    @property
+    def analysts(self) -> list[str]:
+        return [name for name in self.admitted if self.members[name].analyst]
+
+    @property
+    def without_analysts(self) -> list[str]:
+        """Everyone who has or had a part in studies."""
+        return [name for name, member in self.members.items() if not member.analyst]
 
     @property
     def fingerprint(self) -> str:

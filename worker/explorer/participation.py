@@ -252,7 +252,7 @@ class Participation:
         if self._holder.refusal:
             standing["reason"] = self._holder.refusal
         if gate.keys.name in bulletin.holders:
-            standing["peers"] = tuple(gate.keys.roster.members)
+            standing["peers"] = tuple(gate.keys.roster.without_analysts)
         if self._holder.consent:
             standing["consent"] = self._holder.consent
         if standing == self._told:

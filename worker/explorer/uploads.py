@@ -98,7 +98,7 @@ class Uploads:
         if not account.term and account.holders != (bulletin.study.key_holders or account.holders):
             raise FedlogitError("the key holders are not those that the study names")
         for handover in bulletin.handovers[account.term :]:
-            self._gate.check_roster(set(handover.old) - set(keys.roster.members))
+            self._gate.check_roster(set(handover.old) - set(keys.roster.without_analysts))
             follows = (handover.term, handover.old) == (account.term, account.holders)
             if not (follows and handover.is_agreed(keys, bulletin.run)):
                 raise FedlogitError("most of the old key holders have not signed their replacement")
@@ -123,7 +123,7 @@ class Uploads:
             raise PolicyError(
                 "min_sites", "one key holder alone could open any upload; submit with more sites"
             )
-        self._gate.check_roster(set(holders) - set(roster.members))
+        self._gate.check_roster(set(holders) - set(roster.without_analysts))
         if not set(holders) <= set(bulletin.study.sites or holders):
             raise FedlogitError("a key holder is not one of the study's sites")
         # As many as a study of `min_sites` sites would have.

@@ -34,8 +34,8 @@ def create(path: Path, broker: Broker) -> Home:
     return home
 
 
-def admit(home: Home, request_path: Path, fingerprint: str) -> str:
-    """Return the site's name."""
+def admit(home: Home, request_path: Path, fingerprint: str, *, analyst: bool = False) -> str:
+    """Return the name of the site or analyst."""
     with _editing(home) as roster:
         request = load_json(request_path, Request)
         # The right one is not shown: it must come from the site, not from the file in doubt.
@@ -43,6 +43,12 @@ def admit(home: Home, request_path: Path, fingerprint: str) -> str:
             raise InputError(
                 f"{request_path} does not have that fingerprint; check it with the site, "
                 "as the file may have been changed on its way"
+            )
+        # Someone who is trusted only to ask must not become a partner in sums unnoticed.
+        if request.member.analyst != analyst:
+            role, flag = ("a site", "without") if analyst else ("an analyst", "with")
+            raise InputError(
+                f"{request.name} asks to join as {role}; if so intended, admit it {flag} --analyst"
             )
         name, key = request.name, certificates.requested_key(request.certificate_request)
         known = roster.members.get(name)
@@ -63,8 +69,9 @@ def admit(home: Home, request_path: Path, fingerprint: str) -> str:
 def revoke(home: Home, site: str) -> None:
     with _editing(home) as roster:
         if site == COORDINATOR or site not in roster.members:
-            raise InputError(f"{site!r} is not one of the sites: {', '.join(roster.sites)}")
-        if site in roster.sites:
+            kinds = "sites or analysts" if roster.analysts else "sites"
+            raise InputError(f"{site!r} is not one of the {kinds}: {', '.join(roster.admitted)}")
+        if site in roster.admitted:
             revoked = roster.members[site].model_copy(update={"revoked": True})
             roster = _with_member(roster, site, revoked)
         _publish(home, roster)
@@ -73,7 +80,7 @@ def revoke(home: Home, site: str) -> None:
 def renew(home: Home) -> None:
     """Certify the same keys afresh, so that sites need send nothing."""
     with _editing(home) as roster:
-        for party in (COORDINATOR, *roster.sites):
+        for party in (COORDINATOR, *roster.admitted):
             _certify(home, party, _certified_key(home, party))
         _publish(home, roster)
 
@@ -100,7 +107,7 @@ def recall(home: Home, charter: Charter) -> list[str]:
         )
         if members == theirs.members and theirs.serial > ours.serial:
             merged = theirs
-        for site in set(merged.sites) - set(ours.members):
+        for site in set(merged.admitted) - set(ours.members):
             files.write(home.certificate_path(site), charter.certificates[site])
         _publish(home, merged, after=charter.issued)
         return changed
@@ -169,7 +176,7 @@ def _publish(home: Home, roster: Roster, after: datetime | None = None) -> None:
         issued=max([datetime.now(UTC), *(time + timedelta(microseconds=1) for time in earlier)]),
         broker=home.settings.broker,
         authority=files.read(home.authority_path),
-        certificates={site: files.read(home.certificate_path(site)) for site in roster.sites},
+        certificates={name: files.read(home.certificate_path(name)) for name in roster.admitted},
     )
     # The roster goes first: a charter that got ahead of it could share its serial with another.
     files.save(home.roster_path, roster)

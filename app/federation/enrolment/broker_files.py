@@ -70,7 +70,7 @@ def configuration(folder: str, listen: str) -> str:
 
 
 def definitions(roster: Roster, vhost: str) -> str:
-    names, parties = Topology(roster.federation), [COORDINATOR, *roster.sites]
+    names, parties = Topology(roster.federation), [COORDINATOR, *roster.admitted]
 
     def rights(party: str) -> dict[str, str]:
         own = {"configure": names.lock, "write": names.exchange, "read": names.queue}
@@ -103,7 +103,7 @@ def definitions(roster: Roster, vhost: str) -> str:
                 "routing_key": names.queue(recipient),
                 "arguments": {},
             }
-            for sender, recipient in routes(roster.sites)
+            for sender, recipient in routes(roster.admitted)
         ],
     }
     return json.dumps(content, indent=2) + "\n"

@@ -12,9 +12,9 @@ from fedlogit.federation.enrolment.admission import require_enrolled
 from fedlogit.federation.home import Home, Settings
 
 
-def request(path: Path, name: str) -> tuple[Home, Request]:
+def request(path: Path, name: str, *, analyst: bool = False) -> tuple[Home, Request]:
     check_site_name(name)
-    home = Home.create(path, Identity.generate(name), Settings())
+    home = Home.create(path, Identity.generate(name, analyst=analyst), Settings())
     key = certificates.new_key()
     files.write(home.tls_key_path, key, secret=True)
     made = Request(
@@ -96,5 +96,7 @@ def _check_succession(old: Roster, new: Roster) -> None:
         after = new.members.get(name)
         if after is None or (after.signing, after.agreement) != (before.signing, before.agreement):
             raise InputError(f"this roster changes or drops the keys of {name}")
+        if after.analyst != before.analyst:
+            raise InputError(f"this roster changes whether {name} is a site or an analyst")
         if before.revoked and not after.revoked:
             raise InputError(f"this roster brings back {name}, which was revoked")

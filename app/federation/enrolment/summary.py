@@ -31,13 +31,16 @@ def describe(home: Home) -> str:
     for name, member in roster.members.items():
         keys = fingerprint([member.signing, member.agreement])
         note = "revoked" if member.revoked else _certificate_note(ends.get(name))
-        lines.append(f"{name:{width}}  keys {keys}  {note}".rstrip())
+        role = "analyst  " if member.analyst else ""
+        lines.append(f"{name:{width}}  keys {keys}  {role}{note}".rstrip())
     return "\n".join(lines)
 
 
 def expiries(home: Home) -> dict[str, datetime]:
     """Of the certificates that this home knows: at the coordinator, all of them."""
-    paths = {party: home.certificate_path(party) for party in (COORDINATOR, *home.roster().sites)}
+    paths = {
+        party: home.certificate_path(party) for party in (COORDINATOR, *home.roster().admitted)
+    }
     ends = {n: certificates.expiry(files.read(path)) for n, path in paths.items() if path.exists()}
     broker = placement(home).expires
     return ends | ({"the broker": broker} if broker else {})

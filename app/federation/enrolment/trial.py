@@ -18,15 +18,20 @@ def new_federation_id() -> str:
     return secrets.token_hex(6)
 
 
-def init(folder: Path, sites: Sequence[str], broker: Broker) -> list[Home]:
+def init(
+    folder: Path, sites: Sequence[str], broker: Broker, analysts: Sequence[str] = ()
+) -> list[Home]:
     """The coordinator's home comes first. The broker need not be up."""
     if not 1 <= len(sites) <= MAX_SITES:
         raise InputError(f"a federation has 1 to {MAX_SITES} sites, not {len(sites)}")
-    for position, site in enumerate(sites):
-        check_site_name(site, sites[:position])
+    names = [*sites, *analysts]
+    for position, name in enumerate(names):
+        check_site_name(name, names[:position])
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is not a folder")
-    identities = [Identity.generate(name) for name in (COORDINATOR, *sites)]
+    identities = [
+        Identity.generate(name, analyst=name in analysts) for name in (COORDINATOR, *names)
+    ]
     for identity in identities:
         check_vacant(folder / identity.name)
     members = {identity.name: identity.member for identity in identities}
