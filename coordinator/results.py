@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.version import VERSION
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.family import Family
@@ -16,7 +17,14 @@ from fedlogit.common.stats.linalg import aliased_columns, solve
 from fedlogit.common.stats.performance import chi_squared_tail
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.profile import Profile
-from fedlogit.common.studies.results import RATIO_KEYS, Coefficient, Dropped, StudyResult, TermTest
+from fedlogit.common.studies.results import (
+    RATIO_KEYS,
+    Coefficient,
+    Dropped,
+    Spread,
+    StudyResult,
+    TermTest,
+)
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.curves import curved_columns, differences_from_r
 from fedlogit.coordinator.description.flow import flow_of
@@ -126,6 +134,17 @@ def _dropped(profile: Profile, below: int) -> Dropped:
     return Dropped(rows=shown(profile.dropped), by_variable=by_variable, below=max(below, 1))
 
 
+def _spreads(design: Design, profile: Profile) -> dict[str, Spread]:
+    """To two digits of the SD, which is all that a plot's axis needs."""
+    found = {}
+    for j, parts in enumerate(design.parts):
+        if len(parts) == 1 and parts[0].level is None and 0 < profile.sd[j] < math.inf:
+            digits = 1 - math.floor(math.log10(profile.sd[j]))
+            mean, sd = (round(float(each[j]), digits) + 0.0 for each in (profile.mean, profile.sd))
+            found[design.names[j]] = Spread(mean=mean, sd=sd, binary=profile.is_binary(j))
+    return found
+
+
 def make_result(
     study: Study,
     design: Design,
@@ -157,6 +176,7 @@ def make_result(
     warnings += differences_from_r(design)
     used = {need.name for need in study_needs(study)}
     return StudyResult(
+        fedlogit_version=VERSION,
         study=study.name,
         formula=design.formula.text,
         family=study.family,
@@ -166,6 +186,7 @@ def make_result(
         total_weight=profile.weight if study.weighted else None,
         event=None if events is None else _event(study, design),
         events=events,
+        spreads=_spreads(design, profile),
         dropped=_dropped(profile, min_cell),
         include=list(study.include),
         flow=flow_of(study, profile, min_cell),

@@ -20,6 +20,8 @@ _METHODS = {
 SCORES = {"log_loss": "log loss", "accuracy": "accuracy"}
 # Rows of a printed decision curve. The JSON has them all.
 _DECISIONS = 8
+#: Survives in HTML and in a spreadsheet, unlike ordinary spaces.
+INDENT = "\N{NO-BREAK SPACE}" * 2
 
 
 class Column(NamedTuple):
@@ -96,6 +98,10 @@ def effects(
     return [value for value, _, _ in shown], [span(low, high) for _, low, high in shown]
 
 
+def _of_spline(row: Coefficient) -> bool:
+    return row.term.startswith("rcs(") or ":rcs(" in row.term
+
+
 def coefficients(found: StudyResult, *, odds: bool = True) -> Table:
     rows, bayesian = found.coefficients, found.method == "explorer"
     if found.method == "validation":  # its tests were another study's
@@ -117,9 +123,16 @@ def coefficients(found: StudyResult, *, odds: bool = True) -> Table:
             note = (
                 f"With no intercept, a level that is not marked T. has its own {own}, not a ratio."
             )
+        elif any(map(_of_spline, rows)):
+            note = (
+                f"A spline's coefficients have no {name}s of their own. --report draws the curve."
+            )
         # The intercept's exponential is an odds, not a ratio.
         ratios, intervals = (
-            [cell * (row.term != INTERCEPT) for row, cell in zip(rows, cells, strict=True)]
+            [
+                cell * (row.term != INTERCEPT and not _of_spline(row))
+                for row, cell in zip(rows, cells, strict=True)
+            ]
             for cells in effects(found, rows)
         )
         columns.append(Column(name.capitalize(), ratios))
@@ -147,7 +160,7 @@ def joint_tests(found: StudyResult) -> Table | None:
 
 
 def crude(found: StudyResult) -> Table | None:
-    if not (rows := found.crude):
+    if not (rows := [row for row in found.crude if not _of_spline(row)]):
         return None
     adjusted = {row.term: row for row in found.coefficients}
     columns = [Column("", [row.term for row in rows], numeric=False)]
@@ -207,6 +220,19 @@ def decision_curve(found: StudyResult) -> Table | None:
         ],
         "Decision curve",
         "" if all(point.exact for point in curve) else rough,
+    )
+
+
+def recalibrated(found: StudyResult) -> Table | None:
+    if not (better := found.recalibrated):
+        return None
+    return Table(
+        [
+            Column("", [row.term for row in better.coefficients], numeric=False),
+            Column("As given", [number(row.estimate) for row in found.coefficients]),
+            Column("Recalibrated", [number(row.estimate) for row in better.coefficients]),
+        ],
+        note=better.note,
     )
 
 

@@ -4,17 +4,18 @@ A row draws its own interval, so the plot wraps long names and breaks over pages
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from matplotlib.ticker import MaxNLocator
 
 from fedlogit.common.studies.results import Coefficient, StudyResult
-from fedlogit.report import content, numbers
+from fedlogit.report import content, inference, numbers
 from fedlogit.report.terms import Terms
 
 #: Odds ratios beyond 1/100 and 100 end in an arrow, so that the rest stay readable.
-_WIDEST = math.log(100)
+WIDEST = math.log(100)
 #: The share of the column's width, in percent, that is left free on each side.
 _MARGIN = 7
 
@@ -37,8 +38,8 @@ class Row(NamedTuple):
     interval: str
     p: str
     mark: Mark
-    #: For an extended model, the fit to the real rows alone.
-    direct: Mark | None
+    #: The fit that the model is set against.
+    other: Mark | None
 
 
 @dataclass(frozen=True)
@@ -49,54 +50,49 @@ class Forest:
 
     @property
     def has_arrows(self) -> bool:
-        marks = (mark for row in self.rows for mark in (row.mark, row.direct) if mark)
+        marks = (mark for row in self.rows for mark in (row.mark, row.other) if mark)
         return any(mark.runs_off_left or mark.runs_off_right for mark in marks)
 
 
-def forest(found: StudyResult, terms: Terms) -> Forest:
+def forest(found: StudyResult, terms: Terms, beside: Sequence[Coefficient | None]) -> Forest:
+    """`beside` has another fit's value for each effect, or is empty."""
     ratios = found.family != "gaussian"
-    rows = [_stepped(row, terms) for row in terms.effects]
-    beside = found.extension.direct if found.extension else []
-    shown = {row.term for row in rows}
-    direct = {row.term: _stepped(row, terms) for row in beside if row.term in shown}
-    low, high = _limits([*rows, *direct.values()], _WIDEST if ratios else math.inf)
+    rows = list(filter(None, (terms.fit.of(effect.weights) for effect in terms.effects)))
+    low, high = _limits([*rows, *filter(None, beside)], WIDEST if ratios else math.inf)
 
     def place(value: float) -> float:
         share = (min(max(value, low), high) - low) / (high - low)
         return round(_MARGIN + share * (100 - 2 * _MARGIN), 2)
 
     def mark(row: Coefficient) -> Mark:
-        left, right = _bounds(row)
+        left, right = bounds(row)
         point = place(row.estimate) if low <= row.estimate <= high else None
         return Mark(point, place(left), place(right), left < low, right > high)
 
     cells = content.effects(found, rows, brief=True)
-    tested = found.method != "explorer"
+    others = beside or [None] * len(rows)
     return Forest(
         [
             Row(
-                *terms.grouped(row.term),
-                terms.per(row.term),
+                effect.heading,
+                effect.label,
+                effect.per,
                 value,
                 interval,
-                numbers.p_value(row.p_value, brief=True) if tested else "",
+                numbers.p_value(row.p_value, brief=True) * inference.has_tests(found),
                 mark(row),
-                mark(direct[row.term]) if row.term in direct else None,
+                mark(other) if other else None,
             )
-            for row, value, interval in zip(rows, *cells, strict=True)
+            for effect, row, other, value, interval in zip(
+                terms.effects, rows, others, *cells, strict=True
+            )
         ],
-        [(place(at), text) for at, text in (_ratio_ticks if ratios else _ticks)(low, high)],
+        [(place(at), text) for at, text in (ratio_ticks if ratios else _ticks)(low, high)],
         place(0),
     )
 
 
-def _stepped(row: Coefficient, terms: Terms) -> Coefficient:
-    step = terms.steps.get(row.term, 1)
-    values = {key: getattr(row, key) for key in ("estimate", "conf_low", "conf_high")}
-    return row.model_copy(update={k: v * step for k, v in values.items() if v is not None})
-
-
-def _bounds(row: Coefficient) -> tuple[float, float]:
+def bounds(row: Coefficient) -> tuple[float, float]:
     if row.conf_low is None or row.conf_high is None:
         return row.estimate, row.estimate
     return row.conf_low, row.conf_high
@@ -104,7 +100,7 @@ def _bounds(row: Coefficient) -> tuple[float, float]:
 
 def _limits(rows: list[Coefficient], widest: float) -> tuple[float, float]:
     """A row that is wholly out of reach does not stretch the axis."""
-    spans = [(low, high) for low, high in map(_bounds, rows) if low < widest and high > -widest]
+    spans = [(low, high) for low, high in map(bounds, rows) if low < widest and high > -widest]
     ends = [0.0, *(min(max(end, -widest), widest) for span in spans for end in span)]
     return (min(ends), max(ends)) if any(ends) else (-1, 1)
 
@@ -114,11 +110,12 @@ def _ticks(low: float, high: float, most: int = 4) -> list[tuple[float, str]]:
     return [(float(tick), f"{tick:z.6g}") for tick in even if low <= tick <= high]
 
 
-def _ratio_ticks(low: float, high: float) -> list[tuple[float, str]]:
+def ratio_ticks(low: float, high: float) -> list[tuple[float, str]]:
     if high - low < math.log(5):
         ticks = [tick for tick, _ in _ticks(math.exp(low), math.exp(high), 5)]
     else:
-        steps = (1, 2, 5) if high - low < math.log(100) else (1,)
+        steps: tuple[float, ...] = (1, 2, 5) if high - low < math.log(100) else (1,)
+        steps = (1, 1.5, 2, 3, 5, 7) if high - low < math.log(12) else steps
         ticks = [step * 10.0**power for power in range(-2, 3) for step in steps]
     logs = ((math.log(tick), f"{tick:.6g}") for tick in ticks)
     return [(log, text) for log, text in logs if low - 1e-12 <= log <= high + 1e-12]

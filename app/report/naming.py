@@ -9,6 +9,7 @@ from fedlogit.common.base.spelling import fold
 from fedlogit.common.formulas.expressions import Factor, read_outcome
 from fedlogit.common.formulas.tokens import Tokens, spell
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.report.wording import Wording
 
 
 def outcome(found: StudyResult) -> Factor:
@@ -26,7 +27,16 @@ def subject(found: StudyResult) -> str:
     """For a title: `died`, not `died = 1`, but `status = dead`."""
     factor = outcome(found)
     plain = fold(found.event or "1") in ("1", "yes", "true") and not factor.is_binary
-    return factor.name if plain else event(found)
+    label = Wording(found.variables).label(factor.name)
+    if plain:
+        return label
+    return f"{label} = {found.event}" if factor.kind == "column" else event(found)
+
+
+def outcome_class(found: StudyResult, level: str) -> str:
+    factor, words = outcome(found), Wording(found.variables)
+    name = factor.name[2:-1] if factor.is_comparison else words.label(factor.name)
+    return f"{name}: {words.level(factor.name, level)}"
 
 
 def references(found: StudyResult) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """A result as HTML: the report for a clinician, and the short form for a notebook."""
 
+from datetime import datetime
 from functools import cache
 from typing import Any
 
@@ -9,7 +10,16 @@ from markupsafe import Markup
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, inference, naming, numbers, performance, table_one
+from fedlogit.report import (
+    content,
+    flow,
+    inference,
+    methods,
+    naming,
+    numbers,
+    performance,
+    table_one,
+)
 from fedlogit.report.terms import Terms
 
 _MEANINGS = {
@@ -27,17 +37,20 @@ _MEANINGS = {
 
 def page(found: StudyResult) -> str:
     # These import matplotlib, which a notebook does not need.
-    from fedlogit.report import forest, plots
+    from fedlogit.report import curves, forest, manuscript, plots
 
     terms = Terms(found)
+    beside = next(iter(manuscript.beside(found, terms)), None)
     return _render(
         "report.html.j2",
         found,
         terms=terms,
         figures=plots.figures(found, terms),
+        curves=curves.curves(found, terms),
         history_terms=plots.HISTORY_TERMS,
-        forest=forest.forest(found, terms),
-        version=VERSION,
+        beside=beside,
+        forest=forest.forest(found, terms, beside.rows if beside else ()),
+        manuscript=manuscript,
         meanings=_MEANINGS,
     )
 
@@ -54,7 +67,8 @@ def table_page(found: StudyResult, *, whole: bool) -> str:
 def _render(template: str, found: StudyResult, **values: Any) -> str:
     shared = {"found": found, "content": content, "naming": naming, "numbers": numbers}
     shared |= {"performance": performance, "inference": inference}
-    shared |= {"table_one": table_one}
+    shared |= {"table_one": table_one, "flow": flow, "methods": methods}
+    shared |= {"version": VERSION, "today": datetime.now().astimezone().date().isoformat()}
     return _environment().get_template(template).render(shared | values)
 
 

@@ -5,6 +5,8 @@ import math
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
 from fedlogit.report.numbers import fixed, number, p_value
 
+#: How the warnings of a model that fails its validation begin.
+_FAILURES = ("The model does worse", "The model does no better", "The model is miscalibrated")
 Lines = list[tuple[str, str]]
 
 
@@ -22,6 +24,19 @@ def performance(found: StudyResult) -> Lines:
         shown += f", net benefit {at.net_benefit:z.4f}{'' if at.exact else ' (by whole deciles)'}"
         lines.append((f"At a risk of {at.threshold:g}", shown))
     return [line for line in lines if line[1]]
+
+
+def verdict(found: StudyResult) -> str:
+    """A validation's own warnings decide. Version 0.1.0 had neither them nor these intervals."""
+    if failures := [text for text in found.warnings if text.startswith(_FAILURES)]:
+        return " ".join(text.partition(" here")[0] + " here." for text in failures)
+    detail = found.evaluation or Evaluation()
+    if None in (detail.calibration_slope_conf_low, detail.calibration_intercept_conf_low):
+        return ""
+    return (
+        "The model does better than chance here, and no clear miscalibration was found. "
+        "The intervals say how much could have been missed."
+    )
 
 
 def cross_validation(found: StudyResult) -> Lines:

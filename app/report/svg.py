@@ -10,6 +10,9 @@ from markupsafe import Markup
 from matplotlib import style
 from matplotlib.figure import Figure
 
+from fedlogit.common.base.spelling import printable
+
+BLUE, ORANGE, GREY = "#17588c", "#c2610c", "#7b8690"
 _STYLE = {
     # Text stays text: it can be searched, and the browser finds glyphs for any script.
     "svg.fonttype": "none",
@@ -32,6 +35,12 @@ def drawing() -> Iterator[None]:
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
         yield
+
+
+def short(label: str, most: int) -> str:
+    label = printable(label)
+    half = most // 2
+    return label if len(label) <= most else f"{label[:half]}\u2026{label[1 - half :]}"
 
 
 def inline(figure: Figure, name: str, description: str) -> Markup:

@@ -1,17 +1,17 @@
 """Table 1 and the flow, in the words and digits of a manuscript."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 from fedlogit.common.studies.description import Group, Summary
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import naming
-from fedlogit.report.content import Column, Table
+from fedlogit.report.content import INDENT, Column, Table
 from fedlogit.report.numbers import count, fixed
+from fedlogit.report.wording import Wording
 
 HIDDEN = "*"
-#: Survives in HTML and in a spreadsheet, unlike ordinary spaces.
-_INDENT = "\N{NO-BREAK SPACE}" * 2
 
 
 def flow(found: StudyResult) -> Table | None:
@@ -38,14 +38,15 @@ def flow(found: StudyResult) -> Table | None:
 def table_one(found: StudyResult) -> Table:
     table = found.description
     assert table is not None
-    outcome = naming.outcome(found)
-    name = outcome.name[2:-1] if outcome.is_comparison else outcome.name
+    words = Wording(found.variables)
     groups: dict[str, Group] = {"Overall": table}
-    groups |= {f"{name}: {level}": group for level, group in table.by_outcome.items()}
+    groups |= {
+        naming.outcome_class(found, level): group for level, group in table.by_outcome.items()
+    }
     rows: list[Sequence[str]] = [["n", *(count(group.n) for group in groups.values()), ""]]
     for i, overall in enumerate(table.variables):
         difference = fixed(table.standardised_differences.get(overall.name), 3)
-        for line in _lines([group.variables[i] for group in groups.values()]):
+        for line in _lines([group.variables[i] for group in groups.values()], words):
             rows.append([*line, difference])
             difference = ""
     notes = [
@@ -61,14 +62,18 @@ def table_one(found: StudyResult) -> Table:
     return Table(columns, note=" ".join(filter(None, notes)))
 
 
-def _lines(groups: Sequence[Summary]) -> Iterator[list[str]]:
+def _lines(groups: Sequence[Summary], words: Wording) -> Iterator[list[str]]:
     first = groups[0]
+    name = words.with_unit(_column(first.name))
     if first.levels and first.numeric:
-        yield [f"{first.name}, n (%)", *(_share(group, 1) for group in groups)]
+        yield [f"{name}, n (%)", *(_share(group, 1) for group in groups)]
     elif first.levels:
-        yield [f"{first.name}, n (%)", *[""] * len(groups)]
+        yield [f"{name}, n (%)", *[""] * len(groups)]
         for i, level in enumerate(first.levels):
-            yield [_INDENT + level.level, *(_share(group, i) for group in groups)]
+            yield [
+                INDENT + words.level(_column(first.name), level.level),
+                *(_share(group, i) for group in groups),
+            ]
     else:
         decimals = max(2 - math.floor(math.log10(2 * first.sd)), 0) if first.sd else 1
         decimals -= decimals == 2 and (first.sd or 0) >= 3
@@ -77,12 +82,18 @@ def _lines(groups: Sequence[Summary]) -> Iterator[list[str]]:
             return HIDDEN if value is None else fixed(value, decimals)
 
         means = (f"{shown(g.mean)} ({shown(g.sd)})" for g in groups)
-        yield [f"{first.name}, mean (SD)", *means]
+        yield [f"{name}, mean (SD)", *means]
         medians = (f"{shown(g.median)} ({shown(g.q1)} to {shown(g.q3)})" for g in groups)
-        yield [f"{_INDENT}median (IQR)", *medians]
+        yield [f"{INDENT}median (IQR)", *medians]
     if first.missing != 0:
         gaps = (HIDDEN if group.missing is None else count(group.missing) for group in groups)
-        yield [f"{_INDENT}missing, n", *gaps]
+        yield [f"{INDENT}missing, n", *gaps]
+
+
+def _column(name: str) -> str:
+    """`cp` for factor(cp)."""
+    called = re.fullmatch(r"(?:C|factor|as\.factor)\((\w+)\)", name)
+    return called[1] if called else name
 
 
 def _share(group: Summary, level: int) -> str:

@@ -1,72 +1,202 @@
-"""A model's terms in a clinician's words: "sex: male vs female" for `sex[T.male]`."""
+"""A model's effects in a clinician's words: "sex: male vs female" for `sex[T.male]`.
+
+The coefficient of a curved or interacting predictor means little by itself. Such a predictor's
+effects are contrasts: between round values, and within each level of what modifies it.
+"""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
 
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import INTERCEPT, Part
-from fedlogit.common.formulas.factor import Factor
-from fedlogit.common.studies.results import Coefficient, StudyResult
+from fedlogit.common.studies.results import StudyResult, TermTest
 from fedlogit.common.studies.saved_model import as_model, model_order
-from fedlogit.report.numbers import count
+from fedlogit.report.contrasts import Estimates, Patient, design_row
+from fedlogit.report.predictors import Amount, Categories, Predictor, predictors
+from fedlogit.report.wording import Wording
+
+#: Marks a coefficient that is shown as it is, though it is only a part of an effect.
+PARTIAL = "\N{DAGGER}"
+
+
+class Effect(NamedTuple):
+    heading: str
+    label: str
+    #: For a numeric predictor, the rise in it that the effect is for.
+    per: str
+    #: Of each design column.
+    weights: Floats
+    #: Whether it holds only at some value of another predictor.
+    modified: bool = False
 
 
 class Terms:
     def __init__(self, found: StudyResult) -> None:
-        design, order = model_order(as_model(found))
-        self._levels = design.levels
-        parts = {found.coefficients[i].term: p for i, p in zip(order, design.parts, strict=True)}
-        #: The coefficients without the intercept.
-        self.effects = [row for row in found.coefficients if parts[row.term]]
-        #: For a numeric predictor, the rise in it that its effect is shown for.
-        self.steps = {
-            row.term: _step(row) if found.family != "gaussian" else 1
-            for row in self.effects
-            if _is_amount(parts[row.term])
-        }
-        self._parts = parts
-        self.labels = {term: self._label(factors) for term, factors in parts.items()}
-        self.has_interactions = any(len(factors) > 1 for factors in design.parts)
-        self.has_intercept = design.intercept
+        self._found, self._words = found, Wording(found.variables)
+        self.design, order = model_order(as_model(found))
+        self.names = [found.coefficients[i].term for i in order]
+        self.fit = Estimates(found, self.names, found.coefficients, found.covariance)
+        self.labels = dict(zip(self.names, map(self._label, self.design.parts), strict=True))
+        self._known = predictors(found, self.design)
+        self._users = [[self._known.get(p.factor) for p in parts] for parts in self.design.parts]
 
-    def per(self, term: str) -> str:
-        step = self.steps.get(term)
-        return "" if step is None else "per unit" if step == 1 else f"per {count(step)} units"
+    @cached_property
+    def predictors(self) -> list[Predictor]:
+        """Those whose effects can be told as contrasts."""
+        known = dict.fromkeys(self._known.values())
+        return [
+            predictor for predictor in known if all(map(self._can_move, self._linked(predictor)))
+        ]
 
-    def grouped(self, term: str) -> tuple[str, str]:
-        """A heading and a label. A variable's levels share a heading, unless there is only one."""
-        part, *others = self._parts[term]
-        if others or part.level is None:
-            return "", self.labels[term]
-        levels = self._levels[part.factor]
-        if len(levels) < 3:
-            return "", self.labels[term]
-        against = "" if part.reference is None else f", compared with {part.reference}"
-        return _subject(part.factor) + against, levels[part.level]
+    def modifiers(self, predictor: Predictor) -> list[Predictor]:
+        others = (other for j in self._columns(predictor) for other in self._users[j])
+        return [other for other in dict.fromkeys(others) if other and other is not predictor]
 
-    def _label(self, factors: tuple[Part, ...]) -> str:
-        form = "{}: {}" if len(factors) == 1 else "{} ({})"
-        words = (self._words(part, form) for part in factors)
-        return " \N{MULTIPLICATION SIGN} ".join(words) or INTERCEPT
+    def row(self, patient: Patient) -> Floats:
+        return design_row(self.design, self._known, patient)
 
-    def _words(self, part: Part, form: str) -> str:
-        factor = part.factor
-        if part.level is None:
-            plain = factor.kind == "arithmetic" and factor.name.startswith("I(")
-            return factor.name[1:] if plain else factor.name
-        against = "" if part.reference is None else f" vs {part.reference}"
-        return form.format(_subject(factor), self._levels[factor][part.level] + against)
+    def strata(self, predictor: Predictor) -> list[tuple[str, Patient]]:
+        """Each modifier's values in turn, with any others at their reference."""
+        modifiers = self.modifiers(predictor)
+        usual = {each: each.reference for each in modifiers}
+        patients = [usual | {each: value} for each in modifiers for value in each.shown]
+        return list({describe(each): each for each in patients or [usual]}.items())
+
+    @cached_property
+    def effects(self) -> list[Effect]:
+        effects: list[Effect] = []
+        told, movable = set(), set(self.predictors)
+        for j, users in enumerate(self._users):
+            for user in users:
+                if user in movable and user not in told:
+                    told.add(user)
+                    effects += self._contrasts(user)
+            if users and users[0] not in movable:
+                effects.append(self._as_it_is(j))
+        return effects
+
+    @property
+    def has_partial(self) -> bool:
+        return any(effect.label.endswith(PARTIAL) for effect in self.effects)
+
+    def tests(self) -> Iterator[TermTest | None]:
+        """Of each predictor that has several terms: all of them, and a polynomial's curve."""
+        terms = self.design.term_columns.values()
+        for predictor in dict.fromkeys(self._known.values()):
+            columns = self._columns(predictor)
+            if columns not in terms:
+                yield self.fit.test(f"{predictor.label}: all its terms", columns)
+            straight, *bent = sorted(predictor.factors, key=lambda factor: len(factor.steps))
+            if (
+                bent
+                and isinstance(predictor, Amount)
+                and replace(predictor, factors=(straight,)).slope
+            ):
+                curved = {column for factor in bent for column in factor.columns}
+                own = [j for j in columns if any(p.factor in curved for p in self.design.parts[j])]
+                yield self.fit.test(f"{predictor.label}: non-linear", own)
+
+    def term_label(self, name: str) -> str:
+        for term in self.design.formula.terms:
+            if term.name == name:
+                return " \N{MULTIPLICATION SIGN} ".join(map(self._words.factor, term.factors))
+        return name
+
+    def _columns(self, predictor: Predictor) -> list[int]:
+        return [j for j, users in enumerate(self._users) if predictor in users]
+
+    def _linked(self, predictor: Predictor) -> list[Predictor]:
+        """Itself, and all that it interacts with, at any remove."""
+        found = [predictor]
+        for each in found:
+            found += [other for other in self.modifiers(each) if other not in found]
+        return found
+
+    def _can_move(self, predictor: Predictor) -> bool:
+        columns = self._columns(predictor)
+        if any(None in self._users[j] for j in columns):
+            return False
+        alone = not self.modifiers(predictor)
+        if isinstance(predictor, Categories):
+            return not alone or len(columns) < len(predictor.names)
+        return bool((alone and (predictor.slope or predictor.doubling)) or predictor.span)
+
+    def _contrasts(self, predictor: Predictor) -> Iterator[Effect]:
+        for where, others in self.strata(predictor):
+
+            def change(start: float, end: float, others: Patient = others) -> Floats:
+                before, after = ({**others, predictor: value} for value in (start, end))
+                return self.row(after) - self.row(before)
+
+            per = ""
+            if isinstance(predictor, Amount) and predictor.slope:
+                step = float(f"{1 / abs(predictor.slope):.9g}")
+                step *= self._step(change(0, step)) if not others else 1
+                title, weights = predictor.label, change(0, step)
+                per = self._words.per(predictor.variable, step)
+            elif isinstance(predictor, Amount) and predictor.doubling:
+                title, weights, per = predictor.label, change(1, 2), "per doubling"
+            elif len(predictor.shown) == 2:
+                first, second = predictor.shown
+                title = f"{predictor.label}: {predictor.name(second)} vs {predictor.name(first)}"
+                weights = change(first, second)
+            else:
+                start = predictor.reference
+                title = f"{predictor.label}, compared with {predictor.name(start)}"
+                title += f", where {where}" * bool(where)
+                for value in predictor.shown:
+                    if value != start:
+                        yield Effect(
+                            title, predictor.name(value), "", change(start, value), bool(where)
+                        )
+                continue
+            if where:
+                yield Effect(
+                    ", ".join(filter(None, (title, per))), f"where {where}", "", weights, True
+                )
+            else:
+                yield Effect("", title, per, weights)
+
+    def _as_it_is(self, j: int) -> Effect:
+        parts, weights = self.design.parts[j], np.eye(1, len(self.names), j)[0]
+        own = {name for part in parts for name in part.factor.variables}
+        partial = len(parts) > 1 or any(
+            (len(other) > 1 or part.factor != parts[0].factor) and own & set(part.factor.variables)
+            for other in self.design.parts
+            for part in other
+        )
+        label = self.labels[self.names[j]]
+        if partial or parts[0].level is not None or parts[0].factor.is_binary:
+            return Effect("", label + f" {PARTIAL}" * partial, "", weights)
+        step = self._step(weights)
+        return Effect("", label, self._words.per("", step), weights * step)
+
+    def _step(self, weights: Floats) -> int:
+        """A power of ten, so that one more platelet does not read as an odds ratio of 1.000002."""
+        row = self.fit.of(weights)
+        if row is None or self._found.family == "gaussian":
+            return 1
+        size = max(abs(value or 0) for value in (row.estimate, row.conf_low, row.conf_high))
+        return 10 ** -math.ceil(math.log10(size)) if 1e-15 < size < 1e-3 else 1
+
+    def _label(self, parts: tuple[Part, ...]) -> str:
+        def words(part: Part) -> str:
+            factor = part.factor
+            if part.level is None:
+                return self._words.factor(factor)
+            levels = filter(None, (self.design.levels[factor][part.level], part.reference))
+            against = " vs ".join(self._words.level(factor.subject, level) for level in levels)
+            return ("{}: {}" if len(parts) == 1 else "{} ({})").format(
+                self._words.factor(factor), against
+            )
+
+        return " \N{MULTIPLICATION SIGN} ".join(map(words, parts)) or INTERCEPT
 
 
-def _subject(factor: Factor) -> str:
-    """The bands of cut(age, ...) are those of `age`."""
-    name, *rest = factor.steps
-    return str(name) if len(rest) == 1 else factor.subject
-
-
-def _is_amount(factors: tuple[Part, ...]) -> bool:
-    return len(factors) == 1 and factors[0].level is None and not factors[0].factor.is_binary
-
-
-def _step(row: Coefficient) -> int:
-    """A power of ten, so that one more platelet does not read as an odds ratio of 1.000002."""
-    size = max(abs(value or 0) for value in (row.estimate, row.conf_low, row.conf_high))
-    return 10 ** -math.ceil(math.log10(size)) if 1e-15 < size < 1e-3 else 1
+def describe(patient: Patient) -> str:
+    return " and ".join(f"{each.label} is {each.name(value)}" for each, value in patient.items())

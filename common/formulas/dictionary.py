@@ -1,6 +1,7 @@
 """The data dictionary: what a study says about each column."""
 
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -38,6 +39,9 @@ class Variable(Record):
     excluded: tuple[str, ...] = added(())
     #: What codes mean. A site whose file labels them otherwise is stopped.
     labels: dict[str, str] = added({})
+    #: What a report calls it, and what it is measured in. No site is sent these.
+    label: str | None = added(None, min_length=1, max_length=200)
+    unit: str | None = added(None, min_length=1, max_length=50)
 
     def __hash__(self) -> int:
         return hash((self.levels, self.event, self.missing, self.range))
@@ -108,6 +112,11 @@ class Variable(Record):
     def _without_infinity(self, bounds: tuple[float, float]) -> tuple[float, float]:
         """JSON has none, and `range = [0, inf]` must survive saving."""
         return max(bounds[0], -sys.float_info.max), min(bounds[1], sys.float_info.max)
+
+
+def unlabelled(variables: Mapping[str, Variable]) -> dict[str, Variable]:
+    blank = {"label": None, "unit": None}
+    return {name: variable.model_copy(update=blank) for name, variable in variables.items()}
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from typing import Any, get_args
 
 from pydantic import BaseModel
 
+from fedlogit.common.formulas.dictionary import unlabelled
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.study import Study
 
@@ -45,6 +46,7 @@ def for_sites(study: Study) -> Study:
 
     extend = study.extend
     extend = extend and extend.model_copy(update={"external": light(extend.external)})
+    study = study.model_copy(update={"variables": unlabelled(study.variables)})
     models = {"extend": extend, "validation": light(study.validation)}
     return study.model_copy(
         update={**models, "threshold": None, "crude": False, "skip_refusals": False}

@@ -8,7 +8,7 @@ from pydantic import Field, FiniteFloat, model_validator
 
 from fedlogit.common.base.schema import Record, added
 from fedlogit.common.base.spelling import quoted
-from fedlogit.common.formulas.dictionary import Variable
+from fedlogit.common.formulas.dictionary import Variable, unlabelled
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import HasFormula
 
@@ -58,7 +58,8 @@ class Model(HasFormula):
     def for_sites(self) -> Self:
         """Without what no site needs. The covariance could fill a message."""
         bare = tuple(row.model_copy(update={"df": None}) for row in self.coefficients)
-        return self.model_copy(update={"coefficients": bare, "covariance": None, "weights": None})
+        light = {"coefficients": bare, "variables": unlabelled(self.variables)}
+        return self.model_copy(update={**light, "covariance": None, "weights": None})
 
 
 def patients_behind(result: Mapping[str, Any]) -> Any:

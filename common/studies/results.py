@@ -56,6 +56,15 @@ class TermTest(Record):
     p_value: float
 
 
+class Spread(Record):
+    """Of a numeric term, rounded. It tells a report where to draw a curve."""
+
+    mean: float
+    sd: float
+    #: Whether it holds only zeros and ones.
+    binary: bool
+
+
 class SiteEffects(Record):
     kind: Literal["fixed", "random"]
     #: Of random intercepts.
@@ -273,6 +282,7 @@ class StudyResult(Record):
     hosmer_lemeshow: HosmerLemeshow | None = None
     warnings: list[str] = []
 
+    fedlogit_version: str | None = None
     study: str = "study"
     family: Family = "binomial"
     variables: dict[str, Variable] = {}
@@ -313,6 +323,9 @@ class StudyResult(Record):
     #: For each spline, that its variable's effect is a straight line.
     nonlinearity_tests: list[TermTest] = []
     crude: list[Coefficient] = []
+    #: In their order. It is 0 between the coefficients of different fits.
+    crude_covariance: list[list[float]] = []
+    spreads: dict[str, Spread] = {}
     site_effects: SiteEffects | None = None
     heterogeneity: Heterogeneity | None = None
     #: For each variable that fails the consistency check, how many sites stand out.

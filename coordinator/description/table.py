@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fedlogit.common.base.version import VERSION
 from fedlogit.common.disclosure.rules import Pooled
 from fedlogit.common.errors import InputError, PolicyError
 from fedlogit.common.formulas.dictionary import Variable
@@ -41,6 +42,7 @@ def without_model(context: Context, n: int, **fields: Any) -> StudyResult:
     study = context.study
     used = {need.name for need in study_needs(study)}
     known = {
+        "fedlogit_version": VERSION,
         "study": study.name,
         "formula": study.formula,
         "family": study.family,

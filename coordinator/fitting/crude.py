@@ -1,5 +1,7 @@
 """Each predictor alone, on the rows of the whole model."""
 
+import numpy as np
+
 from fedlogit.common.formulas.design import Design
 from fedlogit.coordinator.fitting.method import Method
 from fedlogit.coordinator.fitting.problem import Problem
@@ -25,4 +27,9 @@ def crude(method: Method, problem: Problem, design: Design) -> Routine[Remarks]:
     fits = yield from together(map(method.estimate, models))
     rows = [row for fit in fits for row in fit.coefficients[1:]]
     rows.sort(key=lambda row: design.names.index(row.term))
-    return Remarks({"crude": rows}, shared=[_SHARED])
+    position = {row.term: i for i, row in enumerate(rows)}
+    covariance = np.zeros((len(rows), len(rows)))
+    for fit in fits:
+        at = [position[name] for name in fit.problem.names[1:]]
+        covariance[np.ix_(at, at)] = fit.covariance[1:, 1:]
+    return Remarks({"crude": rows, "crude_covariance": covariance.tolist()}, shared=[_SHARED])

@@ -88,19 +88,24 @@ def test_the_odds_ratios_are_the_models_in_a_clinicians_words(browser, report_of
     rows = forest_rows(browser)
     # From statsmodels.
     assert rows["III"] == ["3.11", "1.99 to 4.87", "<0.001"]
-    assert rows["age, per unit"] == ["1.050", "1.023 to 1.078", "<0.001"]
-    assert list(rows)[1:4] == ["sex: male vs female", "stage, compared with I", "II"]
-    assert list(rows)[-1] == "age \N{MULTIPLICATION SIGN} sex (male vs female)"
+    assert rows["where sex is female"] == ["1.050", "1.023 to 1.078", "<0.001"]
+    assert list(rows)[:4] == [
+        "age, per unit",
+        "where sex is female",
+        "where sex is male",
+        "sex: male vs female",
+    ]
+    assert list(rows)[-4:] == ["stage, compared with I", "II", "III", "marker, per doubling"]
 
 
 def test_the_forest_plot_draws_each_interval_where_its_axis_says(browser, report_of):
     browser.resize(1200, "screen")
-    browser.open(report_of("glore"))
+    browser.open(report_of("select"))
     box = "(b => [b.left, (b.left + b.right) / 2, b.right])(e.getBoundingClientRect())"
     ticks = dict(browser.each(".forest text", f"[e.textContent, {box}[1]]"))
     unit = (ticks["2"] - ticks["1"]) / math.log(2)
     drawn = zip(browser.each(".fit rect", box), browser.each(".fit line", box), strict=True)
-    for row, (point, line) in zip(result_of("glore").coefficients[1:], drawn, strict=True):
+    for row, (point, line) in zip(result_of("select").coefficients[1:], drawn, strict=True):
         expected = [ticks["1"] + unit * x for x in (row.conf_low, row.estimate, row.conf_high)]
         assert [line[0], point[1], line[2]] == pytest.approx(expected, abs=1.5)
 
@@ -120,7 +125,7 @@ def test_a_report_prints_on_a_few_pages(browser, report_of):
     browser.resize(A4, "print")
     browser.open(report_of("glore"))
     pdf = base64.b64decode(browser.call("Page.printToPDF")["data"])
-    assert 2 <= pdf.count(b"/Type /Page\n") <= 4
+    assert 2 <= pdf.count(b"/Type /Page\n") <= 6
 
 
 def test_names_stay_text(browser, report_of, tmp_path):

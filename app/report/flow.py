@@ -1,0 +1,55 @@
+"""The flow of counts, as the boxes of a chart."""
+
+from typing import NamedTuple
+
+from fedlogit.common.studies.cohort import ALL_ROWS, COMPLETE, WITH_OUTCOME
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.report import content, naming
+from fedlogit.report.numbers import count
+from fedlogit.report.wording import Wording
+
+#: What remains after a step that is no condition, and why the rest do not.
+_STEPS = {
+    ALL_ROWS: ("All records", ""),
+    COMPLETE: ("Complete records", "a missing value"),
+    WITH_OUTCOME: ("With a known outcome", "no outcome"),
+}
+
+
+class Box(NamedTuple):
+    step: str
+    n: str
+    #: What was left out on the way here, and any details of it.
+    left_out: list[str]
+
+
+def boxes(found: StudyResult) -> list[Box]:
+    if len(found.flow) < 2:
+        return []
+    words, drawn, last = Wording(found.variables), [], None
+    reasons: list[str] = []
+    for step in found.flow:
+        name, reason = _STEPS.get(step.step, (step.step, f"not {step.step}"))
+        reasons += filter(None, [reason])
+        left_out = []
+        if step.n is not None:
+            if reasons:
+                number = "" if last is None else f"{count(last - step.n)} "
+                left_out = [f"{number}left out: {', or '.join(reasons)}"]
+            last, reasons = step.n, []
+        if step.step == COMPLETE and left_out:
+            gaps = found.dropped.by_variable.items()
+            left_out += [f"{words.label(k)}: {content.hidden_count(found, n)}" for k, n in gaps]
+        drawn.append(Box(name, "hidden" if step.n is None else count(step.n), left_out))
+    return drawn
+
+
+def outcomes(found: StudyResult) -> list[tuple[str, str]]:
+    """The last box, split. Weighted events would not add up to its rows."""
+    if found.description:
+        groups = found.description.by_outcome.items()
+        return [(naming.outcome_class(found, level), count(group.n)) for level, group in groups]
+    if found.events is None or found.total_weight:
+        return []
+    without = count(found.n - found.events)
+    return [("Without the event", without), ("With the event", count(found.events))]

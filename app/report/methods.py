@@ -1,0 +1,201 @@
+"""A methods paragraph. Each sentence rests on a key of the result, so it is true of the run."""
+
+from collections.abc import Iterable, Iterator
+
+from fedlogit.common.studies.results import Measures, StudyResult
+from fedlogit.report import inference, naming
+from fedlogit.report.content import SCORES
+from fedlogit.report.numbers import count, counted
+from fedlogit.report.terms import Terms
+from fedlogit.report.wording import Wording, amount
+
+_EXTENSIONS = {
+    "synthetic": "the synthetic data method (Gu et al. 2019)",
+    "cspml": "constrained semiparametric maximum likelihood (Chatterjee et al. 2016)",
+    "cml": "constrained maximum likelihood (Cheng et al. 2018)",
+}
+
+
+def of_model(found: StudyResult, terms: Terms) -> str:
+    parts = _rows(found), _model(found, terms), _inference(found, terms), _performance(found)
+    return " ".join([*(sentence for part in parts for sentence in part), _software(found)])
+
+
+def of_table(found: StudyResult) -> str:
+    assert found.description
+    sentences = [
+        *_setting(found),
+        "Numbers are summarised by their mean, standard deviation, median and quartiles, and "
+        "categories by counts and percentages, over the records with a value.",
+    ]
+    if found.description.by_outcome:
+        sentences.append("The outcomes are compared by absolute standardised differences.")
+    if found.description.hidden_below > 1:
+        sentences.append(
+            "To protect patients, quartiles may be approximate, and counts below "
+            f"{found.description.hidden_below} are hidden."
+        )
+    return " ".join([*sentences, _software(found)])
+
+
+def _listed(items: Iterable[str]) -> str:
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _setting(found: StudyResult) -> Iterator[str]:
+    if found.sites:
+        sites = inference.site_count(found)
+        pooling = ", without pooling them" * (sites > 1)
+        yield f"We analysed {counted(found.n, 'record')} from {counted(sites, 'site')}{pooling}."
+    if found.refused:
+        yield f"The study went on without {counted(len(found.refused), 'site')} that refused it."
+    if found.include:
+        conditions = (f"({each})" if "|" in each else each for each in found.include)
+        yield f"Records were eligible if {_listed(conditions)}."
+
+
+def _rows(found: StudyResult) -> Iterator[str]:
+    yield from _setting(found)
+    if found.total_weight:
+        yield f"Each record stood for a number of patients, {count(found.total_weight)} in all."
+    if (dropped := found.dropped.rows) != 0:
+        number = "" if dropped is None else f" (n = {count(dropped)})"
+        if dropped or not found.include or inference.drops_incomplete(found):
+            yield f"Records with a missing value{number} were left out."
+
+
+def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
+    words, formula = Wording(found.variables), terms.design.formula
+    kind = inference.regression(found)
+    kind = f"{kind if found.family == 'poisson' else kind.lower()} regression"
+    names = list(dict.fromkeys(words.label(name) for f in formula.factors for name in f.variables))
+    model = f"{kind} of {naming.subject(found)} on {_listed(names or ['no predictor'])}"
+    if found.method == "validation":
+        yield f"We validated a given {model}, computing each prediction from its coefficients."
+    elif found.extension:
+        markers = _listed(map(words.label, found.extension.markers))
+        how = _EXTENSIONS[found.method]
+        yield f"We fitted a {model}, adding {markers} to an external model by {how}."
+        if found.extension.replicates and found.extension.imputations:
+            yield (
+                f"It used {counted(found.extension.replicates, 'synthetic replicate')} and "
+                f"{counted(found.extension.imputations, 'imputation')}."
+            )
+    elif found.posterior:
+        yield (
+            f"We fitted a Bayesian {model} by expectation propagation (EXPLORER; Wang et al. "
+            f"2013). The prior was {found.posterior.prior}."
+        )
+    else:
+        how = "least squares" if found.family == "gaussian" else "maximum likelihood"
+        yield f"We fitted a {model} by {how}, from the sites' sums (GLORE; Wu et al. 2012)."
+    if found.firth:
+        yield "The likelihood was penalised by Firth's method."
+    if chosen := found.selection:
+        forced = f", always keeping {_listed(chosen.forced)}" if chosen.forced else ""
+        yield (
+            f"The terms were chosen by forward selection on the held-out {SCORES[chosen.score]} "
+            f"({_folds(chosen.folds, chosen.fold_count)}){forced}; intervals do not allow for this."
+        )
+    yield from _forms(terms, words)
+    if effects := found.site_effects:
+        yield (
+            "Each site had its own fixed intercept."
+            if effects.kind == "fixed"
+            else "Each site had a normally distributed random intercept, which was integrated out "
+            "by adaptive Gauss-Hermite quadrature."
+        )
+
+
+def _forms(terms: Terms, words: Wording) -> Iterator[str]:
+    formula, others = terms.design.formula, []
+    for factor in formula.factors:
+        if isinstance(factor.knots, tuple) and factor.knots:
+            yield (
+                f"A restricted cubic spline was used for {words.factor(factor.inner[0])}, with "
+                f"knots at {_listed(map(amount, factor.knots))}."
+            )
+        elif factor.kind in ("arithmetic", "groups"):
+            others.append(
+                factor.name.removeprefix("I(")[:-1] if factor.name.startswith("I(") else factor.name
+            )
+    others += [terms.term_label(term.name) for term in formula.terms if len(term.factors) > 1]
+    if others:
+        yield f"The terms included {_listed(others)}."
+    if formula.offsets:
+        yield f"The model had the fixed term {_listed(factor.name for factor in formula.offsets)}."
+    if not formula.intercept:
+        yield "It had no intercept."
+
+
+def _inference(found: StudyResult, terms: Terms) -> Iterator[str]:
+    if found.cluster and found.clusters:
+        column = Wording(found.variables).label(found.cluster)
+        yield (
+            f"Standard errors are robust to clustering by {column} "
+            f"within sites ({counted(found.clusters, 'cluster')})."
+        )
+    elif found.robust:
+        yield "Standard errors are robust (sandwich estimator, HC0)."
+    if found.method != "validation" and terms.effects:
+        measure = inference.ratio_name(found) or "difference"
+        student = any(row.df is not None for row in found.coefficients)
+        kind = (
+            "credible"
+            if found.posterior
+            else "t-based confidence"
+            if student
+            else "Wald confidence"
+        )
+        tests = " and two-sided p-values" * inference.has_tests(found)
+        yield f"Effects are given as {measure}s, with 95% {kind} intervals{tests}."
+    if found.crude:
+        sites = " and the site effects" * bool(found.site_effects)
+        yield f"Crude estimates are from each predictor alone{sites}, on the same records."
+    if inference.has_tests(found) and any(test.df > 1 for test in found.term_tests):
+        curves = ", as was non-linearity" * bool(found.nonlinearity_tests)
+        yield f"Terms with several coefficients were assessed by joint Wald tests{curves}."
+    if found.heterogeneity:
+        yield "Heterogeneity between sites was tested from each site's total residual."
+
+
+def _folds(kind: str, number: int) -> str:
+    if kind == "sites":
+        return f"leaving out each of {number} sites in turn"
+    return f"{number} folds, cut within every site"
+
+
+def _measures(auc: float | None, detail: Measures) -> list[str]:
+    named = {
+        "the area under the ROC curve": auc,
+        "the Brier score": detail.brier,
+        "the root mean squared error": detail.rmse,
+        "the calibration intercept": detail.calibration_intercept,
+        "the calibration slope": detail.calibration_slope,
+    }
+    return [name for name, value in named.items() if value is not None]
+
+
+def _performance(found: StudyResult) -> Iterator[str]:
+    if (detail := found.evaluation) and (used := _measures(found.auc, detail)):
+        used += ["the Hosmer-Lemeshow test"] * bool(found.hosmer_lemeshow)
+        used += ["decision curve analysis"] * bool(detail.decision_curve)
+        where = "Performance" if found.method == "validation" else "Apparent performance"
+        yield f"{where} was measured by {_listed(used)}."
+        if at := detail.at_threshold:
+            yield f"Sensitivity and specificity are for a risk of {100 * at.threshold:g}%."
+        if detail.shared_predictions:
+            yield "For this, the sites exchanged their patients' predicted risks."
+    if held_out := found.cross_validation:
+        repeated = ", without repeating the selection" * (held_out.selection_repeated is False)
+        yield (
+            f"The model was cross-validated ({_folds(held_out.folds, held_out.fold_count)})"
+            f"{repeated}, and all held-out predictions were assessed together."
+        )
+    if found.recalibrated:
+        yield "The model was then recalibrated by regressing the outcome on its linear predictor."
+
+
+def _software(found: StudyResult) -> str:
+    return f"The analysis used {' '.join(filter(None, ('fedlogit', found.fedlogit_version)))}."
