@@ -97,6 +97,8 @@ def adopt_model(study: Study) -> Study:
         return study
     if study.validation and "family" not in study.model_fields_set:
         study = study.model_copy(update={"family": model.likely_family})
+    if study.validation and study.parsed.unplaced:  # the file that the model was fitted by
+        study = study.model_copy(update={"formula": model.formula})
     variables = dict(study.variables)
     for name in formula_columns(model.parsed):
         if name not in model.variables:
