@@ -217,13 +217,17 @@ def describe(
 def demo(
     broker: BrokerUrl = None,
     write: Annotated[Path | None, _option("DIR", "Only write the demo's files there.")] = None,
+    tutorial: Annotated[
+        Path | None, _option("DIR", "Only write the tutorial's files there.")
+    ] = None,
 ) -> None:
     """Show each method on three hospitals' simulated records."""
-    from fedlogit.demo import records, tour
+    from fedlogit.demo import records, registry, tour
 
-    if write:
-        print("\n".join(map(str, records.write(write))))
-    else:
+    for folder, files in (write, records), (tutorial, registry):
+        if folder:
+            print("\n".join(map(str, files.write(folder))))
+    if not (write or tutorial):
         tour.run(broker)
 
 

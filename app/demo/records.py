@@ -58,8 +58,12 @@ def hospitals() -> dict[str, pl.DataFrame]:
 
 
 def write(folder: Path) -> list[Path]:
-    files = {folder / f"{name}.csv": frame.write_csv() for name, frame in hospitals().items()}
-    files[folder / "study.toml"] = STUDY
+    return write_study(folder, hospitals(), STUDY)
+
+
+def write_study(folder: Path, frames: dict[str, pl.DataFrame], study: str) -> list[Path]:
+    files = {folder / f"{name}.csv": frame.write_csv() for name, frame in frames.items()}
+    files[folder / "study.toml"] = study
     for path, text in files.items():
         if path.exists() and path.read_bytes() != text.encode():
             raise InputError(f"{path} exists, and the demo overwrites nothing")

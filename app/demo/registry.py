@@ -1,0 +1,60 @@
+"""The tutorial's files: a simulated heart-attack registry. No real patient is behind any row."""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from fedlogit.common.stats.logistic import expit
+from fedlogit.demo import records
+
+#: Patients, their mean age, and the hospital's own log odds.
+HOSPITALS = {
+    "city": (2600, 62.0, -0.3),
+    "hill": (900, 66.0, 0.35),
+    "north": (1500, 64.0, 0.0),
+    "river": (1000, 69.0, 0.2),
+}
+
+STUDY = """\
+# A study of the simulated records in this folder.
+name = "registry"
+formula = "died ~ rcs(age, 4) + sex + systolic + killip + diabetes + log(troponin)"
+include = ["age >= 40", "transferred == 0"]
+
+[variables]
+died = { label = "Death within 30 days" }
+age = { label = "Age", unit = "years", range = [18, 110] }
+sex = { label = "Sex", levels = ["female", "male"] }
+systolic = { label = "Systolic pressure", unit = "mmHg" }
+killip = { label = "Killip class", levels = ["I", "II", "III"] }
+diabetes = { label = "Diabetes", levels = ["no", "yes"] }
+troponin = { label = "Troponin", unit = "ng/mL" }
+"""
+
+
+def _admissions(n: int, mean_age: float, own: float, seed: int) -> pl.DataFrame:
+    """The risk rises faster with age after 65, and care improves in 2024."""
+    frame, random = records.patients(n, mean_age, seed), np.random.default_rng([seed, 1])
+    age, year = frame["age"].to_numpy(), random.integers(2020, 2026, n)
+    killip = frame["killip"].str.len_chars().to_numpy() - 1
+    risk = own - 3.1 - 0.6 * (year >= 2024) + 0.01 * (age - 64) + 0.09 * np.maximum(age - 65, 0)
+    risk += 0.75 * killip + 0.45 * frame["diabetes"].to_numpy()
+    risk += 0.55 * np.log(frame["troponin"].to_numpy()) - 0.018 * (
+        frame["systolic"].to_numpy() - 130
+    )
+    return frame.with_columns(
+        diabetes=pl.col("diabetes").replace_strict({0: "no", 1: "yes"}),
+        troponin=pl.when(pl.Series(random.random(n) > 0.07)).then("troponin"),
+        died=pl.Series(random.random(n) < expit(risk)).cast(int),
+        year=pl.Series(year),
+        transferred=pl.Series(random.random(n) < 0.08).cast(int),
+    )
+
+
+def hospitals() -> dict[str, pl.DataFrame]:
+    return {name: _admissions(*HOSPITALS[name], seed) for seed, name in enumerate(HOSPITALS, 11)}
+
+
+def write(folder: Path) -> list[Path]:
+    return records.write_study(folder, hospitals(), STUDY)
