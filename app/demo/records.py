@@ -58,12 +58,14 @@ def hospitals() -> dict[str, pl.DataFrame]:
 
 
 def write(folder: Path) -> list[Path]:
-    return write_study(folder, hospitals(), STUDY)
+    return write_files(folder, hospitals(), {"study": STUDY})
 
 
-def write_study(folder: Path, frames: dict[str, pl.DataFrame], study: str) -> list[Path]:
+def write_files(
+    folder: Path, frames: dict[str, pl.DataFrame], studies: dict[str, str]
+) -> list[Path]:
     files = {folder / f"{name}.csv": frame.write_csv() for name, frame in frames.items()}
-    files[folder / "study.toml"] = study
+    files |= {folder / f"{name}.toml": text for name, text in studies.items()}
     for path, text in files.items():
         if path.exists() and path.read_bytes() != text.encode():
             raise InputError(f"{path} exists, and the demo overwrites nothing")

@@ -16,12 +16,23 @@ HOSPITALS = {
     "river": (1000, 69.0, 0.2),
 }
 
-STUDY = """\
-# A study of the simulated records in this folder.
-name = "registry"
-formula = "died ~ rcs(age, 4) + sex + systolic + killip + diabetes + log(troponin)"
-include = ["age >= 40", "transferred == 0"]
-
+_MODEL = 'formula = "died ~ rcs(age, 4) + sex + systolic + killip + diabetes + log(troponin)"'
+_ELIGIBLE = '"age >= 40", "transferred == 0"'
+_STUDIES = {
+    "table1": [
+        'formula = "died ~ age + sex + systolic + killip + diabetes + troponin"',
+        f"include = [{_ELIGIBLE}]",
+        "describe = true",
+    ],
+    "paper": [_MODEL, f"include = [{_ELIGIBLE}]", 'site_effects = "fixed"', "crude = true"],
+    "develop": [_MODEL, f'include = [{_ELIGIBLE}, "year < 2024"]', 'cross_validate = "rows"'],
+    "validate": [
+        'validation = "model.json"',
+        f'include = [{_ELIGIBLE}, "year >= 2024"]',
+        "threshold = 0.2",
+    ],
+}
+_DICTIONARY = """
 [variables]
 died = { label = "Death within 30 days" }
 age = { label = "Age", unit = "years", range = [18, 110] }
@@ -57,4 +68,5 @@ def hospitals() -> dict[str, pl.DataFrame]:
 
 
 def write(folder: Path) -> list[Path]:
-    return records.write_study(folder, hospitals(), STUDY)
+    studies = {name: "\n".join([*keys, _DICTIONARY]) for name, keys in _STUDIES.items()}
+    return records.write_files(folder, hospitals(), studies)
