@@ -24,3 +24,7 @@ def print_next(lead: str, *commands: tuple[object, ...], program: str = "fedlogi
     print(f"\n{lead}")
     for command in commands:
         print(f"    {shlex.join([program, *map(str, command)])}")
+
+
+def names_in(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from fedlogit.cli.explorer import Yes, warn_of_revocation
-from fedlogit.cli.homes import CoordinatorHome, print_next
+from fedlogit.cli.homes import CoordinatorHome, names_in, print_next
+from fedlogit.cli.joining import accept, join
+from fedlogit.common.errors import InputError
 
 if TYPE_CHECKING:
     from fedlogit.federation.home import Home
@@ -14,6 +16,15 @@ if TYPE_CHECKING:
 NewHome = Annotated[Path, typer.Argument(metavar="HOME", help="A new or empty folder.")]
 Fingerprint = Annotated[
     str, typer.Option(help="As its sender gave it to you, by another route than the file.")
+]
+Sites = Annotated[str, typer.Option(metavar="NAMES", help="Sites to invite, such as a,b,c.")]
+Analysts = Annotated[str, typer.Option(metavar="NAMES", help="Analysts to invite, such as x,y.")]
+Days = Annotated[int, typer.Option(min=1, max=90, help="How long the invitations last.")]
+InstalledAt = Annotated[
+    str | None, typer.Option(metavar="PATH", help="The broker's folder on its own machine.")
+]
+Listen = Annotated[
+    str | None, typer.Option(metavar="[IP:]PORT", help="Default: the broker URL's port.")
 ]
 Analyst = Annotated[
     bool, typer.Option("--analyst", help="Not a site: one who submits studies and reads results.")
@@ -30,14 +41,11 @@ def _announce(home: "Home", sites: list[str]) -> None:
     )
     if sites:
         print_next(
-            f"Send {home.charter_path} to every site, and the fingerprint by another route.\n"
-            "Each runs this with its own home:",
+            "Running workers get the charter through the broker. To any other party, and to a\n"
+            f"worker of version 0.1.0, send {home.charter_path}, and the fingerprint by another\n"
+            "route. Each runs this with its own home:",
             ("federation", "pin", sites[-1], *pin),
         )
-
-
-def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",") if name.strip()]
 
 
 def init(
@@ -50,7 +58,7 @@ def init(
     from fedlogit.common.transport.address import Broker
     from fedlogit.federation.enrolment import trial
 
-    hub, *others = trial.init(folder, _names(sites), Broker.parse(broker), _names(analysts))
+    hub, *others = trial.init(folder, names_in(sites), Broker.parse(broker), names_in(analysts))
     homes = [home for home in others if home.is_site]
     asker = next((home for home in others if home.is_analyst), hub)
     print(f"Made a trial federation in {folder}. Whoever can read it holds every party's keys.")
@@ -71,16 +79,67 @@ def create(
     broker: Annotated[
         str, typer.Option(metavar="URL", help="amqps://HOST:PORT, or several with commas.")
     ],
+    sites: Sites = "",
+    analysts: Analysts = "",
+    days: Days = 7,
+    installed_at: InstalledAt = None,
+    listen: Listen = None,
 ) -> None:
-    """Coordinator: start a federation, with its keys and certificate authority."""
+    """Coordinator: start a federation, with its invitations and the broker's files."""
     from fedlogit.common.transport.address import Broker
-    from fedlogit.federation.enrolment import admission
+    from fedlogit.federation.enrolment import admission, broker_files, invitations
 
+    invitations.check_names(invited := names_in(f"{sites},{analysts}"))
+    folder = path.resolve().parent / "broker"
+    if invited:
+        broker_files.check_new(folder, path, installed_at, listen)
+    elif installed_at or listen:
+        raise InputError("--installed-at and --listen go with --sites or --analysts")
     home = admission.create(path, Broker.parse(broker))
     print(f"Created federation {home.roster().federation}, with its coordinator in {path}.")
+    if invited:
+        _invite(home, sites, analysts, days, (folder, installed_at, listen))
+        return
+    print_next("Invite the sites:", ("federation", "invite", path, "--sites", "SITE,SITE"))
     print_next(
-        "Each site now runs this on its own machine, with its own name:",
+        "Or each site runs this on its own machine, with its own name:",
         ("federation", "request", "SITE", "--name", "SITE"),
+    )
+
+
+def invite(
+    path: CoordinatorHome, sites: Sites = "", analysts: Analysts = "", days: Days = 7
+) -> None:
+    """Coordinator: write an invitation for each newcomer, and the broker's files."""
+    from fedlogit.federation.enrolment.broker_files import placement
+    from fedlogit.federation.home import Home
+
+    home = Home.open(path, "coordinator")
+    if not names_in(f"{sites},{analysts}"):
+        raise InputError("say whom to invite, with --sites or --analysts")
+    folder = path.resolve().parent / placement(home).folder
+    _invite(home, sites, analysts, days, (folder, None, None))
+
+
+def _invite(
+    home: "Home", sites: str, analysts: str, days: int, place: tuple[Path, str | None, str | None]
+) -> None:
+    from fedlogit.federation.enrolment import invitations
+
+    written = invitations.invite(home, names_in(sites), names_in(analysts), days)
+    broker(home.path, *place)
+    print_next(
+        f"Send each party its file from {written[0].parent}, as you would a password: for {days} "
+        "days,\nwhoever uses it first joins under that name. Each runs this on its own machine:",
+        *(
+            ("federation", "join", file.stem, file.name)
+            + (("--data", f"{file.stem}.csv") if file.stem in names_in(sites) else ())
+            for file in written
+        ),
+    )
+    print_next(
+        "When all have joined, read out the fingerprint in a call with them all:",
+        ("federation", "show", home.path),
     )
 
 
@@ -154,11 +213,15 @@ def revoke(
     yes: Yes = False,
 ) -> None:
     """Coordinator: take a site or an analyst off the roster. Its name cannot be used again."""
-    from fedlogit.federation.enrolment import admission
+    from fedlogit.federation.enrolment import admission, invitations
     from fedlogit.federation.home import Home
 
     home = Home.open(path, "coordinator")
     warn_of_revocation(path, site, yes)
+    if invitations.withdraw(home, site):
+        print(f"Withdrew the invitation of {site}, which was unused. The name is free again.")
+        _announce(home, [])
+        return
     admission.revoke(home, site)
     print(f"Revoked {site}. It can reach the broker until the broker has its new files.")
     _announce(home, home.roster().sites)
@@ -186,12 +249,8 @@ def show(path: Annotated[Path, typer.Argument(metavar="HOME", help="Any party's 
 def broker(
     path: CoordinatorHome,
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write the files.")],
-    installed_at: Annotated[
-        str | None, typer.Option(metavar="PATH", help="DIR's path on the broker's machine.")
-    ] = None,
-    listen: Annotated[
-        str | None, typer.Option(metavar="[IP:]PORT", help="Default: the broker URL's port.")
-    ] = None,
+    installed_at: InstalledAt = None,
+    listen: Listen = None,
 ) -> None:
     """Coordinator: write RabbitMQ's configuration, certificate and definitions for the roster."""
     from fedlogit.federation.enrolment import broker_files
@@ -221,6 +280,6 @@ def register(app: typer.Typer) -> None:
         no_args_is_help=True,
         rich_markup_mode=None,
     )
-    for command in (create, request, admit, broker, pin, show, revoke, renew):
+    for command in (create, invite, join, accept, show, revoke, renew, broker, request, admit, pin):
         group.command()(command)
     app.add_typer(group, name="federation")

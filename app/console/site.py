@@ -6,9 +6,10 @@ from typing import Any
 from flask import Blueprint, abort, redirect, render_template, request, url_for
 from werkzeug import Response
 
-from fedlogit.common.errors import FedlogitError
+from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.common.runtime.store import Store
 from fedlogit.console import wording
+from fedlogit.federation.enrolment import consent
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import explorer, site_view, status, studies
 from fedlogit.federation.policy_file import outdated_warning
@@ -16,7 +17,12 @@ from fedlogit.site_data.check import check_site
 from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
 from fedlogit.worker.reading.sources import open_dataset
 
-MENU = {"pages.overview": "Studies", "pages.policy": "Policy", "pages.audit": "Audit log"}
+MENU = {
+    "pages.overview": "Studies",
+    "pages.policy": "Policy",
+    "pages.roster": "Roster",
+    "pages.audit": "Audit log",
+}
 
 _ENTRIES_A_PAGE = 100
 
@@ -90,6 +96,22 @@ def pages(home: Home, data: Path | None) -> Blueprint:
         return render_template(
             "policy.html.j2", rules=rules, warning=warning, path=home.policy_path
         )
+
+    @routes.route("/roster", methods=["GET", "POST"])
+    def roster() -> Response | tuple[str, int]:
+        form, problem = request.form, ""
+        typed = form.get("fingerprint", "")
+        if request.method == "POST":
+            try:
+                consent.accept(home, typed, form.getlist("heard"), form.get("shown", ""))
+                return redirect(url_for(".roster"), 303)
+            except InputError as error:
+                problem = str(error)
+        page = render_template(
+            "roster.html.j2", offer=consent.waiting(home), problem=problem, typed=typed,
+            pinned=home.roster() if home.roster_path.exists() else None,
+        )  # fmt: skip
+        return page, 409 if problem else 200
 
     @routes.get("/audit")
     def audit() -> str:

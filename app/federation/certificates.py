@@ -132,9 +132,9 @@ class Authority:
         draft = _draft(name, public_key(key), AUTHORITY_LIFETIME, authority=True).issuer_name(name)
         return cls(draft.sign(_private(key), hashes.SHA256()).public_bytes(_PEM).decode(), key)
 
-    def certify_party(self, name: str, key: PublicKey) -> str:
+    def certify_party(self, name: str, key: PublicKey, lifetime: timedelta | None = None) -> str:
         """The common name is the broker login."""
-        draft = _draft(_subject(name), key, LIFETIME, authority=False)
+        draft = _draft(_subject(name), key, lifetime or LIFETIME, authority=False)
         return self._sign(draft, ExtendedKeyUsageOID.CLIENT_AUTH)
 
     def certify_broker(self, hosts: Sequence[str], key: PublicKey) -> str:

@@ -1,4 +1,4 @@
-"""The two public files of enrolment: a site's request, and the coordinator's charter."""
+"""What passes between parties in enrolment: an invitation, a request and the charter."""
 
 import re
 from collections.abc import Iterable
@@ -79,3 +79,31 @@ class Charter(Record):
 
     def _signed_text(self) -> bytes:
         return b"fedlogit charter 1\0" + self.model_dump_json(exclude={"signature"}).encode()
+
+
+class Invitation(Record):
+    """A secret: whoever uses it first joins under `name`.
+
+    Its keys open a login of their own at the broker, which reaches only the coordinator's door.
+    """
+
+    format: Literal[1] = 1
+    federation: str = Field(pattern=r"^[a-z0-9][a-z0-9-]{0,63}$")
+    name: str
+    analyst: bool
+    expires: AwareDatetime
+    broker: tuple[str, ...]
+    authority: str
+    coordinator: Member
+    guest: Identity
+    certificate: str
+    tls_key: str = Field(repr=False)
+
+
+class Reply(Record):
+    """The coordinator's answer to a request that came with an invitation."""
+
+    refusal: str = ""
+    charter: Charter | None = None
+    #: Those who are invited and have yet to join.
+    awaited: tuple[str, ...] = ()

@@ -77,6 +77,7 @@ class Home:
         self.data_settings_path = path / "data.toml"
         self.request_path = path / f"{self.name}.request.json"
         self.charter_path = path / "charter.json"
+        self.offer_path = path / "offered.json"
         self.authority_path = path / "authority.crt"
         self.authority_key_path = path / "authority.key"
         self.tls_key_path = path / "tls.key"
@@ -126,6 +127,11 @@ class Home:
 
     def roster(self) -> Roster:
         if not self.is_coordinator and not self.roster_path.exists():
+            if self.offer_path.exists():
+                raise InputError(
+                    f"{self.name} has not pinned a roster yet: one awaits its consent, by "
+                    "`fedlogit federation accept` or in the console"
+                )
             raise InputError(
                 f"{self.name} has not pinned a roster yet: send {self.request_path} to the "
                 "coordinator, and run `fedlogit federation pin` on the charter that comes back"

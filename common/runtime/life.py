@@ -27,7 +27,7 @@ _SAVE_SECONDS = 5.0
 
 @dataclass
 class Life:
-    """One party's side. `charter` reads a site's own; `on_charter` gets one at the coordinator."""
+    """One party's side. `charter` reads its own, and `on_charter` gets the other side's."""
 
     keys: Keyring
     store: Store
@@ -47,6 +47,9 @@ class Life:
         self._sent_at: float | None = None
         self._unanswered = 0
         self._their_roster, self._charter_due = "", False
+        # At the coordinator: a hash of the charter that each site was sent since its Hello.
+        self._chartered: dict[str, int] = {}
+        self._roster = self.keys.roster
 
     def start(self, began: int) -> None:
         self._began = began
@@ -59,6 +62,7 @@ class Life:
         if self._is_site:
             self._sent_at, self._their_roster = None, ""
             self._owed.clear()
+        self._chartered.clear()
 
     def note_messages(
         self, messages: Iterable[Opened], repeats: Sequence[Opened], now: float
@@ -72,6 +76,8 @@ class Life:
             # Even a repeat is answered: it may be from a site whose numbers were set back.
             if hello and KNOWS_ABOUT in hello.runs:
                 self._owed[sender] = self._owed.get(sender, False) or not hello.again
+                if not hello.again:
+                    self._chartered.pop(sender, None)
             if message not in repeats:
                 pulses = sign.pulses and not (hello and KNOWS_ABOUT not in hello.runs)
                 self.signs[sender] = Sign(now, pulses, sign.paused and pulses)
@@ -87,10 +93,10 @@ class Life:
             return
         self._latest[sender] = pulse.began, opened.number
         self.signs[sender] = Sign(now, pulses=True, paused=pulse.paused)
+        if pulse.charter:
+            self.on_charter(pulse.charter)
         if not self._is_site:
             self._owed.setdefault(sender, False)
-            if pulse.charter:
-                self.on_charter(pulse.charter)
             return
         if pulse.roster not in (self._their_roster, self.keys.roster.fingerprint):
             self._charter_due = True
@@ -102,13 +108,23 @@ class Life:
         wait = PULSE_SECONDS * 2**self._unanswered
         if self._sent_at is not None and steady - self._sent_at >= wait:
             self._owed[COORDINATOR] = False
+        if not self._is_site and self._roster is not self.keys.roster:
+            self._roster = self.keys.roster
+            for site in self._roster.sites:
+                if site in self._chartered and self.signs.get(site, Sign(0)).pulses:
+                    self._owed.setdefault(site, False)
         owed, self._owed = self._owed, {}
-        charter = ""
+        charter = self.charter() if owed and not self._is_site else ""
         if owed and self._is_site:
             self._sent_at, self._unanswered = steady, self._unanswered + 1
             charter, self._charter_due = self.charter() if self._charter_due else "", False
         return [
-            self._parcel(peer, query=query, seen=self.store.highest_seen(peer), charter=charter)
+            self._parcel(
+                peer,
+                query=query,
+                seen=self.store.highest_seen(peer),
+                charter=charter if self._is_site else self._unless_sent(peer, charter),
+            )
             for peer, query in owed.items()
         ]
 
@@ -129,6 +145,12 @@ class Life:
         for name in self.unsaved():
             self._saved[name] = self.signs[name]
             turn.put(f"life/{name}", self.signs[name]._asdict())
+
+    def _unless_sent(self, site: str, charter: str) -> str:
+        if not charter or self._chartered.get(site) == hash(charter):
+            return ""
+        self._chartered[site] = hash(charter)
+        return charter
 
     def _parcel(self, peer: str, **content: object) -> Parcel:
         own = {"began": self._began, "paused": self.paused, "roster": self.keys.roster.fingerprint}

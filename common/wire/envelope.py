@@ -19,7 +19,7 @@ from fedlogit.common.wire.packing import pack, unpack
 PROTOCOL_VERSION = 1
 
 #: Escrowed seeds and relayed data travel inside messages, and must not pass for messages.
-Purpose = Literal["message", "escrow", "relay"]
+Purpose = Literal["message", "escrow", "relay", "enrolment"]
 
 # Each key encrypts one envelope only, so the nonce can be fixed.
 _NONCE = bytes(12)
@@ -52,6 +52,8 @@ class Keyring:
     def __init__(self, identity: Identity, roster: Roster) -> None:
         self.name = identity.name
         self.roster = roster
+        #: Revoked before this party first saw them, so nobody has vouched for their keys.
+        self.unvouched: frozenset[str] = frozenset()
         self._identity = identity
         self._secrets: dict[str, bytes] = {}
 
@@ -122,7 +124,7 @@ class Keyring:
             raise MessageError("meant for another federation, party or purpose")
         member = self.roster.members.get(sender)
         # A batch that closed before a revocation must still open.
-        if member is None or (member.revoked and purpose != "escrow"):
+        if member is None or sender in self.unvouched or (member.revoked and purpose != "escrow"):
             raise MessageError("the sender is not on the pinned roster")
         if member.analyst and (self.name, purpose) != (COORDINATOR, "message"):
             raise MessageError("an analyst speaks only to the coordinator")

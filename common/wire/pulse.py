@@ -27,6 +27,7 @@ class Pulse(Record):
     #: The fingerprint of the sender's roster.
     roster: str = ""
     #: From a site whose roster differs: its charter, which the coordinator may have forgotten.
+    #: From the coordinator: its own, when it is new and after a Hello.
     charter: str = ""
 
 

@@ -36,7 +36,7 @@ def create(path: Path, broker: Broker) -> Home:
 
 def admit(home: Home, request_path: Path, fingerprint: str, *, analyst: bool = False) -> str:
     """Return the name of the site or analyst."""
-    with _editing(home) as roster:
+    with editing(home) as roster:
         request = load_json(request_path, Request)
         # The right one is not shown: it must come from the site, not from the file in doubt.
         if not same_fingerprint(fingerprint, request.fingerprint):
@@ -50,24 +50,29 @@ def admit(home: Home, request_path: Path, fingerprint: str, *, analyst: bool = F
             raise InputError(
                 f"{request.name} asks to join as {role}; if so intended, admit it {flag} --analyst"
             )
-        name, key = request.name, certificates.requested_key(request.certificate_request)
-        known = roster.members.get(name)
-        if known and known.revoked:
-            raise InputError(
-                f"{name} was revoked, and its old certificate would work again under that name; "
-                "the site needs a new name and a new request"
-            )
-        if name == COORDINATOR or known != request.member or key != _certified_key(home, name):
-            check_site_name(name, roster.members)
-            _check_keys(home, request.member)
-            roster = _with_member(roster, name, request.member)
-        _certify(home, name, key)
-        _publish(home, roster)
-        return name
+        enter(home, roster, request)
+        return request.name
+
+
+def enter(home: Home, roster: Roster, request: Request) -> None:
+    """While `editing`, for a request whose origin has been checked."""
+    name, key = request.name, certificates.requested_key(request.certificate_request)
+    known = roster.members.get(name)
+    if known and known.revoked:
+        raise InputError(
+            f"{name} was revoked, and its old certificate would work again under that name; "
+            "the site needs a new name and a new request"
+        )
+    if name == COORDINATOR or known != request.member or key != _certified_key(home, name):
+        check_site_name(name, roster.members)
+        _check_keys(home, request.member)
+        roster = _with_member(roster, name, request.member)
+    _certify(home, name, key)
+    _publish(home, roster)
 
 
 def revoke(home: Home, site: str) -> None:
-    with _editing(home) as roster:
+    with editing(home) as roster:
         if site == COORDINATOR or site not in roster.members:
             kinds = "sites or analysts" if roster.analysts else "sites"
             raise InputError(f"{site!r} is not one of the {kinds}: {', '.join(roster.admitted)}")
@@ -79,7 +84,7 @@ def revoke(home: Home, site: str) -> None:
 
 def renew(home: Home) -> None:
     """Certify the same keys afresh, so that sites need send nothing."""
-    with _editing(home) as roster:
+    with editing(home) as roster:
         for party in (COORDINATOR, *roster.admitted):
             _certify(home, party, _certified_key(home, party))
         _publish(home, roster)
@@ -90,7 +95,7 @@ def recall(home: Home, charter: Charter) -> list[str]:
 
     Returns the sites concerned. Members are only ever added and revoked, so the two can be merged.
     """
-    with _editing(home) as ours:
+    with editing(home) as ours:
         charter.check_belongs(ours)
         theirs = charter.roster
         members = theirs.members | ours.members
@@ -126,7 +131,7 @@ def require_enrolled(home: Home) -> None:
 
 
 @contextmanager
-def _editing(home: Home) -> Iterator[Roster]:
+def editing(home: Home) -> Iterator[Roster]:
     require_enrolled(home)
     _check_public(Broker(home.settings.broker))
     with files.locked(home.path / "roster.lock", "another command is changing the roster", 30):

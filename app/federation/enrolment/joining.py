@@ -1,7 +1,9 @@
 """A site's side of enrolment. Its private keys are made here and never leave its home."""
 
 from pathlib import Path
+from typing import Literal
 
+from fedlogit.common.base.schema import Record
 from fedlogit.common.base.typed_files import load_json
 from fedlogit.common.errors import InputError
 from fedlogit.common.transport.address import Broker
@@ -10,6 +12,8 @@ from fedlogit.federation import certificates, files
 from fedlogit.federation.documents import Charter, Request, check_site_name, same_fingerprint
 from fedlogit.federation.enrolment.admission import require_enrolled
 from fedlogit.federation.home import Home, Settings
+
+_UNVOUCHED = "unvouched.json"
 
 
 def request(path: Path, name: str, *, analyst: bool = False) -> tuple[Home, Request]:
@@ -35,16 +39,26 @@ def pin(home: Home, charter_path: Path, fingerprint: str) -> None:
             f"the roster in {charter_path} does not have that fingerprint; check it with the "
             "coordinator, as the file may be out of date or changed on its way"
         )
+    install(home, charter, str(charter_path))
+
+
+def check(home: Home, charter: Charter, source: str = "the charter") -> None:
+    """All that can be told from the charter itself. Whose keys it lists, only a person can."""
     if not charter.is_authentic:
-        raise InputError(f"{charter_path} was changed after the coordinator signed it")
+        raise InputError(f"{source} was changed after the coordinator signed it")
+    if home.roster_path.exists():
+        _check_succession(home.roster(), charter.roster)
+    _check_own_place(home, charter)
+    if home.charter_path.exists():
+        held = load_json(home.charter_path, Charter)
+        if held.roster == charter.roster and held.issued > charter.issued:
+            raise InputError(f"{source} is older than the charter already pinned")
+
+
+def install(home: Home, charter: Charter, source: str = "the charter") -> None:
     with files.locked(home.path / "roster.lock", "another command is pinning a roster", 30):
-        if home.roster_path.exists():
-            _check_succession(home.roster(), charter.roster)
-        _check_own_place(home, charter)
-        if home.charter_path.exists():
-            held = load_json(home.charter_path, Charter)
-            if held.roster == charter.roster and held.issued > charter.issued:
-                raise InputError(f"{charter_path} is older than the charter already pinned")
+        check(home, charter, source)
+        _note_unvouched(home, charter.roster)
         certificate_path = home.certificate_path(home.name)
         certificate_path.parent.mkdir(exist_ok=True)
         files.adopt(certificate_path.parent, home.path)
@@ -53,6 +67,23 @@ def pin(home: Home, charter_path: Path, fingerprint: str) -> None:
         files.save(home.charter_path, charter)
         # Last, as this is what a running worker watches.
         files.save(home.roster_path, charter.roster)
+
+
+class _Unvouched(Record):
+    format: Literal[1] = 1
+    names: tuple[str, ...]
+
+
+def unvouched(home: Home) -> frozenset[str]:
+    """Those first seen as revoked. They cannot confirm a fingerprint, so they may be made up."""
+    path = home.path / _UNVOUCHED
+    return frozenset(load_json(path, _Unvouched).names if path.exists() else ())
+
+
+def _note_unvouched(home: Home, roster: Roster) -> None:
+    known = home.roster().members if home.roster_path.exists() else {}
+    if new := {name for name, m in roster.members.items() if m.revoked and name not in known}:
+        files.save(home.path / _UNVOUCHED, _Unvouched(names=tuple(sorted(new | unvouched(home)))))
 
 
 def follow_revocations(home: Home, charter: Charter) -> None:

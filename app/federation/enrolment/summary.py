@@ -2,10 +2,12 @@
 
 from datetime import UTC, datetime, timedelta
 
+from fedlogit.common.base.spelling import printable
 from fedlogit.common.base.typed_files import load_json
 from fedlogit.common.wire.identity import COORDINATOR, fingerprint
 from fedlogit.federation import certificates, files
 from fedlogit.federation.documents import Request
+from fedlogit.federation.enrolment import consent, invitations
 from fedlogit.federation.enrolment.broker_files import placement
 from fedlogit.federation.home import Home
 
@@ -13,6 +15,10 @@ RENEWAL_NOTICE = timedelta(days=60)
 
 
 def describe(home: Home) -> str:
+    offer = consent.waiting(home)
+    pending = [printable(f"{offer.summary} See `fedlogit federation accept`.")] if offer else []
+    if pending and not home.roster_path.exists():
+        return pending[0]
     if not home.roster_path.exists() and home.request_path.exists():
         request = load_json(home.request_path, Request)
         return (
@@ -33,7 +39,9 @@ def describe(home: Home) -> str:
         note = "revoked" if member.revoked else _certificate_note(ends.get(name))
         role = "analyst  " if member.analyst else ""
         lines.append(f"{name:{width}}  keys {keys}  {role}{note}".rstrip())
-    return "\n".join(lines)
+    for name, guest in invitations.awaited(home).items():
+        lines.append(f"{name:{width}}  invited until {guest.expires:%Y-%m-%d %H:%M} UTC")
+    return "\n".join(lines + pending)
 
 
 def expiries(home: Home) -> dict[str, datetime]:

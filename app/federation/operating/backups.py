@@ -32,7 +32,7 @@ from fedlogit.worker import restores as at_site
 _STORE = "state.sqlite3"
 # By name, as a home may also hold a site's data.
 _PUBLIC = ("roster.json", "charter.json", "broker.json", "*.request.json", "*.crt")
-_KEPT = (IDENTITY, "*.toml", "*.key", *_PUBLIC, "certificates/*.crt")
+_KEPT = (IDENTITY, "*.toml", "*.key", *_PUBLIC, "unvouched.json", "certificates/*.crt")
 
 
 def backup(home: Home, path: Path) -> None:

@@ -12,6 +12,7 @@ from fedlogit.common.base.schema import Record
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.base.typed_files import load_toml
 from fedlogit.common.errors import FedlogitError, InputError
+from fedlogit.federation.enrolment import consent
 from fedlogit.federation.enrolment.summary import expiries
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import status
@@ -73,6 +74,8 @@ def current(home: Home) -> Iterator[Notice]:
         if study["state"] in _OUTCOMES:
             event, words = _OUTCOMES[study["state"]]
             yield Notice(event, f"Study {name} {words}", occasion)
+    if offer := consent.waiting(home):
+        yield Notice("approval", printable(f"{offer.summary} See `fedlogit federation accept`."))
     for party, end in expiries(home).items():
         days = (end - datetime.now(UTC)).total_seconds() / 86_400
         if due := [reminder for reminder in _REMINDERS if days < reminder]:

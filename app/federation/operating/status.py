@@ -11,6 +11,7 @@ from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.coordinator.explorer.holders import key_holders
 from fedlogit.coordinator.records import StudyRecord
 from fedlogit.coordinator.versions import site_about
+from fedlogit.federation.enrolment import consent
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import explorer, health, site_view
 from fedlogit.federation.operating.site_view import at_site
@@ -24,7 +25,8 @@ Facts = dict[str, Any]
 
 
 def status(home: Home) -> Facts:
-    running = home.is_running()
+    running, offer = home.is_running(), consent.waiting(home)
+    pending = offer and f"{offer.summary} See `fedlogit federation accept`, or the console."
     with view_of(home) as store, store.snapshot():
         if home.is_coordinator:
             studies = [
@@ -50,7 +52,7 @@ def status(home: Home) -> Facts:
         "problem": health.problem(home) if running else None,
         "signs_of_life": {name: _life(signs.get(name)) for name in peers},
         "studies": studies,
-        "warnings": list(filter(None, [outdated_warning(home)])),
+        "warnings": list(filter(None, [outdated_warning(home), pending])),
     }
 
 

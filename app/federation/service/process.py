@@ -19,8 +19,9 @@ from fedlogit.common.runtime.store import Store
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.federation import files, stores
 from fedlogit.federation.documents import Charter
-from fedlogit.federation.enrolment import admission
+from fedlogit.federation.enrolment import admission, consent
 from fedlogit.federation.home import Home
+from fedlogit.federation.service import door
 from fedlogit.federation.service.heartbeat import Heart
 from fedlogit.federation.service.notifier import Notifier
 
@@ -166,7 +167,8 @@ def running(home: Home, keys: Keyring, logic: Logic, settings: LiveSettings) -> 
 
 
 def life_of(home: Home, keys: Keyring, store: Store) -> Life:
-    return Life(keys, store, partial(_charter, home), partial(_recall, home))
+    on_charter = _recall if home.is_coordinator else _receive
+    return Life(keys, store, partial(_charter, home), partial(on_charter, home))
 
 
 def _charter(home: Home) -> str:
@@ -174,6 +176,16 @@ def _charter(home: Home) -> str:
         return files.read(home.charter_path)
     except InputError:  # a trial has none
         return ""
+
+
+def _receive(home: Home, text: str) -> None:
+    try:
+        news = consent.receive(home, validated(Charter, json.loads(text), "its charter"))
+    except (FedlogitError, ValueError, RecursionError, OSError) as error:
+        log.error("refused a charter from the coordinator: %s", error)
+        return
+    if news:
+        log.warning("%s", news)
 
 
 def _recall(home: Home, text: str) -> None:
@@ -186,7 +198,7 @@ def _recall(home: Home, text: str) -> None:
     if changed:
         log.warning(
             "the roster had gone back, as after a restore, and is mended from a site's charter "
-            "(%s); run `fedlogit federation broker`, and send out the charter",
+            "(%s); run `fedlogit federation broker`",
             ", ".join(changed),
         )
 
@@ -199,7 +211,10 @@ def run_coordinator(home: Home) -> None:
     def load() -> None:
         keys.roster = home.roster()
 
-    with running(
-        home, keys, CoordinatorLogic(keys), LiveSettings([home.roster_path], load)
-    ) as service:
+    with (
+        running(
+            home, keys, CoordinatorLogic(keys), LiveSettings([home.roster_path], load)
+        ) as service,
+        door.attended(home),
+    ):
         service.serve()

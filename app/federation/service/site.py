@@ -7,6 +7,7 @@ from pathlib import Path
 
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.wire.envelope import Keyring
+from fedlogit.federation.enrolment.joining import unvouched
 from fedlogit.federation.home import Home
 from fedlogit.federation.policy_file import outdated_warning
 from fedlogit.federation.service.process import LiveSettings, Service, running
@@ -34,6 +35,7 @@ def run_worker(home: Home, data: Path | None, *, once: bool, linger: float) -> N
     def load() -> None:
         nonlocal layout
         keys.roster, gate.policy = home.roster(), home.policy()
+        keys.unvouched = unvouched(home)
         if (changed := home.data_settings()) != layout:
             gate.source, layout = open_source(data, changed, watch=True), changed
         logic.look_now()

@@ -3,6 +3,7 @@
 import os
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 import time
@@ -11,11 +12,17 @@ from pathlib import Path
 
 import pytest
 
-from fedlogit.common.errors import BrokerError
+from fedlogit.common.base.typed_files import load_json
+from fedlogit.common.errors import BrokerError, InputError
+from fedlogit.common.transport.base import Parcel
+from fedlogit.common.transport.topology import Topology
+from fedlogit.federation.documents import Invitation
+from fedlogit.federation.enrolment import guest, invitations
+from fedlogit.federation.enrolment.consent import waiting
 from fedlogit.federation.home import Home
 from support.broker import Node
 from support.data import FEDLOGIT, ROOT
-from support.enrolment import FINGERPRINT, boot, run
+from support.enrolment import boot, fingerprint_of, run
 
 ENVIRONMENT = os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
 
@@ -37,10 +44,11 @@ class Terminals(ExitStack):
         assert done.returncode == 0, f"{command}\n{done.stdout}\n{done.stderr}"
         return done.stdout
 
-    def start(self, command):
-        process = self.enter_context(subprocess.Popen(command, **self.options))
+    def start(self, command, **options):
+        process = self.enter_context(subprocess.Popen(command, **self.options, **options))
         self.callback(process.kill)
         self.running.append(process)
+        return process
 
 
 def commands_of_guide():
@@ -58,8 +66,7 @@ def test_the_guide_works_from_top_to_bottom(tmp_path, broker_url, monkeypatch):
             "broker.example.org:5671": f"localhost:{node.port}",
             "/etc/rabbitmq/fedlogit": str(tmp_path / "broker"),
         }
-        # What a party would read out, from the last command that it ran.
-        spoken, results = {}, []
+        joining, results = [], []
         for line in commands_of_guide():
             for example, actual in ours.items():
                 line = line.replace(example, actual)
@@ -73,19 +80,74 @@ def test_the_guide_works_from_top_to_bottom(tmp_path, broker_url, monkeypatch):
                     node.ctl(*arguments)
                 case ["fedlogit", "coordinator" | "worker", *rest] if "--once" not in rest:
                     terminals.start(command)
-                case ["fedlogit", "federation", _, home, *rest]:
-                    if "FINGERPRINT" in rest:
-                        command[-1] = spoken[Path(rest[0]).parent.name]
-                    if found := FINGERPRINT.search(run(*command[1:])):
-                        spoken[home] = found[0]
+                case ["fedlogit", "federation", "join", home, invitation, *_]:
+                    shutil.copy(invitation, f"{home}.stolen")
+                    joining.append((Path(home), terminals.start(command, stdin=subprocess.PIPE)))
+                case ["fedlogit", "federation", "show", "hub"]:
+                    hold_the_call(joining)
+                    joining = []
+                case ["fedlogit", "federation", verb, home, *rest]:
+                    if verb == "accept":
+                        await_roster(Path(home))
+                    speaker = Path(rest[0]).parent if verb == "admit" else "hub"
+                    run(
+                        *(fingerprint_of(speaker) if w == "FINGERPRINT" else w for w in command[1:])
+                    )
                 case ["fedlogit", "result", *_]:
                     results.append(terminals.run(command))
                 case _:
                     terminals.run(command)
         assert ["Intercept" in result for result in results] == [True, True]
-        assert Home.open("north").roster().sites == ["north", "city"]
+        north, hub = Home.open("north"), Home.open("hub")
+        assert sorted(north.roster().sites) == ["city", "hill", "lake", "north"]
+        until(lambda: north.charter_path.read_text() == hub.charter_path.read_text())
+        assert "river" in Home.open("city").roster().sites  # it never consented
         with pytest.raises(BrokerError, match="refused the login"):
             Home.open("river").transport().connect()
+        check_what_a_used_invitation_gives(load_json(Path("north.stolen"), Invitation))
+
+
+def until(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.1)
+
+
+def await_roster(path):
+    until((path / "offered.json").exists)
+    until(lambda: (o := waiting(Home.open(path))) and o.charter.roster == Home.open("hub").roster())
+
+
+def hold_the_call(joining):
+    until(lambda: not invitations.awaited(Home.open("hub")))
+    for home, process in joining:
+        await_roster(home)
+        assert not (home / "roster.json").exists()
+        process.stdin.write(f"{fingerprint_of('hub')}\nyes\n")
+        process.stdin.flush()
+    until(lambda: all((home / "roster.json").exists() for home, _ in joining))
+
+
+def check_what_a_used_invitation_gives(invitation):
+    with pytest.raises(InputError, match="used already, with other keys"):
+        run("federation", "join", "impostor", "north.stolen", "--wait", 60)
+    names = Topology(invitation.federation)
+    with guest.connection(Home.open("impostor"), invitation) as transport:
+        transport.connect()
+        parcels = [Parcel(name, b"") for name in ("coordinator", "north", invitations.DOOR)]
+        assert transport.send(parcels) == [False, False, True]
+        with pytest.raises(BrokerError, match="ACCESS_REFUSED"):
+            transport._link.consume(names.queue("north"), 1, print)
+
+
+def test_three_sites_and_an_analyst_take_eight_commands():
+    commands = commands_of_guide()
+    first = next(n for n, line in enumerate(commands) if "federation create" in line)
+    last = next(n for n, line in enumerate(commands) if n > first and " submit " in line)
+    assert last - first == 8
+    # Each `join` makes one check, and nothing else does.
+    assert sum("join" in line or "FINGERPRINT" in line for line in commands[first:last]) == 4
 
 
 def services(replacements=()):
