@@ -41,6 +41,7 @@ class StudyOptions(TypedDict, total=False):
     robust: bool | None
     cluster: str | None
     crude: bool | None
+    impute: int | None
     prior_variance: float | None
     evaluate: bool | None
     share_predictions: bool | None

@@ -16,6 +16,9 @@ from fedlogit.coordinator.evaluation.validation import Validation
 from fedlogit.coordinator.extension.extend import extend
 from fedlogit.coordinator.fitting.glore import Glore
 from fedlogit.coordinator.fitting.site_checks import with_consistency
+from fedlogit.coordinator.imputation.asking import on
+from fedlogit.coordinator.imputation.impute import MultipleImputation
+from fedlogit.coordinator.imputation.survey import survey
 from fedlogit.coordinator.routine import Context, Routine, ask_exact, both
 from fedlogit.coordinator.selection.folds import check_folds
 from fedlogit.coordinator.selection.forward import ForwardSelection
@@ -54,6 +57,8 @@ def analyse(context: Context) -> Routine[StudyResult]:
     study = context.study
     if study.summarises:
         return (yield from describe(context) if study.describe else place_knots(context))
+    if study.impute:
+        return (yield from _imputed(context))
     validation = study.validation and Validation(context, study.validation)
     selection = study.select and ForwardSelection(context, study.select)
     check_folds(context)
@@ -64,6 +69,16 @@ def analyse(context: Context) -> Routine[StudyResult]:
         fit = selection.result(profile) if selection else _fit(context, profile)
         result = yield from _accompanied(context, profile, fit)
         result = yield from assess(context, profile, result)
+    return result.model_copy(update={"exchanges": context.exchanges})
+
+
+def _imputed(context: Context) -> Routine[StudyResult]:
+    """The same steps, each on completed rows."""
+    gaps, _ = yield from both(survey(context), deal_secret(context))
+    profile = yield from on(gaps.rough, opening(context))
+    method = MultipleImputation(context, profile, gaps)
+    result = yield from on(gaps.rough, _accompanied(context, profile, method.result()))
+    result = yield from on(method.typical, assess(context, profile, result))
     return result.model_copy(update={"exchanges": context.exchanges})
 
 

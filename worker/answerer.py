@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -26,11 +26,24 @@ from fedlogit.worker.disclosure.faults import check_rows_openly, is_about_the_fi
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.groupings import Groupings
 from fedlogit.worker.disclosure.screen import Screen, Screened, noise
+from fedlogit.worker.imputation.completed import as_asked, call, sets_asked
 from fedlogit.worker.snapshots import Learned, Snapshot, Snapshots
 from fedlogit.worker.sums.rows import Rows, loss_notes, no_rows, variables_of
 from fedlogit.worker.typed_models import typed_predictors
 
 log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Kept:
+    turn: Turn
+    run: str
+
+    def get(self, key: str) -> Any:
+        return self.turn.get(f"run/{self.run}/kept/{key}")
+
+    def __setitem__(self, key: str, value: object) -> None:
+        self.turn.put(f"run/{self.run}/kept/{key}", value)
 
 
 class Answerer:
@@ -99,6 +112,7 @@ class Answerer:
         return Site(
             gate.keys.name, task.run, task.study, design, task.sites, snapshot.rows, basis,
             gate.policy, gate.keys, snapshot.cache, task.guard is not None, groupings,
+            _Kept(turn, task.run),
         )  # fmt: skip
 
     def _masked(self, task: Task, values: Element) -> bytes:
@@ -149,8 +163,8 @@ class Answerer:
         counter: Counter = site.cache["counter"]
         sets = [] if screen.begun else counter.study_sets()
         for request in task.requests:
-            if over := FUNCTIONS[request.function].over:
-                sets += over(site, **request.arguments, **request.own)
+            over = FUNCTIONS[request.function].over
+            sets += sets_asked(site, over, {**request.arguments, **request.own})
         return screen.screen(counter, sets, site.policy.min_cell, objection)
 
     def _leverage(self, turn: Turn, task: Task, site: Site, guard: Guard) -> str | None:
@@ -184,11 +198,12 @@ def _dominated(site: Site, task: Task, guard: Guard) -> Iterator[str | None]:
             site.cache[key] = backstop.high_leverage(_as_patients(site), site.design, guard.moments)
         yield site.cache[key]
     for request in task.requests:
-        yield backstop.gathered_weights(site.rows, site.basis, family, request.arguments)
+        asked, arguments = as_asked(site, request.arguments)
+        yield backstop.gathered_weights(asked.rows, site.basis, family, arguments)
 
 
 def _values(site: Site, task: Task) -> list[Any]:
-    return [FUNCTIONS[r.function].call(site, **r.arguments, **r.own) for r in task.requests]
+    return [call(site, r.function, dict(**r.arguments, **r.own)) for r in task.requests]
 
 
 def _encoded(site: Site, task: Task) -> Element:

@@ -13,6 +13,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Task
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.memory import Ints, note_studied, number_rows
+from fedlogit.worker.imputation.sets import placed_without_rare_gaps, without_rare_gaps
 from fedlogit.worker.reading.source import NotReadyError
 from fedlogit.worker.sums.rows import Rows, join, load_guarded_rows, load_rows
 
@@ -83,8 +84,10 @@ class Snapshots:
         parts, numbers = source.parts(), None
         if task.guard is None:
             rows = load_rows(source, task.study, parts)
+            rows, _ = without_rare_gaps(rows, task.study, gate.policy.min_cell)
         else:
             rows, places = load_guarded_rows(source, task.study, parts)
+            rows, places = placed_without_rare_gaps(rows, places, task.study, gate.policy.min_cell)
         remembers = task.guard and gate.policy.guards and gate.keep_rows and rows.n
         keys = [source.keys(part) for part in parts] if remembers else []
         if len(parts) > 1 and source.parts() != parts:

@@ -82,6 +82,9 @@ def fit(
         str | None, _option("COL", "Sandwich errors by groups within a site.")
     ] = None,
     crude: Crude = None,
+    impute: Annotated[
+        int | None, _option("M", "Impute missing predictors M times, such as 20, and pool.")
+    ] = None,
     prior_variance: Prior = None,
     evaluate: Evaluate = None,
     share_predictions: Share = None,

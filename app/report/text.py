@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, performance, table_one
+from fedlogit.report import content, imputation, performance, table_one
 
 _WIDTH = 100
 #: A longer name gets a line of its own, so that it does not push every row out of the window.
@@ -21,6 +21,7 @@ def summary(found: StudyResult, *, warnings: bool) -> str:
         _table(content.coefficients(found)),
         _table(content.joint_tests(found)),
         _table(content.crude(found)),
+        _table(imputation.table(found)),
         _table(content.comparison(found)),
         _pairs(content.fit_statistics(found)),
         _table(content.freshness(found)),

@@ -10,7 +10,7 @@ from fedlogit.common.disclosure.cells import cells
 from fedlogit.common.errors import DataError, PolicyError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.common.studies.cohort import narrowed
-from fedlogit.common.studies.design import study_design, study_needs
+from fedlogit.common.studies.design import imputable, study_design, study_needs
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.row_choice import excluded, gaps_only
 from fedlogit.common.studies.study import Study
@@ -38,7 +38,9 @@ def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
     check.facts += [("Study", study.name), ("Data", listed(list(dataset.parts())) or "none")]
     try:
         rows = load_rows(dataset, study)
-        totals = local_profile(rows, study, patients=policy.counts_patients(study))
+        totals = local_profile(
+            _complete(rows, study), study, patients=policy.counts_patients(study)
+        )
         profile = Profile.from_totals(list(map(Fraction, totals)), study)
     except DataError as error:
         faults = [*_column_faults(dataset, needs), error]
@@ -60,6 +62,11 @@ def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
     if policy.require_approval:
         check.facts.append(("Approval", "the study will wait for `fedlogit approve`"))
     return check
+
+
+def _complete(rows: Rows, study: Study) -> Rows:
+    """Values to impute are NaN."""
+    return rows.take(np.flatnonzero(~np.isnan(rows.x).any(axis=0))) if study.impute else rows
 
 
 def _refusals(study: Study, needs: Sequence[Need], policy: Policy) -> Iterator[str]:
@@ -98,6 +105,12 @@ def _counts(rows: Rows, study: Study) -> Iterator[tuple[str, str]]:
     gaps = sorted(gaps_only(rows.missing).items(), key=lambda entry: -entry[1])
     causes = ", ".join(f"{name} {count:,}" for name, count in gaps if count)
     yield "Rows dropped", f"{rows.dropped:,}" + (f" (missing: {causes})" if causes else "")
+    if study.impute:
+        counts = {name: int(np.isnan(rows.variables[name]).sum()) for name in imputable(study)}
+        yield (
+            "To impute",
+            ", ".join(f"{name} {n:,}" for name, n in counts.items() if n) or "nothing",
+        )
     if study.family == "binomial" and not study.summarises:
         yield "With the event", f"{np.count_nonzero(rows.y):,}"
 
@@ -106,7 +119,7 @@ def _labelled_numbers(dataset: Dataset, needs: Sequence[Need]) -> Iterator[str]:
     """A label such as `999 = unknown` marks a code that would be fitted as a measurement."""
     for part in dataset.parts():
         with dataset.table(part, needs) as table:
-            for need in needs:
+            for need in dataset.present(table, needs):
                 labels = table.labels.get(dataset.place(table, need).index, {})
                 words = Vocabulary(need, dataset.settings, labels)
                 kept = [

@@ -132,3 +132,5 @@ class Need:
     variable: Variable
     #: A row without a value is not dropped for that.
     optional: bool = False
+    #: Its missing values will be imputed, so a site need not have the column at all.
+    imputed: bool = False

@@ -130,6 +130,17 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
         # Folds would cut through the clusters.
         (study.cluster, errors, folds),
         (study.crude, "crude", plain_fit),
+        # Imputed values depend on held-out rows' outcomes, and predictions on imputed values.
+        (
+            study.impute,
+            "impute",
+            {**plain_fit, **folds, "share_predictions": study.share_predictions},
+        ),
+        (
+            study.impute,
+            "impute",
+            {"weights or cbind()": study.weighted, "describe": study.describe},
+        ),
     ]
     for used, name, others in excluded:
         yield from ((used and on, f"{name} does not go with {it}") for it, on in others.items())

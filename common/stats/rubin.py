@@ -17,3 +17,28 @@ def pool(estimates: Floats, within: Floats, complete_df: float) -> tuple[Floats,
     missing = np.diag(between) / np.diag(total)
     observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - missing)
     return estimates.mean(axis=0), total, 1 / (missing**2 / (m - 1) + 1 / observed_df)
+
+
+def missing_information(within: Floats, total: Floats, dfs: Floats) -> Floats:
+    """Each term's fraction of missing information, as R's mice gives it."""
+    return 1 - (dfs + 1) / (dfs + 3) * np.diag(within) / np.diag(total)
+
+
+def joint_test(
+    estimate: Floats, within: Floats, total: Floats, m: int, complete_df: float
+) -> tuple[float, float]:
+    """D1 of Li, Raghunathan and Rubin (1991), an F statistic, and its second degrees of freedom.
+
+    Those are held below the complete data's in Barnard and Rubin's way.
+    """
+    k, errors = len(estimate), np.sqrt(np.diag(within))
+    within, total = (matrix / np.outer(errors, errors) for matrix in (within, total))
+    increase = max(float(np.trace(np.linalg.solve(within, total))) / k - 1, 1e-12)
+    z, t = estimate / errors, k * (m - 1)
+    statistic = float(z @ np.linalg.solve(within, z)) / (k * (1 + increase))
+    if t > 4:
+        df = 4 + (t - 4) * (1 + (1 - 2 / t) / increase) ** 2
+    else:
+        df = t * (1 + 1 / k) * (1 + 1 / increase) ** 2 / 2
+    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df / (1 + increase)
+    return statistic, 1 / (1 / df + 1 / observed_df)

@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Literal
 
+import numpy as np
+
 from fedlogit.common.base.spelling import fold, quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.design import Design, check_arithmetic, column_need, outcome_needs
@@ -40,6 +42,15 @@ def _shared_design(
     return Design(formula, dict(variables), family)
 
 
+def imputable(study: Study) -> list[str]:
+    """The predictors that `impute` fills in. A row that lacks any other column is dropped."""
+    formula = study.parsed
+    tested = [factor for factor in formula.factors if np.isnan in factor.steps]
+    whole = (formula.outcome, *formula.offsets, *tested)
+    kept = {*study.complete_cases, study.cluster, *(name for f in whole for name in f.variables)}
+    return [name for name in formula.predictors if name not in kept] if study.impute else []
+
+
 def study_needs(study: Study) -> list[Need]:
     """Every column that the study reads, each once. Levels need not be known yet."""
     formula, variables = study.parsed, study.variables
@@ -69,4 +80,8 @@ def study_needs(study: Study) -> list[Need]:
     required = set(study.complete_cases if study.describe else unique)
     for name in compared:
         unique.setdefault(name, column_need(name, variables))
-    return [n if n.name in required else replace(n, optional=True) for n in unique.values()]
+    filled = set(imputable(study))
+    # Knots are placed among the values that were observed.
+    required -= filled - {name for factor in formula.unplaced for name in factor.variables}
+    needs = [replace(n, imputed=True) if n.name in filled else n for n in unique.values()]
+    return [n if n.name in required else replace(n, optional=True) for n in needs]

@@ -269,6 +269,24 @@ class ExtensionSummary(Record):
     external_calibration_slope: float | None
 
 
+class ImputationSummary(Record):
+    m: int
+    seed: int
+    cycles: int = 0
+    #: The values imputed, by variable. None if that could single out a few.
+    missing: dict[str, int | None]
+    #: For each coefficient, the fraction of missing information.
+    fmi: dict[str, float] = {}
+    r_hat: float | None = None
+    #: How far the estimates moved in the last cycles, in standard errors.
+    drift: float | None = None
+    converged: bool = True
+    #: The fit to the complete rows. If there is none, the note says why.
+    complete_cases: list[Coefficient] = []
+    complete_n: int | None = None
+    note: str = ""
+
+
 class StudyResult(Record):
     format: Literal[1] = 1
     method: Literal["glore", "explorer", "synthetic", "cspml", "cml", "validation", "describe"]
@@ -338,5 +356,6 @@ class StudyResult(Record):
     selection: SelectionPath | None = None
     posterior: Posterior | None = None
     extension: ExtensionSummary | None = None
+    imputation: ImputationSummary | None = None
     #: Of `describe`, which has no model.
     description: Description | None = added(None)

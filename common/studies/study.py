@@ -64,6 +64,8 @@ class Study(HasFormula):
     cluster: str | None = added(None, min_length=1)
     #: Also fit each predictor alone.
     crude: bool = added(False)
+    #: How many completed data sets to fit, in place of dropping rows that lack a predictor.
+    impute: int | None = added(None, ge=2, le=500)
     prior_variance: float | None = Field(None, gt=0, allow_inf_nan=False)
     evaluate: bool = True
     share_predictions: bool = False

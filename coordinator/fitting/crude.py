@@ -1,8 +1,13 @@
 """Each predictor alone, on the rows of the whole model."""
 
+from collections.abc import Sequence
+from typing import Protocol
+
 import numpy as np
 
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.studies.results import Coefficient
 from fedlogit.coordinator.fitting.method import Method
 from fedlogit.coordinator.fitting.problem import Problem
 from fedlogit.coordinator.results import Remarks
@@ -21,15 +26,30 @@ def _predictors(problem: Problem, design: Design) -> list[list[int]]:
     return list(groups.values())
 
 
+class Fitted(Protocol):
+    @property
+    def coefficients(self) -> list[Coefficient]: ...
+
+    @property
+    def covariance(self) -> Floats: ...
+
+
+def crude_models(problem: Problem, design: Design) -> list[Problem]:
+    return [problem.on([0, *columns]) for columns in _predictors(problem, design)]
+
+
 def crude(method: Method, problem: Problem, design: Design) -> Routine[Remarks]:
     """The fits share their exchanges. They keep the model's offset, site effects and errors."""
-    models = [problem.on([0, *columns]) for columns in _predictors(problem, design)]
-    fits = yield from together(map(method.estimate, models))
+    fits = yield from together(map(method.estimate, crude_models(problem, design)))
+    return crude_table(fits, design)
+
+
+def crude_table(fits: Sequence[Fitted], design: Design) -> Remarks:
     rows = [row for fit in fits for row in fit.coefficients[1:]]
     rows.sort(key=lambda row: design.names.index(row.term))
     position = {row.term: i for i, row in enumerate(rows)}
     covariance = np.zeros((len(rows), len(rows)))
     for fit in fits:
-        at = [position[name] for name in fit.problem.names[1:]]
+        at = [position[row.term] for row in fit.coefficients[1:]]
         covariance[np.ix_(at, at)] = fit.covariance[1:, 1:]
     return Remarks({"crude": rows, "crude_covariance": covariance.tolist()}, shared=[_SHARED])

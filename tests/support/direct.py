@@ -14,8 +14,9 @@ from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.features import offered
 from fedlogit.coordinator.analysis import analyse
 from fedlogit.coordinator.routine import Context
-from fedlogit.worker.answers.registry import FUNCTIONS, Site
+from fedlogit.worker.answers.registry import Site
 from fedlogit.worker.disclosure.policy import UNRESTRICTED
+from fedlogit.worker.imputation.completed import call
 from fedlogit.worker.reading.source import Batch
 from fedlogit.worker.sums.rows import complete_rows
 
@@ -36,8 +37,7 @@ def run_directly(study, *tables):
     context.rules, context.features = UNRESTRICTED.rules, frozenset(offered())
 
     def total(ask):
-        function = FUNCTIONS[ask.function].call
-        return np.sum([function(site, **ask.arguments) for site in sites], axis=0)
+        return np.sum([call(site, ask.function, ask.arguments) for site in sites], axis=0)
 
     routine, totals = analyse(context), None
     while True:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.stats.basis import Basis
@@ -16,6 +16,14 @@ from fedlogit.worker.sums.rows import Rows
 
 F = TypeVar("F", bound=Callable[..., Any])
 Over = Callable[..., Iterable[RowSet]]
+
+
+class Kept(Protocol):
+    """Plain values by name."""
+
+    def get(self, key: str, /) -> Any: ...
+
+    def __setitem__(self, key: str, value: Any, /) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -37,6 +45,8 @@ class Site:
     guarded: bool = False
     #: Where the site keeps a memory of the study's rows.
     groupings: Groupings | None = None
+    #: For what cannot be computed again. It lasts as long as the study, restarts included.
+    kept: Kept = field(default_factory=dict[str, Any])
 
 
 @dataclass(frozen=True)

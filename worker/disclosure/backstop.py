@@ -31,7 +31,8 @@ def high_leverage(rows: Rows, design: Design, moments: Moments) -> str | None:
         names, [*rows.x, rows.y], moments.mean, moments.sd, strict=True
     ):
         if sd > 0 and rows.n:
-            far = np.array([values.min(), values.max()]) if rows.weights is None else values
+            ends = np.fmin.reduce(values), np.fmax.reduce(values)  # of those that are not missing
+            far = np.array(ends) if rows.weights is None else values
             squares = ((far - mean) / sd) ** 2 * (1 if rows.weights is None else rows.weights)
             if squares.max() > MAX_LEVERAGE * (moments.weight - 1):
                 return f"one row has nearly all the spread of {quoted(name)}"

@@ -18,6 +18,7 @@ from fedlogit.worker.answers.registry import Site
 from fedlogit.worker.extension.columns import multiply, observed
 from fedlogit.worker.extension.external import external_mean
 from fedlogit.worker.extension.imputing import CANDIDATES, Factors, Imputer
+from fedlogit.worker.sums.draws import rows_key
 
 # Rows of one completed data set in a block, and of all those that are worked on at once.
 # The first is part of what a seed means.
@@ -138,9 +139,6 @@ def _key(site: Site, plan: Imputation) -> bytes:
         study, extend = site.study, job(site.study)
         model = extend.external and [extend.external.formula, extend.external.coefficients]
         settings = [study.formula, markers(study), extend.imputations, residual_sd(study)]
-        digest = hashlib.sha256(pack([study.seed, model, settings]))
-        for name in sorted(site.rows.variables):
-            digest.update(np.ascontiguousarray(site.rows.variables[name], "<f8").tobytes())
-        site.cache["rows digest"] = digest.digest()
+        site.cache["rows digest"] = rows_key(site.rows, [study.seed, model, settings])
     drawing = pack([plan.replicates, plan.stratified])
     return hashlib.sha256(site.cache["rows digest"] + drawing).digest()

@@ -137,10 +137,21 @@ class Dataset:
         known = [*needs, *beside]
         needs = [self._completed(self._forgiving(need), known) for need in needs]
         with self.table(part, known) as table:
-            coders = self.coders(part, table, needs)
-            for chunk in self.chunks(part, table, needs, keep=keep):
+            present = self.present(table, needs)
+            coders = self.coders(part, table, present)
+            for chunk in self.chunks(part, table, present, keep=keep):
                 columns = {name: code(chunk) for name, code in coders.items()}
+                absent = (need.name for need in needs if need.name not in coders)
+                columns |= {name: np.full(len(chunk.rows), np.nan) for name in absent}
                 yield _without_padding(table, columns, chunk.rows)
+
+    def present(self, table: Table, needs: Sequence[Need]) -> list[Need]:
+        """A table may lack a column that is to be imputed, unless the settings give its name."""
+
+        def may_lack(need: Need) -> bool:
+            return need.imputed and self.settings.column(need.name) == need.name
+
+        return [need for need in needs if not may_lack(need) or table.has([need.name])]
 
     def coders(self, part: str, table: Table, needs: Sequence[Need]) -> dict[str, Coder]:
         """Inside `table` only."""

@@ -124,7 +124,8 @@ def _must_be_numeric(need: Need, study: Study) -> bool:
 
 def _with_levels(need: Need, levels: tuple[str, ...]) -> Need:
     kind: Literal["binary", "categorical"] = "binary" if need.kind == "binary" else "categorical"
-    return Need(need.name, kind, need.variable.model_copy(update={"levels": levels}))
+    variable = need.variable.model_copy(update={"levels": levels})
+    return Need(need.name, kind, variable, imputed=need.imputed)
 
 
 def _places(sources: Mapping[str, Source], needs: Sequence[Need]) -> dict[str, list[Column]]:
@@ -133,7 +134,7 @@ def _places(sources: Mapping[str, Source], needs: Sequence[Need]) -> dict[str, l
         dataset = as_dataset(source)
         for part in dataset.parts():
             with dataset.table(part, needs) as table:
-                for need in needs:
+                for need in dataset.present(table, needs):
                     places[need.name].append(
                         Column(site, dataset.place(table, need), dataset.settings)
                     )
@@ -190,7 +191,8 @@ def _used_levels(
         for batch in dataset.batches(part, needs, keep=True):
             complete = select(batch.columns, len(batch.columns[needs[0].name]), study).kept
             for name, seen in used.items():
-                seen[batch.columns[name][complete].astype(np.intp)] = True
+                values = batch.columns[name][complete]
+                seen[values[~np.isnan(values)].astype(np.intp)] = True
             if all(seen.all() for seen in used.values()):
                 break
     return {name: tuple(compress(levels[name], seen)) for name, seen in used.items() if seen.any()}
@@ -203,14 +205,15 @@ def _tallies(
     as_text = [replace(n, kind="categorical") if n.name in counters else n for n in needs]
     for dataset, part in parts if unsettled else ():
         with dataset.table(part, needs) as table:
-            own = [ValueCounts(dataset.place(table, n), n, dataset.settings) for n in unsettled]
+            present = dataset.present(table, unsettled)
+            own = [ValueCounts(dataset.place(table, n), n, dataset.settings) for n in present]
             # Where parsing is the cost, all of it is done now and kept for the fit.
-            wanted = unsettled if table.cheap else as_text
+            wanted = present if table.cheap else dataset.present(table, as_text)
             for chunk in dataset.chunks(part, table, wanted, keep=True):
                 for counter in own:
                     counter.add(chunk)
                 if all(counter.overflowed for counter in own):
                     break
-        for need, counter in zip(unsettled, own, strict=True):
+        for need, counter in zip(present, own, strict=True):
             counters[need.name].append(counter)
     return counters

@@ -16,6 +16,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.worker.reading.source import Batch, Source
 from fedlogit.worker.sums.blocks import Matrix
 from fedlogit.worker.sums.counted_outcome import EVENT, PATIENTS, by_outcome
+from fedlogit.worker.sums.gaps import matrix_with_gaps
 
 Places = NDArray[np.intp]
 Index = slice | NDArray[np.intp] | NDArray[np.bool_]
@@ -132,7 +133,7 @@ def complete_rows(batch: Batch, study: Study, design: Design, *, guarded: bool =
     lost = chosen.lost(columns[_PLACE]) if study.include and _PLACE in columns else None
     losses: dict[str, Any] = {"dropped": chosen.dropped, "missing": chosen.losses, "lost": lost}
     if study.include and not study.describe:
-        spent = {need.name for need in study_needs(study) if need.optional}
+        spent = {need.name for need in study_needs(study) if need.optional and not need.imputed}
         columns = {name: values for name, values in columns.items() if name not in spent}
     if not chosen.kept.all():
         kept = np.flatnonzero(chosen.kept)
@@ -143,6 +144,9 @@ def complete_rows(batch: Batch, study: Study, design: Design, *, guarded: bool =
 
     if study.summarises:
         return Rows(np.ones((1, n)), np.zeros(n), variables=dict(columns), **losses)
+    if study.impute:  # the design has NaN wherever a value is yet to be imputed
+        x, y = matrix_with_gaps(design, columns, n, locate), design.response(columns, locate)
+        return Rows(x, y, None, design.offset(columns, locate), dict(columns), **losses)
     borrows = n * len(design.names) >= _BORROWED_VALUES and not study.extend
     spare = (_own_columns(design) if guarded else columns).keys() - {study.cluster}
     return Rows(

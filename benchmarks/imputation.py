@@ -1,0 +1,99 @@
+"""Multiple imputation: bias and coverage in simulations, and the heart data beside R's mice."""
+
+import json
+import os
+import shutil
+import subprocess
+import time
+
+import numpy as np
+
+import fedlogit
+from support.cohorts import by, errors, estimates
+from support.data import shared, shared_file
+from support.direct import run_directly
+from support.gaps import CASES, sites_of
+
+from rig import Figures
+
+REPEATS = int(os.environ.get("REPEATS", "400"))
+HEART = "disease ~ age + sex + C(cp) + trestbps + chol + fbs + thalach + exang + oldpeak"
+SEEDS = 10
+MICE = """
+suppressMessages(library(mice))
+d <- read.csv(commandArgs(TRUE)[1], na.strings = c("", "?"))
+d <- d[c("disease", "age", "sex", "cp", "trestbps", "chol", "fbs", "thalach", "exang", "oldpeak")]
+d$chol[d$chol %in% 0] <- NA
+for (name in c("cp", "fbs", "exang")) d[[name]] <- factor(d[[name]])
+for (seed in seq_len(as.integer(commandArgs(TRUE)[2]))) {
+  cpu <- system.time({
+    sets <- mice(d, m = 20, seed = seed, printFlag = FALSE)
+    fit <- summary(pool(with(sets, glm(disease ~ age + sex + cp + trestbps + chol + fbs + thalach +
+      exang + oldpeak, binomial))))
+  })
+  cat("[", paste(c(cpu[1] + cpu[2], fit$estimate, fit$std.error), collapse = ","), "]\\n")
+}
+"""
+
+
+def _against(truth, rows):
+    """Each coefficient's error, its standard error, and whether its interval holds the truth."""
+    known = [(row, truth[row.term]) for row in rows if row.term in truth]
+    return [(r.estimate - true, r.std_error, r.conf_low < true < r.conf_high) for r, true in known]
+
+
+def simulated(case: str) -> Figures:
+    truth, figures = CASES[case].truth, {}
+    fits = {"imputed": [], "complete cases": []}
+    unsettled, start = 0, time.process_time()
+    for seed in range(REPEATS):
+        found = run_directly(CASES[case].study(impute=10, seed=seed), *sites_of(case, seed))
+        unsettled += not found.imputation.converged
+        fits["imputed"].append(_against(truth, found.coefficients))
+        fits["complete cases"].append(_against(truth, found.imputation.complete_cases))
+    for name, own in fits.items():
+        bias, error, covered = np.mean(own, axis=0).T
+        for term, shift, share in zip(truth, bias / error, covered, strict=True):
+            figures[f"{case}, {name}, {term}: bias in SEs"] = shift
+            figures[f"{case}, {name}, {term}: coverage"] = share
+    figures[f"{case}: warned as unsettled, of {REPEATS}"] = unsettled
+    figures[f"{case}: CPU seconds"] = time.process_time() - start
+    return figures
+
+
+def against_mice() -> Figures:
+    if not shutil.which("Rscript"):
+        return {}
+    call = ["Rscript", "-e", MICE, str(shared_file("heart_disease")), str(SEEDS)]
+    lines = subprocess.run(call, capture_output=True, text=True, check=True).stdout.splitlines()
+    theirs, ours = np.array(list(map(json.loads, lines))), []
+    sites, options = (
+        by(shared("heart_disease"), "site"),
+        {"variables": {"chol": {"missing": ["0"]}}},
+    )
+    for seed in range(SEEDS):
+        start = time.process_time()
+        fit = fedlogit.fit(HEART, sites, impute=20, seed=seed, evaluate=False, **options)
+        ours.append([time.process_time() - start, *estimates(fit), *errors(fit)])
+    ours, p = np.array(ours), len(fit.coefficients)
+    figures = {
+        "heart: CPU seconds": np.median(ours[:, 0]),
+        "heart: CPU seconds of mice": np.median(theirs[:, 0]),
+        "heart: exchanges": fit.exchanges,
+    }
+    for j, row in enumerate(fit.coefficients, 1):
+        difference, error = ours[:, j].mean() - theirs[:, j].mean(), theirs[:, j + p].mean()
+        chance = np.hypot(ours[:, j].std(ddof=1), theirs[:, j].std(ddof=1))
+        figures[f"heart, {row.term}: difference from mice, in SEs"] = difference / error
+        figures[f"heart, {row.term}: Monte Carlo SD of one run's difference, in SEs"] = (
+            chance / error
+        )
+        figures[f"heart, {row.term}: SE over mice's"] = ours[:, j + p].mean() / error
+    return figures
+
+
+def measure() -> Figures:
+    figures = against_mice()
+    for case in CASES:
+        figures |= simulated(case)
+    return figures

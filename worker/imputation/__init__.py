@@ -1,0 +1,1 @@
+"""Multiple imputation at a site. Imputed values never leave it."""

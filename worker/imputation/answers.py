@@ -1,0 +1,131 @@
+"""What a coordinator may ask in order to impute: a survey of the gaps, and then the cycles."""
+
+import secrets
+from collections.abc import Iterator
+from fractions import Fraction
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.disclosure.guard import Check
+from fedlogit.common.errors import FedlogitError
+from fedlogit.common.studies.imputation import Plan
+from fedlogit.common.studies.study import Study
+from fedlogit.worker.answers.registry import Site, answers
+from fedlogit.worker.disclosure.counting import Counted
+from fedlogit.worker.disclosure.sets import RowSet
+from fedlogit.worker.imputation.coding import scale_of
+from fedlogit.worker.imputation.data_sets import DataSets, blurring, generator, kept
+from fedlogit.worker.imputation.regressions import regressed
+from fedlogit.worker.imputation.sets import complete_sets, gap_sets, least_rows
+from fedlogit.worker.imputation.sweeps import REACHES, Sweep
+from fedlogit.worker.sums.profile import exact_sums, shifted_sums
+
+# Of the chains that are worked on at once. It is part of what a seed means.
+_BATCH_VALUES = 2**22
+_MOST_LEAST = 100
+
+
+def _imputes(study: Study) -> bool:
+    return bool(study.impute) and not study.summarises
+
+
+def _flag(raised: object) -> int:
+    """It does not tell how many sites raised it."""
+    return 1 + secrets.randbits(128) if raised else 0
+
+
+@answers(mode="exact", when=_imputes, opening=True, over=gap_sets)
+def survey(site: Site) -> list[Fraction | int]:
+    """The rows; `SURVEYED` and the levels or moments of each predictor; which pairs are seen."""
+    study, n = site.study, site.rows.n
+    totals: list[Fraction | int] = [n]
+    seen = {name: ~np.isnan(site.rows.variables[name]) for name in study.parsed.predictors}
+    for name, observed in seen.items():
+        values = site.rows.variables[name][observed]
+        totals += [len(values), int(n > 0 == len(values))]
+        totals += (_flag(not np.isin(values, pair).all()) for pair in ((0, 1), (1, 2)))
+        totals.append(_flag((values % 1).any()))
+        if levels := name in study.variables and study.variables[name].levels:
+            totals += np.bincount(values.astype(np.intp), minlength=len(levels)).tolist()
+        else:
+            sums = shifted_sums(scale_of(study, name).of(values)[None], None)[0]
+            totals += exact_sums(sums, len(values))[:2]
+    return [*totals, *(_flag((a & b).any()) for a, b in combinations(seen.values(), 2))]
+
+
+@answers(when=_imputes)
+def complete_shares(site: Site, least: int, room: int) -> Floats:
+    """Only whether each set of a complete-case fit has no rows, few or enough.
+
+    There is `room` for so many sets, and again for what earlier totals leave of each.
+    """
+    least = min(max(least, site.policy.min_cell), _MOST_LEAST)
+    sets = complete_sets(site)
+    if len(sets) > room:
+        return np.ones(2 * room)
+    counts = [None if each.members is None else int(each.members.sum()) for each in sets]
+    counter = site.cache.get("counter")
+    left = {rows.name: count for rows, count in counter.distances(sets)} if counter else {}
+    check = Check(stage="rows", kind="min_cell", rows="of a complete-case fit")
+    sizes = Counted(check, counts, least_rows(site.study, site.rows, least))
+    rests = Counted(check, [left.get(each.name) for each in sets], least)
+    return np.pad([sizes.shares(), rests.shares()], ((0, 0), (0, room - len(sets)))).ravel()
+
+
+def _gaps(site: Site, **_: Any) -> Iterator[RowSet]:
+    return gap_sets(site)
+
+
+@answers(when=_imputes, over=_gaps)
+def imputation_cycle(
+    site: Site, plan: Any, cycle: int, first: int, draws: Floats, modes: Floats
+) -> Floats:
+    """For the chains from `first` on: imputes at `draws`, and gives each regression's sums.
+
+    Those are taken at `modes`, which are the last cycle's estimates.
+    """
+    plan = Plan.model_validate(plan)
+    if not 0 <= first <= (site.study.impute or 0) - len(draws):
+        raise FedlogitError("the imputations asked for are not the study's")
+    size = max(_BATCH_VALUES // ((plan.starts[-1] + len(site.rows.x)) * max(site.rows.n, 1)), 1)
+    batches = [slice(start, start + size) for start in range(0, len(draws), size)]
+    return np.concatenate(
+        [_cycle(site, plan, cycle, first + at.start, draws[at], modes[at]) for at in batches]
+    ).ravel()
+
+
+def _cycle(site: Site, plan: Plan, cycle: int, first: int, draws: Floats, modes: Floats) -> Floats:
+    data, links = DataSets(site, plan, len(draws)), plan.regressions(site.design)
+    # Other parameters give other draws, so two studies never differ by just a few values.
+    place = cycle, first, draws.astype(np.float32)
+    random, done = generator(site, "values", *place), 0
+    if cycle:
+        stored = kept(site, f"chains {first}")
+        data.restore(stored["codes"])
+        intercepts, done = stored["intercepts"].copy(), stored["cycle"]
+    else:
+        data.fill(random)
+        intercepts = np.zeros((len(draws), len(links)))
+        site.kept["first chains"] = sorted({*(site.kept.get("first chains") or ()), first})
+        site.kept["imputation plan"] = plan.model_dump()
+    if done not in (cycle, cycle - 1):
+        raise FedlogitError("its imputations are out of step, as after a restore; submit it again")
+    ones = np.ones((len(draws), site.rows.n))
+    # A site that never records a variable keeps its place among the sites in each chain.
+    places = generator(site, "places", first).standard_normal(intercepts.shape)
+    for reach in REACHES[site.study.family] if done < cycle else ():
+        for j, link in enumerate(links if site.study.site_model else ()):
+            own = regressed(data, link, ones)
+            noise = places[:, j] if own.absent else random.standard_normal(len(draws))
+            intercepts[:, j] = own.draw_intercept(draws, intercepts[:, j], noise)
+        Sweep(data, links, draws, intercepts, random).run(reach)
+    site.kept[f"chains {first}"] = {"cycle": cycle, "codes": data.codes, "intercepts": intercepts}
+    blurred = blurring(site, generator(site, "weights", *place), len(draws))
+    return np.hstack([
+        regressed(data, link, ones if blurred is None else blurred, first=not cycle)
+        .sums(modes, intercepts[:, j] if site.study.site_model else None)
+        for j, link in enumerate(links)
+    ])  # fmt: skip

@@ -1,0 +1,74 @@
+"""Lets every site function answer for a completed data set, or for the complete rows."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import fedlogit.worker.imputation.answers  # noqa: F401  (it offers its functions)
+from fedlogit.common.errors import FedlogitError
+from fedlogit.common.studies.imputation import Completion, Plan
+from fedlogit.worker.answers.registry import FUNCTIONS, Over, Site
+from fedlogit.worker.disclosure.sets import RowSet
+from fedlogit.worker.imputation.data_sets import DataSets, blurring, generator, kept
+from fedlogit.worker.imputation.sets import among_complete, complete_sets, is_complete
+from fedlogit.worker.sums.rows import Rows
+
+# Beyond this many values in all, each data set is built again whenever it is asked about.
+_CACHED_VALUES = 2**25
+
+
+def as_asked(site: Site, arguments: Mapping[str, Any]) -> tuple[Site, dict[str, Any]]:
+    """The site with the rows that `arguments` name, and the rest of them."""
+    rest = dict(arguments)
+    if (named := rest.pop("completed", None)) is None:
+        return site, rest
+    which = Completion.model_validate(named)
+    if which.number >= (count := site.study.impute or 0):
+        raise FedlogitError("the imputations asked for are not the study's")
+    cache = site.cache.setdefault(("completed", which.kind, which.number), {})
+    if (rows := cache.get("rows")) is None:
+        rows = _rows(site, which)
+        if which.kind != "imputed" or rows.n * len(rows.x) * count < _CACHED_VALUES:
+            cache["rows"] = rows
+    return replace(site, rows=rows, cache=cache), rest
+
+
+def call(site: Site, function: str, arguments: Mapping[str, Any]) -> Any:
+    asked, rest = as_asked(site, arguments)
+    return FUNCTIONS[function].call(asked, **rest)
+
+
+def sets_asked(site: Site, over: Over | None, arguments: Mapping[str, Any]) -> Iterator[RowSet]:
+    """The sets that a site function sums over, among the site's own rows."""
+    named = arguments.get("completed")
+    narrow = named is not None and Completion.model_validate(named).kind == "complete"
+    if narrow:
+        yield from complete_sets(site)
+    if over:
+        asked, rest = as_asked(site, arguments)
+        for rows in over(asked, **rest):
+            yield among_complete(rows, is_complete(site)) if narrow else rows
+
+
+def _rows(site: Site, which: Completion) -> Rows:
+    rows = site.rows
+    if which.kind == "complete":
+        return rows.take(is_complete(site))
+    if which.kind == "rough" and which.plan:
+        data = DataSets(site, which.plan, 1)
+        data.fill(generator(site, "rough", which.plan))
+    else:
+        data = DataSets(site, Plan.model_validate(kept(site, "imputation plan")), 1)
+        first = max(each for each in kept(site, "first chains") if each <= which.number)
+        chain = which.number - first
+        data.restore(kept(site, f"chains {first}")["codes"], slice(chain, chain + 1))
+    if which.kind == "imputed":
+        rows = replace(
+            rows, weights=blurring(site, generator(site, "fit", which.number, data.codes))
+        )
+    elif which.kind == "evaluated":
+        if site.kept.get("evaluated imputation") not in (None, which.number):
+            raise FedlogitError("only one completed data set may be evaluated")
+        site.kept["evaluated imputation"] = which.number
+    filled = {name: values[0] for name, values in data.values.items()}
+    return replace(rows, x=data.x[0], variables=rows.variables | filled)

@@ -1,0 +1,89 @@
+"""The sets of rows that imputation singles out, and leaving out those that would be too small."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from fedlogit.common.base.spelling import quoted
+from fedlogit.common.studies.design import imputable
+from fedlogit.common.studies.study import Study
+from fedlogit.worker.answers.registry import Site
+from fedlogit.worker.disclosure.sets import Members, RowSet, study_sets
+from fedlogit.worker.disclosure.unknowns import Unknowns
+from fedlogit.worker.sums.rows import Places, Rows
+
+
+def gap_sets(site: Site) -> Iterator[RowSet]:
+    """Completed data sets differ in these rows alone."""
+    for name in imputable(site.study):
+        gap = np.isnan(site.rows.variables[name])
+        for words, members in ("lack", gap), ("have", ~gap):
+            # Two tests that are done together lack nearly the same rows. Their sums cannot be
+            # subtracted, as each has random values of its own.
+            yield RowSet(f"that {words} {quoted(name)}", members, "levels", by_lot=True)
+
+
+def is_complete(site: Site) -> Members:
+    gaps = (np.isnan(site.rows.variables[name]) for name in imputable(site.study))
+    return np.asarray(~np.logical_or.reduce([np.zeros(site.rows.n, bool), *gaps]))
+
+
+def spread(members: Members | None, among: Members) -> Members | None:
+    """From the members of a set among some rows, to those among all."""
+    if members is None:
+        return None
+    found = among.copy()
+    found[among] = members
+    return found
+
+
+def among_complete(rows: RowSet, complete: Members) -> RowSet:
+    """From a set of the complete rows alone."""
+    name = f"{rows.name} with no missing value"
+    return RowSet(name, spread(rows.members, complete), variables=rows.variables, by_lot=True)
+
+
+def complete_sets(site: Site) -> list[RowSet]:
+    """Those of the complete-case fit, and the rows that it lacks."""
+    if "complete sets" not in site.cache:
+        complete = is_complete(site)
+        columns = {name: values[complete] for name, values in site.rows.variables.items()}
+        own = study_sets(site.study, columns, int(complete.sum()))
+        others = RowSet("with a missing value", ~complete, by_lot=True)
+        site.cache["complete sets"] = [others, *(among_complete(each, complete) for each in own)]
+    return list(site.cache["complete sets"])
+
+
+def least_rows(study: Study, rows: Rows, min_cell: int) -> int:
+    """As if every variable were a measurement, so that all sites come to the same number."""
+    measured = dict.fromkeys(rows.variables, np.arange(3.0))
+    return max(min_cell, Unknowns(study, measured).least_rows())
+
+
+def without_rare_gaps(rows: Rows, study: Study, min_cell: int) -> tuple[Rows, Members]:
+    """Drops the rows that lack a variable which only a few of this site's rows lack.
+
+    Then no pooled set of such rows is small, and no exchange is spent on finding that out.
+    """
+    kept = np.ones(rows.n, bool)
+    if min_cell < 2 or not study.impute or study.summarises:
+        return rows, kept
+    gaps = {name: np.isnan(rows.variables[name]) for name in imputable(study)}
+    least, missing = least_rows(study, rows, min_cell), dict(rows.missing)
+    while rare := [name for name, gap in gaps.items() if 0 < (gap & kept).sum() < least]:
+        missing[rare[0]] = int((gaps[rare[0]] & kept).sum())
+        kept &= ~gaps[rare[0]]
+    dropped = rows.dropped + int((~kept).sum())
+    return replace(rows.take(kept), dropped=dropped, missing=missing, lost=rows.lost), kept
+
+
+def placed_without_rare_gaps(
+    rows: Rows, places: Places, study: Study, min_cell: int
+) -> tuple[Rows, Places]:
+    """The same for a guarded study, in which each row has a place."""
+    rows, kept = without_rare_gaps(rows, study, min_cell)
+    if rows.lost is not None and not kept.all():
+        lost = np.stack([places[~kept], np.full((~kept).sum(), len(study.include))])
+        rows = replace(rows, lost=np.hstack([rows.lost, lost]))
+    return rows, places[kept]

@@ -1,0 +1,115 @@
+"""Draws the missing values again, given the parameters and everything else in their rows.
+
+Each value is chosen among candidates by their likelihood under the study's own model (Bartlett et
+al. 2015). A category's candidates are its levels. A number's are drawn from what the other
+predictors say of it, and its present value is one of them, which makes the step exact.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.formulas.family import DISTRIBUTIONS, Family
+from fedlogit.common.stats.grouping import Ints
+from fedlogit.common.studies.imputation import Coded, Regression
+from fedlogit.worker.imputation.data_sets import DataSets
+
+#: For each sweep, how far candidates lie from the present value, where 1 is independent of it.
+#: An outcome that is not binary can pin a value down, and then only near ones are taken.
+REACHES: dict[Family, tuple[float, ...]] = {
+    "binomial": (1, 1),
+    "gaussian": (1, 0.1, 1, 0.3),
+    "poisson": (1, 0.1, 1, 0.3),
+}
+_CANDIDATES = 4
+#: The log-likelihood of a value that a term is undefined at.
+_NEVER = -1e300
+
+
+def _log_likelihood(family: Family, eta: Floats, y: Floats, sd: Floats) -> Floats:
+    if family == "binomial":
+        return np.asarray(y * eta - np.maximum(eta, 0) - np.log1p(np.exp(-np.abs(eta))))
+    return np.asarray(DISTRIBUTIONS[family].terms(eta, y)[0] / (-2 * sd[:, None] ** 2))
+
+
+@dataclass(frozen=True)
+class Sweep:
+    data: DataSets
+    regressions: list[Regression]
+    #: A row for each chain, of the parameters and of this site's intercept in each regression.
+    draws: Floats
+    intercepts: Floats
+    random: np.random.Generator
+
+    def run(self, reach: float) -> None:
+        for variable, start in self.data.incomplete:
+            at = self.data.gaps[variable.name]
+            z = self.data.z[:, :, at]
+            if variable.shares:
+                shape = len(variable.shares), self.data.chains, len(at)
+                candidates = np.zeros(shape) + np.arange(shape[0])[:, None, None]
+                weights = self._of_levels(variable, start, z)
+            else:
+                candidates = self._numbers(start, z, reach)
+                weights = np.zeros(candidates.shape)
+            weights = np.fmax(weights + self._of_outcome(variable, candidates, at), _NEVER)
+            totals = np.cumsum(np.exp(weights - weights.max(axis=0)), axis=0)
+            chosen = (totals < self.random.random(totals.shape[1:]) * totals[-1]).sum(axis=0)
+            self.data.put(variable, start, np.take_along_axis(candidates, chosen[None], axis=0)[0])
+
+    def _numbers(self, start: int, z: Floats, reach: float) -> Floats:
+        """Only linear regressions hold a number, so given the other predictors it is normal."""
+        precision, pull = np.zeros((len(z), 1)), np.zeros(z[:, 0].shape)
+        for number, link in enumerate(self.regressions[:-1]):
+            if link.target == start or link.width > start:
+                beta, sd, _ = link.split(self.draws)
+                slope = (1 if link.target == start else -beta[:, start]) / sd
+                residual = (z[:, link.target] - self._eta(number, z)) / sd[:, None]
+                precision += slope[:, None] ** 2
+                pull += slope[:, None] * residual
+        spread, present = precision**-0.5, pull / precision**0.5
+        # Two autoregressive steps make the present value exchangeable with the candidates.
+        noise = self.random.standard_normal((1 + _CANDIDATES, *present.shape))
+        stay = (1 - reach**2) ** 0.5
+        standard = stay * (stay * present + reach * noise[0]) + reach * noise
+        standard[0] = present
+        return np.asarray(z[:, start] + spread * (standard - present))
+
+    def _of_levels(self, variable: Coded, start: int, z: Floats) -> Floats:
+        """The log-likelihood of each level in its own regressions and in those after them."""
+        own, levels = slice(start, start + variable.width), np.arange(len(variable.shares))
+        total = np.zeros((len(levels), *z[:, 0].shape))
+        z[:, own] = 0
+        for number, link in enumerate(self.regressions[:-1]):
+            assert link.target is not None
+            if link.width < start:
+                continue
+            (beta, sd, _), eta = link.split(self.draws), self._eta(number, z)
+            if link.width == start:
+                level = link.target - start + 1
+                y, at_risk = levels == level, (levels == 0) | (levels >= level)
+                total[at_risk] += _log_likelihood("binomial", eta, y[at_risk, None, None], sd)
+            else:
+                shifts = np.vstack([np.zeros(len(beta)), beta[:, own].T])[:, :, None]
+                terms = _log_likelihood(link.family, eta + shifts, z[:, link.target], sd)
+                total += terms * (1 - z[:, link.width : link.target].sum(axis=1))
+        return total
+
+    def _eta(self, number: int, z: Floats) -> Floats:
+        link = self.regressions[number]
+        eta = (link.split(self.draws)[0][:, None] @ z[:, : link.width])[:, 0]
+        return np.asarray(eta + self.intercepts[:, number, None])
+
+    def _of_outcome(self, variable: Coded, candidates: Floats, at: Ints) -> Floats:
+        link, site = self.regressions[-1], self.data.site
+        (beta, sd, _), basis, rows = link.split(self.draws), site.basis, site.rows
+        slopes, x = beta / basis.scale, self.data.x[:, :, at]
+        columns, values = self.data.design_at(variable, candidates)
+        x[:, columns] = basis.centre[columns, None]
+        eta = (slopes[:, None] @ (x - basis.centre[:, None]))[:, 0] + self.intercepts[:, -1:]
+        if rows.offset is not None:
+            eta += rows.offset[at] / basis.outcome_scale
+        for j, column in zip(columns, values, strict=True):
+            eta = eta + slopes[:, j, None] * (column - basis.centre[j])
+        return _log_likelihood(link.family, eta, rows.y[at] / basis.outcome_scale, sd)
