@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.base.spelling import quoted
+from fedlogit.common.base.spelling import fold, quoted
 from fedlogit.common.errors import DataError, FedlogitError
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.stats.grouping import Ints
@@ -89,13 +89,16 @@ def _chosen_sets(site: Site, everyone: bool = False) -> Iterator[RowSet]:
         yield replace(each, members=each.members & rows & ~np.isnan(site.rows.variables[name]))
 
 
+def _column(factor: Factor) -> str:
+    return "`".join(map(fold, factor.variables))
+
+
 def _with_values(site: Site, variable: int, by_class: bool, everyone: bool) -> Iterator[RowSet]:
-    """Who lacks a value is not the analyst's choice, unless a range decides it."""
     factor = summarised(site.study)[variable]
     known, name = ~np.isnan(_values(site, factor)), f"with a value of {quoted(factor.name)}"
     for i, rows in enumerate(_groups(site, by_class, everyone)):
         where = f" in outcome class {i}" if by_class else ""
-        yield RowSet(name + where, rows & known, "levels", chosen=False)
+        yield RowSet(name + where, rows & known, "levels", summed=_column(factor))
 
 
 def _ranged(site: Site, variable: int, everyone: bool, **_: object) -> Iterator[RowSet]:
@@ -138,9 +141,15 @@ def _lines(site: Site, variable: int, lines: list[list[int]], everyone: bool) ->
 def _of_lines(
     site: Site, variable: int, lines: list[list[int]], everyone: bool
 ) -> Iterator[RowSet]:
-    name = quoted(summarised(site.study)[variable].name)
+    """These are set against other tables only. A model drops a row or two of most levels."""
+    factor = summarised(site.study)[variable]
+    name, summed = quoted(factor.name), f"`lines of {_column(factor)}"
     for line, rows in zip(lines, _lines(site, variable, lines, everyone), strict=True):
-        yield RowSet(f"in line {line} of {name}", rows, "levels", chosen=False)
+        yield RowSet(f"in line {line} of {name}", rows, "levels", summed=summed)
+    for i, rows in enumerate(_groups(site, True, everyone)):
+        yield RowSet(
+            f"in outcome class {i} of {name}", rows, "levels", summed=summed, refuses=False
+        )
     yield from _ranged(site, variable, everyone)
 
 

@@ -1,8 +1,9 @@
 """A site's counts of the sets that it is asked to sum over, which leave before any value does."""
 
 import os
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +17,9 @@ from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure import near_sets
 from fedlogit.worker.disclosure.memory import MAX_RUNS, Bits, Ints, Memory
 from fedlogit.worker.disclosure.near_sets import Count
+from fedlogit.worker.disclosure.products import product_sets
 from fedlogit.worker.disclosure.sets import RowSet, study_sets
+from fedlogit.worker.disclosure.tables import Tables
 from fedlogit.worker.disclosure.unknowns import Unknowns
 
 # Comparisons with earlier studies in one answer. Older studies are left to `Memory.novelty`.
@@ -31,12 +34,15 @@ class Counted:
     counts: Sequence[Count]
     #: The fewest rows that may be summed over, unless there are none.
     least: int
+    #: The set's own, where the check has a vaguer one.
+    name: str = ""
 
     @property
     def small(self) -> set[str]:
         """Names each count that is too small at this site alone."""
         places = (i for i, count in enumerate(self.counts) if count and count < self.least)
-        return {f"{self.check.kind} {self.check.rows} {i} {self.counts[i]}" for i in places}
+        name = self.name or self.check.rows
+        return {f"{self.check.kind} {name} {i} {self.counts[i]}" for i in places}
 
     def shares(self) -> Floats:
         """A count that is enough by itself is blurred, so that it hides the other sites' counts."""
@@ -66,6 +72,7 @@ class Counter:
         columns = {name: values for name, values in columns.items() if name in used}
         self._run, self._study, self._columns = run, study, columns
         self._n = len(next(iter(columns.values())))
+        self._modelled = set() if study.summarises else {fold(name) for name in used if name}
         self._remembers = numbers is not None
         self._numbers = np.arange(self._n) if numbers is None else numbers
         self._in_order = np.array_equal(self._numbers, np.arange(self._n))
@@ -75,7 +82,8 @@ class Counter:
         self.unknowns = Unknowns(study, columns, self._monomials)
 
     def study_sets(self) -> list[RowSet]:
-        return study_sets(self._study, self._columns, self._n)
+        study, columns = self._study, self._columns
+        return [*study_sets(study, columns, self._n), *product_sets(study, columns)]
 
     def count(
         self, turn: Turn, sets: Sequence[RowSet], guard: Guard, min_cell: int
@@ -89,12 +97,13 @@ class Counter:
         }
         runs = guard.earlier[: _MAX_COMPARISONS // max(2 * len(sets), 1)]
         earlier = [self._families(turn, run) for run in runs]
-        found = []
+        found, left = [], self._against_tables(turn, sets, bits)
         for rows, own in zip(sets, bits, strict=True):
             if own and not rows.chosen:
-                found.append(
-                    _counted(rows.stage, "min_cell", rows.name, [own.overlap(own)], min_cell)
-                )
+                found += [
+                    _of_set(rows, "min_cell", [own.overlap(own)] * rows.refuses, min_cell),
+                    _of_set(rows, "remainder", left[rows.name], min_cell),
+                ]
                 continue
             size, new = (own.overlap(own), next(novelty[rows.by_lot])) if own else (None, None)
             if own and self._patients is not None and rows.further is None:
@@ -103,10 +112,11 @@ class Counter:
             least = max(min_cell, self.unknowns.least_rows(rows)) if min_cell else 0
             apart = [n for families in earlier for n in self._apart(rows, own, families)]
             found += [
-                _counted(rows.stage, "min_cell", rows.name, [size], min_cell),
-                _counted(rows.stage, "size", rows.name, [size], least),
-                _counted(rows.stage, "difference", rows.name, apart, least),
-                _counted(rows.stage, "remainder", rows.name, [new], min_cell),
+                _of_set(rows, "min_cell", [size] * rows.refuses, min_cell),
+                _of_set(rows, "size", [size], least),
+                _of_set(rows, "difference", apart, least),
+                _of_set(rows, "remainder", [new], least),
+                _of_set(rows, "remainder", left[rows.name], min_cell),
             ]
         if any(rows.stage == "rows" for rows in sets):
             found += self._near_sets(sets, min_cell)
@@ -122,6 +132,12 @@ class Counter:
         """Returns their names in the memory. Sets that no analyst chose are forgotten first."""
         if not self._remembers:
             return []
+        tables, described = Tables(turn, self._memory), defaultdict(list)
+        for rows in sets:
+            if rows.summed and (bits := self._bits(rows)):
+                described[rows.summed].append(bits)
+        if described:
+            tables.add(described)
         known = [(rows, bits) for rows in sets if rows.chosen and (bits := self._bits(rows))]
         for aimed in True, False:
             some = [b for rows, b in known if (rows.stage in ("rows", "cuts")) == aimed]
@@ -132,7 +148,8 @@ class Counter:
             for old in runs[:-MAX_RUNS]:
                 turn.put(f"memory/run/{old}", None)
             turn.put("memory/runs", runs[-MAX_RUNS:])
-            monomials = dict.fromkeys([*self._monomials, *sorted(self.unknowns.monomials)])
+            tables.add_model(self._run, self._modelled)
+            monomials = dict.fromkeys([*self._monomials, *sorted(self.unknowns.to_remember)])
             turn.put("memory/columns", list(monomials)[-_MAX_MONOMIALS:])
         entries = {r.name: [_family(r), *(r.position or _NOWHERE), b.name] for r, b in known}
         turn.put(key, (stored or {}) | entries)
@@ -145,6 +162,28 @@ class Counter:
         if not rows or self._patients is None or study.include or dropping:
             return rows
         return int(np.sort(self._patients)[:rows].sum())
+
+    def _against_tables(
+        self, turn: Turn, sets: Sequence[RowSet], bits: Sequence[Bits | None]
+    ) -> dict[str, list[Count]]:
+        """By a set's name: for each column that is summed over it, the rows that are new."""
+        tables = Tables(turn, self._memory)
+        found: dict[str, list[Count]] = {rows.name: [] for rows in sets}
+        for column in sorted({rows.summed for rows in sets if rows.summed} | self._modelled):
+            some = [
+                (rows.name, own)
+                for rows, own in zip(sets, bits, strict=True)
+                if rows.summed == column or (rows.chosen and column in self._modelled)
+                if not rows.by_lot
+            ]
+            known = {name: own for name, own in some if own}
+            new: dict[str, int] = {}
+            # Among models alone, the memory's own check is the stricter.
+            if self._remembers and (tables.has(column) or self._study.summarises):
+                new = dict(zip(known, tables.novelty(column, [*known.values()]), strict=True))
+            for name, own in some:
+                found[name].append(new.get(name, 0) if own else None)
+        return found
 
     def _bits(self, rows: RowSet) -> Bits | None:
         if rows.members is None:
@@ -199,6 +238,11 @@ def small_stages(
 
 def _family(rows: RowSet) -> str:
     return rows.family or fold(rows.name)
+
+
+def _of_set(rows: RowSet, kind: str, counts: Sequence[Count], least: int) -> Counted:
+    counted = _counted(rows.stage, kind, rows.told or rows.name, counts, least)
+    return replace(counted, name=rows.name)
 
 
 def _counted(stage: Stage, kind: str, rows: str, counts: Sequence[Count], least: int) -> Counted:

@@ -134,6 +134,13 @@ class Memory:
         # One that was remembered, but whose total may never have been opened, counts as before.
         return [int(distances[s.name]) if fresh.pop(s.name, None) else 0 for s in sets]
 
+    def novelty_among(self, names: set[str], sets: Sequence[Bits]) -> list[int]:
+        """Like `novelty`, if only the sets with these names were remembered."""
+        kept = [at for at, name in enumerate(self._index) if name in names]
+        places = [*kept, *range(len(self._index), len(self._index) + len(sets))]
+        found = _distances(self._with(sets)[np.ix_(places, places)])
+        return [int(each) for each in found[len(kept) :]]
+
     @property
     def names(self) -> set[str]:
         return set(self._index)

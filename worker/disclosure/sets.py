@@ -40,13 +40,22 @@ class RowSet:
     position: Cut | None = None
     #: The columns that make it.
     variables: frozenset[str] = frozenset()
-    #: False if the analyst has no say in who is in it. It then needs only `min_cell` rows.
-    chosen: bool = True
+    #: For a set of Table 1, what is summed over it. It needs only `min_cell` rows, and is set
+    #: against the totals of the same thing alone.
+    summed: str = ""
+    #: False if a person may approve it however few its rows are.
+    refuses: bool = True
+    #: What the analyst is told in place of a name that would place a patient between two cuts.
+    told: str = ""
     #: Drawn by lot, as a fold is. It is set against earlier totals, but not against the sets that
     #: come with it: `novelty` would make the last small cells of a partition seem smaller still.
     by_lot: bool = False
     #: Members that are not among the study's rows, by their numbers in the site's memory.
     further: NDArray[np.int64] | None = None
+
+    @property
+    def chosen(self) -> bool:
+        return not self.summed
 
 
 def sample(values: Floats) -> Floats:
@@ -58,10 +67,10 @@ def study_sets(study: Study, columns: Mapping[str, Floats], n: int) -> list[RowS
     if study.summarises:  # it has no design, and its functions name their own sets
         return []
     sets = [RowSet("in the study", np.ones(n, bool), "rows")]
-    sets += (side for factor in all_factors(study) for side in _sides(study, factor, columns))
+    sets += (side for factor in all_factors(study) for side in sides_of(study, factor, columns))
     sets += cut_sets(study, all_factors(study), columns)
     for name in filter(None, (study.weights, study.extend.risk_column if study.extend else None)):
-        sets += _of_numbers(name, columns[name])
+        sets += of_numbers(name, columns[name])
     crossed = {
         frozenset(some): some
         for formula in formulas(study)
@@ -91,7 +100,7 @@ def cells_of(
     study: Study, factors: Iterable[Factor], columns: Mapping[str, Floats]
 ) -> list[RowSet]:
     """Every crossing of the factors' levels, or of the sides of their cuts."""
-    return [cell(*parts) for parts in product(*(_sides(study, f, columns) for f in factors))]
+    return [cell(*parts) for parts in product(*(sides_of(study, f, columns) for f in factors))]
 
 
 def cell(*parts: RowSet) -> RowSet:
@@ -99,19 +108,23 @@ def cell(*parts: RowSet) -> RowSet:
     known = [part.members for part in parts if part.members is not None]
     placed = next((part for part in parts if part.position), None)
     families = (part.family if part is placed else fold(part.name) for part in parts)
+    variables = frozenset().union(*(part.variables for part in parts))
+    crossed = " by ".join(map(quoted, sorted(variables)))
+    crossed += "".join(f" {part.name}" for part in parts if part.by_lot)
     return RowSet(
         " and ".join(part.name for part in parts),
         np.logical_and.reduce(known) if len(known) == len(parts) else None,
         family=" and ".join(sorted(families)),
         position=placed.position if placed else None,
-        variables=frozenset().union(*(part.variables for part in parts)),
+        variables=variables,
         by_lot=any(part.by_lot for part in parts),
+        told=f"in a cell of {crossed}" if any(p.stage == "cuts" or p.told for p in parts) else "",
     )
 
 
-def _sides(study: Study, factor: Factor, columns: Mapping[str, Floats]) -> list[RowSet]:
+def sides_of(study: Study, factor: Factor, columns: Mapping[str, Floats]) -> list[RowSet]:
     if (shape := shape_of(factor)) is None:  # a person has approved it
-        return _of_numbers(factor.name, _values(study, factor, columns))
+        return of_numbers(factor.name, _values(study, factor, columns))
     name, values = shape.variable, columns[shape.variable]
     declared = study.variables.get(name)
     if declared and declared.levels and factor.kind not in ("column", "C"):
@@ -133,7 +146,7 @@ def _sides(study: Study, factor: Factor, columns: Mapping[str, Floats]) -> list[
             for i, level in enumerate(declared.levels)
         ]
     if not shape.cuts:
-        return _of_numbers(name, values)
+        return of_numbers(name, values)
     cuts = sorted(shape.cuts)
     below, above = _of_cut(name, values, cuts[0])[0], _of_cut(name, values, cuts[-1])[1]
     return [below, *_gaps(name, values, cuts), above]
@@ -169,7 +182,7 @@ def _gaps(name: str, values: Floats, cuts: list[Cut]) -> Iterator[RowSet]:
         yield _set(name, between, _below(values, high) & ~_below(values, low), "cuts")
 
 
-def _of_numbers(name: str, values: Floats) -> list[RowSet]:
+def of_numbers(name: str, values: Floats) -> list[RowSet]:
     """A column with two values is a level. One that mostly has one value singles out the rest."""
     odd: Members | None = None
     usual: Members | None = None

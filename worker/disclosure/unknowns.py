@@ -21,9 +21,25 @@ from fedlogit.worker.disclosure.sets import RowSet, sample
 #: The curves that are multiplied in a column, each with its variable.
 Monomial = tuple[tuple[str, str], ...]
 
+#: No variable has this name. In a remembered monomial it marks the column whose sets that was
+#: summed over, or with the same blank the rows that a study's conditions chose.
+_OVER = ""
+_WEIGHT = "weight"
+
+
+def measurements(study: Study, columns: Mapping[str, Floats]) -> set[str]:
+    return {
+        name
+        for name, values in columns.items()
+        if not (name in study.variables and study.variables[name].levels)
+        and len(np.unique(sample(values))) > 2
+    }
+
 
 def _most_for_a_variable(monomials: Iterable[Monomial]) -> int:
-    holding = Counter(name for monomial in set(monomials) for name in dict(monomial))
+    holding = Counter(
+        name for each in set(monomials) for name, curve in dict(each).items() if curve != _WEIGHT
+    )
     return max(holding.values(), default=0)
 
 
@@ -32,12 +48,7 @@ class Unknowns:
         self, study: Study, columns: Mapping[str, Floats], earlier: Collection[Monomial] = ()
     ) -> None:
         """`earlier` are the columns of the site's other studies, whose totals add equations."""
-        measured = {
-            name
-            for name, values in columns.items()
-            if not (name in study.variables and study.variables[name].levels)
-            and len(np.unique(sample(values))) > 2
-        }
+        measured = measurements(study, columns)
         terms = [
             factors
             for formula in formulas(study)
@@ -50,20 +61,41 @@ class Unknowns:
             for factors in terms
             if len(factors) > 1
         ]
-        self.monomials = {_monomial(factors, measured) for factors in terms} - {()}
-        names = {name for monomial in self.monomials for name, _ in monomial}
-        related = [each for each in earlier if not names.isdisjoint(dict(each))]
-        self._here = max(_most_for_a_variable(self.monomials), 1)
-        self._ever = max(_most_for_a_variable([*self.monomials, *related]), 1)
+        own = {_monomial(each, measured) for each in (*terms, [study.parsed.outcome])} - {()}
+        if study.weights:  # each column of weights makes other sums of the same values
+            own = {(*each, (fold(study.weights), _WEIGHT)) for each in own}
+        names = {name for monomial in own for name, _ in monomial}
+        related = [m for m in earlier if m[0][0] != _OVER and not names.isdisjoint(dict(m))]
+        self._here = max(_most_for_a_variable(own), 1)
+        self._ever = max(_most_for_a_variable([*own, *related]), 1)
+        self._own, self._sandwich = own, study.sandwich
+        crossed = {
+            ((_OVER, fold(name)), *monomial)
+            for variables, monomial in self._interactions
+            for name in variables
+            if monomial
+        }
+        if study.include or any(v.out_of_range == "missing" for v in study.variables.values()):
+            crossed |= {((_OVER, _OVER), *monomial) for monomial in own}
+        self.to_remember = own | crossed
+        #: By a column: all that the values in its sets were ever multiplied by.
+        self._partners: dict[str, set[Monomial]] = {}
+        for (mark, name), *monomial in (*crossed, *earlier):
+            if mark == _OVER:
+                self._partners.setdefault(name, set()).add(tuple(monomial))
 
     def least_rows(self, rows: RowSet | None = None) -> int:
         """By default for a set of whole rows, over which every product of two columns is summed."""
         if rows is None or rows.stage == "rows":
-            crossed = self._here
+            crossed, partners = self._here, self._own | self._partners.get(_OVER, set())
         else:
             own = (m for names, m in self._interactions if rows.variables <= names)
             crossed = _most_for_a_variable(own)
-        return 1 + max((1 + crossed) * self._here, self._ever + crossed)
+            of_each = [self._partners.get(fold(name), set()) for name in rows.variables]
+            partners = set.intersection(*of_each) if of_each else set()
+            if self._sandwich and rows.stage == "cuts":  # its squared residuals meet every column
+                partners |= self._own
+        return 1 + max((1 + crossed) * self._here, self._ever + crossed, 1 + len(partners))
 
 
 def _monomial(factors: Iterable[Factor], measured: Set[str]) -> Monomial:

@@ -19,6 +19,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Bulletin, Tally
 from fedlogit.worker.disclosure.backstop import MAX_LEVERAGE
 from fedlogit.worker.disclosure.policy import Policy
+from fedlogit.worker.disclosure.products import product_sets
 from fedlogit.worker.disclosure.sets import Members, study_sets
 from fedlogit.worker.disclosure.unknowns import Unknowns
 from fedlogit.worker.explorer.change import Change
@@ -46,7 +47,7 @@ def small_sets(change: Change, bulletin: Bulletin, policy: Policy) -> str:
         known = any((each.rows.y == value).any() for each in (*rows.segments, *change.staying))
         if known and rows.cover(outcome == value)[0] < policy.min_cell:
             return f"they show fewer than {policy.min_cell} patients with one of the two outcomes"
-    for each in study_sets(study, columns, rows.n):
+    for each in (*study_sets(study, columns, rows.n), *product_sets(study, columns)):
         if each.members is not None:
             cover, touched = rows.cover(each.members)
             if touched and cover < (least := max(policy.min_cell, unknowns.least_rows(each))):
