@@ -208,3 +208,11 @@ def test_four_studies_that_differ_at_two_sites_still_read_a_patient(monkeypatch)
     conditions = [], [x, f"pid != {TARGET}"], [y], [x, y]
     a, b, c, d = (trial.sums("died ~ sbp", include=each)[1] for each in conditions)
     assert a - b - (c - d) == approx(SECRET["sbp"])
+
+
+def test_a_finely_measured_column_still_gives_three_rounded_values(monkeypatch):
+    """The threat model says so. Two sums have enough digits for three unknowns."""
+    _, sums = normal_equations(Trial(monkeypatch, 2, FRAME), f"sbp ~ {THREE} + {THREE}:log(pid)")
+    x, y = np.meshgrid(*[np.arange(600, 2200) / 10] * 2)
+    tried = np.stack([x, y, sums[1] - x - y], axis=-1) @ np.log(KNOWN[:, 1])
+    assert x.flat[np.abs(tried - sums[2]).argmin()] == SECRET["sbp"]
