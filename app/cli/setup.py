@@ -119,6 +119,10 @@ def invite(
         raise InputError("say whom to invite, with --sites or --analysts")
     folder = path.resolve().parent / placement(home).folder
     _invite(home, sites, analysts, days, (folder, None, None))
+    if home.roster().sites:
+        print_next("Each earlier site then consents:", ("federation", "accept", "SITE"))
+        if names_in(analysts):
+            print("A site on version 0.1.0 must upgrade before it can pin a roster with an analyst.")
 
 
 def _invite(

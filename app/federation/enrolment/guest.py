@@ -103,6 +103,7 @@ def _check_date(invitation: Invitation) -> None:
 
 @contextmanager
 def connection(home: Home, invitation: Invitation) -> Iterator[Transport]:
+    """Under the invitation's own login."""
     from fedlogit.common.transport.rabbit import RabbitTransport
 
     # Python's TLS takes keys only from files.
