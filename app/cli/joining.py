@@ -18,6 +18,7 @@ _CALL = (
     "Now speak with the others by another route, all in one call. The coordinator reads out the\n"
     "fingerprint from `fedlogit federation show`, and each party says whether it matches."
 )
+_EARLIER = "For an analyst who joined before you, a site that knows them can speak."
 
 
 def _asked(question: str) -> str:
@@ -37,9 +38,11 @@ def _show(offer: "Offer") -> None:
 def _heard(offer: "Offer") -> tuple[str, ...]:
     if not offer.witnesses:
         return ()
+    earlier = f"{_EARLIER}\n" if offer.first and offer.charter.roster.analysts else ""
     question = (
         "It matches, and the roster has your keys. Tell the others so.\n"
         "With made-up partners in a sum, the coordinator could read your part.\n"
+        f"{earlier}"
         f"Have you heard the same from {printable(', '.join(offer.witnesses))}, "
         "each in person? (yes/no)"
     )
@@ -137,8 +140,7 @@ def accept(
     heard = _heard(offer) if confirmed_by is None else names_in(confirmed_by)
     if strangers := [name for name in heard if name not in offer.charter.roster.members]:
         raise InputError(f"this roster does not have {listed(strangers)}")
-    first = not home.roster_path.exists()
     consent.accept(home, fingerprint or "", heard, offer.token)
     print(f"Pinned roster {offer.charter.roster.serial}.")
-    if first:
+    if offer.first:
         _start_worker(home)

@@ -122,7 +122,9 @@ def invite(
     if home.roster().sites:
         print_next("Each earlier site then consents:", ("federation", "accept", "SITE"))
         if names_in(analysts):
-            print("A site on version 0.1.0 must upgrade before it can pin a roster with an analyst.")
+            print(
+                "A site on version 0.1.0 must upgrade before it can pin a roster with an analyst."
+            )
 
 
 def _invite(

@@ -25,6 +25,8 @@ class Offer:
     needs_fingerprint: bool
     #: Those who must say themselves that the fingerprint matches.
     witnesses: tuple[str, ...]
+    #: This party has pinned no roster yet.
+    first: bool
 
     @property
     def token(self) -> str:
@@ -126,4 +128,4 @@ def _compared(home: Home, charter: Charter) -> Offer:
             changes.append("a party's entry changes")
     # An analyst is in no sum, and relies on the coordinator's keys alone.
     witnesses = tuple(new) if home.name in sites else ()
-    return Offer(charter, tuple(changes), not set(after) <= set(before), witnesses)
+    return Offer(charter, tuple(changes), not set(after) <= set(before), witnesses, not pinned)
