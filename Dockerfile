@@ -9,7 +9,7 @@ FROM python:3.12-slim
 # A new volume takes its owner from the folder that it is mounted on.
 RUN groupadd --gid 999 fedlogit \
     && useradd --uid 999 --gid 999 --create-home fedlogit \
-    && for name in broker coordinator north river city; do \
+    && for name in broker coordinator north river city analyst; do \
         install -d -o 999 -g 999 -m 0700 "/srv/fedlogit/$name"; \
     done
 COPY --from=build /opt/fedlogit /opt/fedlogit

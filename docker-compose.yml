@@ -30,6 +30,7 @@ services:
       - north:/srv/fedlogit/north
       - river:/srv/fedlogit/river
       - city:/srv/fedlogit/city
+      - analyst:/srv/fedlogit/analyst
 
   broker:
     image: rabbitmq:4.3
@@ -81,13 +82,18 @@ services:
       <<: *health
       test: [CMD, fedlogit, health, /srv/fedlogit/city/home]
 
+  # The analyst. On a second `up` the name is taken, and the result is still there.
   result:
     <<: *fedlogit
-    command: [fedlogit, result, /srv/fedlogit/coordinator/home, demo, --wait, "120"]
-    network_mode: none
+    command:
+      - sh
+      - -c
+      - >-
+        fedlogit submit /srv/fedlogit/analyst/home /srv/fedlogit/analyst/study.toml;
+        fedlogit result /srv/fedlogit/analyst/home demo --wait 120
     depends_on:
       coordinator: {condition: service_healthy}
-    volumes: ["coordinator:/srv/fedlogit/coordinator"]
+    volumes: ["analyst:/srv/fedlogit/analyst"]
 
 volumes:
   broker:
@@ -96,3 +102,4 @@ volumes:
   north:
   river:
   city:
+  analyst:

@@ -18,6 +18,7 @@ from fedlogit.common.errors import (
 
 if TYPE_CHECKING:
     from fedlogit.api import describe, extend, fit, select, validate
+    from fedlogit.connection import connect
     from fedlogit.results.result import Result
 
 __version__ = VERSION
@@ -29,6 +30,7 @@ __all__ = [
     "InputError",
     "Result",
     "SeparationError",
+    "connect",
     "describe",
     "extend",
     "fit",
@@ -43,9 +45,8 @@ def __getattr__(name: str) -> object:
     """NumPy and polars load at first use, so that `fedlogit --help` is quick."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(
-        importlib.import_module(".results.result" if name == "Result" else ".api", __name__), name
-    )
+    module = {"Result": ".results.result", "connect": ".connection"}.get(name, ".api")
+    return getattr(importlib.import_module(module, __name__), name)
 
 
 def __dir__() -> list[str]:

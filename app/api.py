@@ -1,5 +1,6 @@
 """Fitting on one machine from Python. Each site's data stay with its own worker."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypedDict, Unpack
 
@@ -25,6 +26,9 @@ from fedlogit.worker.reading.settings import DataSettings
 #: A saved or typed model: its file, its JSON object, or a Result.
 ModelLike = PathLike | Mapping[str, Any] | Result
 Table = PathLike | Mapping[str, Any]
+
+#: These speak of a running federation. Here every file is a site, and none is ever away.
+FEDERATION_KEYS = "sites", "key_holders", "deadline_hours", "wait_for_all", "skip_refusals"
 
 
 class StudyOptions(TypedDict, total=False):
@@ -60,13 +64,20 @@ class Options(StudyOptions, total=False):
     progress: Callable[[str], None] | None
 
 
+class Elsewhere(ABC):
+    """In place of the sites' data: a running federation."""
+
+    @abstractmethod
+    def run(self, study: Study, options: Options) -> StudyResult: ...
+
+
 def fit(formula: str | None = None, sites: object = (), **options: Unpack[Options]) -> Result:
     """Fit one model to all sites' rows.
 
     `sites` maps each site's name to a path or a pandas or polars frame. It may also be a list of
     them, or a single one, which `site_column` splits. docs/python.md lists the options.
     """
-    return _run(_study(formula, options), sites, options)
+    return _run(_study(formula, sites, options), sites, options)
 
 
 def select(
@@ -82,7 +93,7 @@ def select(
     """Choose among the formula's terms by forward selection, and fit the chosen model."""
     forced = [force] if isinstance(force, str) else force
     job = {"folds": folds, "fold_count": fold_count, "score": score, "force": forced}
-    return _run(_study(formula, options, select=job), sites, options)
+    return _run(_study(formula, sites, options, select=job), sites, options)
 
 
 def extend(
@@ -118,7 +129,7 @@ def extend(
         "external_n": external_n,
         "residual_sd": residual_sd,
     }
-    return _run(_study(formula, options, extend=job), sites, options, function)
+    return _run(_study(formula, sites, options, extend=job), sites, options, function)
 
 
 def validate(model: ModelLike, sites: object = (), **options: Unpack[Options]) -> Result:
@@ -126,7 +137,7 @@ def validate(model: ModelLike, sites: object = (), **options: Unpack[Options]) -
     loaded = _model(model)
     options["family"] = options.get("family") or loaded.likely_family
     formula = None if options.get("study") else loaded.formula
-    return _run(_study(formula, options, validation=loaded), sites, options)
+    return _run(_study(formula, sites, options, validation=loaded), sites, options)
 
 
 def describe(
@@ -134,7 +145,7 @@ def describe(
 ) -> TableOne:
     """Table 1: the formula's variables over all included rows, and by outcome."""
     jobs = dict.fromkeys(("select", "extend", "validation"))  # of a model's study file
-    study = _study(formula, options).model_copy(update={**jobs, "describe": True})
+    study = _study(formula, sites, options).model_copy(update={**jobs, "describe": True})
     check_study(study)
     return TableOne(_outcome(study, sites, options))
 
@@ -147,17 +158,17 @@ def _given(values: Mapping[str, object]) -> dict[str, object]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _study(formula: str | None, options: Options, **jobs: Mapping[str, object] | Model) -> Study:
+def _study(
+    formula: str | None, sites: object, options: Options, **jobs: Mapping[str, object] | Model
+) -> Study:
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(f"unexpected option {name!r}{hint(name, Options.__annotations__)}")
     path = options.get("study")
     if (formula is None) == (path is None):
         raise InputError("give either a formula (--formula) or a study file (--study)")
     fields: dict[str, Any] = {"formula": formula} if path is None else dict(load_study(path))
-    # These speak of a running federation. Here every file is a site, and none is ever away.
-    fields |= dict.fromkeys(("sites", "key_holders", "deadline_hours")) | dict.fromkeys(
-        ("wait_for_all", "skip_refusals"), False
-    )
+    if not isinstance(sites, Elsewhere):
+        fields = {k: v for k, v in fields.items() if k not in (*FEDERATION_KEYS, "analyst")}
     overrides = _given({k: v for k, v in options.items() if k in StudyOptions.__annotations__})
     if isinstance(variables := options.get("variables"), Mapping):
         overrides["variables"] = {**fields.get("variables", {}), **variables}
@@ -192,6 +203,8 @@ def _run(
 def _outcome(
     study: Study, sites: object, options: Options, function: RiskFunction | None = None
 ) -> StudyResult:
+    if isinstance(sites, Elsewhere):
+        return sites.run(study, options)
     policy = _table(options.get("policy"), Policy, "the policy") or _own_data(study)
     settings = _table(options.get("data_settings"), DataSettings, "the data settings")
     url = options.get("broker")

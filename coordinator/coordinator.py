@@ -23,6 +23,7 @@ from fedlogit.common.wire.messages import (
 )
 from fedlogit.coordinator import refusals, restores, versions
 from fedlogit.coordinator.description.knots import with_knots
+from fedlogit.coordinator.desk.desk import Desk
 from fedlogit.coordinator.explorer.run import ExplorerRun
 from fedlogit.coordinator.explorer.sites import Timeouts
 from fedlogit.coordinator.guarding import forget_sites, note_guarded
@@ -45,6 +46,7 @@ _HELD = "waiting for sites to upgrade"
 class CoordinatorLogic:
     def __init__(self, keys: Keyring, timeouts: Timeouts | None = None) -> None:
         self._keys = keys
+        self._desk = Desk(keys, self.command)
         self._timeouts = timeouts or Timeouts()
         self._runs: dict[str, SynchronousRun | ExplorerRun] = {}
         #: The studies that wait for sites to upgrade.
@@ -61,9 +63,9 @@ class CoordinatorLogic:
 
     def receive(self, turn: Turn, sender: str, message: Message) -> None:
         self._resume(turn)
-        if sender in self._keys.roster.analysts:
-            raise MessageError("an analyst sends no such message")
-        if isinstance(message, Hello):
+        if (member := self._keys.roster.members.get(sender)) and member.analyst:
+            self._desk.receive(turn, sender, message)
+        elif isinstance(message, Hello):
             self._hello(turn, sender, message)
         elif isinstance(message, About):
             self._about(turn, sender, message)
@@ -108,6 +110,10 @@ class CoordinatorLogic:
             for site in versions.unexamined(turn, self._keys.roster.sites):
                 versions.note_about(turn, site, About())
             self._review(turn)
+        for record in self._open_records():
+            if (asker := record.study.asker) and asker not in self._keys.roster.analysts:
+                record.state, record.error = "cancelled", f"analyst {asker} was revoked"
+                self._end(turn, record)
         for record in list(self._held.values()):
             self._start(turn, record)  # time passes, and a site may be revoked
         busy = False

@@ -8,9 +8,10 @@ from fedlogit.common.base.spelling import printable
 from fedlogit.common.disclosure.guard import GUARD
 from fedlogit.common.errors import FedlogitError, FitError, InputError, SeparationError
 from fedlogit.common.runtime.audit import timestamp
-from fedlogit.common.runtime.logic import State, Turn, last_signs
+from fedlogit.common.runtime.logic import Command, State, Turn, last_signs
 from fedlogit.common.studies.features import needed
 from fedlogit.common.studies.results import Freshness, StudyResult
+from fedlogit.common.studies.signature import evaluation_name
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Hello
 
@@ -54,6 +55,10 @@ class StudyRecord(BaseModel):
         return self.state in ("finished", "failed", "cancelled")
 
     @property
+    def done(self) -> bool:
+        return self.state in ("finished", "settled")
+
+    @property
     def features(self) -> frozenset[str]:
         """What every site must be able to do."""
         return needed(self.study) | ({GUARD} if self.guarded else set())
@@ -61,6 +66,11 @@ class StudyRecord(BaseModel):
     def overdue(self, now: float) -> bool:
         hours = self.study.deadline_hours
         return hours is not None and now > self.submitted + 3600 * hours
+
+    def cancellation(self) -> Command:
+        if self.over:
+            raise InputError(f"study {self.study.name} is already over ({self.state})")
+        return Command(action="cancel", study=self.study.name)
 
     def save(self, turn: Turn) -> None:
         turn.put(f"study/{self.study.name}", self)
@@ -94,11 +104,6 @@ def read_records(state: State) -> list[StudyRecord]:
 
 def latest_hello(state: State, site: str) -> Hello:
     return Hello.model_validate(state.get(f"hello/{site}") or {"number": 0})
-
-
-def evaluation_name(name: str) -> str:
-    """Of the study that evaluates an EXPLORER study's current model."""
-    return f"{name[:89]}.evaluation"
 
 
 def read_result(state: State, name: str) -> StudyResult | None:

@@ -10,19 +10,26 @@ from fedlogit.common.studies.cohort import narrowed
 from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.saved_model import as_model
+from fedlogit.common.studies.signature import evaluation_name
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.escrow import MAX_HOLDERS
 from fedlogit.common.wire.identity import Roster
-from fedlogit.coordinator.records import StudyRecord, current_result, evaluation_name
+from fedlogit.coordinator.records import StudyRecord, current_result
 
 
-def submission(study: Study, roster: Roster, **more: object) -> Command:
-    """Raises InputError unless the study can start."""
+def prepared(study: Study) -> Study:
+    """As it is run. Raises InputError for all that is wrong whatever the roster."""
     check_study(study)
     study = narrowed(study)
     design = study_design(study)
     if study.extend:
         check_coefficients(study, design)
+    return study
+
+
+def submission(study: Study, roster: Roster, **more: object) -> Command:
+    """Raises InputError unless the study can start."""
+    study = prepared(study)
     sites = study.sites or roster.sites
     if not sites:
         raise InputError("the roster has no sites yet")

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Enrol the three demo sites and submit their study: compose-setup.sh ROOT BROKER_URL
+# Enrol the three demo sites and their analyst: compose-setup.sh ROOT BROKER_URL
 set -eu
 root=$1
 hub=$root/coordinator/home
@@ -30,13 +30,17 @@ for site in $sites; do
         --fingerprint "$(fingerprint "$home")" >/dev/null
     cp "$scratch/$site.csv" "$root/$site/data.csv"
 done
+home=$root/analyst/home
+fedlogit federation request "$home" --name analyst --analyst >/dev/null
+fedlogit federation admit "$hub" "$home/analyst.request.json" --analyst \
+    --fingerprint "$(fingerprint "$home")" >/dev/null
+cp "$scratch/study.toml" "$root/analyst/study.toml"
+
 roster=$(fingerprint "$hub")
-for site in $sites; do
-    fedlogit federation pin "$root/$site/home" "$hub/charter.json" --fingerprint "$roster" >/dev/null
+for name in $sites analyst; do
+    fedlogit federation pin "$root/$name/home" "$hub/charter.json" --fingerprint "$roster" >/dev/null
 done
 fedlogit federation broker "$hub" "$root/broker" >/dev/null
 
-cp "$scratch/study.toml" "$root/coordinator/study.toml"
-fedlogit submit "$hub" "$root/coordinator/study.toml"
 touch "$root/coordinator/ready"
 fedlogit federation show "$hub"

@@ -25,8 +25,10 @@ def hears_about(state: State) -> bool:
     return bool(known and known.number)
 
 
-def introduce(turn: Turn, requires: tuple[str, ...]) -> None:
+def introduce(turn: Turn, requires: tuple[str, ...], offer: dict[str, tuple[str, ...]]) -> None:
     if hears_about(turn):
         number = turn.next_number("about")
-        about = About(number=number, version=VERSION, features=offered(), requires=requires)
+        about = About(
+            number=number, version=VERSION, features=offered(), requires=requires, offer=offer
+        )
         turn.send(COORDINATOR, about)

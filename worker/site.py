@@ -42,7 +42,7 @@ class SiteLogic:
         self._tasks = Tasks(gate, self._learned_rows)
         self._explorers: dict[str, Participation] = {}
         self._hello = 0
-        self._guards = gate.policy.guards
+        self._told = gate.policy.guards, gate.policy.offer
         #: The coordinator has sent all that it owed at the last Hello.
         self.welcomed = False
 
@@ -116,7 +116,7 @@ class SiteLogic:
             participation.look_now()
 
     def work(self, turn: Turn) -> bool:
-        if self._guards != self.gate.policy.guards:
+        if self._told != (self.gate.policy.guards, self.gate.policy.offer):
             self._introduce(turn)
         for run in list(self._explorers):
             if self._explorers[run].work(turn):
@@ -125,8 +125,8 @@ class SiteLogic:
         return self._tasks.work(turn)
 
     def _introduce(self, turn: Turn) -> None:
-        self._guards = self.gate.policy.guards
-        introduce(turn, (GUARD,) if self._guards else ())
+        self._told = guards, offer = self.gate.policy.guards, self.gate.policy.offer
+        introduce(turn, (GUARD,) if guards else (), offer)
 
     def _learned_rows(self, turn: Turn, run: str, study: Study) -> Rows:
         known = next((each.study for each in site_studies(turn) if each.run == run), None)

@@ -1,8 +1,7 @@
 """What the commands that give a result have in common: its flags, and how it is shown."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -11,6 +10,7 @@ import typer
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import InputError
+from fedlogit.report.progress import progress_line as progress_line
 
 if TYPE_CHECKING:
     from fedlogit.results.result import Result
@@ -67,19 +67,3 @@ class Output:
                 from fedlogit.results.files import write_csv
 
                 write_csv(self.csv, result.to_frame())
-
-
-@contextmanager
-def progress_line() -> Iterator[Callable[[str], None] | None]:
-    """One line that is rewritten, and only where a person is watching."""
-    if not sys.stderr.isatty():
-        yield None
-        return
-
-    def show(stage: str) -> None:
-        print(f"\r{stage[:70]:70}\r", end="", file=sys.stderr, flush=True)
-
-    try:
-        yield show
-    finally:
-        show("")

@@ -7,9 +7,12 @@ from typing import Annotated, Literal
 
 import typer
 
-from fedlogit.cli.homes import AnyHome, CoordinatorHome, SiteHome, open_home, print_next
+from fedlogit.cli.homes import AnyHome, SiteHome, open_home, print_next
 from fedlogit.cli.output import Json, Output, Recalibrated, Report, Save, progress_line, say, warn
 
+AskerHome = Annotated[
+    Path, typer.Argument(metavar="HOME", help="An analyst's home, or the coordinator's.")
+]
 Name = Annotated[str, typer.Argument(metavar="STUDY", help="The study's name.")]
 Reason = Annotated[str, typer.Option(metavar="TEXT", help="For this site's audit log.")]
 Wait = Annotated[
@@ -18,17 +21,17 @@ Wait = Annotated[
 ]
 
 
-def submit(
-    home: CoordinatorHome, file: Annotated[Path, typer.Argument(metavar="STUDY.toml")]
-) -> None:
+def submit(home: AskerHome, file: Annotated[Path, typer.Argument(metavar="STUDY.toml")]) -> None:
     """Start a study."""
     from fedlogit.common.intake.loading import load_study
     from fedlogit.federation.operating import studies
 
-    hub, study = open_home(home, "coordinator"), load_study(file)
-    studies.submit(hub, study)
+    asker, study = open_home(home, "asker"), load_study(file)
+    taken = studies.submit(asker, study)
     print(f"Submitted {study.name}.")
-    if not hub.is_running():
+    if not taken and asker.is_analyst:
+        warn("the coordinator does not answer; the broker keeps the study for it")
+    elif not taken:
         warn("the coordinator is not running; the study starts when it does")
     print_next("Follow it:", ("status", home), ("result", home, study.name, "--wait", 600))
 
@@ -48,11 +51,11 @@ def status(
             shown = news
             text = json_text.dumps(facts) if json else status.describe(facts) + "\n" * follow
             print(text, flush=True)
-        time.sleep(0.25 * follow)
+        time.sleep((2 if party.is_analyst else 0.25) * follow)
 
 
 def result(
-    home: CoordinatorHome,
+    home: AskerHome,
     study: Name,
     wait: Wait = None,
     json: Json = False,
@@ -67,25 +70,34 @@ def result(
     output = Output(json, save, report, save_recalibrated)
     output.check()
     with progress_line() as progress:
-        found = studies.result(open_home(home, "coordinator"), study, wait, progress)
+        found = studies.result(open_home(home, "asker"), study, wait, progress)
     output.show(result_or_table(found))
 
 
-def evaluate(home: CoordinatorHome, study: Name) -> None:
+def evaluate(home: AskerHome, study: Name) -> None:
     """Evaluate an EXPLORER study's current model on the rows that are in it."""
     from fedlogit.federation.operating import studies
 
-    name = studies.evaluate(open_home(home, "coordinator"), study)
+    name = studies.evaluate(open_home(home, "asker"), study)
     print(f"Submitted {name}. The result of {study} will include it until the model changes.")
     print_next("Follow it:", ("result", home, name, "--wait", 600))
 
 
-def cancel(home: CoordinatorHome, study: Name) -> None:
+def cancel(home: AskerHome, study: Name) -> None:
     """End a study. An EXPLORER study keeps its last model."""
     from fedlogit.federation.operating import studies
 
-    studies.cancel(open_home(home, "coordinator"), study)
+    studies.cancel(open_home(home, "asker"), study)
     print(f"Cancelled {study}. Each site forgets its rows when it next connects.")
+
+
+def variables(home: AskerHome, json: Json = False) -> None:
+    """List the variables and levels that the sites offer."""
+    from fedlogit.federation.analyst import offers
+    from fedlogit.federation.operating import studies
+
+    known = studies.overview(open_home(home, "asker"))
+    print(json_text.dumps(offers.catalogue(known)) if json else offers.describe(known))
 
 
 def _decide(
@@ -141,5 +153,6 @@ def audit(
 
 
 def register(app: typer.Typer) -> None:
-    for command in submit, status, result, evaluate, cancel, approve, reject, withdraw, audit:
+    asking = variables, submit, status, result, evaluate, cancel
+    for command in *asking, approve, reject, withdraw, audit:
         app.command()(command)

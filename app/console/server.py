@@ -40,7 +40,7 @@ def application(home: Home, secret: str, hosts: set[str], data: Path | None = No
         "trim_blocks": True,
         "lstrip_blocks": True,
     }
-    at_site = not home.is_coordinator
+    at_site = home.is_site
     pages = site.pages(home, data) if at_site else results.pages(home)
     app.register_blueprint(pages, url_prefix=f"/{secret}")
     app.jinja_env.globals |= {"party": home.name, "menu": site.MENU if at_site else results.MENU}

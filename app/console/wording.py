@@ -26,6 +26,8 @@ _RULES = {
     "max_rounds": "A study may ask this site at most {} times.",
     "allowed_methods": "These methods are allowed: {}.",
     "allowed_columns": "Studies may read these columns: {}.",
+    "allowed_analysts": "Studies may come from these analysts: {}.",
+    "offer": "Analysts are told the names and levels of these variables: {}.",
     "count_columns": "These columns count the patients of an aggregated table: {}.",
     "max_unattended": "After {} studies in a period that nobody approved, each waits for a person.",
     "period_days": "A period is {:g} days.",
@@ -112,7 +114,7 @@ def rules(policy: Policy) -> Iterator[tuple[str, str]]:
             continue
         shown = (
             ", ".join(value) or "none"
-            if isinstance(value, tuple)
+            if isinstance(value, tuple | dict)
             else "any"
             if value is None
             else value

@@ -69,7 +69,7 @@ class Life:
     ) -> None:
         for message in messages:
             sender = message.sender
-            if sender in self.keys.roster.analysts:  # it comes and goes, and has no pulse
+            if self.keys.roster.members[sender].analyst:  # it comes and goes, and has no pulse
                 continue
             sign = self.signs.get(sender, Sign(now))
             hello = None if self._is_site else _hello(message)
@@ -86,7 +86,7 @@ class Life:
         sender = opened.sender
         if self._is_site and sender != COORDINATOR:
             raise MessageError("a site takes no such message from that sender")
-        if sender in self.keys.roster.analysts:
+        if self.keys.roster.members[sender].analyst:
             raise MessageError("an analyst has no pulse")
         began, number = self._latest.get(sender, (0, 0))
         if began == pulse.began and opened.number <= number:

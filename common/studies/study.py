@@ -12,6 +12,7 @@ from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import HasFormula
 from fedlogit.common.studies.model import Model
+from fedlogit.common.studies.signature import Signature
 
 _FOLDS = 5
 
@@ -88,11 +89,17 @@ class Study(HasFormula):
     validation: Model | None = None
     #: Summarise the formula's variables instead of fitting it.
     describe: bool = added(False)
+    #: Put there on submission from an analyst's home.
+    analyst: Signature | None = added(None)
 
     @field_validator("include", mode="before")
     @classmethod
     def _one_or_more(cls, given: object) -> object:
         return (given,) if isinstance(given, str) else given
+
+    @property
+    def asker(self) -> str | None:
+        return self.analyst.name if self.analyst else None
 
     @property
     def conditions(self) -> list[Factor]:

@@ -123,8 +123,9 @@ class Keyring:
         if (federation, stated_purpose, recipient) != (self.roster.federation, purpose, self.name):
             raise MessageError("meant for another federation, party or purpose")
         member = self.roster.members.get(sender)
-        # A batch that closed before a revocation must still open.
-        if member is None or sender in self.unvouched or (member.revoked and purpose != "escrow"):
+        # A batch that closed before a revocation must still open, and an analyst must be told.
+        heard = purpose == "escrow" or (member and member.analyst)
+        if member is None or sender in self.unvouched or (member.revoked and not heard):
             raise MessageError("the sender is not on the pinned roster")
         if member.analyst and (self.name, purpose) != (COORDINATOR, "message"):
             raise MessageError("an analyst speaks only to the coordinator")

@@ -63,6 +63,8 @@ class About(Record):
     query: bool = False
     #: From a coordinator that was restored: the studies that it takes for open.
     runs: tuple[RunId, ...] = ()
+    #: The variables that a site's policy offers to analysts, with their levels.
+    offer: dict[str, tuple[str, ...]] = added({})
 
 
 class Welcome(Record):
@@ -259,8 +261,33 @@ class SiteStatus(Record):
     consent: Consent | None = added(None)
 
 
+class Ask(Record):
+    """An analyst's request, and the only message that the coordinator takes from one."""
+
+    kind: Literal["ask"] = "ask"
+    #: Names the request, for its reply.
+    run: RunId
+    action: Literal["submit", "status", "result", "evaluate", "cancel"]
+    name: str = Field("", max_length=200)
+    study: Study | None = None
+    #: Send no model of a study that is still running.
+    when_done: bool = False
+
+
+class Reply(Record):
+    """One piece of the answer to an Ask."""
+
+    kind: Literal["reply"] = "reply"
+    run: RunId
+    part: int
+    parts: int
+    content: bytes
+
+
 Message = (
     Hello
+    | Ask
+    | Reply
     | About
     | Welcome
     | Task

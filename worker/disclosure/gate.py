@@ -21,6 +21,7 @@ from fedlogit.common.intake.checks import check_study
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.authorship import is_authentic
 from fedlogit.common.wire.envelope import Keyring, derive
 from fedlogit.worker.disclosure.memory import Memory
 from fedlogit.worker.disclosure.policy import Policy, methods
@@ -41,7 +42,7 @@ class WaitError(FedlogitError):
 
 def definition(study: Study) -> dict[str, Any]:
     """All of the study that is not a default, as plain values."""
-    return study.model_dump(mode="json", exclude_defaults=True)
+    return study.model_dump(mode="json", exclude_defaults=True, exclude={"analyst"})
 
 
 @dataclass(frozen=True)
@@ -92,10 +93,12 @@ class Gate:
             return
         sites = tuple(sites or study.sites or self.keys.roster.sites)
         new = SiteStudy(run=run, study=study, sites=sites, key_holders=tuple(holders))
+        new = new.model_copy(update={"authentic": is_authentic(study, self.keys)})
         turn.put(f"study/{run}", new)
         turn.audit(
             "asked", study=study.name, run=run, formula=study.formula, methods=methods(study),
             sites=new.sites, key_holders=new.key_holders, definition=definition(study),
+            **({"analyst": new.analyst} if new.analyst else {}),
         )  # fmt: skip
         log.info("study %s: asked to take part", study.name)
         with suppress(FedlogitError):  # so that nobody approves before the reasons are there
@@ -142,6 +145,7 @@ class Gate:
         raise WaitError(f"its policy (format 2) needs {GUARD}, and the study began without it")
 
     def _review(self, turn: Turn, known: SiteStudy) -> SiteStudy:
+        known = self._check_analyst(turn, known)
         check_study(known.study)
         self.policy.check_study(known.study, study_needs(known.study))
         if known.reviewed or not self.policy.guards:
@@ -150,6 +154,22 @@ class Gate:
         turn.put(f"study/{known.run}", known)
         sites = known.sites or self.keys.roster.sites
         return self._raise(turn, known, review(turn, self.policy, known.study, sites, known.run))
+
+    def _check_analyst(self, turn: Turn, known: SiteStudy) -> SiteStudy:
+        name, roster = known.study.asker, self.keys.roster
+        if name is None:
+            return known
+        if name not in roster.members:
+            raise WaitError(f"the site has not pinned a roster with analyst {name}")
+        if name not in roster.analysts:
+            raise FedlogitError(f"{name} is no analyst on the site's roster, or was revoked")
+        if not known.authentic:
+            if not is_authentic(known.study, self.keys):
+                raise FedlogitError(f"the study is not one that analyst {name} signed")
+            known = known.model_copy(update={"authentic": True})
+            turn.put(f"study/{known.run}", known)
+            turn.audit("verified", study=known.study.name, run=known.run, analyst=name)
+        return known
 
     def _raise(self, turn: Turn, known: SiteStudy, concerns: Sequence[Concern]) -> SiteStudy:
         if new := [each for each in concerns if each not in known.concerns]:

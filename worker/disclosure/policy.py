@@ -13,6 +13,8 @@ from fedlogit.common.disclosure.rules import Rules
 from fedlogit.common.errors import PolicyError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.identity import COORDINATOR
+from fedlogit.worker.reading.settings import Code
 
 Method = Literal["glore", "explorer", "select", "extend", "validate"]
 
@@ -32,6 +34,9 @@ max_rounds = 300         # exchanges in one synchronous study
 
 allowed_methods = ["glore", "explorer", "select", "extend", "validate"]
 # allowed_columns = ["age", "sex", "outcome"]    # default: any column
+# allowed_analysts = ["biostats"]                # default: any on the pinned roster
+# offer.age = []                                 # tell analysts of a variable,
+# offer.sex = ["female", "male"]                 # and of its levels
 # count_columns = ["n"]    # in an aggregated table, the patients that a row stands for
 
 require_approval = false           # true: each study waits for `fedlogit approve`
@@ -53,6 +58,10 @@ class Policy(Rules):
     max_rounds: int = Field(300, ge=1)
     allowed_methods: tuple[Method, ...] = ("glore", "explorer", "select", "extend", "validate")
     allowed_columns: tuple[str, ...] | None = None
+    #: "coordinator" stands for the studies that no analyst has signed.
+    allowed_analysts: tuple[str, ...] | None = None
+    #: What analysts are told: variables, each with its levels if it has any.
+    offer: dict[str, tuple[Code, ...]] = {}
     #: Columns that say how many patients a row of an aggregated table stands for.
     count_columns: tuple[str, ...] = ()
     require_approval: bool = False
@@ -79,6 +88,9 @@ class Policy(Rules):
 
     def check_study(self, study: Study, needs: Sequence[Need]) -> None:
         """The rules that need no data."""
+        asker, served = study.asker or COORDINATOR, self.allowed_analysts
+        if served is not None and asker.lower() not in map(fold, served):
+            raise PolicyError("allowed_analysts", f"the site does not serve {asker}")
         for method in methods(study):
             if method not in self.allowed_methods:
                 raise PolicyError("allowed_methods", f"{method} is not allowed")

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Literal
 
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.schema import Record, added
 from fedlogit.common.disclosure.guard import Concern
 from fedlogit.common.disclosure.plain import shape_concerns
 from fedlogit.common.disclosure.site_lists import newly_alone, singled_out
@@ -27,11 +27,19 @@ class SiteStudy(Record):
     #: Empty where the site was told only their number.
     sites: tuple[str, ...] = ()
     key_holders: tuple[str, ...] = ()
+    #: Its analyst's signature has been checked.
+    authentic: bool = added(False)
     #: Whether it has been held against the site's earlier studies.
     reviewed: bool = False
     concerns: tuple[Concern, ...] = ()
     #: The kinds of concern that a person has seen and approved.
     accepted: tuple[str, ...] = ()
+
+    @property
+    def analyst(self) -> str | None:
+        """Who asks, as a person at the site is told."""
+        name = self.study.asker
+        return name if self.authentic or not name else f"unverified, said to be {name}"
 
     @property
     def pending(self) -> list[Concern]:

@@ -49,7 +49,7 @@ def infer_variables(
         for need in needs
         if not need.variable.levels
         and need.kind not in ("weight", "risk", "id")
-        and not (need.kind == "numeric" and _must_be_numeric(need, study))
+        and not (need.kind == "numeric" and must_be_numeric(need, study))
     ]
     places = _places(sources, needs)
     unsettled = _unsettled(places, open_needs)
@@ -109,7 +109,7 @@ def _needs(study: Study, categorical: Sequence[str]) -> list[Need]:
     ]
 
 
-def _must_be_numeric(need: Need, study: Study) -> bool:
+def must_be_numeric(need: Need, study: Study) -> bool:
     parsed = study.parsed
     names = {*parsed.numeric, *parsed.outcome.variables}
     if study.extend and study.extend.risk_column:

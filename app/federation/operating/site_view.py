@@ -24,6 +24,7 @@ def at_site(site_study: SiteStudy, policy: Policy) -> Facts:
         "name": study.name,
         "method": "+".join(methods(study)),
         "state": "awaiting approval" if site_study.awaits_approval(policy) else state,
+        "analyst": site_study.analyst,
         "formula": study.formula,
         "columns": columns,
         "share_predictions": study.share_predictions,

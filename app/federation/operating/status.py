@@ -11,6 +11,7 @@ from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.coordinator.explorer.holders import key_holders
 from fedlogit.coordinator.records import StudyRecord
 from fedlogit.coordinator.versions import site_about
+from fedlogit.federation.analyst import remote
 from fedlogit.federation.enrolment import consent
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import explorer, health, site_view
@@ -25,6 +26,8 @@ Facts = dict[str, Any]
 
 
 def status(home: Home) -> Facts:
+    if home.is_analyst:
+        return _at_analyst(home)
     running, offer = home.is_running(), consent.waiting(home)
     pending = offer and f"{offer.summary} See `fedlogit federation accept`, or the console."
     with view_of(home) as store, store.snapshot():
@@ -56,6 +59,30 @@ def status(home: Home) -> Facts:
     }
 
 
+def _at_analyst(home: Home) -> Facts:
+    """As at the coordinator, which is what `running` and `connected` speak of."""
+    known, fresh, when = remote.view(home)
+    since = f"; this is what it said at {timestamp(when)}" if when else ""
+    versions = {name: site.version for name, site in known.sites.items()}
+    return {
+        "format": 1,
+        "party": home.name,
+        "role": "analyst",
+        "version": VERSION,
+        "versions": {COORDINATOR: known.version if when else None, **versions},
+        "running": fresh,
+        "connected": fresh,
+        "problem": None,
+        "signs_of_life": {name: _life(site.sign) for name, site in known.sites.items()},
+        "studies": [
+            _at_coordinator(each)
+            | {"current_key_holders": list(known.key_holders.get(each.run, ()))}
+            for each in known.records
+        ],
+        "warnings": [] if fresh else [remote.SILENT + since],
+    }
+
+
 def without_ticking(facts: Facts) -> Facts:
     """Without what changes merely as time passes."""
     states = [life["state"] for life in facts["signs_of_life"].values()]
@@ -84,6 +111,7 @@ def _life(sign: Sign | None) -> Facts:
 def _at_coordinator(record: StudyRecord) -> Facts:
     return {
         "name": record.study.name,
+        "analyst": record.study.asker,
         "method": "+".join(methods(record.study)),
         "state": record.state if record.submitted or record.over else "queued",
         "stage": record.stage,
@@ -102,6 +130,8 @@ def _at_coordinator(record: StudyRecord) -> Facts:
 def describe(facts: Facts) -> str:
     link = printable(facts["problem"] or "connected to the broker")
     lines = [f"{facts['party']}: {f'running, {link}' if facts['running'] else 'not running'}"]
+    if facts.get("role") == "analyst":
+        lines = [f"{facts['party']}: an analyst"]
     versions = {facts["party"]: facts["version"], **facts["versions"]}
     shown = (f"{name} {version or 'not heard from'}" for name, version in versions.items())
     lines.append(printable(f"Versions: {', '.join(shown)}"))
@@ -120,6 +150,8 @@ def describe_study(study: Facts) -> str:
     stage = study.get("stage", study["state"])
     lines = [f"{study['name']} ({study['method']}): {study['state']}"]
     lines[0] += "" if stage == study["state"] else f", {stage}"
+    if study.get("analyst"):
+        lines.append(f"  analyst: {study['analyst']}")
     for wait in study.get("waiting_for", ()):
         reason = f": {wait['reason']}" if wait["reason"] else ""
         lines.append(f"  waiting for {wait['site']} since {wait['since']}{reason}")

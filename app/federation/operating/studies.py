@@ -1,4 +1,7 @@
-"""An operator's dealings with a party's studies, through its store. The party need not be up."""
+"""An operator's dealings with a party's studies, through its store. The party need not be up.
+
+An analyst's go through the broker.
+"""
 
 import time
 from collections.abc import Callable
@@ -10,9 +13,11 @@ from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.runtime.store import Store
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.studies.signature import evaluation_name
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.packing import digest
 from fedlogit.coordinator import submission
+from fedlogit.coordinator.desk import replies
 from fedlogit.coordinator.records import (
     StudyRecord,
     check_name_is_free,
@@ -20,12 +25,15 @@ from fedlogit.coordinator.records import (
     read_records,
 )
 from fedlogit.federation import stores
+from fedlogit.federation.analyst import remote
 from fedlogit.federation.home import Home
 from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
 from fedlogit.worker.explorer.held import held_change
 from fedlogit.worker.explorer.uploads import current_holders
 
 _POLL_SECONDS = 0.05
+# An analyst's look costs a connection, and the coordinator a turn.
+_REMOTE_POLL_SECONDS = 0.25, 5.0
 
 
 def store_of(home: Home) -> AbstractContextManager[Store]:
@@ -60,13 +68,32 @@ def find(store: Store, name: str) -> StudyRecord:
     return records[name]
 
 
-def submit(home: Home, study: Study) -> None:
+def overview(home: Home) -> replies.Overview:
+    if home.is_analyst:
+        known = remote.view(home)
+        if known.time is None:
+            raise FedlogitError(remote.SILENT)
+        return known.overview
+    with view_of(home) as store, store.snapshot():
+        return replies.overview(store, home.roster(), all_records(store))
+
+
+def submit(home: Home, study: Study) -> bool:
+    """False if it waits for the coordinator to run."""
+    if home.is_analyst:
+        return remote.submit(home, study)
+    if study.analyst:
+        raise InputError("`analyst` is no key of a study file; submit from the analyst's home")
     with store_of(home) as store:
         _queue(store, submission.submission(study, home.roster()))
+    return home.is_running()
 
 
 def evaluate(home: Home, name: str) -> str:
     """Returns the name of the study that does it."""
+    if home.is_analyst:
+        remote.order(home, "evaluate", name)
+        return evaluation_name(name)
     with store_of(home) as store:
         with store.snapshot():
             command = submission.evaluation(store, find(store, name), home.roster())
@@ -88,24 +115,29 @@ def _queue(store: Store, command: Command) -> None:
 
 
 def cancel(home: Home, name: str) -> None:
+    if home.is_analyst:
+        remote.order(home, "cancel", name)
+        return
     with store_of(home) as store, store.transaction():
-        record = find(store, name)
-        if record.over:
-            raise InputError(f"study {name} is already over ({record.state})")
-        store.queue_command(Command(action="cancel", study=name))
+        store.queue_command(find(store, name).cancellation())
 
 
 def result(
     home: Home, name: str, wait: float | None, progress: Callable[[str], None] | None = None
 ) -> StudyResult:
-    deadline = time.monotonic() + (wait or 0)
+    began = time.monotonic()
+    deadline = began + (wait or 0)
     with view_of(home) as store:
         while True:
-            with store.snapshot():
-                record = find(store, name)
-                found = current_result(store, record) if record.submitted else None
+            if home.is_analyst:
+                left = None if wait is None else deadline - time.monotonic()
+                record, found = remote.look(home, name, left)
+            else:
+                with store.snapshot():
+                    record = find(store, name)
+                    found = current_result(store, record) if record.submitted else None
             # Of an EXPLORER study there is always the last model, whatever has happened since.
-            if found and (wait is None or record.state in ("finished", "settled")):
+            if found and (wait is None or record.done):
                 return _with_state(found, record)
             if record.state in ("failed", "blocked"):
                 raise record.as_error(f"study {name}: ")
@@ -114,12 +146,16 @@ def result(
             if time.monotonic() >= deadline:
                 raise FedlogitError(_not_yet(home, record, wait))
             if progress:
-                progress(record.stage)
-            time.sleep(_POLL_SECONDS)
+                waiting = f"; waiting for {', '.join(record.waiting)}" if record.waiting else ""
+                progress(printable(record.stage + waiting))
+            shortest, longest = _REMOTE_POLL_SECONDS
+            now = time.monotonic()
+            pause = max(shortest, min((now - began) / 10, longest, deadline - now))
+            time.sleep(pause if home.is_analyst else _POLL_SECONDS)
 
 
 def _with_state(result: StudyResult, record: StudyRecord) -> StudyResult:
-    if record.state in ("finished", "settled"):
+    if record.done:
         return result
     what = record.stage if record.state == "running" else record.error or record.state
     warning = f"This is the latest model of a study that is {record.state} ({what})."
@@ -132,7 +168,8 @@ def _not_yet(home: Home, record: StudyRecord, wait: float | None) -> str:
     sites = [f"{s} ({w.reason})" if w.reason else s for s, w in record.waiting.items()]
     text = f"study {record.study.name} is not done" + (f" after {wait:g} s" if wait else "")
     text += f": {record.stage}" + (f"; waiting for {', '.join(sites)}" if sites else "")
-    return printable(text) + ("" if home.is_running() else "; the coordinator is not running")
+    running = home.is_analyst or home.is_running()
+    return printable(text) + ("" if running else "; the coordinator is not running")
 
 
 def as_shown(store: Store, site_study: SiteStudy) -> str:

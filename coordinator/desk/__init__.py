@@ -1,0 +1,1 @@
+"""Where the coordinator deals with analysts."""
