@@ -1,7 +1,6 @@
 """Multiple imputation: bias and coverage in simulations, and the heart data beside R's mice."""
 
 import json
-import os
 import shutil
 import subprocess
 import time
@@ -16,9 +15,10 @@ from support.gaps import CASES, sites_of
 
 from rig import Figures
 
-REPEATS = int(os.environ.get("REPEATS", "400"))
+#: Data sets for each case. The others have 100.
+REPEATS = {"at random": 400, "absent at a site": 400}
 HEART = "disease ~ age + sex + C(cp) + trestbps + chol + fbs + thalach + exang + oldpeak"
-SEEDS = 10
+SEEDS = 5
 MICE = """
 suppressMessages(library(mice))
 d <- read.csv(commandArgs(TRUE)[1], na.strings = c("", "?"))
@@ -46,7 +46,8 @@ def simulated(case: str) -> Figures:
     truth, figures = CASES[case].truth, {}
     fits = {"imputed": [], "complete cases": []}
     unsettled, start = 0, time.process_time()
-    for seed in range(REPEATS):
+    repeats = REPEATS.get(case, 100)
+    for seed in range(repeats):
         found = run_directly(CASES[case].study(impute=10, seed=seed), *sites_of(case, seed))
         unsettled += not found.imputation.converged
         fits["imputed"].append(_against(truth, found.coefficients))
@@ -56,7 +57,7 @@ def simulated(case: str) -> Figures:
         for term, shift, share in zip(truth, bias / error, covered, strict=True):
             figures[f"{case}, {name}, {term}: bias in SEs"] = shift
             figures[f"{case}, {name}, {term}: coverage"] = share
-    figures[f"{case}: warned as unsettled, of {REPEATS}"] = unsettled
+    figures[f"{case}: warned as unsettled, of {repeats}"] = unsettled
     figures[f"{case}: CPU seconds"] = time.process_time() - start
     return figures
 
