@@ -32,7 +32,7 @@ class CompleteCases:
 def complete_cases(context: Context) -> Routine[CompleteCases]:
     least = context.rules.min_cell
     if least > 1:
-        room = 64 + 16 * len(context.design.names)
+        room = 64 + 4 * len(context.design.names) ** 2
         shares = yield from on(None, ask("complete_shares", 2 * room, least=least, room=room))
         if np.any((shares > 0) & (shares < WHOLE)):
             return CompleteCases(reason=_TOO_NEAR)

@@ -10,7 +10,7 @@ from fedlogit.common.base.spelling import quoted
 from fedlogit.common.disclosure.plain import all_factors
 from fedlogit.common.disclosure.shapes import shape_of
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.disclosure.sets import RowSet, sample
+from fedlogit.worker.disclosure.sets import Members, RowSet, sample
 
 #: A count of rows, or None where it is plainly large.
 Count = int | None
@@ -29,12 +29,17 @@ def rare_values(study: Study, columns: Mapping[str, Floats]) -> Iterator[tuple[s
     for name in sorted(name for name in curved if widths[name] > 1):
         counts: list[Count] = [None] * (1 + _BUCKETS)
         if len(np.unique(sample(columns[name]))) <= widths[name] + _MANY:
-            values, sizes = np.unique(columns[name], return_counts=True)
+            values, sizes = np.unique(columns[name][~np.isnan(columns[name])], return_counts=True)
             counts[0] = int(np.sort(sizes)[: -widths[name]].sum())
             if len(values) <= widths[name] + 1:  # sites may have different ones, so go by value
                 buckets = np.array([hash(value) % _BUCKETS for value in values.tolist()], int)
                 counts[1:] = np.bincount(buckets, sizes, _BUCKETS).astype(int).tolist()
         yield f"with a rare value of {quoted(name)}, which has {widths[name]} columns", counts
+
+
+def _differ(a: Floats, b: Floats) -> Members:
+    """Not where either is missing."""
+    return (a < b) | (a > b)
 
 
 def near_copies(study: Study, columns: Mapping[str, Floats]) -> Iterator[tuple[str, list[Count]]]:
@@ -43,8 +48,12 @@ def near_copies(study: Study, columns: Mapping[str, Floats]) -> Iterator[tuple[s
     table = np.array([sample(columns[name]) for name in names])
     measured = np.array([len(np.unique(values)) > 2 for values in table], bool)
     for j, name in enumerate(names[:-1]):
-        near = measured & ((table != table[j]).sum(axis=1) < _MANY) & (np.arange(len(names)) > j)
-        counts = [int((columns[name] != columns[names[k]]).sum()) for k in np.flatnonzero(near)]
+        near = (
+            measured & (_differ(table, table[j]).sum(axis=1) < _MANY) & (np.arange(len(names)) > j)
+        )
+        counts = [
+            int(_differ(columns[name], columns[names[k]]).sum()) for k in np.flatnonzero(near)
+        ]
         least = min(filter(None, counts), default=0) if counts else None
         yield f"in which {quoted(name)} differs from another column", [least]
 

@@ -4,7 +4,7 @@ Their names, number and order follow from the study alone, so that they are the 
 """
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations, pairwise, product
 
 import numpy as np
@@ -16,6 +16,7 @@ from fedlogit.common.disclosure.guard import Stage
 from fedlogit.common.disclosure.plain import all_factors, formulas
 from fedlogit.common.disclosure.shapes import Cut, shape_of
 from fedlogit.common.formulas.expressions import Factor
+from fedlogit.common.formulas.steps import run
 from fedlogit.common.studies.study import Study
 
 Members = NDArray[np.bool_]
@@ -60,6 +61,15 @@ class RowSet:
 
 def sample(values: Floats) -> Floats:
     return values[:: max(len(values) // SAMPLE_ROWS, 1)]
+
+
+def spread(members: Members | None, among: Members) -> Members | None:
+    """From the members of a set among some rows, to those among all."""
+    if members is None:
+        return None
+    found = among.copy()
+    found[among] = members
+    return found
 
 
 def study_sets(study: Study, columns: Mapping[str, Floats], n: int) -> list[RowSet]:
@@ -153,6 +163,8 @@ def sides_of(study: Study, factor: Factor, columns: Mapping[str, Floats]) -> lis
 
 
 def _values(study: Study, factor: Factor, columns: Mapping[str, Floats]) -> Floats:
+    if study.impute:
+        return run(factor.bound(study.variables).steps, columns.__getitem__, strict=False)
     return factor.bound(study.variables).evaluate(columns.__getitem__)
 
 
@@ -171,7 +183,7 @@ def _of_cut(name: str, values: Floats, cut: Cut) -> list[RowSet]:
             f"where {quoted(name)} {sign} {cut.value:.15g}", members, "cuts",
             f"{fold(name)} {sign[0]}", cut, frozenset({name}),
         )
-        for sign, members in zip(signs, (below, ~below), strict=True)
+        for sign, members in zip(signs, (below, ~below & ~np.isnan(values)), strict=True)
     ]  # fmt: skip
 
 
@@ -184,6 +196,10 @@ def _gaps(name: str, values: Floats, cuts: list[Cut]) -> Iterator[RowSet]:
 
 def of_numbers(name: str, values: Floats) -> list[RowSet]:
     """A column with two values is a level. One that mostly has one value singles out the rest."""
+    if (gaps := np.isnan(values)).any():  # a value that is yet to be imputed is in no set
+        return [
+            replace(s, members=spread(s.members, ~gaps)) for s in of_numbers(name, values[~gaps])
+        ]
     odd: Members | None = None
     usual: Members | None = None
     seen, counts = np.unique(sample(values), return_counts=True)

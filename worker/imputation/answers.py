@@ -16,10 +16,11 @@ from fedlogit.common.studies.study import Study
 from fedlogit.worker.answers.registry import Site, answers
 from fedlogit.worker.disclosure.counting import Counted
 from fedlogit.worker.disclosure.sets import RowSet
+from fedlogit.worker.disclosure.unknowns import Unknowns
 from fedlogit.worker.imputation.coding import scale_of
 from fedlogit.worker.imputation.data_sets import DataSets, blurring, generator, kept
 from fedlogit.worker.imputation.regressions import regressed
-from fedlogit.worker.imputation.sets import complete_sets, gap_sets, least_rows
+from fedlogit.worker.imputation.sets import complete_sets, gap_sets
 from fedlogit.worker.imputation.sweeps import REACHES, Sweep
 from fedlogit.worker.sums.profile import exact_sums, shifted_sums
 
@@ -66,13 +67,16 @@ def complete_shares(site: Site, least: int, room: int) -> Floats:
     sets = complete_sets(site)
     if len(sets) > room:
         return np.ones(2 * room)
-    counts = [None if each.members is None else int(each.members.sum()) for each in sets]
     counter = site.cache.get("counter")
+    unknowns = counter.unknowns if counter else Unknowns(site.study, site.rows.variables)
     left = {rows.name: count for rows, count in counter.distances(sets)} if counter else {}
     check = Check(stage="rows", kind="min_cell", rows="of a complete-case fit")
-    sizes = Counted(check, counts, least_rows(site.study, site.rows, least))
-    rests = Counted(check, [left.get(each.name) for each in sets], least)
-    return np.pad([sizes.shares(), rests.shares()], ((0, 0), (0, room - len(sets)))).ravel()
+    shares = np.zeros((room, 2))
+    for place, rows in enumerate(sets):
+        size = None if rows.members is None else int(rows.members.sum())
+        needed = max(least, unknowns.least_rows(rows if place > 1 else None))
+        shares[place] = Counted(check, [size, left.get(rows.name)], needed).shares()
+    return shares.ravel()
 
 
 def _gaps(site: Site, **_: Any) -> Iterator[RowSet]:

@@ -9,7 +9,8 @@ from fedlogit.common.base.spelling import quoted
 from fedlogit.common.studies.design import imputable
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.answers.registry import Site
-from fedlogit.worker.disclosure.sets import Members, RowSet, study_sets
+from fedlogit.worker.disclosure.products import product_sets
+from fedlogit.worker.disclosure.sets import Members, RowSet, spread, study_sets
 from fedlogit.worker.disclosure.unknowns import Unknowns
 from fedlogit.worker.sums.rows import Places, Rows
 
@@ -29,36 +30,25 @@ def is_complete(site: Site) -> Members:
     return np.asarray(~np.logical_or.reduce([np.zeros(site.rows.n, bool), *gaps]))
 
 
-def spread(members: Members | None, among: Members) -> Members | None:
-    """From the members of a set among some rows, to those among all."""
-    if members is None:
-        return None
-    found = among.copy()
-    found[among] = members
-    return found
-
-
 def among_complete(rows: RowSet, complete: Members) -> RowSet:
     """From a set of the complete rows alone."""
-    name = f"{rows.name} with no missing value"
-    return RowSet(name, spread(rows.members, complete), variables=rows.variables, by_lot=True)
+    name, told = (words and f"{words} with no missing value" for words in (rows.name, rows.told))
+    members = spread(rows.members, complete)
+    return RowSet(
+        name, members, variables=rows.variables, refuses=rows.refuses, told=told, by_lot=True
+    )
 
 
 def complete_sets(site: Site) -> list[RowSet]:
-    """Those of the complete-case fit, and the rows that it lacks."""
+    """The rows that the complete-case fit lacks, those that it has, and its other sets."""
     if "complete sets" not in site.cache:
         complete = is_complete(site)
         columns = {name: values[complete] for name, values in site.rows.variables.items()}
         own = study_sets(site.study, columns, int(complete.sum()))
+        own += product_sets(site.study, columns)
         others = RowSet("with a missing value", ~complete, by_lot=True)
         site.cache["complete sets"] = [others, *(among_complete(each, complete) for each in own)]
     return list(site.cache["complete sets"])
-
-
-def least_rows(study: Study, rows: Rows, min_cell: int) -> int:
-    """As if every variable were a measurement, so that all sites come to the same number."""
-    measured = dict.fromkeys(rows.variables, np.arange(3.0))
-    return max(min_cell, Unknowns(study, measured).least_rows())
 
 
 def without_rare_gaps(rows: Rows, study: Study, min_cell: int) -> tuple[Rows, Members]:
@@ -70,7 +60,8 @@ def without_rare_gaps(rows: Rows, study: Study, min_cell: int) -> tuple[Rows, Me
     if min_cell < 2 or not study.impute or study.summarises:
         return rows, kept
     gaps = {name: np.isnan(rows.variables[name]) for name in imputable(study)}
-    least, missing = least_rows(study, rows, min_cell), dict(rows.missing)
+    least = max(min_cell, Unknowns(study, rows.variables).least_rows(RowSet("", None)))
+    missing = dict(rows.missing)
     while rare := [name for name, gap in gaps.items() if 0 < (gap & kept).sum() < least]:
         missing[rare[0]] = int((gaps[rare[0]] & kept).sum())
         kept &= ~gaps[rare[0]]

@@ -91,3 +91,18 @@ def test_two_data_sets_never_differ_by_exactly_one_row(monkeypatch):
     # The last three are tallies, and before them comes the row of `b` in the information.
     products = np.concatenate([total.reshape(8, -1)[:, -5] for total in cycles])
     assert len(np.unique(products.round(9))) == len(products) > 2**3
+
+
+def test_the_side_of_a_cut_is_not_made_large_by_missing_rows():
+    sites = frames()
+    second = pl.concat(sites.values())["x"].drop_nulls().sort()[-2]
+    with pytest.raises(FedlogitError, match="fewer than 3 rows where `x` >"):
+        fedlogit.fit(f"y ~ z + I(x > {second})", sites, impute=2, policy=GUARDED)
+
+
+def test_a_series_of_studies_runs_unattended():
+    world = World(frames(rows=300), policy=Policy(**GUARDED))
+    world.outcome("y ~ z", name="first", evaluate=False)
+    for name, formula in ("second", "y ~ z + x"), ("third", "y ~ z + rcs(x, c(-1, 0, 1))"):
+        found = world.outcome(formula, name=name, impute=2, evaluate=name == "second")
+        assert found.n == 900 and found.imputation.complete_cases
