@@ -95,7 +95,7 @@ def join(
         typed = _asked(f"{_CALL}\nFingerprint (or Enter, to do this later):")
         if not typed:
             print_next(
-                f"{home.name} is admitted. It takes no part until you consent, in the console or:",
+                f"{home.name} is admitted. It takes no part until you consent:",
                 ("federation", "accept", path),
             )
             raise typer.Exit(2 if mismatch else 1 if data else 0)

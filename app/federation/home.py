@@ -130,7 +130,7 @@ class Home:
             if self.offer_path.exists():
                 raise InputError(
                     f"{self.name} has not pinned a roster yet: one awaits its consent, by "
-                    "`fedlogit federation accept` or in the console"
+                    "`fedlogit federation accept`"
                 )
             raise InputError(
                 f"{self.name} has not pinned a roster yet: send {self.request_path} to the "
