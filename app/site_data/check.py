@@ -58,7 +58,8 @@ def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
     except PolicyError as error:
         check.refusals.append(str(error))
     else:
-        check.facts += () if study.summarises else _left_to_others(profile, study, policy)
+        unknown = study.summarises or study.impute
+        check.facts += () if unknown else _left_to_others(profile, study, policy)
     if policy.require_approval:
         check.facts.append(("Approval", "the study will wait for `fedlogit approve`"))
     return check

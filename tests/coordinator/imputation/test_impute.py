@@ -185,3 +185,10 @@ def test_what_cannot_be_imputed_is_a_clear_error(formula, x, message):
 def test_other_options_are_refused_by_name(options, name):
     with pytest.raises(InputError, match=f"impute does not go with .*{name}"):
         check_study(Study(formula="y ~ x", impute=5, **options))
+
+
+def test_a_site_can_check_a_file_that_lacks_a_column(tmp_path):
+    (tmp_path / "study.toml").write_text('formula = "y ~ z + x"\nimpute = 5\n')
+    pl.DataFrame(sites_of("absent at a site", 0)[0]).drop("x").write_csv(tmp_path / "a.csv")
+    done = cli("check", tmp_path / "study.toml", "--data", tmp_path / "a.csv")
+    assert done.returncode == 0 and "x 250" in done.stdout and "Needs other" not in done.stdout
