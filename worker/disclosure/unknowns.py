@@ -26,6 +26,11 @@ Monomial = tuple[tuple[str, str], ...]
 _OVER = ""
 _WEIGHT = "weight"
 
+#: Bits: of a sum, of a value that a person could know, and that each family's outcome has to guess.
+_SUM_BITS, _KNOWN_BITS = 50, 16
+_OUTCOME_BITS = {"binomial": 1, "poisson": 2, "gaussian": 5}
+_POWERS = {"itself": 1, "square": 2}
+
 
 def measurements(study: Study, columns: Mapping[str, Floats]) -> set[str]:
     return {
@@ -75,7 +80,11 @@ class Unknowns:
             for name in variables
             if monomial
         }
-        if study.include or any(v.out_of_range == "missing" for v in study.variables.values()):
+        self._bits = {fold(name): _bits(sample(columns[name])) for name in measured}
+        self._outcome_bits = _OUTCOME_BITS[study.family]
+        dropping = any(v.out_of_range == "missing" for v in study.variables.values())
+        self._conditioned = bool(study.include or dropping) and not study.summarises
+        if study.include or dropping:
             crossed |= {((_OVER, _OVER), *monomial) for monomial in own}
         self.to_remember = own | crossed
         #: By a column: all that the values in its sets were ever multiplied by.
@@ -88,14 +97,38 @@ class Unknowns:
         """By default for a set of whole rows, over which every product of two columns is summed."""
         if rows is None or rows.stage == "rows":
             crossed, partners = self._here, self._own | self._partners.get(_OVER, set())
+            chosen = self._conditioned
         else:
             own = (m for names, m in self._interactions if rows.variables <= names)
             crossed = _most_for_a_variable(own)
             of_each = [self._partners.get(fold(name), set()) for name in rows.variables]
             partners = set.intersection(*of_each) if of_each else set()
+            chosen = rows.stage == "cuts" or rows.position is not None
             if self._sandwich and rows.stage == "cuts":  # its squared residuals meet every column
                 partners |= self._own
-        return 1 + max((1 + crossed) * self._here, self._ever + crossed, 1 + len(partners))
+        equations = max((1 + crossed) * self._here, self._ever + crossed, 1 + len(partners))
+        return 1 + max(equations, self._spelled_out(partners) if chosen else 0)
+
+    def _spelled_out(self, partners: Iterable[Monomial]) -> int:
+        """The rows whose outcomes fit in the digits of their sums with one known column.
+
+        A sum of y log(id) is one equation, but trying every outcome solves it for many rows.
+        """
+        by_variable: Counter[str] = Counter()
+        for monomial in partners:
+            for name, curve in monomial:
+                if name in self._bits and curve != _WEIGHT:
+                    irrational = curve.startswith(("log", "root"))
+                    bits = self._bits[name] * _POWERS.get(curve, 3)
+                    by_variable[name] += _SUM_BITS if irrational else bits
+        return min(max(by_variable.values(), default=0), _SUM_BITS) // self._outcome_bits
+
+
+def _bits(values: Floats) -> int:
+    for decimals in range(4):
+        if np.array_equal(values.round(decimals), values):
+            return min(int(np.ptp(values) * 10**decimals).bit_length(), _KNOWN_BITS)
+    return _KNOWN_BITS
 
 
 def _monomial(factors: Iterable[Factor], measured: Set[str]) -> Monomial:

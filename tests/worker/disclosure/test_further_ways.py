@@ -210,9 +210,11 @@ def test_four_studies_that_differ_at_two_sites_still_read_a_patient(monkeypatch)
     assert a - b - (c - d) == approx(SECRET["sbp"])
 
 
-def test_a_finely_measured_column_still_gives_three_rounded_values(monkeypatch):
-    """The threat model says so. Two sums have enough digits for three unknowns."""
-    _, sums = normal_equations(Trial(monkeypatch, 2, FRAME), f"sbp ~ {THREE} + {THREE}:log(pid)")
+def test_the_digits_of_a_sum_give_three_rounded_values_under_format_1_only(monkeypatch):
+    formula, trial = f"sbp ~ {THREE} + {THREE}:log(pid)", Trial(monkeypatch, 2, FRAME)
+    assert not normal_equations(trial, formula) and "few enough" in trial.told
+    assert not trial.ask("died ~ I(pid >= 1560) * log(pid)") and "few enough" in trial.told
+    _, sums = normal_equations(Trial(monkeypatch, 1, FRAME), formula)
     x, y = np.meshgrid(*[np.arange(600, 2200) / 10] * 2)
     tried = np.stack([x, y, sums[1] - x - y], axis=-1) @ np.log(KNOWN[:, 1])
     assert x.flat[np.abs(tried - sums[2]).argmin()] == SECRET["sbp"]
