@@ -1,5 +1,7 @@
 """GLORE (Wu et al. 2012): Newton rounds on the sites' sums give the fit to the pooled rows."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 from fedlogit.common.errors import FitError
@@ -40,6 +42,17 @@ def method_of(study: Study) -> Method:
     return Method(LIKELIHOODS[study.family], estimator, errors)
 
 
+@contextmanager
+def fitting_advice(study: Study) -> Iterator[None]:
+    """An error suggests Firth's penalty only if the study could take it."""
+    try:
+        yield
+    except FitError as error:
+        if study.family != "binomial" or study.site_model or study.sandwich:
+            error.args = (without_firth(str(error)),)
+        raise
+
+
 class Glore:
     """A fit of the study's model, or of `design`, whose columns are some of the study's."""
 
@@ -54,13 +67,8 @@ class Glore:
         self.fitted: Fit | None = None
 
     def result(self) -> Routine[StudyResult]:
-        try:
+        with fitting_advice(self.problem.context.study):
             return (yield from self._result())
-        except FitError as error:
-            study = self.problem.context.study
-            if study.family != "binomial" or study.site_model or study.sandwich:
-                error.args = (without_firth(str(error)),)
-            raise
 
     def _result(self) -> Routine[StudyResult]:
         problem, method = self.problem, self.method

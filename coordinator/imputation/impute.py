@@ -10,15 +10,13 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
-from fedlogit.common.errors import FitError
 from fedlogit.common.studies.imputation import Completion
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import ImputationSummary, StudyResult
 from fedlogit.coordinator.curves import curved_columns
-from fedlogit.coordinator.diagnosis import without_firth
 from fedlogit.coordinator.fitting.crude import crude_models, crude_table
 from fedlogit.coordinator.fitting.families import Baseline
-from fedlogit.coordinator.fitting.glore import SHARED, Glore, method_of
+from fedlogit.coordinator.fitting.glore import SHARED, Glore, fitting_advice, method_of
 from fedlogit.coordinator.fitting.method import Estimate
 from fedlogit.coordinator.fitting.problem import Problem
 from fedlogit.coordinator.imputation.asking import on
@@ -73,12 +71,8 @@ class MultipleImputation:
             summary = self._summary(CompleteCases(), [_NOTHING_MISSING])
             return Remarks({"imputation": summary}, [_NOTHING_MISSING]).added_to(result)
         before = context.exchanges
-        try:
+        with fitting_advice(study):
             (trace, (fits, *crude)), beside = yield from both(self._fits(), complete_cases(context))
-        except FitError as error:
-            if study.family != "binomial" or study.site_model or study.sandwich:
-                error.args = (without_firth(str(error)),)
-            raise
         pooled, design, first = Pooled(fits), context.design, fits[0]
         middle = np.argsort([fit.fit.deviance for fit in fits])[len(fits) // 2]
         self.typical = Completion(kind="evaluated", number=int(middle))
