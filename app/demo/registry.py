@@ -34,7 +34,7 @@ _STUDIES = {
 }
 _DICTIONARY = """
 [variables]
-died = { label = "Death within 30 days" }
+died = { label = "Death within 30 days", levels = ["no", "yes"] }
 age = { label = "Age", unit = "years", range = [18, 110] }
 sex = { label = "Sex", levels = ["female", "male"] }
 systolic = { label = "Systolic pressure", unit = "mmHg" }
@@ -57,7 +57,7 @@ def _admissions(n: int, mean_age: float, own: float, seed: int) -> pl.DataFrame:
     return frame.with_columns(
         diabetes=pl.col("diabetes").replace_strict({0: "no", 1: "yes"}),
         troponin=pl.when(pl.Series(random.random(n) > 0.07)).then("troponin"),
-        died=pl.Series(random.random(n) < expit(risk)).cast(int),
+        died=pl.Series(np.where(random.random(n) < expit(risk), "yes", "no")),
         year=pl.Series(year),
         transferred=pl.Series(random.random(n) < 0.08).cast(int),
     )

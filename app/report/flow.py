@@ -29,13 +29,13 @@ def boxes(found: StudyResult) -> list[Box]:
     words, drawn, last = Wording(found.variables), [], None
     reasons: list[str] = []
     for step in found.flow:
-        name, reason = _STEPS.get(step.step, (step.step, f"not {step.step}"))
+        name, reason = _STEPS.get(step.step, (step.step, "not eligible"))
         reasons += filter(None, [reason])
         left_out = []
         if step.n is not None:
             if reasons:
                 number = "" if last is None else f"{count(last - step.n)} "
-                left_out = [f"{number}left out: {', or '.join(reasons)}"]
+                left_out = [f"{number}left out: {', or '.join(dict.fromkeys(reasons))}"]
             last, reasons = step.n, []
         if step.step == COMPLETE and left_out:
             gaps = found.dropped.by_variable.items()
@@ -47,8 +47,11 @@ def boxes(found: StudyResult) -> list[Box]:
 def outcomes(found: StudyResult) -> list[tuple[str, str]]:
     """The last box, split. Weighted events would not add up to its rows."""
     if found.description:
-        groups = found.description.by_outcome.items()
-        return [(naming.outcome_class(found, level), count(group.n)) for level, group in groups]
+        groups = found.description.by_outcome
+        sizes = {naming.outcome_class(found, level): group.n for level, group in groups.items()}
+        if sizes and (unknown := found.n - sum(sizes.values())):
+            sizes["Outcome unknown"] = unknown
+        return [(name, count(n)) for name, n in sizes.items()]
     if found.events is None or found.total_weight:
         return []
     without = count(found.n - found.events)

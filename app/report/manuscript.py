@@ -1,5 +1,6 @@
 """Tables of effects and tests that paste into a manuscript."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from fedlogit.common.studies.results import Coefficient, StudyResult
@@ -7,7 +8,9 @@ from fedlogit.report import content, inference
 from fedlogit.report.content import INDENT, Column, Table
 from fedlogit.report.contrasts import Estimates
 from fedlogit.report.numbers import fixed, p_value
-from fedlogit.report.terms import Terms
+from fedlogit.report.terms import Effect, Terms
+
+_CRUDE = "Crude"
 
 
 class Beside(NamedTuple):
@@ -17,49 +20,50 @@ class Beside(NamedTuple):
     #: What the model itself is called next to it.
     against: str
     meaning: str
-    #: For each of the model's effects.
-    rows: list[Coefficient | None]
+    fit: Estimates
+
+    def rows(self, effects: Sequence[Effect]) -> list[Coefficient | None]:
+        lacks = "within" if self.name == _CRUDE else "alone"
+        return [None if each.scope == lacks else self.fit.of(each.weights) for each in effects]
 
 
 def beside(found: StudyResult, terms: Terms) -> list[Beside]:
     others = []
     if found.extension:
         direct = Estimates(found, terms.names, found.extension.direct, None)
-        rows = [direct.of(effect.weights) for effect in terms.effects]
-        others.append(Beside("Direct", "Extended", "the fit to the sites' records alone", rows))
+        others.append(Beside("Direct", "Extended", "the fit to the sites' records alone", direct))
     if found.crude:
         crude = Estimates(found, terms.names, found.crude, found.crude_covariance)
-        rows = [None if effect.modified else crude.of(effect.weights) for effect in terms.effects]
         alone = "each predictor alone" + " with the site effects" * bool(found.site_effects)
-        others.append(Beside("Crude", "Adjusted", alone, rows))
+        others.append(Beside(_CRUDE, "Adjusted", alone, crude))
     return others
 
 
 def effects(found: StudyResult, terms: Terms) -> Table:
-    others = beside(found, terms)
+    others, shown = beside(found, terms), list(terms.each_effect(overall=bool(found.crude)))
     measure = inference.ratio_name(found) or "difference"
     labels: list[str] = []
     places, heading = [], ""
-    for effect in terms.effects:
+    for effect in shown:
         labels += [effect.heading] * (effect.heading not in ("", heading))
         heading = effect.heading
         places.append(len(labels))
         labels.append(INDENT * bool(heading) + ", ".join(filter(None, (effect.label, effect.per))))
 
     columns = [Column("Predictor", labels, numeric=False)]
-    own = [terms.fit.of(effect.weights) for effect in terms.effects]
-    fits = [*((o.name, o.rows) for o in others), (others[-1].against if others else "", own)]
-    for name, rows in fits:
+    own = Beside(others[0].against if others else "", "", "", terms.fit)
+    scope = content.interval_name(found).replace(" CI", "\N{NO-BREAK SPACE}CI")
+    for fit in *others, own:
         values, tests = [""] * len(labels), [""] * len(labels)
-        for place, row in zip(places, rows, strict=True):
+        for place, row in zip(places, fit.rows(shown), strict=True):
             if row:
                 (value,), (interval,) = content.effects(found, [row], brief=True)
                 values[place] = f"{value} ({interval})" if interval else value
                 tests[place] = p_value(row.p_value, brief=True) * inference.has_tests(found)
-        title = f"{name} {measure}".strip().capitalize()
-        scope = content.interval_name(found).replace(" CI", "\N{NO-BREAK SPACE}CI")
+        title = f"{fit.name} {measure}".strip().capitalize()
         columns += [Column(f"{title} ({scope})", values), Column("p", tests)]
-    return Table(columns, note=" ".join(f"{o.name}: {o.meaning}." for o in others))
+    notes = [*(f"{other.name}: {other.meaning}." for other in others), terms.note]
+    return Table(columns, note=" ".join(filter(None, notes)))
 
 
 def joint_tests(found: StudyResult, terms: Terms) -> Table | None:
@@ -67,12 +71,12 @@ def joint_tests(found: StudyResult, terms: Terms) -> Table | None:
     if not inference.has_tests(found):
         return None
     products = {term.name for term in terms.design.formula.terms if len(term.factors) > 1}
+    # The test of a term that is within an interaction holds only where the other factor is 0.
+    sets = {term.name: set(term.factors) for term in terms.design.formula.terms}
+    inner = {name for name, own in sets.items() if any(own < other for other in sets.values())}
+    whole = [test for test in found.term_tests if test.term not in inner]
     named = [
-        *(
-            (terms.term_label(t.term), t)
-            for t in found.term_tests
-            if t.df > 1 or t.term in products
-        ),
+        *((terms.term_label(t.term), t) for t in whole if t.df > 1 or t.term in products),
         *((f"{terms.term_label(t.term)}: non-linear", t) for t in found.nonlinearity_tests),
         *((test.term, test) for test in terms.tests() if test),
     ]

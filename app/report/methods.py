@@ -47,7 +47,10 @@ def _setting(found: StudyResult) -> Iterator[str]:
     if found.sites:
         sites = inference.site_count(found)
         pooling = ", without pooling them" * (sites > 1)
-        yield f"We analysed {counted(found.n, 'record')} from {counted(sites, 'site')}{pooling}."
+        rows = counted(found.n, "record")
+        if found.total_weight:
+            rows = f"{counted(found.total_weight, 'patient')}, given as counts,"
+        yield f"We analysed {rows} from {counted(sites, 'site')}{pooling}."
     if found.refused:
         yield f"The study went on without {counted(len(found.refused), 'site')} that refused it."
     if found.include:
@@ -57,8 +60,6 @@ def _setting(found: StudyResult) -> Iterator[str]:
 
 def _rows(found: StudyResult) -> Iterator[str]:
     yield from _setting(found)
-    if found.total_weight:
-        yield f"Each record stood for a number of patients, {count(found.total_weight)} in all."
     if (dropped := found.dropped.rows) != 0:
         number = "" if dropped is None else f" (n = {count(dropped)})"
         if dropped or not found.include or inference.drops_incomplete(found):
@@ -90,6 +91,8 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
     else:
         how = "least squares" if found.family == "gaussian" else "maximum likelihood"
         yield f"We fitted a {model} by {how}, from the sites' sums (GLORE; Wu et al. 2012)."
+    if not found.converged:
+        yield "The fit had not converged."
     if found.firth:
         yield "The likelihood was penalised by Firth's method."
     if chosen := found.selection:

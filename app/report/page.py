@@ -49,7 +49,7 @@ def page(found: StudyResult) -> str:
         curves=curves.curves(found, terms),
         history_terms=plots.HISTORY_TERMS,
         beside=beside,
-        forest=forest.forest(found, terms, beside.rows if beside else ()),
+        forest=forest.forest(found, terms, beside.rows(terms.effects) if beside else ()),
         manuscript=manuscript,
         meanings=_MEANINGS,
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,10 +11,11 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.steps import run
-from fedlogit.common.studies.results import Spread, StudyResult
+from fedlogit.common.studies.results import StudyResult
 from fedlogit.report.wording import Wording
 
 _POSITIVE = np.geomspace(1e-9, 1e12, 4001)
+_GRID = np.concatenate([-_POSITIVE[::-1], _POSITIVE])
 _PROBES = np.array([1e-4, 0.3, 1, 7, 60, 900, 1e5])
 #: A normal variable has 90% of its values within this many SDs of its mean.
 _REACH = 1.645
@@ -105,32 +106,29 @@ class Amount:
         return [knot for factor in own if isinstance(factor.knots, tuple) for knot in factor.knots]
 
     def _usual(self) -> tuple[float, ...]:
-        """The values at which every column is near its mean."""
-        known = [(c, s) for c in self.columns if (s := self.found.spreads.get(c.name))]
-        known = [(column, spread) for column, spread in known if not spread.binary]
-        # A spline's other columns, and a square, are too skewed to say more than the first does.
-        known = sorted(known, key=lambda pair: len(pair[0].steps))[:1]
-        if not known:
-            return ()
-        ((column, spread),) = known
-        low, high = _bounds(spread)
-        if column.steps == (self.variable,):
-            return low, high
-        grid = np.concatenate([-_POSITIVE[::-1], _POSITIVE])
-        values = self.column(column, grid)
-        inside = (values >= low) & (values <= high)
-        if np.allclose(values, values[::-1]):  # as for a square
-            inside &= grid > 0
-        if inside[0] or inside[-1] or not inside.any():
-            return ()
-        return float(grid[inside][0]), float(grid[inside][-1])
+        """The values at which its columns are near their means, judged by the simplest first."""
+        inside = np.full(len(_GRID), True)
+        for column in sorted(self.columns, key=lambda column: len(column.steps)):
+            spread = self.found.spreads.get(column.name)
+            if spread is None or spread.binary:
+                continue
+            if slope := replace(self, factors=(column,)).slope:
+                (origin,) = self.column(column, np.zeros(1))
+                return _bounds((spread.mean - origin) / slope, spread.sd / abs(slope))
+            values = self.column(column, _GRID)
+            inside &= np.abs(values - spread.mean) <= _REACH * spread.sd
+            if np.allclose(values, values[::-1]):  # as for a square
+                inside &= _GRID > 0
+            if inside.any() and not (inside[0] or inside[-1]):
+                return float(_GRID[inside][0]), float(_GRID[inside][-1])
+        return ()
 
     @cached_property
     def shown(self) -> list[float]:
         """A low, a middle and a high round value."""
         assert self.span
         low, high = self.span
-        logs = self.doubling and low > 0
+        logs = low > 0 and any(replace(self, factors=(c,)).doubling for c in self.columns[:1])
         values = (np.geomspace if logs else np.linspace)(low, high, 9)[[1, 4, 7]]
         # Each may move by under an eighth of the span, so they stay within it, and in order.
         room = values * (1 - (low / high) ** 0.125) if logs else np.full(3, (high - low) / 8)
@@ -150,10 +148,10 @@ def _rounded(value: float, within: float) -> float:
     return float(f"{round(value / step) * step:.12g}") + 0.0
 
 
-def _bounds(spread: Spread) -> tuple[float, float]:
+def _bounds(mean: float, sd: float) -> tuple[float, float]:
     """A skewed variable's mean is within two SDs of 0, though it has no value below that."""
-    low, high = spread.mean - _REACH * spread.sd, spread.mean + _REACH * spread.sd
-    return max(low, 0) if spread.mean > spread.sd / 2 else low, high
+    low = mean - _REACH * sd
+    return max(low, 0) if mean > sd / 2 else low, mean + _REACH * sd
 
 
 def predictors(found: StudyResult, design: Design) -> dict[Factor, Predictor]:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -31,8 +31,8 @@ class Effect(NamedTuple):
     per: str
     #: Of each design column.
     weights: Floats
-    #: Whether it holds only at some value of another predictor.
-    modified: bool = False
+    #: Whether it holds only "within" a value of another predictor, or only in a fit of it "alone".
+    scope: Literal["any", "within", "alone"] = "any"
 
 
 class Terms:
@@ -69,20 +69,28 @@ class Terms:
 
     @cached_property
     def effects(self) -> list[Effect]:
-        effects: list[Effect] = []
+        return list(self.each_effect(overall=False))
+
+    def each_effect(self, *, overall: bool) -> Iterator[Effect]:
+        """With `overall`, also a modified predictor's effect by itself, which a crude fit has."""
         told, movable = set(), set(self.predictors)
         for j, users in enumerate(self._users):
             for user in users:
                 if user in movable and user not in told:
                     told.add(user)
-                    effects += self._contrasts(user)
+                    if overall and len(users) == 1 and self.modifiers(user):
+                        alone = self._contrasts(user, "", {})
+                        yield from (effect._replace(scope="alone") for effect in alone)
+                    for where, others in self.strata(user):
+                        yield from self._contrasts(user, where, others)
             if users and users[0] not in movable:
-                effects.append(self._as_it_is(j))
-        return effects
+                yield self._as_it_is(j)
 
     @property
-    def has_partial(self) -> bool:
-        return any(effect.label.endswith(PARTIAL) for effect in self.effects)
+    def note(self) -> str:
+        if not any(effect.label.endswith(PARTIAL) for effect in self.effects):
+            return ""
+        return f"{PARTIAL} Part of a curve or an interaction, and not an effect by itself."
 
     def tests(self) -> Iterator[TermTest | None]:
         """Of each predictor that has several terms: all of them, and a polynomial's curve."""
@@ -126,41 +134,39 @@ class Terms:
             return not alone or len(columns) < len(predictor.names)
         return bool((alone and (predictor.slope or predictor.doubling)) or predictor.span)
 
-    def _contrasts(self, predictor: Predictor) -> Iterator[Effect]:
-        for where, others in self.strata(predictor):
+    def _contrasts(self, predictor: Predictor, where: str, others: Patient) -> list[Effect]:
+        def change(start: float, end: float) -> Floats:
+            return self.row({**others, predictor: end}) - self.row({**others, predictor: start})
 
-            def change(start: float, end: float, others: Patient = others) -> Floats:
-                before, after = ({**others, predictor: value} for value in (start, end))
-                return self.row(after) - self.row(before)
-
-            per = ""
-            if isinstance(predictor, Amount) and predictor.slope:
-                step = float(f"{1 / abs(predictor.slope):.9g}")
-                step *= self._step(change(0, step)) if not others else 1
-                title, weights = predictor.label, change(0, step)
-                per = self._words.per(predictor.variable, step)
-            elif isinstance(predictor, Amount) and predictor.doubling:
-                title, weights, per = predictor.label, change(1, 2), "per doubling"
-            elif len(predictor.shown) == 2:
-                first, second = predictor.shown
-                title = f"{predictor.label}: {predictor.name(second)} vs {predictor.name(first)}"
-                weights = change(first, second)
-            else:
-                start = predictor.reference
-                title = f"{predictor.label}, compared with {predictor.name(start)}"
-                title += f", where {where}" * bool(where)
-                for value in predictor.shown:
-                    if value != start:
-                        yield Effect(
-                            title, predictor.name(value), "", change(start, value), bool(where)
-                        )
-                continue
-            if where:
-                yield Effect(
-                    ", ".join(filter(None, (title, per))), f"where {where}", "", weights, True
+        title, per = predictor.label, ""
+        if isinstance(predictor, Amount) and predictor.slope:
+            step = float(f"{1 / abs(predictor.slope):.9g}")
+            step *= 1 if self.modifiers(predictor) else self._step(change(0, step))
+            weights, per = change(0, step), self._words.per(predictor.variable, step)
+        elif isinstance(predictor, Amount) and predictor.doubling:
+            weights, per = change(1, 2), "per doubling"
+        elif len(predictor.shown) == 2:
+            title += ": " + " vs ".join(map(predictor.name, reversed(predictor.shown)))
+            weights = change(*predictor.shown)
+        else:
+            start = predictor.reference
+            title += f", compared with {predictor.name(start)}" + f", where {where}" * bool(where)
+            return [
+                Effect(
+                    title,
+                    predictor.name(value),
+                    "",
+                    change(start, value),
+                    "within" if where else "any",
                 )
-            else:
-                yield Effect("", title, per, weights)
+                for value in predictor.shown
+                if value != start
+            ]
+        if where:
+            return [
+                Effect(f"{title}, {per}" if per else title, f"where {where}", "", weights, "within")
+            ]
+        return [Effect("", title, per, weights)]
 
     def _as_it_is(self, j: int) -> Effect:
         parts, weights = self.design.parts[j], np.eye(1, len(self.names), j)[0]
