@@ -30,6 +30,8 @@ def boxes(found: StudyResult) -> list[Box]:
     reasons: list[str] = []
     for step in found.flow:
         name, reason = _STEPS.get(step.step, (step.step, "not eligible"))
+        if step.step == COMPLETE and found.imputation:
+            name, reason = "Analysed", "a missing value that was not imputed"
         reasons += filter(None, [reason])
         left_out = []
         if step.n is not None:

@@ -7,10 +7,11 @@ from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.report import content, inference
 from fedlogit.report.content import INDENT, Column, Table
 from fedlogit.report.contrasts import Estimates
-from fedlogit.report.numbers import fixed, p_value
+from fedlogit.report.numbers import count, fixed, p_value
 from fedlogit.report.terms import Effect, Terms
 
 _CRUDE = "Crude"
+_APPROXIMATE = " A test over several terms uses the pooled covariance, and is approximate."
 
 
 class Beside(NamedTuple):
@@ -32,6 +33,10 @@ def beside(found: StudyResult, terms: Terms) -> list[Beside]:
     if found.extension:
         direct = Estimates(found, terms.names, found.extension.direct, None)
         others.append(Beside("Direct", "Extended", "the fit to the sites' records alone", direct))
+    if (imputed := found.imputation) and imputed.complete_cases:
+        fit = Estimates(found, terms.names, imputed.complete_cases, imputed.complete_covariance)
+        alone = f"the fit to the {count(imputed.complete_n or 0)} complete records alone"
+        others.append(Beside("Complete-case", "Imputed", alone, fit))
     if found.crude:
         crude = Estimates(found, terms.names, found.crude, found.crude_covariance)
         alone = "each predictor alone" + " with the site effects" * bool(found.site_effects)
@@ -51,7 +56,7 @@ def effects(found: StudyResult, terms: Terms) -> Table:
         labels.append(INDENT * bool(heading) + ", ".join(filter(None, (effect.label, effect.per))))
 
     columns = [Column("Predictor", labels, numeric=False)]
-    own = Beside(others[0].against if others else "", "", "", terms.fit)
+    own = Beside(", ".join(other.against for other in others), "", "", terms.fit)
     scope = content.interval_name(found).replace(" CI", "\N{NO-BREAK SPACE}CI")
     for fit in *others, own:
         values, tests = [""] * len(labels), [""] * len(labels)
@@ -75,10 +80,11 @@ def joint_tests(found: StudyResult, terms: Terms) -> Table | None:
     sets = {term.name: set(term.factors) for term in terms.design.formula.terms}
     inner = {name for name, own in sets.items() if any(own < other for other in sets.values())}
     whole = [test for test in found.term_tests if test.term not in inner]
+    further = list(filter(None, terms.tests()))
     named = [
         *((terms.term_label(t.term), t) for t in whole if t.df > 1 or t.term in products),
         *((f"{terms.term_label(t.term)}: non-linear", t) for t in found.nonlinearity_tests),
-        *((test.term, test) for test in terms.tests() if test),
+        *((test.term, test) for test in further),
     ]
     tests = [test for _, test in named]
     return Table(
@@ -90,5 +96,5 @@ def joint_tests(found: StudyResult, terms: Terms) -> Table | None:
         ],
         note="Each tests that several coefficients are all zero. A small p for an interaction "
         "says that one effect depends on the other, and for a non-linear part that a straight "
-        "line will not do.",
+        "line will not do." + _APPROXIMATE * bool(found.imputation and further),
     )

@@ -43,6 +43,10 @@ def _listed(items: Iterable[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def _is_imputed(found: StudyResult) -> bool:
+    return bool(found.imputation and found.imputation.missing)
+
+
 def _setting(found: StudyResult) -> Iterator[str]:
     if found.sites:
         sites = inference.site_count(found)
@@ -60,10 +64,21 @@ def _setting(found: StudyResult) -> Iterator[str]:
 
 def _rows(found: StudyResult) -> Iterator[str]:
     yield from _setting(found)
-    if (dropped := found.dropped.rows) != 0:
+    imputed = found.imputation if _is_imputed(found) else None
+    if imputed:
+        names = _listed(map(Wording(found.variables).label, imputed.missing))
+        yield (
+            f"Missing values of {names} were taken to be missing at random, and imputed "
+            f"{imputed.m} times by a chain of regressions that ends in the model itself. "
+            "The fits were pooled by Rubin's rules."
+        )
+    dropped = found.dropped.rows
+    if dropped or (dropped is None and (not found.include or inference.drops_incomplete(found))):
         number = "" if dropped is None else f" (n = {count(dropped)})"
-        if dropped or not found.include or inference.drops_incomplete(found):
-            yield f"Records with a missing value{number} were left out."
+        value = "a missing value" + " that was not imputed" * bool(imputed)
+        yield f"Records with {value}{number} were left out."
+    if imputed and imputed.complete_cases:
+        yield "The model was also fitted to the complete records, for comparison."
 
 
 def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
@@ -158,7 +173,8 @@ def _inference(found: StudyResult, terms: Terms) -> Iterator[str]:
         yield f"Crude estimates are from each predictor alone{sites}, on the same records."
     if inference.has_tests(found) and any(test.df > 1 for test in found.term_tests):
         curves = ", as was non-linearity" * bool(found.nonlinearity_tests)
-        yield f"Terms with several coefficients were assessed by joint Wald tests{curves}."
+        pooled = " (D1)" * _is_imputed(found)
+        yield f"Terms with several coefficients were assessed by joint Wald tests{pooled}{curves}."
     if found.heterogeneity:
         yield "Heterogeneity between sites was tested from each site's total residual."
 
@@ -185,6 +201,7 @@ def _performance(found: StudyResult) -> Iterator[str]:
         used += ["the Hosmer-Lemeshow test"] * bool(found.hosmer_lemeshow)
         used += ["decision curve analysis"] * bool(detail.decision_curve)
         where = "Performance" if found.method == "validation" else "Apparent performance"
+        where += ", on one completed data set," * _is_imputed(found)
         yield f"{where} was measured by {_listed(used)}."
         if at := detail.at_threshold:
             yield f"Sensitivity and specificity are for a risk of {100 * at.threshold:g}%."

@@ -13,6 +13,7 @@ from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import (
     content,
     flow,
+    imputation,
     inference,
     methods,
     naming,
@@ -67,7 +68,7 @@ def table_page(found: StudyResult, *, whole: bool) -> str:
 def _render(template: str, found: StudyResult, **values: Any) -> str:
     shared = {"found": found, "content": content, "naming": naming, "numbers": numbers}
     shared |= {"performance": performance, "inference": inference}
-    shared |= {"table_one": table_one, "flow": flow, "methods": methods}
+    shared |= {"table_one": table_one, "flow": flow, "methods": methods, "imputation": imputation}
     shared |= {"version": VERSION, "today": datetime.now().astimezone().date().isoformat()}
     return _environment().get_template(template).render(shared | values)
 

@@ -283,6 +283,7 @@ class ImputationSummary(Record):
     converged: bool = True
     #: The fit to the complete rows. If there is none, the note says why.
     complete_cases: list[Coefficient] = []
+    complete_covariance: list[list[float]] = []
     complete_n: int | None = None
     note: str = ""
 

@@ -25,6 +25,7 @@ _NO_FIT = "the model cannot be fitted to the complete rows alone"
 class CompleteCases:
     n: int | None = None
     coefficients: list[Coefficient] = field(default_factory=list)
+    covariance: list[list[float]] = field(default_factory=list)
     #: Why there is no fit.
     reason: str = ""
 
@@ -52,4 +53,4 @@ def _fit(context: Context) -> Routine[CompleteCases]:
         return CompleteCases(reason=_TOO_NEAR)
     except (FitError, InputError):
         return CompleteCases(profile.rows, reason=_NO_FIT)
-    return CompleteCases(profile.rows, found.coefficients)
+    return CompleteCases(profile.rows, found.coefficients, found.covariance.tolist())

@@ -170,6 +170,7 @@ class MultipleImputation:
             seed=study.seed,
             missing={name: n if n >= least else None for name, n in self._gaps.missing.items()},
             complete_cases=beside.coefficients,
+            complete_covariance=beside.covariance,
             complete_n=beside.n,
             note=" ".join(notes),
             **keys,

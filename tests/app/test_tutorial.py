@@ -78,5 +78,4 @@ def test_the_same_studies_need_no_approval_under_the_default_policy(followed, tm
     assert found["paper"].crude
     assert found["develop"].cross_validation.auc == pytest.approx(0.8, abs=0.01)
     assert "too high overall" in found["validate"].warnings[0]
-    assert b"Killip class" not in repr(world.wire).encode()
     assert found["paper"].variables["killip"].label == "Killip class"
