@@ -223,3 +223,22 @@ def test_an_analyst_that_speaks_as_a_site_is_not_heard(running):
     running.x.status()
     with studies.view_of(running.homes["coordinator"]) as store:
         assert (store.get("hello/x"), store.get("life/x")) == (None, None)
+
+
+def test_the_other_analyses_give_what_they_give_on_one_machine(running):
+    def numbers(result):
+        return [row["estimate"] for row in result.to_dict()["coefficients"]]
+
+    frames = dealt(ROWS, 3)
+    model = fedlogit.fit("y ~ x1", frames, evaluate=False)
+    options = {"external": model, "estimator": "cml", "evaluate": False}
+    extended = running.x.extend("y ~ x1 + x2", wait=60, **options)
+    assert numbers(extended) == pytest.approx(
+        numbers(fedlogit.extend("y ~ x1 + x2", frames, **options))
+    )
+    auc = fedlogit.validate(model, frames).to_dict()["auc"]
+    assert running.x.validate(model, wait=60).to_dict()["auc"] == pytest.approx(auc, abs=1e-3)
+    table = running.x.describe("y ~ sex", include=["x1 > 40"], wait=60).to_dict()
+    assert table["n"] == (ROWS["x1"] > 40).sum()
+    with pytest.raises(InputError, match="`policy` is for a run on one machine"):
+        running.x.fit(FORMULA, policy={})
