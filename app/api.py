@@ -172,6 +172,11 @@ def _study(
     overrides = _given({k: v for k, v in options.items() if k in StudyOptions.__annotations__})
     if isinstance(variables := options.get("variables"), Mapping):
         overrides["variables"] = {**fields.get("variables", {}), **variables}
+    if (own := fields.get("include")) and (more := options.get("include")):
+        # Replacing the file's conditions would let in patients who are not eligible.
+        overrides["include"] = tuple(
+            dict.fromkeys([*own, *([more] if isinstance(more, str) else more)])
+        )
     for name, job in jobs.items():
         overrides[name] = (
             job if isinstance(job, Model) else dict(fields.get(name) or ()) | _given(job)

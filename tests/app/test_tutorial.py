@@ -79,3 +79,14 @@ def test_the_same_studies_need_no_approval_under_the_default_policy(followed, tm
     assert found["develop"].cross_validation.auc == pytest.approx(0.8, abs=0.01)
     assert "too high overall" in found["validate"].warnings[0]
     assert found["paper"].variables["killip"].label == "Killip class"
+
+
+def test_a_flag_narrows_the_files_conditions_and_the_file_validates_its_own_model(followed):
+    folder, _ = followed
+    files, study = sorted(folder.glob("*.csv")), folder / "develop.toml"
+    study.with_name("own.toml").write_text(study.read_text().replace("cross_validate", "# "))
+    older = fedlogit.validate(
+        folder / "model.json", files, study=folder / "own.toml", include="age >= 65"
+    )
+    assert older.include == ["age >= 40", "transferred == 0", "year < 2024", "age >= 65"]
+    assert "rcs(age, c(" in older.formula
