@@ -87,27 +87,25 @@ class Unknowns:
         if study.include or dropping:
             crossed |= {((_OVER, _OVER), *monomial) for monomial in own}
         self.to_remember = own | crossed
+        self._own_partners = _by_column(crossed)
         #: By a column: all that the values in its sets were ever multiplied by.
-        self._partners: dict[str, set[Monomial]] = {}
-        for (mark, name), *monomial in (*crossed, *earlier):
-            if mark == _OVER:
-                self._partners.setdefault(name, set()).add(tuple(monomial))
+        self._partners = _by_column([*crossed, *earlier])
 
     def least_rows(self, rows: RowSet | None = None) -> int:
         """By default for a set of whole rows, over which every product of two columns is summed."""
         if rows is None or rows.stage == "rows":
             crossed, partners = self._here, self._own | self._partners.get(_OVER, set())
-            chosen = self._conditioned
+            spelled = self._own if self._conditioned else set()
         else:
             own = (m for names, m in self._interactions if rows.variables <= names)
             crossed = _most_for_a_variable(own)
-            of_each = [self._partners.get(fold(name), set()) for name in rows.variables]
-            partners = set.intersection(*of_each) if of_each else set()
+            partners = _common(self._partners, rows.variables)
             chosen = rows.stage == "cuts" or rows.position is not None
+            spelled = _common(self._own_partners, rows.variables) if chosen else set()
             if self._sandwich and rows.stage == "cuts":  # its squared residuals meet every column
-                partners |= self._own
+                partners, spelled = partners | self._own, spelled | self._own
         equations = max((1 + crossed) * self._here, self._ever + crossed, 1 + len(partners))
-        return 1 + max(equations, self._spelled_out(partners) if chosen else 0)
+        return 1 + max(equations, self._spelled_out(spelled))
 
     def _spelled_out(self, partners: Iterable[Monomial]) -> int:
         """The rows whose outcomes fit in the digits of their sums with one known column.
@@ -122,6 +120,19 @@ class Unknowns:
                     bits = self._bits[name] * _POWERS.get(curve, 3)
                     by_variable[name] += _SUM_BITS if irrational else bits
         return min(max(by_variable.values(), default=0), _SUM_BITS) // self._outcome_bits
+
+
+def _by_column(marked: Iterable[Monomial]) -> dict[str, set[Monomial]]:
+    partners: dict[str, set[Monomial]] = {}
+    for (mark, name), *monomial in marked:
+        if mark == _OVER:
+            partners.setdefault(name, set()).add(tuple(monomial))
+    return partners
+
+
+def _common(partners: Mapping[str, set[Monomial]], names: Iterable[str]) -> set[Monomial]:
+    of_each = [partners.get(fold(name), set()) for name in names]
+    return set.intersection(*of_each) if of_each else set()
 
 
 def _bits(values: Floats) -> int:
