@@ -1,20 +1,28 @@
 """A synchronous study from start to end: the profile, its method, and the evaluation."""
 
+from dataclasses import replace
+from fractions import Fraction
+
 from fedlogit.common.disclosure.cells import pooled_counts
 from fedlogit.common.disclosure.guard import Moments
 from fedlogit.common.disclosure.rules import Pooled, check_pooled
 from fedlogit.common.errors import PolicyError
-from fedlogit.common.studies.profile import Profile, products, profile_size
+from fedlogit.common.studies.course import is_plain_logistic, sums_products_early
+from fedlogit.common.studies.features import FEWER_EXCHANGES
+from fedlogit.common.studies.profile import Profile, product_sums, profile_size
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.coordinator.description.flow import with_flow
 from fedlogit.coordinator.description.knots import place_knots
 from fedlogit.coordinator.description.table import describe
 from fedlogit.coordinator.diagnosis import check_profile
+from fedlogit.coordinator.evaluation.first_counts import Lookahead
 from fedlogit.coordinator.evaluation.held_out import assess
 from fedlogit.coordinator.evaluation.predictor import deal_secret
 from fedlogit.coordinator.evaluation.validation import Validation
 from fedlogit.coordinator.extension.extend import extend
+from fedlogit.coordinator.fitting.early_start import averaged, own_starts
 from fedlogit.coordinator.fitting.glore import Glore
+from fedlogit.coordinator.fitting.problem import Problem
 from fedlogit.coordinator.fitting.site_checks import with_consistency
 from fedlogit.coordinator.imputation.asking import on
 from fedlogit.coordinator.imputation.impute import MultipleImputation
@@ -24,16 +32,38 @@ from fedlogit.coordinator.selection.folds import check_folds
 from fedlogit.coordinator.selection.forward import ForwardSelection
 
 
-def opening(context: Context) -> Routine[Profile]:
+def opening(context: Context) -> Routine[Problem]:
     study, design = context.study, context.design
-    functions = ["profile", "whole_profile"] if products(design) else ["profile"]
-    for function in functions:
-        totals = yield from ask_exact(function, profile_size(study, design))
-        profile = Profile.from_totals(totals, study)
-        check_profile(study, design, profile, whole=function == functions[-1])
-        context.pooled = yield from _within_rules(context, profile)
-        context.moments = Moments(weight=profile.weight, mean=profile.mean, sd=profile.sd)
+    size, withheld = profile_size(study, design), product_sums(design)
+    totals, (products, starts) = yield from both(
+        ask_exact("profile", size), both(_early_products(context), own_starts(context))
+    )
+    if products:
+        for at, total in zip(withheld, products, strict=True):
+            totals[at] = total
+    elif withheld:
+        yield from _checked(context, totals, whole=False)
+        totals = yield from ask_exact("whole_profile", size)
+    profile = yield from _checked(context, totals, whole=True)
     context.basis = profile.basis(study, design)
+    problem = Problem.whole(context, profile)
+    return replace(problem, start=averaged(problem, starts))
+
+
+def _early_products(context: Context) -> Routine[list[Fraction]]:
+    """Empty unless every site could give its sums of products with the profile."""
+    size = len(product_sums(context.design))
+    if not (size and context.guarded and sums_products_early(context.study)):
+        return []
+    spoiled, *totals = yield from ask_exact("early_products", 1 + size)
+    return [] if spoiled else totals
+
+
+def _checked(context: Context, totals: list[Fraction], *, whole: bool) -> Routine[Profile]:
+    profile = Profile.from_totals(totals, context.study)
+    check_profile(context.study, context.design, profile, whole=whole)
+    context.pooled = yield from _within_rules(context, profile)
+    context.moments = Moments(weight=profile.weight, mean=profile.mean, sd=profile.sd)
     return profile
 
 
@@ -62,20 +92,24 @@ def analyse(context: Context) -> Routine[StudyResult]:
     validation = study.validation and Validation(context, study.validation)
     selection = study.select and ForwardSelection(context, study.select)
     check_folds(context)
-    profile, _ = yield from both(opening(context), deal_secret(context))
+    problem, _ = yield from both(opening(context), deal_secret(context))
+    profile = problem.profile
     if validation:
         result = yield from _accompanied(context, profile, validation.result(profile))
     else:
-        fit = selection.result(profile) if selection else _fit(context, profile)
+        ahead = Lookahead(context, profile)
+        if _counts_ahead(context, profile):
+            problem = replace(problem, follow=ahead.follow)
+        fit = selection.result(profile) if selection else _fit(problem)
         result = yield from _accompanied(context, profile, fit)
-        result = yield from assess(context, profile, result)
+        result = yield from assess(context, profile, result, ahead.counts)
     return result.model_copy(update={"exchanges": context.exchanges})
 
 
 def _imputed(context: Context) -> Routine[StudyResult]:
     """The same steps, each on completed rows."""
     gaps, _ = yield from both(survey(context), deal_secret(context))
-    profile = yield from on(gaps.rough, opening(context))
+    profile = (yield from on(gaps.rough, opening(context))).profile
     method = MultipleImputation(context, profile, gaps)
     result = yield from on(gaps.rough, _accompanied(context, profile, method.result()))
     result = yield from on(method.typical, assess(context, profile, result))
@@ -89,5 +123,12 @@ def _accompanied(
     return with_flow(context, profile, with_consistency(context, profile, method))
 
 
-def _fit(context: Context, profile: Profile) -> Routine[StudyResult]:
-    return extend(context, profile) if context.study.extend else Glore(context, profile).result()
+def _fit(problem: Problem) -> Routine[StudyResult]:
+    context = problem.context
+    return extend(context, problem.profile) if context.study.extend else Glore(problem).result()
+
+
+def _counts_ahead(context: Context, profile: Profile) -> bool:
+    study, able = context.study, FEWER_EXCHANGES in context.features
+    wanted = study.evaluate and not study.share_predictions and is_plain_logistic(study)
+    return able and wanted and profile.rows >= 2 * context.rules.min_group

@@ -238,6 +238,7 @@ class CoordinatorLogic:
             run=secrets.token_hex(16),
             sites=record.sites,
             submitted=record.submitted,
+            submitted_under=record.submitted_under,
             selection=selection,
             knots=knots,
             refused=record.refused,

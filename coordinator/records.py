@@ -28,10 +28,14 @@ class StudyRecord(BaseModel):
     run: str
     sites: tuple[str, ...]
     submitted: float
+    #: A study that was in flight across an upgrade keeps the course that it began on.
+    submitted_under: str = "0.1.0"
     #: "settled" and "blocked" are not over: EXPLORER goes on when data change, and any
     #: study when its sites have upgraded.
     state: Literal["running", "settled", "blocked", "finished", "failed", "cancelled"] = "running"
     stage: str = "starting"
+    #: A forecast for a synchronous study, with the exchange that is under way.
+    exchanges_left: int | None = None
     waiting: dict[str, Wait] = {}
     error: str | None = None
     failure: FailureKind = "other"

@@ -18,5 +18,6 @@ def without(record: StudyRecord, site: str, reason: str) -> StudyRecord:
         run=secrets.token_hex(16),
         sites=lists["sites"],
         submitted=record.submitted,
+        submitted_under=record.submitted_under,
         refused=record.refused | {site: reason},
     )

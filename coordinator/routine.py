@@ -63,6 +63,10 @@ class Context:
     stage: str = "profile"
     provisional: StudyResult | None = None
 
+    def publish(self, fit: StudyResult) -> None:
+        """It can be read while the rest of the study runs."""
+        self.provisional = fit.model_copy(update={"exchanges": self.exchanges})
+
 
 def ask(function: str, size: int, /, **arguments: object) -> Routine[Floats]:
     (total,) = yield [Ask(function, size, arguments)]

@@ -2,6 +2,7 @@
 
 import secrets
 
+from fedlogit.common.base.version import VERSION
 from fedlogit.common.errors import InputError
 from fedlogit.common.extension.options import check_coefficients
 from fedlogit.common.intake.checks import check_study
@@ -39,6 +40,7 @@ def submission(study: Study, roster: Roster, **more: object) -> Command:
     if holders and not (set(holders) <= set(sites) and 2 <= len(holders) <= MAX_HOLDERS):
         raise InputError(f"key_holders must be 2 to {MAX_HOLDERS} of the study's sites")
     detail = {"study": study.model_dump(), "sites": list(sites), "run": secrets.token_hex(16)}
+    more["submitted_under"] = VERSION
     return Command(action="submit", study=study.name, detail=detail | more)
 
 

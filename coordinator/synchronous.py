@@ -18,6 +18,7 @@ from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Answer, Hello, Message, Refusal
 from fedlogit.coordinator.analysis import analyse
 from fedlogit.coordinator.exchange import Exchange
+from fedlogit.coordinator.forecast import exchanges_left
 from fedlogit.coordinator.guarding import HELD_BACK, Guarding
 from fedlogit.coordinator.records import StudyRecord, Wait, save_result
 from fedlogit.coordinator.routine import Context
@@ -104,7 +105,7 @@ class SynchronousRun:
             self._send_exchange(turn)
             return True
         if not self._context.exchanges:  # fixed now, so that a later upgrade changes no number
-            entry["features"] = common_features(turn, self.record.sites)
+            entry["features"] = common_features(turn, self.record)
         turn.put(self._journal_key(), entry)
         self._advance(entry)
         if self.result is None:
@@ -187,6 +188,7 @@ class SynchronousRun:
             self._published = context.provisional
             save_result(turn, record.study.name, context.provisional)
         record.stage = f"{context.stage}, exchange {context.exchanges + 1}"
+        record.exchanges_left = exchanges_left(context)
         record.waiting = {site: Wait(since=turn.now) for site in record.sites}
         record.save(turn)
         log.info("study %s: %s", record.study.name, record.stage)

@@ -6,9 +6,9 @@ from fedlogit.common.base.spelling import listed
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.disclosure.guard import GUARD
 from fedlogit.common.runtime.logic import State, Turn
-from fedlogit.common.studies.features import offered
+from fedlogit.common.studies.features import FEWER_EXCHANGES, offered
 from fedlogit.common.wire.messages import KNOWS_ABOUT, About, Hello, SiteStatus
-from fedlogit.coordinator.records import latest_hello
+from fedlogit.coordinator.records import StudyRecord, latest_hello
 
 
 def site_about(state: State, site: str) -> About | None:
@@ -55,9 +55,10 @@ def outdated(state: State, sites: Iterable[str], features: Set[str]) -> list[str
     return sorted(s for s in sites if lacks(state, s, features) and site_about(state, s))
 
 
-def common_features(state: State, sites: Iterable[str]) -> list[str]:
-    abouts = (site_about(state, site) or About() for site in sites)
-    return sorted(set(offered()).intersection(*(about.features for about in abouts)))
+def common_features(state: State, record: StudyRecord) -> list[str]:
+    abouts = (site_about(state, site) or About() for site in record.sites)
+    own = set(offered()) - ({FEWER_EXCHANGES} if record.submitted_under == "0.1.0" else set())
+    return sorted(own.intersection(*(about.features for about in abouts)))
 
 
 def upgrade_notice(state: State, sites: Sequence[str], features: Set[str]) -> str:

@@ -1,5 +1,6 @@
 """What the whole run shares: its settings, a quick way to start the command, and a broker."""
 
+import logging
 import os
 import sys
 import tempfile
@@ -77,6 +78,16 @@ def broker_url(pytestconfig):
     """A broker that tests share, and so must not stop or configure."""
     shared = getattr(pytestconfig, "workerinput", {}).get("broker_url")
     return await_url(shared or pytestconfig.stash[_STACK].enter_context(broker()))
+
+
+@pytest.fixture(autouse=True)
+def _own_logging():
+    """A command that ran in this process would leave every later test logging to a closed file."""
+    logger = logging.getLogger("fedlogit")
+    handlers, level = list(logger.handlers), logger.level
+    yield
+    logger.handlers[:] = handlers
+    logger.setLevel(level)
 
 
 @pytest.fixture

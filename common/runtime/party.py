@@ -26,7 +26,8 @@ from fedlogit.common.wire.pulse import PULSE, decode_pulse
 log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-_RESEND_SECONDS = 5.0
+# A queue has a new leader within a moment, but may be full for hours. So the wait doubles.
+_FIRST_RESEND_SECONDS, _RESEND_SECONDS = 0.1, 5.0
 _REFUSED = "the queue of %s is missing, full or moving to another node; the message is kept"
 
 
@@ -55,7 +56,8 @@ class Party:
         self._wire = threading.Lock()
         self._more = True
         self._active_at = self._steady
-        self._resend_at: dict[int, float] = {}
+        #: For each refused message: when to send it again, and how long that wait is.
+        self._resend: dict[int, tuple[float, float]] = {}
         if life:
             life.start(self._numbering.floor)
 
@@ -69,7 +71,7 @@ class Party:
             self.transport.connect()
             if self.life:
                 self.life.connected()
-        self._resend_at.clear()
+        self._resend.clear()
         self.act(self.logic.connected)
 
     def disconnect(self) -> None:
@@ -84,7 +86,8 @@ class Party:
         """Take in what has arrived and do one piece of work. True if there may be more."""
         self.flush()
         with self._wire:
-            self._collect(0 if self._more else timeout)
+            waits = (at - self._steady for at, _ in self._resend.values())
+            self._collect(0 if self._more else max(min([timeout, *waits]), 0))
         self._more = may_work() and self.step_offline()
         self.flush()
         return self._more
@@ -136,7 +139,7 @@ class Party:
     def _flush(self) -> None:
         self._tick()
         now = self._steady
-        due = [n for n in self.store.outbox() if self._resend_at.get(n, now) <= now]
+        due = [n for n in self.store.outbox() if self._resend.get(n, (now, 0))[0] <= now]
         while due:
             parcels: dict[int, Parcel] = {}
             while due and sum(len(p.body) for p in parcels.values()) < MAX_PAYLOAD_BYTES:
@@ -148,10 +151,11 @@ class Party:
                 confirmed[number] |= members[parcel.recipient].revoked
             self.store.confirm([number for number in parcels if confirmed[number]])
             for number, parcel in parcels.items():
-                first_try = self._resend_at.pop(number, None) is None
+                _, waited = self._resend.pop(number, (now, 0))
                 if not confirmed[number]:
-                    self._resend_at[number] = now + _RESEND_SECONDS
-                    if first_try:
+                    wait = min(2 * waited or _FIRST_RESEND_SECONDS, _RESEND_SECONDS)
+                    self._resend[number] = now + wait, wait
+                    if not waited:
                         log.warning(_REFUSED, parcel.recipient)
 
     def _collect(self, timeout: float) -> None:

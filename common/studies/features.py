@@ -13,6 +13,8 @@ from fedlogit.common.formulas.dictionary import unlabelled
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.study import Study
 
+FEWER_EXCHANGES = "fewer exchanges"
+
 #: Each with whether a study needs it. One that none needs is used where all sites offer it.
 _NAMED: dict[str, Callable[[Study], object]] = {
     "disclosure control": lambda _: False,  # a site's policy asks for it, and no study
@@ -25,6 +27,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     "the poisson family": lambda study: study.family == "poisson",
     "the cml estimator": lambda study: study.extend and study.extend.estimator == "cml",
     "site_checks": lambda _: False,
+    FEWER_EXCHANGES: lambda _: False,
 }
 
 

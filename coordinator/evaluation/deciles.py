@@ -4,7 +4,7 @@ No outcome enters the search. Its counts are a disclosure all the same, so a cel
 finely as its place calls for; docs/evaluation.md says what the coordinator learns.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,8 @@ _PARTS_PER_ROW = 128
 _OPENING_PARTS, _EXTREME_PARTS = 1024, 256
 # Where no decile is wanted. What is still crowded by then is nearly always a tie.
 _MAX_COUNTS = 3
+# A prediction far out moves more than the average one, and the secret scale stretches some keys.
+_MARGIN, _SPARE_CELLS = 8, 16
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,15 @@ class Histogram:
     def before(self) -> Ints:
         """The rows before each cell, then all rows."""
         return np.concatenate([[0], np.cumsum(self.rows)])
+
+    def widened(self, move: float) -> "Histogram":
+        """Into the gaps, so that a tie which moves by about so many keys stays in its cell."""
+        room, margin = (MAX_PARTS - self.high + self.low) // 2, int(_MARGIN * move) + 1
+        # One more count can prove a tie only in a cell of at most MAX_PARTS keys.
+        margins = np.where(room < 0, margin, np.minimum(room, margin))
+        middles = (self.high[:-1] + self.low[1:]) // 2
+        low = np.maximum(self.low - margins, np.append(-KEY_LIMIT, middles))
+        return replace(self, low=low, high=np.minimum(self.high + margins, [*middles, KEY_LIMIT]))
 
     def decile_cells(self) -> tuple[Ints, NDArray[np.bool_]]:
         """The cell with the last row of each decile, and whether the decile ends with that cell.
@@ -96,6 +107,8 @@ def _parts(cells: Histogram, min_group: int, number: int, to_deciles: bool, secr
         most = np.where(extreme[at], _EXTREME_PARTS, _OPENING_PARTS)
         # With this many, the next count can prove a tie. Secret cuts may be as fine as that takes.
         in_reach = width[at] // MAX_PARTS + 1
+        if secret:  # and they leave it room to move
+            in_reach = np.maximum(np.minimum(8 * in_reach, MAX_PARTS), in_reach)
         in_reach = np.where(secret & (in_reach <= MAX_PARTS), in_reach, np.minimum(in_reach, most))
         wanted = np.maximum(np.minimum(_CELLS_PER_ROW * rows[at], most), in_reach)
         parts[at] = np.maximum(parts[at], wanted)
@@ -121,9 +134,31 @@ class Search:
         grid = _opening_grid(float(self._profile.mean[-1]), self._decimals)
         return self._count(grid[:-1], grid[1:], np.ones_like(grid[1:]), round(self._profile.weight))
 
-    def refined(self, table: Ints, min_group: int, *, to_deciles: bool) -> Routine[Histogram]:
-        """From the opening's table, cells that rank the rows and may end at every decile."""
-        number = 1
+    def again(
+        self, table: Ints, number: int, moved: float, min_group: int, *, to_deciles: bool
+    ) -> Routine[Ints]:
+        """Refines the table of predictions that have since `moved` by about so many log odds.
+
+        Rows may be anywhere now, so the gaps between its cells are counted too.
+        """
+        cells = Histogram(self._decimals, *table).widened(moved * 10**self._decimals)
+        grid = _opening_grid(float(self._profile.mean[-1]), self._decimals)
+        # A tie that leaves its cell after all lands in one that a single count can search.
+        at, steps = cells.decile_cells()[0], MAX_PARTS * np.arange(1, _SPARE_CELLS)[:, None]
+        near = np.append(cells.low[at] - steps, cells.high[at] + steps)
+        grid = np.append(grid, near[np.abs(near) < KEY_LIMIT])
+        in_gap = cells.low.searchsorted(grid) == cells.high.searchsorted(grid, "right")
+        edges = np.union1d([cells.low, cells.high], grid[in_gap])
+        parts = np.ones(len(edges) - 1, np.int64)
+        parts[edges.searchsorted(cells.low)] = _parts(
+            cells, min_group, min(number, 2), to_deciles, bool(self._predictor.secret)
+        )
+        return self._count(edges[:-1], edges[1:], parts, round(self._profile.weight))
+
+    def refined(
+        self, table: Ints, number: int, min_group: int, *, to_deciles: bool
+    ) -> Routine[Histogram]:
+        """From a table after `number` counts, cells that rank the rows and may end at deciles."""
         while True:
             cells = Histogram(self._decimals, *table)
             parts = _parts(cells, min_group, number, to_deciles, bool(self._predictor.secret))

@@ -9,12 +9,10 @@ from fedlogit.common.stats.grouping import Ints, gather, group_size, run_sums
 from fedlogit.common.stats.performance import OutcomeCounts
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.evaluation.deciles import CELLS, Histogram, Search
-from fedlogit.coordinator.evaluation.guarded import dominant, likeness, steerable
+from fedlogit.coordinator.evaluation.first_counts import FirstCounts, first_counts
+from fedlogit.coordinator.evaluation.guarded import likeness, steerable
 from fedlogit.coordinator.evaluation.predictor import Predictor
 from fedlogit.coordinator.evaluation.thresholds import (
-    THRESHOLDS,
-    Thresholds,
-    count_below,
     thin,
     untreated,
 )
@@ -82,28 +80,21 @@ def _error_bound(
     return float(pairs.sum() / (2 * outcomes.events.sum() * outcomes.others.sum()))
 
 
-def _thresholds(context: Context, predictor: Predictor) -> Routine[Thresholds]:
-    """A threshold is a cut that the analyst can aim, so a guarded study counts at none."""
-    if context.guarded or predictor.deal is not None or THRESHOLDS not in context.features:
-        return Thresholds()
-    return (yield from count_below(context.study, predictor.coefficients))
-
-
 def _midway(cells: Histogram, ends: Ints) -> Ints:
     """Between two cells, which tells the sites less than either one's bound."""
     return (cells.high[ends[:-1] - 1] + cells.low[ends[:-1]]) // 2
 
 
-def by_masked_sums(context: Context, profile: Profile, predictor: Predictor) -> Routine[Grouped]:
+def by_masked_sums(
+    context: Context, profile: Profile, predictor: Predictor, first: FirstCounts | None = None
+) -> Routine[Grouped]:
     """Held-out predictions get no groups, which would differ by a few rows from the fit's."""
     study, min_group = context.study, context.rules.min_group
-    search = Search(profile, predictor, weighted=study.weighted)
-    table, (leader, thresholds) = yield from both(
-        search.opening(),
-        both(dominant(context, profile, predictor), _thresholds(context, predictor)),
-    )
+    first = first or (yield from first_counts(context, profile, predictor))
+    leader, thresholds = first.leader, first.thresholds
     whole = leader is not None or predictor.deal is not None
-    cells = yield from search.refined(table, min_group, to_deciles=not whole)
+    search = Search(profile, predictor, weighted=study.weighted)
+    cells = yield from search.refined(first.table, first.number, min_group, to_deciles=not whole)
     deciles = np.array([len(cells.rows)]) if whole else cells.deciles(min_group)
 
     tied, blur, merged = None, 0, 0

@@ -10,6 +10,7 @@ from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import CrossValidation, StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.evaluation.calibration import calibration
+from fedlogit.coordinator.evaluation.first_counts import FirstCounts
 from fedlogit.coordinator.evaluation.grouped import by_masked_sums
 from fedlogit.coordinator.evaluation.measures import ROUGH_AUC, evaluate, scores
 from fedlogit.coordinator.evaluation.predictor import Predictor, coefficients_of
@@ -35,7 +36,9 @@ _WEIGHTED = (
 _TOLERANCE = 1e-3
 
 
-def assess(context: Context, profile: Profile, result: StudyResult) -> Routine[StudyResult]:
+def assess(
+    context: Context, profile: Profile, result: StudyResult, first: FirstCounts | None = None
+) -> Routine[StudyResult]:
     """A fit with the evaluation and the cross-validation that its study asks for, side by side."""
     study = context.study
 
@@ -43,12 +46,13 @@ def assess(context: Context, profile: Profile, result: StudyResult) -> Routine[S
         wanted = study.evaluate or study.share_predictions
         # After a selection for EXPLORER, the model to evaluate is yet to be fitted.
         if wanted and study.family == "binomial" and study.method != "explorer":
-            return (yield from evaluate(context, profile, result))
+            return (yield from evaluate(context, profile, result, first))
         return result
 
     if study.cross_validate is None:
         return (yield from on_its_rows())
-    context.stage, context.provisional = "cross-validating", result
+    context.stage = "cross-validating"
+    context.publish(result)
     found, (summary, warnings) = yield from both(on_its_rows(), _attempt(context, profile, result))
     return found.model_copy(
         update={

@@ -25,6 +25,7 @@ from fedlogit.common.studies.results import (
 )
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.evaluation.calibration import Calibration, calibration
+from fedlogit.coordinator.evaluation.first_counts import FirstCounts
 from fedlogit.coordinator.evaluation.grouped import Grouped, by_masked_sums
 from fedlogit.coordinator.evaluation.predictor import Predictor, coefficients_of
 from fedlogit.coordinator.evaluation.shared_predictions import by_shared_predictions
@@ -49,14 +50,21 @@ SHARED_OUTCOMES = (
 )
 
 
-def evaluate(context: Context, profile: Profile, result: StudyResult) -> Routine[StudyResult]:
+def evaluate(
+    context: Context, profile: Profile, result: StudyResult, first: FirstCounts | None = None
+) -> Routine[StudyResult]:
     """Adds a fit's evaluation, or a warning for each part of it that is undefined."""
-    context.provisional = result
-    return (yield from measure(context, profile, result, coefficients_of(context, result)))[0]
+    context.publish(result)
+    coefficients = first.predictor.coefficients if first else coefficients_of(context, result)
+    return (yield from measure(context, profile, result, coefficients, first))[0]
 
 
 def measure(
-    context: Context, profile: Profile, result: StudyResult, coefficients: Floats
+    context: Context,
+    profile: Profile,
+    result: StudyResult,
+    coefficients: Floats,
+    first: FirstCounts | None = None,
 ) -> Routine[tuple[StudyResult, Calibration | None]]:
     """The same for any `coefficients` of the study's design."""
     context.stage, min_group = "evaluating", context.rules.min_group
@@ -83,8 +91,11 @@ def measure(
             "The model was evaluated by masked sums instead."
         )
 
-    method = by_shared_predictions if sharing else by_masked_sums
-    grouped, line = yield from both(method(context, profile, predictor), calibrating)
+    if sharing:
+        grouping = by_shared_predictions(context, profile, predictor)
+    else:
+        grouping = by_masked_sums(context, profile, predictor, first)
+    grouped, line = yield from both(grouping, calibrating)
     keys, test = line.keys() | scores(context, grouped), None
     if grouped.leader is None:
         keys |= _curves(context.study, grouped)

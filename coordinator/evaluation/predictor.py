@@ -6,7 +6,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.grouping import Ints, boundary
-from fedlogit.common.studies.evaluated import evaluates
+from fedlogit.common.studies.course import evaluates
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.coordinator.routine import Ask, Context, Routine
 

@@ -21,6 +21,7 @@ from fedlogit.coordinator.extension.synthetic import replicates, synthetic
 from fedlogit.coordinator.fitting.firth import SHARED_FIRTH, FirthPenalty
 from fedlogit.coordinator.fitting.glore import SHARED, Glore
 from fedlogit.coordinator.fitting.newton import Fit
+from fedlogit.coordinator.fitting.problem import Problem
 from fedlogit.coordinator.results import coefficient, make_result
 from fedlogit.coordinator.routine import Context, Routine, both
 
@@ -40,7 +41,7 @@ Estimator = Callable[[Fit, bool], Routine[Estimate]]
 
 def extend(context: Context, profile: Profile) -> Routine[StudyResult]:
     study, design, before = context.study, context.design, context.exchanges
-    method, glore = job(study).estimator, Glore(context, profile)
+    method, glore = job(study).estimator, Glore(Problem.whole(context, profile))
     direct, (estimator, external) = yield from both(_direct(glore), _prepare(context, profile))
     context.stage = "fitting the extended model"
     assert glore.fitted is not None

@@ -72,14 +72,15 @@ class Likelihood(ABC):
 
 class Logistic(Likelihood):
     def fit(self, problem: Problem) -> Routine[Fit]:
-        if problem.starts_warm:
+        if problem.asks_for_start:
             return (yield from super().fit(problem))
         return (yield from both(super().fit(problem), self._check_cells(problem)))[0]
 
     def begin(self, problem: Problem, warm: Routine[Floats]) -> Routine[tuple[Floats, Fallback]]:
         if not problem.starts_warm:
             return np.zeros(len(problem.columns)), None
-        start, _ = yield from both(warm, self._check_cells(problem))
+        if (start := problem.start) is None:
+            start, _ = yield from both(warm, self._check_cells(problem))
         return start, None if problem.has_offset else self.null_model(problem)
 
     def maximise(
@@ -93,7 +94,13 @@ class Logistic(Likelihood):
     ) -> Routine[Fit]:
         names, offset = problem.parameter_names(len(start)), problem.has_offset
         return fit_logistic(
-            evaluate, start, names, tolerance=tolerance, offset=offset, fallback=fallback
+            evaluate,
+            start,
+            names,
+            tolerance=tolerance,
+            offset=offset,
+            fallback=fallback,
+            bent=problem.bends,
         )
 
     def _check_cells(self, problem: Problem) -> Routine[None]:

@@ -7,7 +7,6 @@ from dataclasses import replace
 from fedlogit.common.errors import FitError
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.formulas.family import Family
-from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import Iteration, StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.diagnosis import without_firth
@@ -23,7 +22,7 @@ from fedlogit.coordinator.fitting.problem import Problem
 from fedlogit.coordinator.fitting.random_sites import RandomSites
 from fedlogit.coordinator.fitting.sandwich import Clustered, Robust
 from fedlogit.coordinator.results import Remarks, make_result
-from fedlogit.coordinator.routine import Context, Routine, both, together
+from fedlogit.coordinator.routine import Routine, both, together
 
 SHARED = "Masked sums in each round: the deviance, its gradient and the information matrix."
 
@@ -56,9 +55,9 @@ def fitting_advice(study: Study) -> Iterator[None]:
 class Glore:
     """A fit of the study's model, or of `design`, whose columns are some of the study's."""
 
-    def __init__(self, context: Context, profile: Profile, design: Design | None = None) -> None:
-        self.design = design or context.design
-        self.problem = Problem.whole(context, profile)
+    def __init__(self, problem: Problem, design: Design | None = None) -> None:
+        context = problem.context
+        self.design, self.problem = design or context.design, problem
         if design is not None:
             position = {name: j for j, name in enumerate(context.design.names)}
             self.problem = self.problem.on([position[name] for name in design.names])
@@ -113,7 +112,7 @@ class Glore:
         to_user = self.problem.basis.to_user
         return [
             Iteration(
-                round=self.problem.starts_warm + number,
+                round=self.problem.asks_for_start + number,
                 deviance=point.sums.deviance,
                 decrement=point.decrement,
                 estimates=(to_user @ point.beta).tolist(),

@@ -70,10 +70,13 @@ def fit_logistic(
     tolerance: float = newton.TOLERANCE,
     offset: bool = False,
     fallback: tuple[Floats, float] | None = None,
+    bent: bool = False,
 ) -> Routine[Fit]:
     # One row on the wrong side of zero would add at least this much.
     floor = -math.inf if offset else 2 * math.log(2) - 1e-9
-    return fit_newton(evaluate, start, names, tolerance=tolerance, floor=floor, fallback=fallback)
+    return fit_newton(
+        evaluate, start, names, tolerance=tolerance, floor=floor, fallback=fallback, bent=bent
+    )
 
 
 def fit_newton(
@@ -84,6 +87,7 @@ def fit_newton(
     tolerance: float = newton.TOLERANCE,
     floor: float = -math.inf,
     fallback: tuple[Floats, float] | None = None,
+    bent: bool = False,
 ) -> Routine[Fit]:
     """Raises unless the fit converges. A deviance under `floor` proves separation.
 
@@ -99,7 +103,7 @@ def fit_newton(
             check_rank(names, sums.information)
         if sums.deviance < floor:
             raise separation(leading_terms(names, state.beta, 0.25))
-        state = newton.step(state, sums, tolerance)
+        state = newton.step(state, sums, tolerance, bent=bent)
         best = state.best
         if best is None or state.status == "stuck":
             break

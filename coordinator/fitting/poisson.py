@@ -35,7 +35,9 @@ class Poisson(Likelihood):
         tolerance: float = TOLERANCE,
     ) -> Routine[Fit]:
         names = problem.parameter_names(len(start))
-        return fit_newton(evaluate, start, names, tolerance=tolerance, fallback=fallback)
+        return fit_newton(
+            evaluate, start, names, tolerance=tolerance, fallback=fallback, bent=problem.bends
+        )
 
     def _null_model(self, problem: Problem) -> Routine[tuple[Floats, Baseline]]:
         entropy, factorials, exposure = (yield from problem.ask("count_totals", 3)).tolist()

@@ -1,11 +1,12 @@
 """One model to fit, and how to ask the sites about it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.basis import Basis
+from fedlogit.common.studies.features import FEWER_EXCHANGES
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.fitting.newton import Evaluate, sums_of, warm_start
 from fedlogit.coordinator.routine import Context, Routine, ask
@@ -19,6 +20,10 @@ class Problem:
     columns: list[int]
     #: Sent with every ask. From these a site picks the model's rows and columns, in `submodel`.
     arguments: Mapping[str, object] = field(default_factory=dict)
+    #: A start that came with the profile, so that none need be asked for.
+    start: Floats | None = None
+    #: Wraps the Newton rounds of this one model, so that other sums can travel with them.
+    follow: Callable[[Evaluate], Evaluate] | None = None
 
     @classmethod
     def whole(cls, context: Context, profile: Profile) -> Self:
@@ -27,7 +32,8 @@ class Problem:
     def on(self, columns: Sequence[int]) -> Self:
         """The same rows, with only these columns of the study's design."""
         at = list(columns)
-        return replace(self, columns=at, arguments={**self.arguments, "columns": at})
+        arguments = {**self.arguments, "columns": at}
+        return replace(self, columns=at, arguments=arguments, start=None, follow=None)
 
     @property
     def names(self) -> list[str]:
@@ -54,12 +60,22 @@ class Problem:
     def starts_warm(self) -> bool:
         return self.context.study.start == "warm"
 
+    @property
+    def asks_for_start(self) -> bool:
+        return self.starts_warm and self.start is None
+
+    @property
+    def bends(self) -> bool:
+        """A start from zero takes the paper's steps, and a study of version 0.1.0 its own."""
+        return self.starts_warm and FEWER_EXCHANGES in self.context.features
+
     def ask(self, function: str, size: int, /, **arguments: object) -> Routine[Floats]:
         return ask(function, size, **arguments, **self.arguments)
 
     @property
     def likelihood(self) -> Evaluate:
-        return sums_of("likelihood", **self.arguments)
+        evaluate = sums_of("likelihood", **self.arguments)
+        return self.follow(evaluate) if self.follow else evaluate
 
     def warm_start(self) -> Routine[Floats]:
         return warm_start(self.names, **self.arguments)

@@ -67,7 +67,7 @@ class MultipleImputation:
     def result(self) -> Routine[StudyResult]:
         context, study = self._context, self._context.study
         if not self._gaps.missing:
-            result = yield from Glore(context, self._profile).result()
+            result = yield from Glore(Problem.whole(context, self._profile)).result()
             summary = self._summary(CompleteCases(), [_NOTHING_MISSING])
             return Remarks({"imputation": summary}, [_NOTHING_MISSING]).added_to(result)
         before = context.exchanges

@@ -14,6 +14,7 @@ from fedlogit.common.studies.results import SelectionPath, SelectionStep, StudyR
 from fedlogit.common.studies.study import Selection
 from fedlogit.coordinator.fitting.glore import Glore
 from fedlogit.coordinator.fitting.newton import warm_start
+from fedlogit.coordinator.fitting.problem import Problem
 from fedlogit.coordinator.routine import Context, Routine, both, together
 from fedlogit.coordinator.selection.cross_validation import Scored, UnscorableError, cross_validate
 from fedlogit.coordinator.selection.folds import Folds, deal_folds, fold_count
@@ -53,7 +54,7 @@ class ForwardSelection:
         design = self._design(self.chosen)
         if not design.names:
             raise FitError("no term was selected and there is no intercept, so there is no model")
-        result = yield from Glore(context, profile, design).result()
+        result = yield from Glore(Problem.whole(context, profile), design).result()
         summary = SelectionPath(
             folds=options.folds,
             fold_count=fold_count(context),

@@ -96,7 +96,7 @@ def test_a_site_refuses_an_endless_search_for_deciles(alter):
         return {"arguments": request.arguments | {"decimals": 15}} if searching else {}
 
     alter(Task, lambda task: with_requests(task, finer))
-    assert "finer than the protocol allows" in started().result().warnings[-1]
+    assert "finer than the protocol allows" in started().record().error
 
 
 def test_a_site_notices_predictions_from_an_earlier_study(alter):

@@ -2,10 +2,11 @@
 
 import polars as pl
 import pytest
+from scipy.stats import mannwhitneyu
 
 import fedlogit
 from fedlogit.common.wire.identity import COORDINATOR
-from support.cohorts import FORMULA, cohort, distance, pooled
+from support.cohorts import FORMULA, cohort, distance, estimates, matrices, pooled
 from support.upgrades import FRAMES, ROWS, STUDIES, Federation, Version, installed_release
 
 MORE = cohort(20, seed=1)
@@ -55,11 +56,18 @@ def submit(federation, names, **more):
         federation.submit(name, **STUDIES[name], **more)
 
 
-def assert_as_released(federation, expected, names):
+def assert_as_released(federation, expected, names, *, same_course=True):
+    """A study that is new to all its parties groups the rows otherwise for its AUC."""
     for name in names:
         found, wanted = federation.result(name), expected[name]
         assert (found.n, found.formula) == (wanted.n, wanted.formula)
-        assert found.auc == pytest.approx(wanted.auc, abs=1e-9)
+        if same_course or found.auc is None:
+            assert found.auc == pytest.approx(wanted.auc, abs=1e-9)
+        else:
+            y, x, _ = matrices(FORMULA, ROWS)
+            exact = mannwhitneyu(*(x[y == k] @ estimates(found) for k in (1, 0))).statistic
+            error = abs(found.auc - exact / y.sum() / (1 - y).sum())
+            assert error <= found.evaluation.auc_error_bound
         if name != "validate":  # EXPLORER stops within a tolerance, by a path that timing decides
             assert distance(found, wanted) < (1e-4 if name == "explorer" else 1e-9), name
 
@@ -118,7 +126,7 @@ def test_a_new_key_names_the_sites_that_must_upgrade_and_waits(federation, new, 
 
     federation.switch(new, "s2")
     federation.run()
-    assert_as_released(federation, expected, METHODS)
+    assert_as_released(federation, expected, METHODS, same_course=False)
     assert [line for line in federation.complaints if "must upgrade" not in line] == []
 
 
@@ -129,6 +137,6 @@ def test_sites_that_upgraded_first_need_no_restart_after_the_coordinator(federat
     federation.switch(new, COORDINATOR)
     submit(federation, METHODS, throw_away=1)
     federation.run()
-    assert_as_released(federation, expected, METHODS)
+    assert_as_released(federation, expected, METHODS, same_course=False)
     assert federation.status("s0")["versions"] == {COORDINATOR: fedlogit.__version__}
     assert federation.complaints == []

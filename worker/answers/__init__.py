@@ -2,6 +2,7 @@
 
 from fedlogit.worker.answers import (
     description,
+    early,
     evaluation,
     firth,
     flow,
@@ -18,6 +19,7 @@ from fedlogit.worker.answers import (
 
 __all__ = [
     "description",
+    "early",
     "evaluation",
     "firth",
     "flow",

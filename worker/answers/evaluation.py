@@ -24,7 +24,7 @@ from fedlogit.common.stats.grouping import (
 )
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.secret_scale import secret_boundary, secret_uniforms
-from fedlogit.common.studies.evaluated import evaluates
+from fedlogit.common.studies.course import evaluates
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.answers.registry import Site, answers
 from fedlogit.worker.answers.secret import opened_secret

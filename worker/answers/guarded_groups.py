@@ -5,7 +5,7 @@ import numpy as np
 from fedlogit.common.base.limits import EARLIER_GROUPINGS
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.grouping import DECILES, pack_counts
-from fedlogit.common.studies.evaluated import evaluates
+from fedlogit.common.studies.course import evaluates
 from fedlogit.worker.answers.evaluation import Sealed, cut_at, ranked
 from fedlogit.worker.answers.registry import Site, answers
 from fedlogit.worker.sums.dominance import ordered_rows

@@ -15,7 +15,7 @@ from fedlogit.worker.sums.blocks import centred_blocks, over_spans
 from fedlogit.worker.sums.rows import Rows, join
 
 # On the standardised scale. It keeps a local fit finite at a site with one outcome class.
-_LOCAL_RIDGE = 0.1
+LOCAL_RIDGE = 0.1
 # A large site starts from this many rows for each term.
 _SAMPLE_ROWS_PER_TERM = 200
 _ALL = slice(None)
@@ -91,21 +91,25 @@ def _first_guess(rows: Rows, basis: Basis, family: Family) -> Floats:
     mu = rows.y + 0.1
     weights = mu if rows.weights is None else mu * rows.weights
     working = replace(rows, y=np.log(mu) - 0.1 / mu, weights=weights)
-    sums = likelihood_sums(working, basis, zero, "gaussian").penalised(zero, _LOCAL_RIDGE)
+    sums = likelihood_sums(working, basis, zero, "gaussian").penalised(zero, LOCAL_RIDGE)
     return np.asarray(np.linalg.lstsq(sums.information, sums.score)[0], np.float64)
+
+
+def local_sample(pieces: Sequence[Rows]) -> tuple[Rows, int]:
+    """Enough rows for a rough fit, and how many rows each stands for."""
+    stride = max(sum(rows.n for rows in pieces) // (_SAMPLE_ROWS_PER_TERM * len(pieces[0].x)), 1)
+    return join([r.take(np.arange(0, r.n, stride)) if stride > 1 else r for r in pieces]), stride
 
 
 def local_fit(
     pieces: Sequence[Rows],
     basis: Basis,
-    ridge: float = _LOCAL_RIDGE,
+    ridge: float = LOCAL_RIDGE,
     *,
     family: Family = "binomial",
 ) -> Floats:
     """A rough, lightly penalised fit to this site's rows alone."""
-    p = len(basis.scale)
-    stride = sum(rows.n for rows in pieces) // (_SAMPLE_ROWS_PER_TERM * p)
-    sample = join([r.take(np.arange(0, r.n, stride)) if stride > 1 else r for r in pieces])
+    sample, stride = local_sample(pieces)
     first = _first_guess(sample, basis, family)
     state = Newton(first)
     for _ in range(25):

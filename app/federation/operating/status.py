@@ -115,6 +115,7 @@ def _at_coordinator(record: StudyRecord) -> Facts:
         "method": "+".join(methods(record.study)),
         "state": record.state if record.submitted or record.over else "queued",
         "stage": record.stage,
+        "exchanges_left": record.exchanges_left if record.state == "running" else None,
         "submitted": timestamp(record.submitted) if record.submitted else None,
         "sites": list(record.sites),
         "waiting_for": [
@@ -150,6 +151,9 @@ def describe_study(study: Facts) -> str:
     stage = study.get("stage", study["state"])
     lines = [f"{study['name']} ({study['method']}): {study['state']}"]
     lines[0] += "" if stage == study["state"] else f", {stage}"
+    if left := study.get("exchanges_left"):
+        more = f"about {left - 1} more" if left > 1 else "likely the last"
+        lines[0] += f" ({more})"
     if study.get("analyst"):
         lines.append(f"  analyst: {study['analyst']}")
     for wait in study.get("waiting_for", ()):

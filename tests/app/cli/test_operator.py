@@ -18,6 +18,10 @@ from support.enrolment import run
 from support.simulation import World
 
 
+class Named(str):
+    is_analyst = False
+
+
 @pytest.fixture
 def hub(tmp_path):
     run("init", tmp_path, "--sites", "a,b,c", "--broker", "amqp://localhost")
@@ -28,7 +32,7 @@ def hub(tmp_path):
 
 @pytest.fixture
 def world(monkeypatch):
-    """The commands' functions take a party's name for its home."""
+    """The commands' functions take a `Named` for a party's home."""
     world = World(dealt(cohort(90), 3), policy=Policy(require_approval=True))
     monkeypatch.setattr(studies, "store_of", lambda name: nullcontext(world.stores[name]))
     return world
@@ -76,7 +80,7 @@ def test_only_a_running_explorer_model_is_evaluated_on_request(world):
         world.evaluate("exact")
     with pytest.raises(InputError, match="no model yet"):
         world.evaluate()
-    studies.cancel(COORDINATOR, "study")
+    studies.cancel(Named(COORDINATOR), "study")
     world.run()
     with pytest.raises(InputError, match="is over"):
         world.evaluate()

@@ -153,13 +153,13 @@ def test_a_restore_at_a_random_moment(method, seed):
 
 
 def test_the_simulation_notices_a_site_that_keeps_no_snapshot(monkeypatch):
-    monkeypatch.setattr(Snapshots, "_take", lambda self, turn, task: self._read(task.study))
+    monkeypatch.setattr(Snapshots, "_take", lambda self, turn, task: self._read(turn, task))
     with pytest.raises(AssertionError):
         assert_same_outcome(glore, glore(Faults(crash=0.05)))
 
 
 def test_the_simulation_notices_a_pad_that_is_used_twice(monkeypatch):
-    monkeypatch.setattr(Snapshots, "get", lambda self, turn, task: (self._read(task.study), {}))
+    monkeypatch.setattr(Snapshots, "get", lambda self, turn, task: self._read(turn, task))
     get = Store.get
     monkeypatch.setattr(
         "support.simulation._Store.get", lambda s, key: None if "/answer/" in key else get(s, key)

@@ -87,7 +87,8 @@ def test_one_unwilling_site_stops_the_study_before_any_prediction_is_sent():
 
 
 def test_a_site_refuses_predictions_that_the_study_did_not_ask_for(monkeypatch):
-    monkeypatch.setattr(evaluation, "by_masked_sums", evaluation.by_shared_predictions)
+    sharing = evaluation.by_shared_predictions
+    monkeypatch.setattr(evaluation, "by_masked_sums", lambda *given: sharing(*given[:3]))
     world = World(dealt(cohort(200), 2), policy=WILLING)
     assert "sealed_predictions may not be asked for" in world.outcome().warnings[-1]
     assert not any(seen.message.open for seen in world.sent(Answer))

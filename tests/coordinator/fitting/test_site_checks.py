@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import chi2
 
 import fedlogit
+from fedlogit.common.studies.features import offered
 from support.centres import OUTCOMES, centres, fit, glm
 from support.cohorts import by
 from support.data import shared
@@ -123,7 +124,7 @@ def test_heterogeneity_against_the_pooled_fits_residuals(family):
 def test_they_cost_no_exchange_and_are_asked_only_where_offered(monkeypatch):
     frame = patients([200] * 3)
     checked = fit("y ~ age", frame)
-    monkeypatch.setattr("support.direct.offered", tuple)
+    monkeypatch.setattr("support.direct.offered", lambda: set(offered()) - {"site_checks"})
     plain = fit("y ~ age", frame)
     assert (checked.exchanges, checked.coefficients) == (plain.exchanges, plain.coefficients)
     assert checked.heterogeneity and not plain.heterogeneity and plain.sites_with_rows is None

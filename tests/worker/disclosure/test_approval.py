@@ -192,7 +192,7 @@ def test_a_guarded_study_survives_crashes(seed):
     world = World(sites, policy=DEFAULT, faults=faults, seed=seed)
     found = world.outcome(formula)
     assert any(seen.message.guard and seen.message.guard.attempt for seen in world.sent(Task))
-    assert found.coefficients == World(sites).outcome(formula).coefficients
+    assert found.coefficients == World(sites, policy=DEFAULT).outcome(formula).coefficients
 
 
 def test_on_one_machine_a_study_that_would_wait_fails_and_says_so():

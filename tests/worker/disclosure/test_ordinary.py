@@ -3,6 +3,7 @@
 import pytest
 
 from fedlogit.worker.disclosure.policy import Policy
+from support.cohorts import distance
 from support.ordinary import DATA_SETS, series
 from support.simulation import World
 
@@ -18,5 +19,7 @@ def test_a_series_of_models_needs_no_approval_and_stays_exact(name):
         assert not any("left out" in warning for warning in found.warnings)
         if number % 4 == 0:
             expected = plain.outcome(name=f"m{number}", **study)
-            assert found.coefficients == expected.coefficients
+            assert distance(found, expected) < 1e-8  # they start from other guesses
             assert found.exchanges <= expected.exchanges + 1 + ("*" in study["formula"])
+    study |= {"name": "from-zero", "start": "zero", "evaluate": False}
+    assert guarded.outcome(**study).coefficients == plain.outcome(**study).coefficients

@@ -12,6 +12,7 @@ from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 from fedlogit.worker import snapshots
 from fedlogit.worker.disclosure.gate import Gate
+from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.reading.formats import text_stream
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.source import NotReadyError
@@ -104,6 +105,6 @@ def test_a_snapshot_never_mixes_two_states_of_a_folder(tmp_path, monkeypatch):
     saved(tmp_path, TEXT, "a.csv")
     saved(tmp_path, TEXT + "1,3\n", "b.csv")
     monkeypatch.setattr(snapshots, "load_rows", export_meanwhile)
-    gate = Gate(None, watched(tmp_path, quiet_seconds=0), None)
+    gate = Gate(None, watched(tmp_path, quiet_seconds=0), Policy())
     with pytest.raises(NotReadyError, match="folder changed"):
         snapshots.Snapshots(gate, None)._read(None, SimpleNamespace(study=STUDY, guard=None))
