@@ -1,0 +1,1 @@
+"""A site's part in a study with differential privacy."""
