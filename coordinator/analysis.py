@@ -1,5 +1,7 @@
 """A synchronous study from start to end: the profile, its method, and the evaluation."""
 
+from fedlogit.coordinator.privacy.fit import private_fit
+from fedlogit.coordinator.privacy.table import private_table
 from dataclasses import replace
 from fractions import Fraction
 
@@ -85,6 +87,8 @@ def _within_rules(context: Context, profile: Profile) -> Routine[Pooled]:
 
 def analyse(context: Context) -> Routine[StudyResult]:
     study = context.study
+    if study.private:
+        return (yield from private_table(context) if study.describe else private_fit(context))
     if study.summarises:
         return (yield from describe(context) if study.describe else place_knots(context))
     if study.impute:

@@ -160,7 +160,7 @@ class CoordinatorLogic:
 
     def _needs_guard(self, turn: Turn, record: StudyRecord) -> bool:
         """It then starts again. Not so a live EXPLORER model, which that site stays out of."""
-        settled = record.guarded or record.version
+        settled = record.guarded or record.version or record.study.private
         return not settled and versions.demand_guard(turn, record.sites)
 
     def _outdated(self, turn: Turn, record: StudyRecord) -> list[str]:

@@ -11,6 +11,8 @@ _EVALUATION = 4
 
 def _until_fitted(study: Study) -> int:
     """Typical of a few hundred rows and a handful of terms, with the profile."""
+    if study.private:
+        return 4 if study.describe else 7
     if study.summarises:
         return 6 if study.describe else 13
     if study.validation:
@@ -28,7 +30,9 @@ def exchanges_left(context: Context) -> int:
     """The one that is about to be sent included. A study may overrun, so it is never 0."""
     study, new = context.study, FEWER_EXCHANGES in context.features or not context.exchanges
     after = _EVALUATION * (evaluates(study) and not study.summarises)
-    if study.cross_validate:
+    if study.private:
+        after = min(after, 1)
+    elif study.cross_validate:
         after += _EVALUATION
     elif new and is_plain_logistic(study):
         after = min(after, 1)

@@ -118,7 +118,7 @@ def _term_tests(
     return list(filter(None, (test(term, at) for term, at in columns.items() if at)))
 
 
-def _event(study: Study, design: Design) -> str:
+def modelled_event(study: Study, design: Design) -> str:
     outcome = design.formula.outcome
     if outcome.variables != (outcome.name,):
         return "true"
@@ -145,6 +145,29 @@ def _spreads(design: Design, profile: Profile) -> dict[str, Spread]:
     return found
 
 
+def model_keys(
+    study: Study,
+    design: Design,
+    rows: Sequence[Coefficient],
+    covariance: Sequence[Sequence[float]],
+    *,
+    tested: bool = True,
+) -> dict[str, Any]:
+    """The result's keys that follow from the study and its estimates alone."""
+    used = {need.name for need in study_needs(study)}
+    tests = {"term_tests": design.term_columns, "nonlinearity_tests": curved_columns(design)}
+    return {
+        "fedlogit_version": VERSION,
+        "study": study.name,
+        "formula": design.formula.text,
+        "family": study.family,
+        "variables": {name: own for name, own in study.variables.items() if name in used},
+        "include": list(study.include),
+        "coefficients": rows,
+        "covariance": covariance,
+    } | {key: _term_tests(columns, rows, covariance) for key, columns in tests.items() if tested}
+
+
 def make_result(
     study: Study,
     design: Design,
@@ -169,26 +192,17 @@ def make_result(
                 f"The rarer outcome occurs {rarer} times, under 10 for each of the {terms} terms: "
                 "the model may be overfitted."
             )
-    if fields["method"] != "validation":
-        fit = fields["coefficients"], fields["covariance"]
-        fields["term_tests"] = _term_tests(design.term_columns, *fit)
-        fields["nonlinearity_tests"] = _term_tests(curved_columns(design), *fit)
+    fitted = fields["method"] != "validation"
+    fields |= model_keys(study, design, fields["coefficients"], fields["covariance"], tested=fitted)
     warnings += differences_from_r(design)
-    used = {need.name for need in study_needs(study)}
     return StudyResult(
-        fedlogit_version=VERSION,
-        study=study.name,
-        formula=design.formula.text,
-        family=study.family,
-        variables={name: variable for name, variable in study.variables.items() if name in used},
         weights=study.weights,
         n=profile.rows,
         total_weight=profile.weight if study.weighted else None,
-        event=None if events is None else _event(study, design),
+        event=None if events is None else modelled_event(study, design),
         events=events,
         spreads=_spreads(design, profile),
         dropped=_dropped(profile, min_cell),
-        include=list(study.include),
         flow=flow_of(study, profile, min_cell),
         warnings=warnings,
         shared=[SHARED_PROFILE, *shared],

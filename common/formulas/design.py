@@ -21,7 +21,7 @@ from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import Formula
 from fedlogit.common.formulas.levels import check_only_compared
-from fedlogit.common.formulas.steps import NotFiniteError, require_finite
+from fedlogit.common.formulas.steps import NotFiniteError, require_finite, run
 
 INTERCEPT = "Intercept"
 Locate = Callable[[int], str]
@@ -162,13 +162,34 @@ class Design:
         """One factor's, for complete rows. Those of a category are its levels' indices."""
         return self._values(factor, columns, slice(0, None), locate)
 
+    def where_defined(self, factor: Factor, columns: Mapping[str, Floats]) -> Floats:
+        """As `values`, but NaN where those would be an error, so that no row can raise one."""
+        values = run(self._ready(factor).steps, columns.__getitem__, strict=False)
+        levels = factor.levels(self._variables)
+        defined = (values >= 0) & (values < len(levels)) if levels else np.isfinite(values)
+        return np.where(defined, values, np.nan)
+
+    def matrix_where_defined(self, columns: Mapping[str, Floats], n: int) -> Floats:
+        """As `matrix`. A row that would be an error has a value that is not finite."""
+        factors = {part.factor.name: part.factor for parts in self.parts for part in parts}
+        values = {name: self.where_defined(factor, columns) for name, factor in factors.items()}
+        out = np.empty((len(self.parts), n))
+        for parts, target in zip(self.parts, out, strict=True):
+            _multiply(parts, values, target)
+        for own in values.values():
+            out[:, np.isnan(own)] = np.nan
+        return out
+
+    def _ready(self, factor: Factor) -> Factor:
+        if factor not in self._bound:
+            self._bound[factor] = factor.bound(self._variables)
+        return self._bound[factor]
+
     def _values(
         self, factor: Factor, columns: Mapping[str, Floats], rows: slice, locate: Locate | None
     ) -> Floats:
-        if factor not in self._bound:
-            self._bound[factor] = factor.bound(self._variables)
         try:
-            values = self._bound[factor].evaluate(lambda name: columns[name][rows])
+            values = self._ready(factor).evaluate(lambda name: columns[name][rows])
         except NotFiniteError as fault:
             row = rows.start + fault.row
             detail = f", where {factor.describe(columns, row)}"

@@ -1,5 +1,6 @@
 """The checks that a study needs no data for."""
 
+from fedlogit.common.privacy.studies import check_private
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -23,6 +24,7 @@ def check_study(study: Study) -> None:
         raise InputError(conflict)
     used = [need.name for need in study_needs(study)]
     check_dictionary(study.variables, used)
+    check_private(study)
     check_arithmetic(formula.computed, study.variables, categorical(study))
     check_conditions(study)
     for name in study.select.force if study.select else ():

@@ -11,6 +11,8 @@ from functools import lru_cache
 DEFAULT_DELTA = 1e-6
 #: One patient moves a released vector of integers by at most this, in Euclidean length.
 UNIT = 2**24
+#: A study's cost is spent in shares, which are whole numbers that add up to this at most.
+WHOLE = 1_000_000
 
 # OpenDP's conversion overflows not far above this.
 _LARGEST_RHO = 1e4

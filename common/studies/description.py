@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.schema import Record, added
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.studies.study import Study
 
@@ -24,6 +24,8 @@ class Summary(Record):
     q1: float | None = None
     q3: float | None = None
     levels: list[LevelCount] = []
+    #: With differential privacy, the standard deviation of the noise in the mean.
+    noise: float | None = added(None)
 
 
 class Group(Record):

@@ -288,6 +288,13 @@ class ImputationSummary(Record):
     note: str = ""
 
 
+class Privacy(Record):
+    """The differential privacy of all that the study released."""
+
+    epsilon: float
+    delta: float
+
+
 class StudyResult(Record):
     format: Literal[1] = 1
     method: Literal["glore", "explorer", "synthetic", "cspml", "cml", "validation", "describe"]
@@ -358,5 +365,6 @@ class StudyResult(Record):
     posterior: Posterior | None = None
     extension: ExtensionSummary | None = None
     imputation: ImputationSummary | None = None
+    privacy: Privacy | None = None
     #: Of `describe`, which has no model.
     description: Description | None = added(None)

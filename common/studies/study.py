@@ -89,6 +89,9 @@ class Study(HasFormula):
     validation: Model | None = None
     #: Summarise the formula's variables instead of fitting it.
     describe: bool = added(False)
+    #: Differential privacy for all that the study releases. Delta is 1e-6 unless it is given.
+    epsilon: float | None = added(None, ge=0.001, le=1e9)
+    delta: float | None = added(None, ge=1e-30, le=0.01)
     #: Put there on submission from an analyst's home.
     analyst: Signature | None = added(None)
 
@@ -100,6 +103,10 @@ class Study(HasFormula):
     @property
     def asker(self) -> str | None:
         return self.analyst.name if self.analyst else None
+
+    @property
+    def private(self) -> bool:
+        return self.epsilon is not None
 
     @property
     def conditions(self) -> list[Factor]:

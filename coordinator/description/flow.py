@@ -20,9 +20,9 @@ def flow_of(study: Study, profile: Profile, least: int) -> list[FlowStep]:
     if profile.unitemised:
         lost = profile.unitemised
         counts = [None if lost < least else profile.rows + lost, *[None] * len(study.include)]
-        return _steps(study, [*counts, profile.rows], [True])
+        return flow_steps(study, [*counts, profile.rows], [True])
     counts = _remaining(profile.rows, removed, least)
-    return _steps(study, counts, [profile.dropped > 0])
+    return flow_steps(study, counts, [profile.dropped > 0])
 
 
 def counted_flow(context: Context, n: int, *, everyone: bool = True) -> Routine[list[FlowStep]]:
@@ -32,7 +32,7 @@ def counted_flow(context: Context, n: int, *, everyone: bool = True) -> Routine[
     if not context.guarded:
         total = yield from ask("flow_counts", len(steps), steps=steps, everyone=everyone)
         removed = (-np.diff(np.rint(total), append=0)).astype(int).tolist()
-        return _steps(study, _remaining(n, removed, least), [count > 0 for count in removed[-2:]])
+        return flow_steps(study, _remaining(n, removed, least), [count > 0 for count in removed[-2:]])
     shares = yield from ask("flow_shares", len(steps), least=least, everyone=everyone)
     # One row stands for any few, so that few and few are never taken for enough.
     removed = [
@@ -44,7 +44,7 @@ def counted_flow(context: Context, n: int, *, everyone: bool = True) -> Routine[
         total = yield from ask("flow_counts", len(asked), steps=asked, everyone=everyone)
         for step, lost in zip(asked, total.tolist(), strict=True):
             counts[step] = n + round(lost)
-    return _steps(study, [*counts, n], [count > 0 for count in removed[-2:]])
+    return flow_steps(study, [*counts, n], [count > 0 for count in removed[-2:]])
 
 
 def with_flow(
@@ -66,7 +66,7 @@ def _remaining(n: int, removed: Sequence[int], least: int) -> list[int | None]:
     return [*(n + sum(removed[i:]) if own else None for i, own in enumerate(shown)), n]
 
 
-def _steps(study: Study, counts: Sequence[int | None], needed: Sequence[bool]) -> list[FlowStep]:
+def flow_steps(study: Study, counts: Sequence[int | None], needed: Sequence[bool]) -> list[FlowStep]:
     """`needed` says which of the steps after the conditions remove any rows."""
     names = [ALL_ROWS, *(each.name for each in study.conditions), COMPLETE, WITH_OUTCOME]
     wanted = [*[True] * (len(study.include) + 1), *needed]

@@ -76,7 +76,7 @@ def describe(context: Context) -> Routine[StudyResult]:
         classes = classes[:0]
     each = (Described(context, own, classes, everyone).summaries() for own in counted)
     lines, flow = yield from both(together(each), counted_flow(context, n, everyone=everyone))
-    split = zip(_class_names(study), classes.tolist(), strict=False)
+    split = zip(class_names(study), classes.tolist(), strict=False)
     description = Description(
         n=n,
         variables=[own[0] for own in lines],
@@ -84,13 +84,13 @@ def describe(context: Context) -> Routine[StudyResult]:
             name: Group(n=size, variables=[own[i] for own in lines])
             for i, (name, size) in enumerate(split, 1)
         },
-        standardised_differences={own[0].name: _difference(*own[1:3]) for own in lines if own[1:]},
+        standardised_differences={own[0].name: standardised_difference(*own[1:3]) for own in lines if own[1:]},
         hidden_below=max(least, 1),
     )
     return without_model(context, n, description=description, flow=flow, warnings=warnings)
 
 
-def _class_names(study: Study) -> tuple[str, str]:
+def class_names(study: Study) -> tuple[str, str]:
     outcome = study.parsed.outcome
     if outcome.kind != "column":
         return ("false", "true") if outcome.is_comparison else ("0", "1")
@@ -100,7 +100,7 @@ def _class_names(study: Study) -> tuple[str, str]:
     return others[0] if len(others) == 1 else "0" if event == "1" else f"not {event}", event
 
 
-def _difference(first: Summary, second: Summary) -> float | None:
+def standardised_difference(first: Summary, second: Summary) -> float | None:
     """Austin (2009); for several levels, Yang and Dalton (2012)."""
     if not first.levels:
         if first.mean is None or second.mean is None or first.sd is None or second.sd is None:

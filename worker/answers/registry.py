@@ -60,6 +60,8 @@ class SiteFunction:
     over: Over | None
     #: Takes arguments that differ by site. With those, a total could be one site's alone.
     per_site: bool
+    #: Gives a bounded sum, for noise to be added to. Private studies have these and no others.
+    noisy: bool
 
 
 FUNCTIONS: dict[str, SiteFunction] = {}
@@ -72,6 +74,7 @@ def answers(
     opening: bool = False,
     over: Over | None = None,
     per_site: bool = False,
+    noisy: bool = False,
 ) -> Callable[[F], F]:
     """Offer `function(site, **arguments)` under its own name, in the studies that pass `when`.
 
@@ -80,7 +83,7 @@ def answers(
 
     def register(function: F) -> F:
         assert function.__name__ not in FUNCTIONS
-        FUNCTIONS[function.__name__] = SiteFunction(function, mode, when, opening, over, per_site)
+        FUNCTIONS[function.__name__] = SiteFunction(function, mode, when, opening or noisy, over, per_site, noisy)
         return function
 
     return register

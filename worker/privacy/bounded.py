@@ -16,6 +16,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.privacy.accounting import UNIT
 
 Integers = NDArray[np.int64]
+Cells = NDArray[np.intp]
 
 # Sums of this many products of up to `UNIT` are exact in floating point.
 _BLOCK = 2**16
@@ -28,7 +29,7 @@ class Bounded:
     values: Integers
 
 
-def counts(cells: NDArray[np.intp], size: int) -> Bounded:
+def counts(cells: Cells, size: int) -> Bounded:
     """How many rows are in each cell. A row has one cell, or none if that is out of range."""
     inside = cells[(cells >= 0) & (cells < size)]
     return Bounded(np.bincount(inside, minlength=size).astype(np.int64) * UNIT)

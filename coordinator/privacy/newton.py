@@ -1,0 +1,207 @@
+"""Newton's method on noisy sums.
+
+Noise is the same in every direction, so the rounds work on a scale on which the rows are too.
+Cheap rounds find that scale and the neighbourhood of the fit. Two dear ones give the estimate.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.coordinator.privacy.purse import Noisy, Purse
+from fedlogit.coordinator.routine import Routine, together
+
+#: Parts of the budget for the score and the information of one cheap round.
+CHEAP = 0.025, 0.02
+_MOST_CHEAP_ROUNDS = 9
+#: Parts of what is left: score and information, and then score, information and variance.
+_APPROACH, _LAST = (0.2, 0.03), (0.64, 0.08, 0.05)
+#: A row's score is held to this times the root of the number of terms.
+LONGEST = 1.15
+#: Its information is held to this times the square of that.
+HEAVIEST = 0.2
+# Distances are root mean square changes in the linear predictor.
+_LONGEST_STEP, _NEAR, _CONVERGED = 1.25, 0.25, 0.3
+# Magnified further than this, a direction holds only rounding error.
+_MOST_MAGNIFIED = 1e6
+
+
+class SwampedError(Exception):
+    """The information about `column` cannot be told from the noise."""
+
+    def __init__(self, column: int, shortfall: float) -> None:
+        #: How many times as large it would have to be, at the least.
+        self.column, self.shortfall = column, shortfall
+
+
+@dataclass(frozen=True)
+class Estimate:
+    beta: Floats
+    #: From the sampling of patients, and from the noise.
+    sampling: Floats
+    noise: Floats
+    rounds: int
+    converged: bool
+    #: The mean and SD of the linear predictor, where the two outcomes meet.
+    predictor: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class _Round:
+    score: Noisy
+    #: The eigenvalues of the information, raised to `floor`, and their vectors.
+    values: Floats
+    vectors: Floats
+    noise: float
+    #: The largest eigenvalue that noise alone is likely to make.
+    floor: float
+    variance: Floats | None
+
+    @property
+    def information(self) -> Floats:
+        return (self.vectors * self.values) @ self.vectors.T
+
+    @property
+    def inverse(self) -> Floats:
+        return (self.vectors / self.values) @ self.vectors.T
+
+    @property
+    def weight(self) -> float:
+        return float(self.information[0, 0])
+
+    @property
+    def clear(self) -> bool:
+        return bool(self.values[0] > 2 * self.floor)
+
+    def distance(self, step: Floats) -> float:
+        return math.sqrt(step @ self.information @ step / self.weight)
+
+    def spread(self, step: Floats) -> float:
+        """The variance that noise gives each element of the score, for a step of this size."""
+        return self.score.noise**2 + self.noise**2 * float(step @ step) / 2
+
+
+def noise_floor(noise: float, terms: int) -> float:
+    """The edge of Wigner's semicircle, for a matrix that was averaged with its transpose."""
+    return noise * (math.sqrt(2 * terms) + 1)
+
+
+def _positive(matrix: Floats) -> Floats:
+    values, vectors = np.linalg.eigh(matrix)
+    found: Floats = (vectors * np.maximum(values, 0)) @ vectors.T
+    return found
+
+
+class NoisyNewton:
+    def __init__(self, purse: Purse, ranges: Floats, rate: float, spare: float) -> None:
+        """`spare` is the part of the budget to leave unspent."""
+        self._purse, self._spare, self._p = purse, spare, len(ranges)
+        half = np.diff(ranges)[:, 0] / 2
+        half[half == 0] = 1
+        #: Takes a row to the working scale. It is triangular, and keeps the intercept.
+        self._scale: Floats = np.diag(1 / half)
+        self._scale[1:, 0] = -(ranges.mean(axis=1) / half)[1:]
+        self._magnified = np.eye(self._p)
+        #: What the rows' second moments on that scale are known to be at the least.
+        self._known = np.zeros((self._p, self._p))
+        self._beta = np.zeros(self._p)
+        self._beta[0] = math.log(rate / (1 - rate))
+        self._rate, self._rounds = rate, 0
+
+    def run(self) -> Routine[Estimate]:
+        while self._rounds < _MOST_CHEAP_ROUNDS:
+            cheap = yield from self._ask(*CHEAP)
+            step = self._cautious(cheap)
+            self._beta = self._beta + step
+            self._rescale(cheap)
+            if self._rounds > 1 and cheap.distance(step) < _NEAR and self._is_round(cheap):
+                break
+        left = self._purse.left - self._spare
+        approach = yield from self._ask(*(left * part for part in _APPROACH))
+        start = self._beta
+        self._beta = start + self._cautious(approach)
+        last = yield from self._ask(*(left * part for part in _LAST))
+        if not last.clear:
+            raise SwampedError(self._weakest(last.vectors[:, 0]), 2 * last.floor / last.values[0])
+        return self._estimate(start, approach, last)
+
+    def _ask(self, score: float, *matrices: float) -> Routine[_Round]:
+        p, buy = self._p, self._purse.buy
+        self._rounds += 1
+        self._purse.context.stage = f"round {self._rounds}"
+        # The stronger the signal, the further out the rows that tell most.
+        signal = min(float(np.linalg.norm(self._beta[1:])), 4.0)
+        longest = LONGEST * math.sqrt(p) * (1 + signal / 10)
+        heaviest = HEAVIEST * longest**2
+        if self._rounds == 1:  # all rows have one risk, and are within the ranges
+            longest, heaviest = math.sqrt(p), p * self._rate * (1 - self._rate)
+        at = {"scale": self._scale, "beta": self._beta, "longest": longest, "heaviest": heaviest}
+        asks = [buy("private_score", p, score, longest, **at)] + [
+            buy("private_information", p * p, part, heaviest, squared=bool(i), **at)
+            for i, part in enumerate(matrices)
+        ]
+        found, *squares = yield from together(asks)
+        halves = [each.values.reshape(p, p) / 2 for each in squares]
+        information, *variance = (half + half.T for half in halves)
+        values, vectors = np.linalg.eigh(information)
+        # The sites round each row to four digits.
+        floor = max(noise_floor(squares[0].noise, p), 1e-5 * values[-1])
+        values = np.maximum(values, floor)
+        return _Round(found, values, vectors, squares[0].noise, floor, next(iter(variance), None))
+
+    def _cautious(self, at: _Round) -> Floats:
+        """Newton's step, shrunk where it is mostly noise, and never long."""
+        score, noise = at.vectors.T @ at.score.values, at.score.noise**2
+        signal = max(float(np.sum((score**2 - noise) / at.values)), 0.0) / self._p
+        kept = signal / (signal + noise / at.values)
+        step: Floats = at.vectors @ (kept * score / (at.values + at.floor / 2))
+        return step / max(at.distance(step) / _LONGEST_STEP, 1.0)
+
+    def _is_round(self, at: _Round) -> bool:
+        """Whether magnifying the scale again would add little."""
+        return at.clear or at.floor > at.weight / 4
+
+    def _rescale(self, at: _Round) -> None:
+        # Clipping hides some of a rare term's information. Magnifying it again would hide more.
+        moments = self._known + _positive(at.information / at.weight - self._known)
+        known = _positive(moments - np.eye(self._p) * at.floor / at.weight)
+        root = np.linalg.cholesky(moments / moments[0, 0])
+        inverse = np.tril(np.linalg.inv(root))
+        self._scale, self._beta = inverse @ self._scale, root.T @ self._beta
+        self._known = inverse @ known @ inverse.T / moments[0, 0]
+        self._magnified = inverse @ self._magnified
+        directions, sizes, _ = np.linalg.svd(self._magnified)
+        if sizes[0] > _MOST_MAGNIFIED:
+            raise SwampedError(self._weakest(directions[:, 0]), math.inf)
+
+    def _weakest(self, direction: Floats) -> int:
+        loadings = np.abs(direction @ self._magnified)
+        return int(loadings[1:].argmax()) + 1 if self._p > 1 else 0
+
+    def _estimate(self, start: Floats, approach: _Round, last: _Round) -> Estimate:
+        """A mean of the last two rounds' full steps, each weighted by its precision."""
+        assert last.variance is not None
+        inverse = last.inverse
+        step = inverse @ last.score.values
+        # The information changes little over the last step but one, and the later is less noisy.
+        earlier = inverse @ approach.score.values
+        away = self._beta + step - start
+        bent = (last.distance(away) ** 2 * last.weight) ** 2 / self._p
+        spreads = last.spread(step), approach.score.noise**2 + last.spread(away) + bent
+        part = spreads[0] / sum(spreads)
+        beta = (1 - part) * (self._beta + step) + part * (start + earlier)
+        variance = last.information - _positive(last.information - _positive(last.variance))
+        back = self._scale.T @ inverse
+        expected = last.score.noise * math.sqrt(np.trace(inverse) / last.weight)
+        moments = last.information / last.weight
+        mean = float(moments[0] @ beta)
+        return Estimate(
+            self._scale.T @ beta,
+            back @ variance @ back.T,
+            back @ back.T * spreads[0] * (1 - part),
+            self._rounds,
+            last.distance(step) < _CONVERGED + 3 * expected,
+            (mean, math.sqrt(max(beta @ moments @ beta - mean**2, 0))),
+        )
