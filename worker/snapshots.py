@@ -1,5 +1,6 @@
 """The one version of a site's rows that a synchronous study sees, kept until the study ends."""
 
+from fedlogit.worker.privacy.rows import load_private_rows
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -112,7 +113,9 @@ class Snapshots:
             )
         if task.guard:
             turn.put(f"run/{run}/numbering", {"now": 0, "studied": 0})
-        if task.rows_of:
+        if task.study.private:
+            taken = Snapshot(load_private_rows(self._gate.source, task.study))
+        elif task.rows_of:
             taken = Snapshot(self._learned(turn, task.rows_of, task.study))
         else:
             taken = self._read(turn, task)

@@ -1,7 +1,8 @@
 """A site's rows for a private study. What becomes of each depends on that row alone."""
 
+from fedlogit.worker.reading.dataset import row_by_row
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from fedlogit.common.studies.description import has_classes, summarised
 from fedlogit.common.studies.design import study_design, study_needs
 from fedlogit.common.studies.row_choice import gaps_only, select
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.reading.source import Source
+from fedlogit.worker.reading.source import NotReadyError, Source
 from fedlogit.worker.sums.rows import Rows, join
 
 #: No variable can have a back-quote in its name.
@@ -21,14 +22,18 @@ OUTSIDE = "`outside "
 NO_OUTCOME = 2
 
 
-def load_private_rows(source: Source, study: Study, parts: Iterable[str] | None = None) -> Rows:
+def load_private_rows(source: Source, study: Study) -> Rows:
     """`missing` counts a row once, for the first variable that it lacks or has out of range."""
-    source, needs = source.row_by_row(), study_needs(study)
+    source = row_by_row(source)
+    parts = source.parts()
+    needs = study_needs(study)
     pieces = [
         _rows(batch.columns, study)
-        for part in (source.parts() if parts is None else parts)
+        for part in parts
         for batch in source.read(part, needs)
     ]
+    if len(parts) > 1 and source.parts() != parts:  # an id could be in two files
+        raise NotReadyError("the folder changed while it was read")
     return join(pieces or [_rows({need.name: np.empty(0) for need in needs}, study)])
 
 

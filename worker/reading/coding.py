@@ -1,5 +1,6 @@
 """From a table's cells to the float64 column that a Need describes."""
 
+from fedlogit.worker.reading.cell_by_cell import CellCoder
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -206,10 +207,12 @@ class NumberCoder:
         return values
 
 
-Coder = LevelCoder | NumberCoder | IdCoder
+Coder = LevelCoder | NumberCoder | IdCoder | CellCoder
 
 
 def coder(place: Place, need: Need, settings: DataSettings) -> Coder:
+    if settings.row_by_row:
+        return CellCoder(place, need, settings)
     if need.kind == "id":
         return IdCoder(place, need, settings)
     kind = LevelCoder if need.kind in ("categorical", "binary") else NumberCoder

@@ -1,7 +1,7 @@
 """The one implementation of Source: tables from any origin, coded as a study needs them."""
 
 import difflib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -59,6 +59,8 @@ class Dataset:
         self.labels_compared = False
         #: For a worker, whose only way to its operator is the log.
         self.logs_warnings = False
+        #: The same data with `RowByRow` settings.
+        self.twin: Callable[[], Dataset] | None = None
         self._held: dict[str, _Held] = {}
         self.remembered = Remembered()
         #: By part, what its last whole reading saw, which may since have been replaced.
@@ -239,7 +241,8 @@ class Dataset:
 
     def _completed(self, need: Need, known: Sequence[Need]) -> Need:
         """An outcome with only an `event` gets its other level from all of the site's parts."""
-        if need.kind != "binary" or need.variable.levels or need.variable.event is None:
+        undeclared = need.kind == "binary" and not need.variable.levels
+        if not undeclared or need.variable.event is None or self.settings.row_by_row:
             return need
         counters, current = [], {}
         for part, stamp in self.parts().items():
@@ -278,6 +281,14 @@ def repeated_rows(sites: Mapping[str, Dataset]) -> list[str]:
             tables.append(Searched(title, table, dataset.settings.own_columns(table.names)))
         return list(search(tables, sum(screen.rows for screen in screens)))
     return []
+
+
+def row_by_row(source: Source) -> Source:
+    if isinstance(source, Dataset) and source.settings.row_by_row:
+        return source
+    if not (isinstance(source, Dataset) and source.twin):
+        raise InputError("a private study can read only files, frames and queries")
+    return source.twin()
 
 
 def as_dataset(source: Source) -> Dataset:

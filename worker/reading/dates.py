@@ -63,21 +63,26 @@ class Moments:
 class DateReader:
     """Reads one column, chunk by chunk, and holds it to one order of day and month."""
 
-    def __init__(self, place: Place, spelling: DateSpelling | None, missing: list[str]) -> None:
+    def __init__(
+        self, place: Place, spelling: DateSpelling | None, missing: list[str], *, row_by_row: bool = False
+    ) -> None:
+        self._row_by_row = row_by_row
         self._place, self._missing = place, [*MISSING, "0000-00-00", "nat", *map(fold, missing)]
         self._epoch = _EPOCHS.get(spelling or "")
         self._order: Order | None = None if spelling in (None, "excel", "sas") else spelling
 
     def __call__(self, chunk: Chunk) -> Moments:
         cells = chunk.columns[self._place.index]
-        self._place.table.use(self._place.index, self._place.name)
+        if not self._row_by_row:
+            self._place.table.use(self._place.index, self._place.name)
         fields, places = self._fields(cells)
 
         def fault(at: int, kind: str, advice: str) -> DataError:
             row = int(chunk.rows[int(np.argmax(places == at))])
             return self._place.fault(row, fields["text"][at], kind, advice)
 
-        if self._order is None and len(unclear := _unclear(fields).arg_true()):
+        unclear = _unclear(fields).arg_true()
+        if self._order is None and len(unclear) and not self._row_by_row:
             self._order = _shown_order(fields) or self._order_of_all()
             if self._order is None:
                 raise fault(unclear[0], "dates that may be day-first or month-first", _UNDECIDED)
@@ -87,9 +92,15 @@ class DateReader:
             serial = np.abs(days) < 10**5
             times[serial] = self._epoch + np.round(days[serial] * 86400).astype("m8[s]")
         gaps = fields["gap"].to_numpy()
+        if self._order is None:
+            times[unclear.to_numpy()] = np.datetime64("NaT")
         if (bad := np.isnat(times) & ~gaps).any():
             at = int(bad.argmax())
-            raise fault(at, "a value that is not a date", self._advice(fields[at]))
+            advice = _UNDECIDED if not self._order and at in unclear else self._advice(fields[at])
+            error = fault(at, "a value that is not a date", advice)
+            if not self._row_by_row:
+                raise error
+            self._place.table.warn(f"A private study took this as missing: {error}")
         times[gaps] = np.datetime64("NaT")
         return Moments(
             np.append(times, np.datetime64("NaT", "s"))[places],

@@ -9,7 +9,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.formulas.steps import run
-from fedlogit.worker.reading.coding import NumberCoder
+from fedlogit.worker.reading.coding import coder
 from fedlogit.worker.reading.dates import DateReader, Moments
 from fedlogit.worker.reading.intervals import interval
 from fedlogit.worker.reading.place import Place
@@ -85,7 +85,7 @@ class _Maker:
             return self._expression(name, local.expression, settings.as_recorded(name))
         place = Place(self._table, self._table.index(name, settings), name)
         self.numbers.add(place.index)
-        return NumberCoder(place, Need(name, "numeric", Variable()), settings)
+        return coder(place, Need(name, "numeric", Variable()), settings)
 
     def _expression(self, name: str, text: str, settings: DataSettings) -> Column:
         factor = parse_expression(text)
@@ -95,7 +95,7 @@ class _Maker:
             columns = {each: read(chunk) for each, read in inputs.items()}
             values = run(factor.steps, columns.__getitem__, strict=False)
             gaps = np.logical_or.reduce([np.isnan(each) for each in columns.values()])
-            if (undefined := ~np.isfinite(values) & ~gaps).any():
+            if not settings.row_by_row and (undefined := ~np.isfinite(values) & ~gaps).any():
                 at = int(undefined.argmax())
                 raise DataError(
                     f"{self._table.title}, row {chunk.rows[at]}: {shown(text)} is infinite or "
@@ -113,6 +113,7 @@ class _Maker:
         ends, unit = local.between, local.unit
         readers = [self._moments(end, name, settings.as_recorded(name)) for end in ends]
         what = f"{table.title}: `{name}`"
+        negative = "missing" if settings.row_by_row and local.negative == "error" else local.negative
 
         def column(chunk: Chunk) -> Floats:
             start, end = (read(chunk) for read in readers)
@@ -130,14 +131,14 @@ class _Maker:
                 )
             backwards = interval(start, end, "days", whole=True) < 0
             backwards = (backwards & ~(start.short & (unit == "years"))) | (values < 0)
-            if backwards.any() and local.negative == "error":
+            if backwards.any() and negative == "error":
                 raise DataError(
                     f"{table.title}, row {chunk.rows[int(backwards.argmax())]}: {shown(ends[1])} "
                     f'is before {shown(ends[0])}. Correct it, or set `negative = "allow"` or '
                     f'`"missing"` under {section(name)} in the data settings.',
                     kind="dates in the wrong order",
                 )
-            return np.where(backwards, np.nan, values) if local.negative == "missing" else values
+            return np.where(backwards, np.nan, values) if negative == "missing" else values
 
         return column
 
@@ -152,4 +153,5 @@ class _Maker:
         self.dates.add(place.index)
         own, derived = settings.variable(end), settings.variable(name)
         missing = [*settings.missing, *own.missing, *derived.missing]
-        return DateReader(place, own.dates or derived.dates or settings.dates, missing)
+        spelling = own.dates or derived.dates or settings.dates
+        return DateReader(place, spelling, missing, row_by_row=settings.row_by_row)

@@ -56,6 +56,8 @@ def table_marks(table: Table) -> set[str]:
 
 def reads_plainly(table: Table, numeric: Collection[int], settings: DataSettings) -> set[int]:
     """The columns of a text file in which `1.234` is surely a little over one."""
+    if settings.row_by_row:  # one odd cell would send its whole block another way
+        return set()
     if settings.decimal_mark:
         return set(numeric) if settings.decimal_mark == "." else set()
     if table.separator == ";" or table.may_hold_commas:
@@ -120,9 +122,7 @@ class NumberReader:
         mark = self._mark or self._choose(text, fault, codes)
         if not self._settings.decimal_mark and _OTHER[mark] in (found := _evidence(text)):
             raise _mixed(found[_OTHER[mark]], fault)
-        valid = text.str.contains(_pattern(mark, self._settings.thousands))
-        digits = text.str.replace_all(f"[{re.escape(_OTHER[mark])}{GAPS}]", "")
-        return np.where(valid.fill_null(False), _floats(digits.str.replace(",", ".")), np.nan)
+        return _with_mark(text, mark, self._settings.thousands)
 
     def _choose(self, text: pl.Series, fault: Fault, codes: Collection[str]) -> str:
         own = _evidence(text)
@@ -171,6 +171,23 @@ class NumberReader:
         elif unclear.str.contains(".", literal=True).any():
             return None
         return next(iter(marks)) if len(marks) == 1 else None
+
+
+def each_by_itself(text: pl.Series, settings: DataSettings, separator: str | None) -> Floats:
+    """With no evidence from other cells. What has two likely readings is NaN."""
+    text = _cleaned(text).str.replace(r"\s*[%\uff05]$", "")
+    if settings.decimal_mark:
+        return _with_mark(text, settings.decimal_mark, settings.thousands)
+    point, comma = (_with_mark(text, mark, settings.thousands) for mark in ".,")
+    has_comma = text.str.contains(",", literal=True).to_numpy()
+    unclear = (np.abs(point - comma) > 0) & (has_comma | (separator == ";"))
+    return np.where(unclear, np.nan, np.where(np.isnan(point), comma, point))
+
+
+def _with_mark(text: pl.Series, mark: str, thousands: str | None) -> Floats:
+    valid = text.str.contains(_pattern(mark, thousands))
+    digits = text.str.replace_all(f"[{re.escape(_OTHER[mark])}{GAPS}]", "")
+    return np.where(valid.fill_null(False), _floats(digits.str.replace(",", ".")), np.nan)
 
 
 def _floats(text: pl.Series) -> Floats:

@@ -33,6 +33,8 @@ class _Ids:
     rows: Ints
     #: By `latest_by`. All 0 without it.
     recency: Floats
+    #: The rows without an id, which only a private study goes on without.
+    nameless: Ints
 
 
 class Patients:
@@ -40,6 +42,7 @@ class Patients:
         """`within` is the column of sites, each of which may number its patients from 1."""
         self._origin, self._settings = origin, settings
         self._within = (within,) if within else ()
+        self._keeps_latest = settings.repeats == "latest" or (settings.row_by_row and settings.id)
         self._stamps: dict[str, str] = {}
         self._folder = ""
         self._ids: dict[str, _Ids] = {}
@@ -48,7 +51,7 @@ class Patients:
 
     def parts(self) -> dict[str, str]:
         self._stamps = self._origin.parts()
-        if self._settings.repeats == "latest":  # Any file may replace rows of any other.
+        if self._keeps_latest:  # Any file may replace rows of any other.
             self._folder = hashlib.sha256(ascii(self._stamps).encode()).hexdigest()[:16]
         return {part: stamp + self._folder for part, stamp in self._stamps.items()}
 
@@ -75,6 +78,9 @@ class Patients:
             )
             table = Without(table, replaced)
             table.first_line = table.first_line or int(self._ids[part].rows[0])
+        if settings.id and len(nameless := self._ids[part].nameless):
+            table.warn(f"{table.title}: a private study left out row {nameless[0]}, with no id.")
+            table = Without(table, nameless)
         derives = any(local.derived for local in settings.variables.values())
         return Derived(table, settings, wanted) if derives else table
 
@@ -106,7 +112,7 @@ class Patients:
             owner = np.repeat(np.arange(len(ids)), [len(each.rows) for each in ids])
             rows = np.concatenate([each.rows for each in ids])
             earlier, later = _pairs(ids)
-            if len(earlier) and self._settings.repeats != "latest":
+            if len(earlier) and not self._keeps_latest:
                 one, other = earlier[later.argmin()], later.min()
                 raise _repeated(
                     opened(names[owner[other]]),
@@ -144,6 +150,7 @@ def _read_ids(table: Table, stamp: str, settings: DataSettings, within: Sequence
     by = _place(table, settings.latest_by, "latest_by", settings) if settings.latest_by else None
     recency = _Recency(by, settings) if by else None
     hashes, rows, times = [NO_KEYS], [np.empty(0, np.int64)], [np.empty(0)]
+    nameless = rows.copy()
     for chunk in table.chunks(sorted({*columns, *([by.index] if by else [])})):
         own, numbers = (
             id_hashes([chunk.columns[index] for index in columns]),
@@ -152,17 +159,18 @@ def _read_ids(table: Table, stamp: str, settings: DataSettings, within: Sequence
         if len(empty := numbers[own == 0]) and len(
             empty := np.setdiff1d(empty, table.empty_rows if table.pads_rows else [])
         ):
-            raise DataError(
-                f"{table.title}, row {empty[0]} has no id in "
-                f"{listed([*settings.id, *within])}. Fill it in, or remove the row.",
-                kind="a row without an id",
-            )
+            nameless.append(empty.astype(np.int64))
+            if not settings.row_by_row:
+                raise DataError(
+                    f"{table.title}, row {empty[0]} has no id in "
+                    f"{listed([*settings.id, *within])}. Fill it in, or remove the row.",
+                    kind="a row without an id",
+                )
         hashes.append(own[own != 0])
         rows.append(numbers[own != 0])
         times.append((recency(chunk) if recency else np.zeros(len(own)))[own != 0])
-    return _Ids(
-        stamp, table.title, np.concatenate(hashes), np.concatenate(rows), np.concatenate(times)
-    )
+    found = np.concatenate(hashes), np.concatenate(rows), np.concatenate(times)
+    return _Ids(stamp, table.title, *found, np.concatenate(nameless))
 
 
 def _place(table: Table, name: str, setting: str, settings: DataSettings) -> Place:
@@ -179,7 +187,8 @@ class _Recency:
     def __init__(self, place: Place, settings: DataSettings) -> None:
         local = settings.variable(place.name)
         spelling = local.dates or settings.dates
-        self._dates = DateReader(place, spelling, [*settings.missing, *local.missing])
+        missing, self._row_by_row = [*settings.missing, *local.missing], settings.row_by_row
+        self._dates = DateReader(place, spelling, missing, row_by_row=self._row_by_row)
         self._index = place.index
 
     def __call__(self, chunk: Chunk) -> Floats:
@@ -193,7 +202,9 @@ class _Recency:
         except DataError as error:
             raise DataError(str(error), kind=error.kind) from None
         seconds = (moments.times - np.datetime64(0, "s")) / np.timedelta64(1, "s")
-        return np.asarray(np.nan_to_num(seconds - np.nan_to_num(moments.offsets), nan=-np.inf))
+        found = np.nan_to_num(seconds - np.nan_to_num(moments.offsets), nan=-np.inf)
+        small = (numbers < 10**7).fill_null(False).to_numpy() & self._row_by_row
+        return np.where(small, numbers.to_numpy(), found)
 
 
 def _repeated(table: Table, row: int, first: str, count: int, settings: DataSettings) -> DataError:

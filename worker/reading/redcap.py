@@ -56,6 +56,9 @@ class _Records(View):
         columns, rows = _whole(table, {*ids, *(i for i in (event, instance) if i is not None)})
         hashes = id_hashes([columns[index] for index in ids])
         used = (hashes != 0) | ~np.isin(rows, table.empty_rows if not hashes.all() else [])
+        self._row_by_row = settings.row_by_row
+        if self._row_by_row:
+            used &= hashes != 0
         if (nameless := used & (hashes == 0)).any():
             raise DataError(
                 f"{table.title}, row {rows[nameless.argmax()]} has no record id in column "
@@ -106,7 +109,8 @@ class _Records(View):
         elif self._default:
             # A column that these events never hold, such as an outcome, is taken from the others.
             within = given & self._in_events(index, self._default)
-            given = within if within.any() else given
+            held = np.isin(self._leader, self._leader[within]) if self._row_by_row else within.any()
+            given = np.where(held, within, given)
         at = np.flatnonzero(given)
         if local.redcap_instance:
             numbers = self._instances[at] * (1 if local.redcap_instance == "first" else -1)
@@ -119,6 +123,8 @@ class _Records(View):
             self.faults[index] = self._conflict(
                 source, int(chosen[self._leader[odd[0]]]), int(odd[0])
             )
+            if self._row_by_row:
+                chosen[self._leader[odd]] = len(given)
         return cells.clone().extend_constant(None, 1).gather(chosen[self._leaders])
 
     def _in_events(self, index: int, events: Sequence[str]) -> NDArray[np.bool_]:

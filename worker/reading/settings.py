@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from datetime import date
 from functools import lru_cache
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
 
@@ -157,6 +157,8 @@ class DataSettings(Record):
     sql: Query | None = None
     quiet_seconds: float = Field(1, ge=0, allow_inf_nan=False)
     wait_for_close: bool = True
+    #: See `RowByRow`. No file can set it.
+    row_by_row: ClassVar[bool] = False
 
     @field_validator("encoding")
     @classmethod
@@ -213,6 +215,9 @@ class DataSettings(Record):
     def decimal_mark(self) -> str | None:
         return self.decimal or {",": ".", ".": ","}.get(self.thousands or "")
 
+    def for_privacy(self) -> "DataSettings":
+        return RowByRow.model_construct(self.model_fields_set, **dict(self))
+
     def variable(self, name: str) -> LocalVariable:
         keys = list(self.variables)
         found = find_name(name, keys)
@@ -268,3 +273,12 @@ class DataSettings(Record):
         return list(
             dict.fromkeys(n for each in inputs for n in self._leaves(each, (*above, fold(name))))
         )
+
+
+class RowByRow(DataSettings):
+    """For a private study: no row decides how another is read, and none raises an error.
+
+    What cannot be read is missing, and only the site is warned.
+    """
+
+    row_by_row: ClassVar[bool] = True

@@ -1,5 +1,6 @@
 """Opening a site's data."""
 
+from functools import cache
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -27,8 +28,14 @@ def open_source(
 
     With `watch`, files are read only once they have stopped changing, and warnings are logged.
     """
-    dataset = open_dataset(data, settings, watch=watch)
-    dataset.logs_warnings = watch
+
+    def opened(settings: DataSettings) -> Dataset:
+        dataset = open_dataset(data, settings, watch=watch)
+        dataset.logs_warnings = watch
+        return dataset
+
+    dataset = opened(settings or DataSettings())
+    dataset.twin = cache(lambda: opened(dataset.settings.for_privacy()))
     return dataset
 
 

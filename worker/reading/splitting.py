@@ -66,7 +66,7 @@ class _Shared:
         found: Ints = sites[places]
         nowhere = np.flatnonzero(found < 0)
         # A row with nothing in it, such as `,,,`, belongs to no site and loses nothing.
-        if len(nowhere):
+        if len(nowhere) and not self.whole.settings.row_by_row:
             for at in nowhere[~np.isin(np.asarray(chunk.rows)[nowhere], table.empty_rows)]:
                 raise place.fault(
                     int(chunk.rows[at]),

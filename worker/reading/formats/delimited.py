@@ -1,5 +1,8 @@
 """CSV and its relatives. Regular blocks go to polars; from the first odd one, to the csv module."""
 
+from collections import deque
+from contextlib import suppress
+from typing import Any
 import csv
 import io
 import re
@@ -78,7 +81,7 @@ class Delimited(Table):
         for chunk in self._records(wanted, reads_plainly(self, numeric, self._settings)):
             if spare is not None:
                 extra = pl.Series(chunk.columns.pop(spare)).str.strip_chars().ne("").arg_true()
-                if len(extra):
+                if len(extra) and not self._settings.row_by_row:
                     raise self._ragged(int(chunk.rows[extra[0]]), self._width, len(self.names))
             if self._stream.replaced:
                 self._find_bad_bytes(chunk)
@@ -214,19 +217,42 @@ class Delimited(Table):
             else:
                 yield from io.StringIO(line, newline=None)
 
+    def _reader(self, lines: Iterable[str]) -> Iterator[list[str]]:
+        quoting: Any = csv.QUOTE_MINIMAL if self._settings.quotes else csv.QUOTE_NONE
+        return csv.reader(
+            lines, delimiter=self.separator, skipinitialspace=True, quoting=quoting, strict=True
+        )
+
+    def _sound_records(self, lines: Iterator[str]) -> Iterator[list[str]]:
+        """A line that begins no whole record counts as blank, and takes no other with it."""
+        again: deque[str] = deque()
+
+        def noted(taken: list[str]) -> Iterator[str]:
+            while (line := again.popleft() if again else next(lines, None)) is not None:
+                taken.append(line)
+                yield line
+
+        while True:
+            taken: list[str] = []
+            record: list[str] = []
+            with suppress(csv.Error):
+                record = next(self._reader(noted(taken)), [])
+            if not taken:
+                return
+            if len(record) != self._width:
+                again.extendleft(reversed(taken[1:]))
+                if taken[0].strip():
+                    self.warn(f"{self.title} has damaged rows, which a private study left out.")
+            yield record if len(record) == self._width else []
+
     def _checked(self, blocks: Iterable[bytes], row: int) -> Iterator[tuple[int, list[str]]]:
         padding = re.compile(rf'(?<=") +(?={re.escape(self.separator)}|$)')
-        reader = csv.reader(
-            (
-                padding.sub("", line) if '" ' in line else line
-                for block in blocks
-                for line in self._lines(block)
-            ),
-            delimiter=self.separator,
-            skipinitialspace=True,
-            quoting=csv.QUOTE_MINIMAL if self._settings.quotes else csv.QUOTE_NONE,
-            strict=True,
+        lines = (
+            padding.sub("", line) if '" ' in line else line
+            for block in blocks
+            for line in self._lines(block)
         )
+        reader = self._sound_records(lines) if self._settings.row_by_row else self._reader(lines)
         last = row - 1
         notes: dict[int, str] = {}
         try:

@@ -40,7 +40,7 @@ class Screened(View):
         self._watched: dict[int, Column] = {}
         own = [index for name in wanted[:_JUDGED] for index in find_name(name, self.names)]
         self._judged = sorted({*range(min(len(self.names), _JUDGED)), *own})
-        if len(self._judged) > 1 and settings.summary_rows != "keep":
+        if len(self._judged) > 1 and settings.summary_rows != "keep" and not settings.row_by_row:
             self._judge_head()
         if blank and self._watched and any(map(self._gives_cause, table.chunks([*self._watched]))):
             self._survey()
@@ -110,6 +110,8 @@ class Screened(View):
         cells = self.beneath.sample(index)
         if self._strays:
             cells = cells[np.setdiff1d(np.arange(len(cells)), list(self._strays.values()))]
+        if self._settings.row_by_row:
+            self._singles[index] = False
         if index not in self._singles:
             head = self._heads.get(index)
             # Text that is all plain numbers has been parsed already.
