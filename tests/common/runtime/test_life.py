@@ -3,7 +3,9 @@
 import sqlite3
 from contextlib import closing
 
+import numpy as np
 import pytest
+from pytest import approx
 
 from fedlogit.common.runtime import store as store_module
 from fedlogit.common.runtime.logic import last_signs
@@ -145,6 +147,37 @@ def test_a_clock_that_steps_back_does_not_stop_resending(monkeypatch):
     world.quiesce()
     world.run()
     assert world.record().state == "finished"
+
+
+def test_a_refused_message_is_sent_again_soon_and_then_ever_more_rarely(monkeypatch, caplog):
+    world, attempts = idle(), []
+    hub, link = world.party(COORDINATOR), world.links[COORDINATOR]
+
+    def refuse(parcels):
+        attempts.append(world.now)
+        return [False] * len(parcels)
+
+    def waits_while_refused(seconds):
+        """The clock moves only by as much as the party chooses to wait."""
+        attempts.clear()
+        hub.act(lambda turn: turn.send("s0", Closed(run="1" * 32)))
+        end = world.now + seconds
+        with monkeypatch.context() as patch:
+            patch.setattr(link, "send", refuse)
+            while world.now < end:
+                hub.step(60)
+        return np.diff(attempts).tolist()
+
+    def wait(timeout):
+        world.now += timeout + 1e-4
+        return []
+
+    monkeypatch.setattr(link, "receive", wait)
+    assert waits_while_refused(16) == approx([0.1, 0.2, 0.4, 0.8, 1.6, 3.2, 5, 5], abs=0.01)
+    assert caplog.text.count("the message is kept") == 1
+    hub.step(60)
+    assert not hub.store.outbox() and len(world.sent(Closed)) == 1
+    assert waits_while_refused(0.25) == approx([0.1, 0.2], abs=0.01)
 
 
 def taken(store, *numbers):
