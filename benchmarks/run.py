@@ -7,10 +7,13 @@ import subprocess
 import sys
 from importlib.metadata import version
 
+import pytest
+
 import rig  # noqa: F401  (puts the tests' helpers on the path)
 
 NAMES = (
     "pooled", "online", "exchanges", "uploads", "extension_speed", "reading",
+    "small_round", "many_sites",
     "scale", "memory", "cluster", "peer", "accuracy", "evaluation_accuracy", "against_r",
     "idle", "approvals", "search",
     "special_cases", "guard", "site_effects", "live", "guarded_evaluation",
@@ -23,7 +26,12 @@ def main(names: list[str]) -> int:
         sys.exit(f"no benchmark named {', '.join(unknown)}; there are {', '.join(NAMES)}")
     if len(names) == 1:
         print(f"\n{names[0]}", flush=True)
-        for name, value in importlib.import_module(names[0]).measure().items():
+        try:
+            figures = importlib.import_module(names[0]).measure()
+        except pytest.skip.Exception as reason:  # the tests' helpers miss some data or program
+            print(f"  left out: {reason}")
+            return 0
+        for name, value in figures.items():
             print(f"  {name:62} {value:.4g}" if value < 1e4 else f"  {name:62} {value:,.0f}")
         return 0
     packages = "numpy", "polars", "statsmodels", "glum", "scikit-learn"

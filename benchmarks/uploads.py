@@ -21,7 +21,7 @@ from support.broker import Node
 from support.cohorts import dealt
 from support.processes import Parties
 
-from exchanges import coordinator_here
+from contestant import coordinator_here
 from rig import Figures, cohort, formula
 
 
