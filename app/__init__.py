@@ -17,7 +17,7 @@ from fedlogit.common.errors import (
 )
 
 if TYPE_CHECKING:
-    from fedlogit.api import describe, extend, fit, select, validate
+    from fedlogit.api import describe, extend, fit, plan, select, validate
     from fedlogit.connection import connect
     from fedlogit.results.result import Result
 
@@ -34,6 +34,7 @@ __all__ = [
     "describe",
     "extend",
     "fit",
+    "plan",
     "select",
     "validate",
 ]

@@ -14,6 +14,7 @@ from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.address import Broker
+from fedlogit.coordinator.privacy.planning import Plan, Prospect
 from fedlogit.local.federation import LocalFederation
 from fedlogit.local.risk_function import RISK_COLUMN, RiskFunction, with_predictions
 from fedlogit.local.sites import named_sites, open_sites, reading_warnings
@@ -53,6 +54,8 @@ class StudyOptions(TypedDict, total=False):
     cross_validate: Literal["rows", "sites"] | None
     cv_folds: int | None
     seed: int | None
+    epsilon: float | None
+    delta: float | None
 
 
 class Options(StudyOptions, total=False):
@@ -150,6 +153,19 @@ def describe(
     return TableOne(_outcome(study, sites, options))
 
 
+def plan(
+    rows: int,
+    event_rate: float,
+    coefficients: int,
+    *,
+    epsilon: float,
+    delta: float | None = None,
+    sites: int = 2,
+) -> Plan:
+    """What differential privacy would cost a fit in accuracy. It reads and spends nothing."""
+    return validated(Prospect, _given(locals()), "the options").plan()
+
+
 def _model(model: ModelLike) -> Model:
     return load_model(model.to_dict() if isinstance(model, Result) else model)
 
@@ -214,14 +230,18 @@ def _outcome(
     settings = _table(options.get("data_settings"), DataSettings, "the data settings")
     url = options.get("broker")
     broker = None if url is None else Broker.parse(url)
+    if study.private:
+        settings = (settings or DataSettings()).for_privacy()
     sources = open_sites(sites, options.get("site_column"), settings)
     # The function's column is in no site's data.
     read = study.model_copy(update={"extend": None}) if function else study
-    variables, warnings = infer_variables(sources, read)
+    variables, warnings = (study.variables, []) if study.private else infer_variables(sources, read)
     given = [data for _, data in named_sites(sites)]
     served = with_predictions(sources, given, function) if function else sources
     progress = options.get("progress")
     with LocalFederation(served, policy=policy, broker=broker, progress=progress) as federation:
         result = federation.run(study.model_copy(update={"variables": variables}))
+    if study.private:  # the readers' warnings quote rows
+        return result
     warnings = [*reading_warnings(sources), *warnings, *result.warnings]
     return result.model_copy(update={"warnings": warnings})

@@ -1,7 +1,5 @@
 """A synchronous study from start to end: the profile, its method, and the evaluation."""
 
-from fedlogit.coordinator.privacy.fit import private_fit
-from fedlogit.coordinator.privacy.table import private_table
 from dataclasses import replace
 from fractions import Fraction
 
@@ -29,6 +27,8 @@ from fedlogit.coordinator.fitting.site_checks import with_consistency
 from fedlogit.coordinator.imputation.asking import on
 from fedlogit.coordinator.imputation.impute import MultipleImputation
 from fedlogit.coordinator.imputation.survey import survey
+from fedlogit.coordinator.privacy.fit import private_fit
+from fedlogit.coordinator.privacy.table import private_table
 from fedlogit.coordinator.routine import Context, Routine, ask_exact, both
 from fedlogit.coordinator.selection.folds import check_folds
 from fedlogit.coordinator.selection.forward import ForwardSelection

@@ -10,7 +10,7 @@ import numpy as np
 import fedlogit.worker.extension  # noqa: F401  (it offers its functions)
 from fedlogit.common.disclosure.guard import Guard
 from fedlogit.common.disclosure.rules import check_pooled, check_sites
-from fedlogit.common.errors import DataError, FedlogitError, FitError
+from fedlogit.common.errors import DataError, FedlogitError, FitError, InputError
 from fedlogit.common.formulas.steps import NotFiniteError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.basis import Basis
@@ -20,13 +20,14 @@ from fedlogit.common.wire.messages import RINGS, Answer, Task
 from fedlogit.common.wire.packing import digest
 from fedlogit.common.wire.ring import STANDARD, Element
 from fedlogit.worker.answers.registry import FUNCTIONS, Site
-from fedlogit.worker.disclosure import backstop
+from fedlogit.worker.disclosure import account, backstop
 from fedlogit.worker.disclosure.counting import Counter
 from fedlogit.worker.disclosure.faults import check_rows_openly, is_about_the_file
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.groupings import Groupings
 from fedlogit.worker.disclosure.screen import Screen, Screened, noise
 from fedlogit.worker.imputation.completed import as_asked, call, sets_asked
+from fedlogit.worker.privacy.release import noisy_sums, shares_of
 from fedlogit.worker.snapshots import Learned, Snapshot, Snapshots
 from fedlogit.worker.sums.rows import Rows, loss_notes, no_rows, variables_of
 from fedlogit.worker.typed_models import typed_predictors
@@ -58,6 +59,9 @@ class Answerer:
         self._check(turn, task)
         gate, policy = self._gate, self._gate.policy
         fields: dict[str, Any] = {"rules": policy.rules}
+        if task.study.private:
+            fields["masked"] = self._masked(task, self._noisy(turn, task))
+            return Answer(run=task.run, exchange=task.exchange, part=task.part, **fields)
         if task.mode == "open" and all(FUNCTIONS[r.function].opening for r in task.requests):
             # It needs no rows, and a fault in reading them must not be told openly.
             site = self._site(turn, task, Snapshot(no_rows(task.study)))
@@ -84,7 +88,10 @@ class Answerer:
 
     def _check(self, turn: Turn, task: Task) -> None:
         gate, policy = self._gate, self._gate.policy
-        gate.check_guarded(turn, task.guard is not None)
+        private = task.study.private
+        if private and (task.guard or task.rows_of or task.mode != "sum"):
+            raise FedlogitError("a private study may ask for nothing but noisy sums")
+        gate.check_guarded(turn, private or task.guard is not None)
         gate.admit(turn, task.run, task.guard.concerns if task.guard else ())
         gate.check_roster(task.sites)
         check_sites(policy, len(task.sites))
@@ -97,9 +104,8 @@ class Answerer:
                 raise FedlogitError("its fedlogit is too old for this study")
             in_order = function.opening or task.pooled is not None
             alike = function.per_site or not (request.own or request.own_digests)
-            if not (
-                in_order and alike and function.mode == task.mode and function.allowed(task.study)
-            ):
+            fitting = function.mode == task.mode and function.noisy == private
+            if not (in_order and alike and fitting and function.allowed(task.study)):
                 raise FedlogitError(f"{request.function} may not be asked for in this way")
 
     def _site(self, turn: Turn, task: Task, snapshot: Snapshot) -> Site:
@@ -117,6 +123,19 @@ class Answerer:
 
     def _masked(self, task: Task, values: Element) -> bytes:
         return masking.mask(RINGS[task.mode], values, self._gate.keys, task.sites, task.digest())
+
+    def _noisy(self, turn: Turn, task: Task) -> Element:
+        """No rule here counts rows, since its refusal would be an answer without noise."""
+        try:
+            snapshot = self._snapshots.get(turn, task)
+        except DataError as error:
+            if is_about_the_file(error):
+                raise
+            self._gate.fault(error)
+            raise InputError("the site's data cannot be read; its log says why") from None
+        found = noisy_sums(self._site(turn, task, snapshot), task.requests)
+        account.spend(turn, task.run, sum(shares_of(task.requests)))
+        return STANDARD.encode_exact(found)
 
     def _guarded(self, turn: Turn, task: Task, guard: Guard) -> tuple[Site, Screened, Element]:
         """What a patient's value decides is told by a masked flag, which names no site."""

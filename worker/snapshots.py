@@ -1,6 +1,5 @@
 """The one version of a site's rows that a synchronous study sees, kept until the study ends."""
 
-from fedlogit.worker.privacy.rows import load_private_rows
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -15,6 +14,7 @@ from fedlogit.common.wire.messages import Task
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.memory import Ints, note_studied, number_rows
 from fedlogit.worker.imputation.sets import placed_without_rare_gaps, without_rare_gaps
+from fedlogit.worker.privacy.rows import load_private_rows
 from fedlogit.worker.reading.source import NotReadyError
 from fedlogit.worker.sums.rows import Rows, join, load_guarded_rows, load_rows
 

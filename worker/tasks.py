@@ -10,6 +10,7 @@ from fedlogit.common.wire.messages import Answer, Refusal, Task
 from fedlogit.common.wire.packing import digest, pack
 from fedlogit.worker.answerer import Answerer
 from fedlogit.worker.answers.registry import FUNCTIONS
+from fedlogit.worker.disclosure.account import statement
 from fedlogit.worker.disclosure.gate import BEING_WRITTEN, Fault, Gate
 from fedlogit.worker.snapshots import Learned
 
@@ -97,6 +98,7 @@ class Tasks:
         functions = sorted({request.function for request in task.requests})
         # What is not masked, and may be asked for before any count, is sealed keys and no data.
         keys_only = task.mode == "open" and all(FUNCTIONS[name].opening for name in functions)
+        spent = statement(turn, self._gate.policy) if task.study.private else None
         turn.audit(
             "exchanged keys" if keys_only else "released",
             study=task.study.name,
@@ -108,6 +110,7 @@ class Tasks:
             bytes=len(content),
             sha256=hashlib.sha256(content).hexdigest(),
             notes=answer.notes,
+            **({"privacy": spent} if spent else {}),
         )
         self.released += 1
         what = ", ".join(functions)

@@ -91,6 +91,8 @@ def fit(
     threshold: Threshold = None,
     cross_validate: CrossValidate = None,
     cv_folds: Annotated[int | None, _option("K", "For --cross-validate rows. Default: 5.")] = None,
+    epsilon: Epsilon = None,
+    delta: Delta = None,
     seed: Seed = None,
     broker: BrokerUrl = None,
     policy: PolicyFile = None,
@@ -205,6 +207,8 @@ def describe(
     include: Include = None,
     site_column: SiteColumn = None,
     family: Family = None,
+    epsilon: Epsilon = None,
+    delta: Delta = None,
     broker: BrokerUrl = None,
     policy: PolicyFile = None,
     data_settings: Settings = None,
@@ -215,6 +219,22 @@ def describe(
 ) -> None:
     """Table 1: the formula's variables over all included rows, and by outcome."""
     _run("describe", dict(locals()))
+
+
+def plan(
+    rows: Annotated[int, _option("N", "Usable rows, at all sites together.")],
+    event_rate: Annotated[float, _option("RATE", "The part of them with the event, such as 0.1.")],
+    coefficients: Annotated[int, _option("P", "Of the model, with the intercept.")],
+    epsilon: Annotated[float, _option("E", "The privacy that the fit is to have.")],
+    delta: Delta = None,
+    sites: Annotated[int, typer.Option(metavar="K", help="Fewer sites mean more noise.")] = 2,
+    json: Json = False,
+) -> None:
+    """What differential privacy would cost a fit in accuracy. It reads and spends nothing."""
+    from fedlogit import api
+
+    found = api.plan(rows, event_rate, coefficients, epsilon=epsilon, delta=delta, sites=sites)
+    print(found.model_dump_json(indent=2) if json else found)
 
 
 def demo(
@@ -235,5 +255,5 @@ def demo(
 
 
 def register(app: typer.Typer) -> None:
-    for command in demo, describe, fit, select, extend, validate:
+    for command in demo, describe, fit, select, extend, validate, plan:
         app.command()(command)

@@ -29,7 +29,9 @@ FLAGS = ("fault", "min_rows", "leverage", "values", *AFTER)
 WHOLE = 2**20
 
 #: Why a study may wait for a person. An approval holds for the kinds that the person was shown.
-Kind = Literal["shape", "cap", "sites", "folds", "memory", "size", "difference", "leverage"]
+Kind = Literal[
+    "shape", "cap", "sites", "folds", "memory", "size", "difference", "leverage", "budget", "frozen"
+]
 
 
 class Concern(Record):

@@ -1,6 +1,5 @@
 """The checks that a study needs no data for."""
 
-from fedlogit.common.privacy.studies import check_private
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -12,6 +11,7 @@ from fedlogit.common.extension.options import check_extension
 from fedlogit.common.formulas.design import check_arithmetic
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.formula import Formula
+from fedlogit.common.privacy.studies import check_private
 from fedlogit.common.studies.cohort import categorical, check_conditions
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study

@@ -30,8 +30,9 @@ def check_private(study: Study) -> None:
         return
     if refused := [name for name, used in _without_private_form(study) if used]:
         verb = "has" if len(refused) == 1 else "have"
-        raise InputError(f"epsilon does not go with {' or '.join(refused)}, which {verb} no "
-                         "private form")
+        raise InputError(
+            f"epsilon does not go with {' or '.join(refused)}, which {verb} no private form"
+        )
     unbounded = []
     for need in study_needs(study):
         variable = need.variable

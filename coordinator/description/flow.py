@@ -32,7 +32,9 @@ def counted_flow(context: Context, n: int, *, everyone: bool = True) -> Routine[
     if not context.guarded:
         total = yield from ask("flow_counts", len(steps), steps=steps, everyone=everyone)
         removed = (-np.diff(np.rint(total), append=0)).astype(int).tolist()
-        return flow_steps(study, _remaining(n, removed, least), [count > 0 for count in removed[-2:]])
+        return flow_steps(
+            study, _remaining(n, removed, least), [count > 0 for count in removed[-2:]]
+        )
     shares = yield from ask("flow_shares", len(steps), least=least, everyone=everyone)
     # One row stands for any few, so that few and few are never taken for enough.
     removed = [
@@ -66,7 +68,9 @@ def _remaining(n: int, removed: Sequence[int], least: int) -> list[int | None]:
     return [*(n + sum(removed[i:]) if own else None for i, own in enumerate(shown)), n]
 
 
-def flow_steps(study: Study, counts: Sequence[int | None], needed: Sequence[bool]) -> list[FlowStep]:
+def flow_steps(
+    study: Study, counts: Sequence[int | None], needed: Sequence[bool]
+) -> list[FlowStep]:
     """`needed` says which of the steps after the conditions remove any rows."""
     names = [ALL_ROWS, *(each.name for each in study.conditions), COMPLETE, WITH_OUTCOME]
     wanted = [*[True] * (len(study.include) + 1), *needed]

@@ -84,7 +84,9 @@ def describe(context: Context) -> Routine[StudyResult]:
             name: Group(n=size, variables=[own[i] for own in lines])
             for i, (name, size) in enumerate(split, 1)
         },
-        standardised_differences={own[0].name: standardised_difference(*own[1:3]) for own in lines if own[1:]},
+        standardised_differences={
+            own[0].name: standardised_difference(*own[1:3]) for own in lines if own[1:]
+        },
         hidden_below=max(least, 1),
     )
     return without_model(context, n, description=description, flow=flow, warnings=warnings)

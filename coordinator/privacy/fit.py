@@ -1,6 +1,5 @@
 """A logistic fit with differential privacy."""
 
-from fedlogit.coordinator.curves import differences_from_r
 import math
 from statistics import NormalDist
 
@@ -11,6 +10,7 @@ from fedlogit.common.errors import FitError
 from fedlogit.common.privacy.ranges import column_ranges
 from fedlogit.common.privacy.studies import cost, privacy_of
 from fedlogit.common.studies.results import Evaluation, RocPoint, StudyResult
+from fedlogit.coordinator.curves import differences_from_r
 from fedlogit.coordinator.privacy.counts import CLASSES, CLEAR, Counts, opening_counts
 from fedlogit.coordinator.privacy.newton import Estimate, NoisyNewton, SwampedError
 from fedlogit.coordinator.privacy.planning import SWAMPED, WILL_DO, Outlook
@@ -119,6 +119,8 @@ def _discrimination(purse: Purse, fit: Estimate) -> Routine[Remarks]:
     margin = 1.96 * math.sqrt(noise + sampling)
     auc, low, high = np.clip([auc, auc - margin, auc + margin], 0, 1).tolist()
     rates = (np.maximum.accumulate(np.cumsum([0, *p[::-1]])).clip(0, 1) for p in (p0, p1))
-    roc = [RocPoint(false_positive_rate=x, true_positive_rate=y) for x, y in zip(*rates, strict=True)]
+    roc = [
+        RocPoint(false_positive_rate=x, true_positive_rate=y) for x, y in zip(*rates, strict=True)
+    ]
     evaluation = Evaluation(roc=roc, auc_conf_low=low, auc_conf_high=high)
     return Remarks({"auc": auc, "evaluation": evaluation})

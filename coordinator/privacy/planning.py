@@ -4,7 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from fedlogit.common.privacy.accounting import epsilon_of, rho_of, total_noise
+from pydantic import Field
+
+from fedlogit.common.base.limits import MAX_SITES, MAX_TERMS
+from fedlogit.common.base.schema import Record
+from fedlogit.common.privacy.accounting import DEFAULT_DELTA, epsilon_of, rho_of, total_noise
 from fedlogit.coordinator.privacy.newton import CHEAP, HEAVIEST, LONGEST, noise_floor
 
 #: Standard errors this many times the exact ones are swamped, and this many will do.
@@ -22,12 +26,6 @@ class Outlook:
     coefficients: int
     sites: int
     rho: float
-
-    @classmethod
-    def of(
-        cls, rows: float, rate: float, coefficients: int, sites: int, epsilon: float, delta: float
-    ) -> "Outlook":
-        return cls(rows, rate, coefficients, sites, rho_of(epsilon, delta))
 
     @property
     def _information(self) -> float:
@@ -61,6 +59,45 @@ class Outlook:
     def epsilon_needed(self, delta: float, shortfall: float = 0) -> float:
         rho = _least(lambda rho: replace(self, rho=rho).will_do)
         return _rounded_up(epsilon_of(max(rho, self.rho * shortfall**2), delta))
+
+
+class Plan(Record):
+    #: A typical standard error over that of the exact fit. None if the fit would be refused.
+    inflation: float | None
+    #: Either of these, with all else as it is, would bring that to 1.5.
+    epsilon_needed: float
+    rows_needed: int
+
+    def __str__(self) -> str:
+        if self.inflation is None:
+            outlook = "The noise would swamp the fit."
+        else:
+            outlook = f"Standard errors would be about {self.inflation:.2f} times the exact ones."
+        return (
+            f"{outlook}\nFor {WILL_DO} times or less, it takes an epsilon of "
+            f"{self.epsilon_needed:g}, or {self.rows_needed:,} rows.\nRare levels, and values that "
+            "take up little of their range, need more."
+        )
+
+
+class Prospect(Record):
+    """A fit that an analyst has in mind."""
+
+    rows: int = Field(ge=1, le=10**12)
+    event_rate: float = Field(ge=1e-9, le=1 - 1e-9)
+    coefficients: int = Field(ge=1, le=MAX_TERMS)
+    sites: int = Field(ge=1, le=MAX_SITES)
+    epsilon: float = Field(ge=0.001, le=1e9)
+    delta: float = Field(DEFAULT_DELTA, ge=1e-30, le=0.01)
+
+    def plan(self) -> Plan:
+        rho = rho_of(self.epsilon, self.delta)
+        outlook = Outlook(self.rows, self.event_rate, self.coefficients, self.sites, rho)
+        return Plan(
+            inflation=outlook.inflation if outlook.can_be_fitted else None,
+            epsilon_needed=outlook.epsilon_needed(self.delta),
+            rows_needed=outlook.rows_needed(),
+        )
 
 
 def _least(suffices: Callable[[float], bool]) -> float:

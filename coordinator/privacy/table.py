@@ -150,7 +150,9 @@ def _number(
         return np.concatenate([[low, low], np.sort(inner).clip(low, under), [under, high]])
 
     for _ in range(2):
-        cells = yield from _histogram(purse, variable, part * _SEARCH, edges()[1:-1], by_class=False)
+        cells = yield from _histogram(
+            purse, variable, part * _SEARCH, edges()[1:-1], by_class=False
+        )
         # Cells that hold only noise would draw the edges away from the values.
         held = np.where(cells.values[:-1] > 2 * cells.noise, cells.values[:-1], 0)
         if held[1:-1].any():

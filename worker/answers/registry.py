@@ -83,7 +83,9 @@ def answers(
 
     def register(function: F) -> F:
         assert function.__name__ not in FUNCTIONS
-        FUNCTIONS[function.__name__] = SiteFunction(function, mode, when, opening or noisy, over, per_site, noisy)
+        FUNCTIONS[function.__name__] = SiteFunction(
+            function, mode, when, opening or noisy, over, per_site, noisy
+        )
         return function
 
     return register

@@ -23,6 +23,7 @@ from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.authorship import is_authentic
 from fedlogit.common.wire.envelope import Keyring, derive
+from fedlogit.worker.disclosure import account
 from fedlogit.worker.disclosure.memory import Memory
 from fedlogit.worker.disclosure.policy import Policy, methods
 from fedlogit.worker.disclosure.review import SiteStudy, note_design, review, site_studies
@@ -117,6 +118,8 @@ class Gate:
         accepted = tuple(dict.fromkeys([*known.accepted, *seen]))
         update = {"approval": decision, "accepted": accepted}
         turn.put(f"study/{run}", known.model_copy(update=update))
+        if decision == "approved" and "frozen" in {c.kind for c in known.pending} & {*seen}:
+            account.confirm(turn)
         if decision == "approved" and self.policy.guards:
             note_design(turn, self.policy, known.study, known.sites, run)
 
@@ -132,6 +135,8 @@ class Gate:
             if not self.attended:
                 raise FedlogitError(f"this study would wait for approval at each site{why}")
             raise WaitError(f"waiting for approval at the site{why}"[:2000])
+        if known.study.private:
+            account.promise(turn, known.study, run)
 
     def check_guarded(self, turn: Turn, guarded: bool) -> None:
         if guarded or not self.policy.guards:
@@ -148,12 +153,23 @@ class Gate:
         known = self._check_analyst(turn, known)
         check_study(known.study)
         self.policy.check_study(known.study, study_needs(known.study))
+        if known.study.private:
+            known = self._check_account(turn, known)
         if known.reviewed or not self.policy.guards:
             return known
         known = known.model_copy(update={"reviewed": True})
         turn.put(f"study/{known.run}", known)
         sites = known.sites or self.keys.roster.sites
         return self._raise(turn, known, review(turn, self.policy, known.study, sites, known.run))
+
+    def _check_account(self, turn: Turn, known: SiteStudy) -> SiteStudy:
+        """Its concerns can pass, as when the budget is raised or another study ends early."""
+        found = account.concerns(turn, self.policy, known.study, known.run)
+        kept = tuple(c for c in known.concerns if c.kind not in account.KINDS or c in found)
+        if kept != known.concerns:
+            known = known.model_copy(update={"concerns": kept})
+            turn.put(f"study/{known.run}", known)
+        return self._raise(turn, known, [c for c in found if c.kind not in known.accepted])
 
     def _check_analyst(self, turn: Turn, known: SiteStudy) -> SiteStudy:
         name, roster = known.study.asker, self.keys.roster

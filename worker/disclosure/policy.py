@@ -42,6 +42,10 @@ allowed_methods = ["glore", "explorer", "select", "extend", "validate"]
 require_approval = false           # true: each study waits for `fedlogit approve`
 allow_shared_predictions = false   # true: each patient's predicted risk may leave the site
 allow_site_folds = false           # true: selection may leave out one site, which shows its sums
+
+epsilon_budget = 4        # differential privacy, over all studies; beyond it, each waits
+delta_budget = 1e-6
+require_privacy = false   # true: only studies with an epsilon
 """
 _HEADING = "# What this site takes part in. Every value shown is the default."
 DEFAULT_POLICY_FILE = f"{_HEADING}\nformat = 2\n\n{_SETTINGS}\n{CAP_SETTINGS}"
@@ -67,6 +71,9 @@ class Policy(Rules):
     require_approval: bool = False
     allow_shared_predictions: bool = False
     allow_site_folds: bool = False
+    epsilon_budget: float = Field(4, ge=0, le=1e12)
+    delta_budget: float = Field(1e-6, ge=1e-30, le=0.01)
+    require_privacy: bool = False
     max_unattended: int = Field(100, ge=0)
     period_days: float = Field(30, gt=0, allow_inf_nan=False)
 
@@ -91,6 +98,8 @@ class Policy(Rules):
         asker, served = study.asker or COORDINATOR, self.allowed_analysts
         if served is not None and asker.lower() not in map(fold, served):
             raise PolicyError("allowed_analysts", f"the site does not serve {asker}")
+        if self.require_privacy and not study.private:
+            raise PolicyError("require_privacy", "the site serves only studies with an epsilon")
         for method in methods(study):
             if method not in self.allowed_methods:
                 raise PolicyError("allowed_methods", f"{method} is not allowed")
@@ -157,4 +166,5 @@ UNRESTRICTED = Policy(
     max_rounds=10**6,
     allow_shared_predictions=True,
     allow_site_folds=True,
+    epsilon_budget=1e12,
 )

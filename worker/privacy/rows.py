@@ -1,6 +1,5 @@
 """A site's rows for a private study. What becomes of each depends on that row alone."""
 
-from fedlogit.worker.reading.dataset import row_by_row
 from collections import Counter
 from collections.abc import Mapping
 
@@ -13,6 +12,7 @@ from fedlogit.common.studies.description import has_classes, summarised
 from fedlogit.common.studies.design import study_design, study_needs
 from fedlogit.common.studies.row_choice import gaps_only, select
 from fedlogit.common.studies.study import Study
+from fedlogit.worker.reading.dataset import row_by_row
 from fedlogit.worker.reading.source import NotReadyError, Source
 from fedlogit.worker.sums.rows import Rows, join
 
@@ -27,11 +27,7 @@ def load_private_rows(source: Source, study: Study) -> Rows:
     source = row_by_row(source)
     parts = source.parts()
     needs = study_needs(study)
-    pieces = [
-        _rows(batch.columns, study)
-        for part in parts
-        for batch in source.read(part, needs)
-    ]
+    pieces = [_rows(batch.columns, study) for part in parts for batch in source.read(part, needs)]
     if len(parts) > 1 and source.parts() != parts:  # an id could be in two files
         raise NotReadyError("the folder changed while it was read")
     return join(pieces or [_rows({need.name: np.empty(0) for need in needs}, study)])

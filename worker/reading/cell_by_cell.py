@@ -19,7 +19,9 @@ class CellCoder:
         self._place, self._variable, self._settings = place, need.variable, settings
         self._words = Vocabulary(need, settings, place.labels)
         binary, declared = need.kind == "binary", need.variable.levels
-        self._levels = Levels(declared or ("0", "1"), outcome=binary) if binary or declared else None
+        self._levels = (
+            Levels(declared or ("0", "1"), outcome=binary) if binary or declared else None
+        )
         self._event = event_position(need, self._levels) if self._levels and binary else None
         self._labelled = bool(self._levels and self._levels.prefers_labels(self._words.labels))
         self.meanings = meanings(place.where, self._words, labelled=self._labelled)

@@ -1,6 +1,5 @@
 """From a table's cells to the float64 column that a Need describes."""
 
-from fedlogit.worker.reading.cell_by_cell import CellCoder
 import numpy as np
 import polars as pl
 from numpy.typing import NDArray
@@ -9,6 +8,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.categories import LevelCoder
+from fedlogit.worker.reading.cell_by_cell import CellCoder
 from fedlogit.worker.reading.ids import IdCoder
 from fedlogit.worker.reading.labels import check_against_study, meanings
 from fedlogit.worker.reading.levels import Vocabulary

@@ -64,7 +64,12 @@ class DateReader:
     """Reads one column, chunk by chunk, and holds it to one order of day and month."""
 
     def __init__(
-        self, place: Place, spelling: DateSpelling | None, missing: list[str], *, row_by_row: bool = False
+        self,
+        place: Place,
+        spelling: DateSpelling | None,
+        missing: list[str],
+        *,
+        row_by_row: bool = False,
     ) -> None:
         self._row_by_row = row_by_row
         self._place, self._missing = place, [*MISSING, "0000-00-00", "nat", *map(fold, missing)]

@@ -113,7 +113,9 @@ class _Maker:
         ends, unit = local.between, local.unit
         readers = [self._moments(end, name, settings.as_recorded(name)) for end in ends]
         what = f"{table.title}: `{name}`"
-        negative = "missing" if settings.row_by_row and local.negative == "error" else local.negative
+        negative = (
+            "missing" if settings.row_by_row and local.negative == "error" else local.negative
+        )
 
         def column(chunk: Chunk) -> Floats:
             start, end = (read(chunk) for read in readers)

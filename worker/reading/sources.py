@@ -1,8 +1,8 @@
 """Opening a site's data."""
 
-from functools import cache
 import os
 from collections.abc import Callable, Sequence
+from functools import cache
 from pathlib import Path
 
 import polars as pl

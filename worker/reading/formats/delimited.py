@@ -1,14 +1,14 @@
 """CSV and its relatives. Regular blocks go to polars; from the first odd one, to the csv module."""
 
-from collections import deque
-from contextlib import suppress
-from typing import Any
 import csv
 import io
 import re
+from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import polars as pl
