@@ -42,6 +42,8 @@ CrossValidate = Annotated[
     typer.Option(help="Performance on held-out rows, or on one site left out at a time."),
 ]
 Seed = Annotated[int | None, _option("N", "Makes random draws repeatable. Default: 0.")]
+Epsilon = Annotated[float | None, _option("E", "Differential privacy, such as 1. Needs ranges.")]
+Delta = Annotated[float | None, _option("D", "With --epsilon. Default: 1e-6.")]
 BrokerUrl = Annotated[str | None, _option("URL", "Run over this RabbitMQ broker.")]
 PolicyFile = Annotated[Path | None, _option("FILE", "Apply this site policy at every site.")]
 Settings = Annotated[Path | None, _option("FILE", "How the files are laid out and coded (TOML).")]

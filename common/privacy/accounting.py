@@ -35,7 +35,7 @@ def epsilon_of(rho: float, delta: float) -> float:
 
     enable_features("contrib")
     gaussian = make_gaussian(atom_domain(T="i64"), absolute_distance(T="f64"), (2 * rho) ** -0.5)
-    return float(make_zCDP_to_approxDP(gaussian).map(1.0).epsilon(delta))
+    return float(make_zCDP_to_approxDP(gaussian).map(1.0).epsilon(delta))  # type: ignore[no-untyped-call]
 
 
 @lru_cache(maxsize=256)

@@ -37,7 +37,7 @@ class Counts:
 
     @property
     def n(self) -> int:
-        return round(self.classes.sum())
+        return round(float(self.classes.sum()))
 
 
 def evident(count: float, noise: float) -> int | None:

@@ -203,5 +203,5 @@ class NoisyNewton:
             back @ back.T * spreads[0] * (1 - part),
             self._rounds,
             last.distance(step) < _CONVERGED + 3 * expected,
-            (mean, math.sqrt(max(beta @ moments @ beta - mean**2, 0))),
+            (mean, math.sqrt(max(float(beta @ moments @ beta) - mean**2, 0))),
         )

@@ -17,6 +17,8 @@ from fedlogit.coordinator.routine import Context
 from fedlogit.worker.answers.registry import Site
 from fedlogit.worker.disclosure.policy import UNRESTRICTED
 from fedlogit.worker.imputation.completed import call
+from fedlogit.worker.privacy.release import noisy_sum
+from fedlogit.worker.privacy.rows import private_rows
 from fedlogit.worker.reading.source import Batch
 from fedlogit.worker.sums.rows import complete_rows
 
@@ -25,18 +27,24 @@ def site_of(study, columns, name="site"):
     """`columns` are coded already: numbers, and for a category the index of its level."""
     design = study_design(study)
     batch = Batch({key: np.asarray(values, float) for key, values in columns.items()}, str)
-    rows, basis = complete_rows(batch, study, design), Basis.identity(len(design.names))
+    rows = (
+        private_rows(batch.columns, study) if study.private else complete_rows(batch, study, design)
+    )
+    basis = Basis.identity(len(design.names))
     return Site(name, "run", study, design, (name,), rows, basis, UNRESTRICTED, None)
 
 
 def run_directly(study, *tables):
-    study = study.model_copy(update={"evaluate": False})
+    study = study.model_copy(update={"evaluate": study.evaluate and study.private})
     check_study(study)
     sites = [site_of(study, columns, f"s{i}") for i, columns in enumerate(tables)]
     context = Context(study, sites[0].design, tuple(site.name for site in sites))
     context.rules, context.features = UNRESTRICTED.rules, frozenset(offered())
 
     def total(ask):
+        if study.private:
+            own = [replace(site, sites=context.sites) for site in sites]
+            return np.sum([noisy_sum(s, ask.function, **ask.arguments) for s in own], 0, float)
         return np.sum([call(site, ask.function, ask.arguments) for site in sites], axis=0)
 
     routine, totals = analyse(context), None

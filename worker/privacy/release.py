@@ -22,7 +22,7 @@ def shares_of(requests: Sequence[Request]) -> list[int]:
     return whole
 
 
-def noisy_sum(site: Site, function: str, share: int, /, **arguments: object) -> list[int]:
+def noisy_sum(site: Site, function: str, /, share: int, **arguments: object) -> list[int]:
     """The noise is sized by the study and the sites that mask it, and by nothing else."""
     with np.errstate(all="ignore"):
         found = FUNCTIONS[function].call(site, **arguments)

@@ -27,13 +27,15 @@ def load_private_rows(source: Source, study: Study) -> Rows:
     source = row_by_row(source)
     parts = source.parts()
     needs = study_needs(study)
-    pieces = [_rows(batch.columns, study) for part in parts for batch in source.read(part, needs)]
+    pieces = [
+        private_rows(batch.columns, study) for part in parts for batch in source.read(part, needs)
+    ]
     if len(parts) > 1 and source.parts() != parts:  # an id could be in two files
         raise NotReadyError("the folder changed while it was read")
-    return join(pieces or [_rows({need.name: np.empty(0) for need in needs}, study)])
+    return join(pieces or [private_rows({need.name: np.empty(0) for need in needs}, study)])
 
 
-def _rows(columns: Mapping[str, Floats], study: Study) -> Rows:
+def private_rows(columns: Mapping[str, Floats], study: Study) -> Rows:
     design, n = study_design(study), len(next(iter(columns.values())))
     chosen = select(columns, n, study)
     required, ranged = fault_names(study)
