@@ -1,7 +1,7 @@
 """How long a small model's round lasts, beside the release, and how soon the command starts.
 
 Each federation has four worker processes, quorum queues and stores on disk. They take turns to
-run a study, so that a busy host slows them alike.
+run a study, so that a busy host slows them alike. The release has only policy format 1.
 """
 
 import statistics
@@ -22,12 +22,12 @@ STUDIES = 20
 
 
 class _Federation(ExitStack):
-    """`maker` writes the homes, and so decides the policy. `version` runs the parties."""
-
-    def __init__(self, folder: Path, url: str, version: Version, maker: Version) -> None:
+    def __init__(self, folder: Path, url: str, version: Version, *, guarded: bool = False) -> None:
         super().__init__()
         frames = dealt(cohort(2000, 9), 4)
-        maker("command", "init", folder, "--sites", ",".join(frames), "--broker", url)
+        version("command", "init", folder, "--sites", ",".join(frames), "--broker", url)
+        for site in frames if guarded else ():
+            version("command", "policy", "upgrade", folder / site)
         self._version, self._parties = version, self.enter_context(Parties(folder, frames))
 
     def start(self) -> None:
@@ -49,18 +49,11 @@ def _round_seconds() -> dict[str, list[float]]:
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         url = stack.enter_context(Node()).start().url
-        release, ours, guarded = (
-            stack.enter_context(Version(release=old)) for old in (True, False, False)
-        )
-        setups = {
-            "the release": (release, release),
-            "the release's policy": (ours, release),
-            "disclosure control": (guarded, guarded),
-        }
-        federations = {
-            name: stack.enter_context(_Federation(folder / str(number), url, *setup))
-            for number, (name, setup) in enumerate(setups.items())
-        }
+        federations = {}
+        for name in "the release", "policy format 1", "policy format 2":
+            version = stack.enter_context(Version(release=name == "the release"))
+            federation = _Federation(folder / name, url, version, guarded=name.endswith("2"))
+            federations[name] = stack.enter_context(federation)
         for federation in federations.values():
             federation.start()
             federation.rounds("warm-up")
