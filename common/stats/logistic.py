@@ -20,6 +20,7 @@ def logistic_terms(eta: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
     margin = sign * eta
     tail = np.exp(-np.abs(eta))
     larger = 1 / (1 + tail)
-    smaller = tail * larger
     deviance = 2 * (np.log1p(tail) - np.minimum(margin, 0))
-    return deviance, sign * np.where(margin >= 0, smaller, larger), smaller * larger
+    # The risk of the other outcome. `where` would branch on every row, at several times the cost.
+    other = np.maximum(tail, margin < 0) * larger
+    return deviance, sign * other, tail * larger * larger

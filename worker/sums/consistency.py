@@ -123,13 +123,14 @@ def _shifted(column: Comparison, z: Floats, shares: Floats, *, positive: bool) -
     """Bennett's inequality, as `z` has mean 0 and variance 1 over all sites."""
     side, rest = math.copysign(1, column.here.mean - column.pooled.mean), column.rest
     within = column.pooled.sd * math.sqrt(max(1 - column.explained, 0))
+    smaller, larger = sorted((column.here.mean, rest.mean))
+    if not (larger - smaller > 1.5 * within or (positive and 0 < 3 * smaller < larger)):
+        return False
     for bound in 1, 3, 10:
         mean = float(shares @ np.minimum(side * z, bound))
         u = bound * max(mean, 0)
         if column.rows * ((1 + u) * math.log1p(u) - u) / bound**2 > _EVIDENCE:
-            smaller, larger = sorted((column.here.mean, rest.mean))
-            if larger - smaller > 1.5 * within or (positive and 0 < 3 * smaller < larger):
-                return True
+            return True
     return False
 
 
