@@ -13,10 +13,15 @@ TOLERANCE = 1e-8
 # Below this decrement, steps that shrink no faster than linearly mean that the maximum is at
 # infinity, or that rounding error has the last word.
 _FLAT = 1e-5
-_ROUNDING = 1e-6
+ROUNDING = 1e-6
 _MAX_HALVINGS = 20
 # Where every risk is near 0 or 1, a step can be so long that halving would take dozens of rounds.
 _LONGEST = 8.0
+
+
+def rough_pays(rows: int, terms: int) -> bool:
+    """Whether an information matrix is costly enough to be worth taking in single precision."""
+    return terms >= 24 and rows * terms**2 >= 2**26
 
 
 @dataclass(frozen=True)
@@ -76,6 +81,12 @@ def _point(beta: Floats, sums: Sums) -> Point | None:
     return Point(beta, sums, root.T @ root, root.T @ white, float(np.linalg.norm(white)))
 
 
+def decrement(sums: Sums) -> float:
+    """The length of the step in standard errors, which is infinite if there is none."""
+    point = _point(np.zeros_like(sums.score), sums)
+    return point.decrement if point else np.inf
+
+
 def _bend(before: Point, now: Point) -> Floats:
     """Chebyshev's correction to a step, as far as the last two points tell the third derivative.
 
@@ -118,7 +129,7 @@ def step(state: Newton, sums: Sums, tolerance: float = TOLERANCE, *, bent: bool 
     if moved.stalls >= 2:
         if np.abs(point.step).max() > 1e-4 * np.abs(point.beta).max():
             return replace(moved, status="diverging")
-        if point.decrement < _ROUNDING:
+        if point.decrement < ROUNDING:
             return replace(moved, status="converged")
     if bent and best and not stalled and not state.halvings:
         return replace(moved, beta=moved.beta + _bend(best, point))

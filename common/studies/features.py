@@ -14,6 +14,7 @@ from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.study import Study
 
 FEWER_EXCHANGES = "fewer exchanges"
+ROUGH_INFORMATION = "rough information"
 
 #: Each with whether a study needs it. One that none needs is used where all sites offer it.
 _NAMED: dict[str, Callable[[Study], object]] = {
@@ -28,6 +29,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     "the cml estimator": lambda study: study.extend and study.extend.estimator == "cml",
     "site_checks": lambda _: False,
     FEWER_EXCHANGES: lambda _: False,
+    ROUGH_INFORMATION: lambda _: False,
 }
 
 

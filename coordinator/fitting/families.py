@@ -34,11 +34,14 @@ class Likelihood(ABC):
     longest_step = 2.0
     #: A site whose total residual has less variance than this is too small to be called odd.
     damping = 2.0
+    #: Otherwise the first round's information is the result's.
+    iterates = True
 
     def fit(self, problem: Problem) -> Routine[Fit]:
         """By maximum likelihood."""
         start, fallback = yield from self.begin(problem, problem.warm_start())
-        return (yield from self.maximise(problem, problem.likelihood, start, fallback))
+        evaluate = problem.thrifty_likelihood if self.iterates else problem.likelihood
+        return (yield from self.maximise(problem, evaluate, start, fallback))
 
     @abstractmethod
     def begin(self, problem: Problem, warm: Routine[Floats]) -> Routine[tuple[Floats, Fallback]]:
@@ -152,6 +155,7 @@ class Logistic(Likelihood):
 class Linear(Likelihood):
     longest_step = math.inf
     damping = 30.0
+    iterates = False
 
     def begin(self, problem: Problem, warm: Routine[Floats]) -> Routine[tuple[Floats, Fallback]]:
         yield from ()

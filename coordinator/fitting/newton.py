@@ -54,6 +54,23 @@ def sums_of(function: str, /, **arguments: object) -> Evaluate:
     return evaluate
 
 
+def rough_while_far(exact: Evaluate, rough: Evaluate, rows: float) -> Evaluate:
+    """Rough information steers as well as exact, but a fit must not end on it."""
+    far = True
+
+    def evaluate(beta: Floats) -> Routine[Sums]:
+        nonlocal far
+        sums = yield from (rough if far else exact)(beta)
+        length = newton.decrement(sums)
+        if far and length < newton.ROUNDING:
+            sums = yield from exact(beta)
+        # About the next step's length. A wrong guess costs an exchange, so the margin is wide.
+        far = far and length**2 / math.sqrt(rows) > 100 * newton.TOLERANCE
+        return sums
+
+    return evaluate
+
+
 def warm_start(names: Sequence[str], **arguments: object) -> Routine[Floats]:
     """The sites' own fits, weighted by their precision."""
     p = len(names)

@@ -6,9 +6,10 @@ from typing import Self
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.studies.features import FEWER_EXCHANGES
+from fedlogit.common.stats.newton import rough_pays
+from fedlogit.common.studies.features import FEWER_EXCHANGES, ROUGH_INFORMATION
 from fedlogit.common.studies.profile import Profile
-from fedlogit.coordinator.fitting.newton import Evaluate, sums_of, warm_start
+from fedlogit.coordinator.fitting.newton import Evaluate, rough_while_far, sums_of, warm_start
 from fedlogit.coordinator.routine import Context, Routine, ask
 
 
@@ -75,6 +76,18 @@ class Problem:
     @property
     def likelihood(self) -> Evaluate:
         evaluate = sums_of("likelihood", **self.arguments)
+        return self.follow(evaluate) if self.follow else evaluate
+
+    @property
+    def thrifty_likelihood(self) -> Evaluate:
+        """For one fit to the usual tolerance, whose early rounds need no exact information."""
+        able = ROUGH_INFORMATION in self.context.features
+        rows = self.profile.rows // len(self.context.sites)
+        if not (able and rough_pays(rows, len(self.columns))):
+            return self.likelihood
+        exact = sums_of("likelihood", **self.arguments)
+        rough = sums_of("likelihood", rough=True, **self.arguments)
+        evaluate = rough_while_far(exact, rough, self.profile.weight)
         return self.follow(evaluate) if self.follow else evaluate
 
     def warm_start(self) -> Routine[Floats]:

@@ -12,7 +12,7 @@ from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.profile import product_sums
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.answers.registry import Site, answers
-from fedlogit.worker.sums.likelihood import likelihood_sums, local_fit
+from fedlogit.worker.sums.likelihood import likelihood_sums, local_fit, rough_sums
 from fedlogit.worker.sums.profile import local_profile
 from fedlogit.worker.sums.rows import Rows
 
@@ -56,8 +56,9 @@ def whole_profile(site: Site) -> list[Fraction | int]:
 
 
 @answers(when=fits)
-def likelihood(site: Site, beta: Floats, **which: Any) -> Floats:
-    sums = likelihood_sums(*submodel(site, **which), beta, site.study.family)
+def likelihood(site: Site, beta: Floats, rough: bool = False, **which: Any) -> Floats:
+    summed = rough_sums if rough else likelihood_sums
+    sums = summed(*submodel(site, **which), beta, site.study.family)
     if site.design.intercept:
         site.cache["totals", repr(which)] = beta, sums.score[0], sums.information[0, 0]
     return sums.to_vector()
@@ -73,7 +74,7 @@ def own_quadratic(site: Site, **which: Any) -> tuple[Floats, Sums]:
     """This site's own rough fit, and its sums there."""
     rows, basis = submodel(site, **which)
     beta = local_fit([rows], basis, family=site.study.family)
-    return beta, likelihood_sums(rows, basis, beta, site.study.family)
+    return beta, rough_sums(rows, basis, beta, site.study.family)
 
 
 @answers(when=fits)

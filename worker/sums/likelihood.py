@@ -10,9 +10,10 @@ from fedlogit.common.formulas.family import DISTRIBUTIONS, Family
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.linalg import solve
-from fedlogit.common.stats.newton import Newton, Sums
+from fedlogit.common.stats.newton import Newton, Sums, rough_pays
 from fedlogit.worker.sums.blocks import centred_blocks, over_spans
 from fedlogit.worker.sums.rows import Rows, join
+from fedlogit.worker.sums.squares import Squares, double_squares, fits_single, single_squares
 
 # On the standardised scale. It keeps a local fit finite at a site with one outcome class.
 LOCAL_RIDGE = 0.1
@@ -51,12 +52,12 @@ def likelihood_sums(
     beta: Floats,
     family: Family = "binomial",
     *,
-    curved: bool = True,
+    squares: Squares | None = double_squares,
     beside: Callable[[slice, Floats, Floats], None] | None = None,
 ) -> Sums:
     """On the standardised scale. For a Gaussian outcome the deviance is the sum of squares.
 
-    Unless `curved`, the information is left at zero, which spares most of the work. `beside`
+    Without `squares`, the information is left at zero, which spares half of the work. `beside`
     is shown each block: its rows, its centred columns and its linear predictor.
     """
     p = len(beta)
@@ -73,14 +74,25 @@ def likelihood_sums(
             if beside:
                 beside(at, z, eta)
             total += deviance.sum()
-            score += z @ residual
-            if curved:
-                z *= np.sqrt(variance)
-                information += z @ z.T
+            score += np.dot(z, residual)  # for so short a result, `@` would hold the GIL
+            if squares:
+                information += squares(z, variance)
         return total, score, information
 
     deviance, score, information = map(sum, zip(*over_spans(rows.x, add), strict=True))
     return Sums(deviance, score / basis.scale, information / np.outer(basis.scale, basis.scale))
+
+
+def rough_sums(rows: Rows, basis: Basis, beta: Floats, family: Family = "binomial") -> Sums:
+    """The deviance and score are exact, but the information may be good only for a step."""
+    if rough_pays(rows.n, len(beta)):
+        # The first rows nearly always tell, so a pass is seldom wasted.
+        _, z = next(centred_blocks(rows.x, basis.centre, slice(0, rows.n)))
+        if fits_single(single_squares(z, np.ones(1))):
+            sums = likelihood_sums(rows, basis, beta, family, squares=single_squares)
+            if fits_single(sums.information * np.outer(basis.scale, basis.scale)):
+                return sums
+    return likelihood_sums(rows, basis, beta, family)
 
 
 def _first_guess(rows: Rows, basis: Basis, family: Family) -> Floats:
@@ -113,9 +125,8 @@ def local_fit(
     first = _first_guess(sample, basis, family)
     state = Newton(first)
     for _ in range(25):
-        sums = likelihood_sums(sample, basis, state.beta, family).penalised(
-            state.beta - first, ridge
-        )
+        sums = likelihood_sums(sample, basis, state.beta, family)
+        sums = sums.penalised(state.beta - first, ridge)
         state = newton.step(state, sums, tolerance=0.1)
         if state.status != "running":
             break
@@ -124,7 +135,7 @@ def local_fit(
     # One step with all rows' score and the sample's information saves a whole round. The floor
     # keeps that step short for a rare column, of which the sample has little or nothing.
     score = sum(
-        likelihood_sums(rows, basis, state.beta, family, curved=False).score for rows in pieces
+        likelihood_sums(rows, basis, state.beta, family, squares=None).score for rows in pieces
     )
     diagonal = sums.information.diagonal()
     information = sums.information + np.diag(np.maximum(np.median(diagonal) / 2 - diagonal, 0))

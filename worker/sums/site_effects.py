@@ -14,6 +14,7 @@ from fedlogit.common.stats.newton import Newton, Sums
 from fedlogit.worker.sums.blocks import centred_blocks, over_spans
 from fedlogit.worker.sums.likelihood import likelihood_sums, linear_predictor, row_terms
 from fedlogit.worker.sums.rows import Rows
+from fedlogit.worker.sums.squares import double_squares
 
 _NODES = 25
 _SMALL_SITE = 1000
@@ -109,7 +110,8 @@ def fixed_sums(
         terms = row_terms(rows, basis, family, values + (beta[0] - start[0]), at)
         pooled[at.start] = np.append([terms[0].sum(), terms[1].sum()], z @ terms[2] / basis.scale)
 
-    sums = likelihood_sums(rows, basis, start, family, curved=own, beside=beside)
+    squares = double_squares if own else None
+    sums = likelihood_sums(rows, basis, start, family, squares=squares, beside=beside)
     total = sum((pooled[at] for at in sorted(pooled)), np.zeros(len(beta) + 2))
     if not own:
         return None, total
