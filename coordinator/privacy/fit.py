@@ -39,7 +39,7 @@ def private_fit(context: Context) -> Routine[StudyResult]:
             f"{round(counts.classes[1])} events. {_advice(context, outlook, 1.2)} The study stopped "
             f"after its counts, which took {_FOR_COUNTS:.0%} of its budget"
         )
-    newton = NoisyNewton(purse, ranges, outlook.event_rate, _FOR_AUC * study.evaluate)
+    newton = NoisyNewton(purse, ranges, outlook.rows, outlook.event_rate, _FOR_AUC * study.evaluate)
     try:
         fit = yield from newton.run()
     except SwampedError as swamped:

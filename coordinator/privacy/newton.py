@@ -13,15 +13,15 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.coordinator.privacy.purse import Noisy, Purse
 from fedlogit.coordinator.routine import Routine, together
 
-#: Parts of the budget for the score and the information of one cheap round.
-CHEAP = 0.025, 0.02
-_MOST_CHEAP_ROUNDS = 9
-#: Parts of what is left: score and information, and then score, information and variance.
-_APPROACH, _LAST = (0.2, 0.03), (0.64, 0.08, 0.05)
-#: A row's score is held to this times the root of the number of terms.
+#: A row's score is held to about this times the root of the number of terms.
 LONGEST = 1.15
-#: Its information is held to this times the square of that.
-HEAVIEST = 0.2
+#: Its information is held to this times the square of that, where outcomes are even.
+HEAVIEST = 0.17
+#: The least and the most of the budget for one sum of a cheap round, and for all such rounds.
+CHEAP, _FOR_SEARCHING = (0.004, 0.06), 0.5
+_MOST_CHEAP_ROUNDS = 14
+# Clipping costs accuracy too, so the limit is raised while noise adds less variance than this.
+_BALANCE = 1.0
 # Distances are root mean square changes in the linear predictor.
 _LONGEST_STEP, _NEAR, _CONVERGED = 1.25, 0.25, 0.3
 # Magnified further than this, a direction holds only rounding error.
@@ -88,6 +88,11 @@ def noise_floor(noise: float, terms: int) -> float:
     return noise * (math.sqrt(2 * terms) + 1)
 
 
+def heaviest(longest: float, rate: float) -> float:
+    """Where the event is rare, few rows have the variance of an even chance."""
+    return HEAVIEST * longest**2 * (4 * rate * (1 - rate)) ** 0.3
+
+
 def _positive(matrix: Floats) -> Floats:
     values, vectors = np.linalg.eigh(matrix)
     found: Floats = (vectors * np.maximum(values, 0)) @ vectors.T
@@ -95,7 +100,7 @@ def _positive(matrix: Floats) -> Floats:
 
 
 class NoisyNewton:
-    def __init__(self, purse: Purse, ranges: Floats, rate: float, spare: float) -> None:
+    def __init__(self, purse: Purse, ranges: Floats, rows: float, rate: float, spare: float) -> None:
         """`spare` is the part of the budget to leave unspent."""
         self._purse, self._spare, self._p = purse, spare, len(ranges)
         half = np.diff(ranges)[:, 0] / 2
@@ -109,37 +114,60 @@ class NoisyNewton:
         self._beta = np.zeros(self._p)
         self._beta[0] = math.log(rate / (1 - rate))
         self._rate, self._rounds = rate, 0
+        #: The information about the intercept, as last seen.
+        self._weight = rows * rate * (1 - rate)
 
     def run(self) -> Routine[Estimate]:
-        while self._rounds < _MOST_CHEAP_ROUNDS:
-            cheap = yield from self._ask(*CHEAP)
+        purse, p = self._purse, self._p
+        while True:
+            limits = self._limits()
+            parts = (
+                purse.enough(0.12 * self._weight / math.sqrt(p) / limits[0], *CHEAP),
+                purse.enough(self._weight / 8 / noise_floor(limits[1], p), *CHEAP),
+            )
+            cheap = yield from self._ask(limits, *parts)
             step = self._cautious(cheap)
             self._beta = self._beta + step
             self._rescale(cheap)
-            if self._rounds > 1 and cheap.distance(step) < _NEAR and self._is_round(cheap):
+            near = self._rounds > 1 and cheap.distance(step) < _NEAR and cheap.clear
+            if near or purse.left < _FOR_SEARCHING or self._rounds == _MOST_CHEAP_ROUNDS:
                 break
-        left = self._purse.left - self._spare
-        approach = yield from self._ask(*(left * part for part in _APPROACH))
-        start = self._beta
-        self._beta = start + self._cautious(approach)
-        last = yield from self._ask(*(left * part for part in _LAST))
+        limits, start = self._limits(last=True), self._beta
+        precise = self._weight / 20 / noise_floor(limits[1], p)
+        matrices = purse.enough(precise, 0.02, 0.16), purse.enough(precise, 0.02, 0.04)
+        left = purse.left - self._spare - sum(matrices)
+        approach = yield from purse.buy("private_score", p, left / 4, limits[0], **self._at(limits))
+        self._rounds += 1
+        # On the new scale, the information was much the same in every direction.
+        guess = _Round(approach, np.full(p, self._weight), np.eye(p), 0, cheap.floor, None)
+        self._beta = start + self._cautious(guess)
+        last = yield from self._ask(limits, left * 3 / 4, *matrices)
         if not last.clear:
             raise SwampedError(self._weakest(last.vectors[:, 0]), 2 * last.floor / last.values[0])
         return self._estimate(start, approach, last)
 
-    def _ask(self, score: float, *matrices: float) -> Routine[_Round]:
-        p, buy = self._p, self._purse.buy
-        self._rounds += 1
-        self._purse.context.stage = f"round {self._rounds}"
+    def _limits(self, *, last: bool = False) -> tuple[float, float]:
+        """On one row's score, and on its information."""
+        if not self._rounds:  # all rows have one risk, and are within the ranges
+            return math.sqrt(self._p), self._p * self._rate * (1 - self._rate)
         # The stronger the signal, the further out the rows that tell most.
         signal = min(float(np.linalg.norm(self._beta[1:])), 4.0)
-        longest = LONGEST * math.sqrt(p) * (1 + signal / 10)
-        heaviest = HEAVIEST * longest**2
-        if self._rounds == 1:  # all rows have one risk, and are within the ranges
-            longest, heaviest = math.sqrt(p), p * self._rate * (1 - self._rate)
-        at = {"scale": self._scale, "beta": self._beta, "longest": longest, "heaviest": heaviest}
-        asks = [buy("private_score", p, score, longest, **at)] + [
-            buy("private_information", p * p, part, heaviest, squared=bool(i), **at)
+        longest = LONGEST * math.sqrt(self._p) * (1 + signal / 10)
+        if last:
+            added = (longest * self._purse.noise(0.8 * self._purse.left)) ** 2 / self._weight
+            longest *= min(max(_BALANCE / added, 1) ** 0.2, 30)
+        return longest, heaviest(longest, self._rate)
+
+    def _at(self, limits: tuple[float, float]) -> dict[str, object]:
+        self._purse.context.stage = f"round {self._rounds + 1}"
+        longest, heaviest = limits
+        return {"scale": self._scale, "beta": self._beta, "longest": longest, "heaviest": heaviest}
+
+    def _ask(self, limits: tuple[float, float], score: float, *matrices: float) -> Routine[_Round]:
+        p, buy, at = self._p, self._purse.buy, self._at(limits)
+        self._rounds += 1
+        asks = [buy("private_score", p, score, limits[0], **at)] + [
+            buy("private_information", p * p, part, limits[1], squared=bool(i), **at)
             for i, part in enumerate(matrices)
         ]
         found, *squares = yield from together(asks)
@@ -159,10 +187,6 @@ class NoisyNewton:
         step: Floats = at.vectors @ (kept * score / (at.values + at.floor / 2))
         return step / max(at.distance(step) / _LONGEST_STEP, 1.0)
 
-    def _is_round(self, at: _Round) -> bool:
-        """Whether magnifying the scale again would add little."""
-        return at.clear or at.floor > at.weight / 4
-
     def _rescale(self, at: _Round) -> None:
         # Clipping hides some of a rare term's information. Magnifying it again would hide more.
         moments = self._known + _positive(at.information / at.weight - self._known)
@@ -171,6 +195,7 @@ class NoisyNewton:
         inverse = np.tril(np.linalg.inv(root))
         self._scale, self._beta = inverse @ self._scale, root.T @ self._beta
         self._known = inverse @ known @ inverse.T / moments[0, 0]
+        self._weight = at.weight
         self._magnified = inverse @ self._magnified
         directions, sizes, _ = np.linalg.svd(self._magnified)
         if sizes[0] > _MOST_MAGNIFIED:
@@ -180,16 +205,16 @@ class NoisyNewton:
         loadings = np.abs(direction @ self._magnified)
         return int(loadings[1:].argmax()) + 1 if self._p > 1 else 0
 
-    def _estimate(self, start: Floats, approach: _Round, last: _Round) -> Estimate:
+    def _estimate(self, start: Floats, approach: Noisy, last: _Round) -> Estimate:
         """A mean of the last two rounds' full steps, each weighted by its precision."""
         assert last.variance is not None
         inverse = last.inverse
         step = inverse @ last.score.values
         # The information changes little over the last step but one, and the later is less noisy.
-        earlier = inverse @ approach.score.values
+        earlier = inverse @ approach.values
         away = self._beta + step - start
         bent = (last.distance(away) ** 2 * last.weight) ** 2 / self._p
-        spreads = last.spread(step), approach.score.noise**2 + last.spread(away) + bent
+        spreads = last.spread(step), approach.noise**2 + last.spread(away) + bent
         part = spreads[0] / sum(spreads)
         beta = (1 - part) * (self._beta + step) + part * (start + earlier)
         variance = last.information - _positive(last.information - _positive(last.variance))

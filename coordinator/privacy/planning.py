@@ -9,7 +9,7 @@ from pydantic import Field
 from fedlogit.common.base.limits import MAX_SITES, MAX_TERMS
 from fedlogit.common.base.schema import Record
 from fedlogit.common.privacy.accounting import DEFAULT_DELTA, epsilon_of, rho_of, total_noise
-from fedlogit.coordinator.privacy.newton import CHEAP, HEAVIEST, LONGEST, noise_floor
+from fedlogit.coordinator.privacy.newton import CHEAP, LONGEST, heaviest, noise_floor
 
 #: Standard errors this many times the exact ones are swamped, and this many will do.
 SWAMPED, WILL_DO = 2.0, 1.5
@@ -44,7 +44,7 @@ class Outlook:
     @property
     def can_be_fitted(self) -> bool:
         """Whether the cheap rounds can tell the information from their noise."""
-        noise = HEAVIEST * self._longest**2 * total_noise(self.rho * CHEAP[1], self.sites)
+        noise = heaviest(self._longest, self.event_rate) * total_noise(self.rho * CHEAP[1], self.sites)
         return self._information > 1.5 * noise_floor(noise, self.coefficients)
 
     @property

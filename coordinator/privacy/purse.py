@@ -22,6 +22,14 @@ class Purse:
     def left(self) -> float:
         return self._left / WHOLE
 
+    def noise(self, part: float) -> float:
+        """In a total that one row moves by 1 at most, for this part of the whole budget."""
+        return total_noise(self._rho * part, len(self.context.sites))
+
+    def enough(self, noise: float, least: float, most: float) -> float:
+        """The part that would leave this much noise."""
+        return min(max((self.noise(1.0) / noise) ** 2, least), most)
+
     def buy(
         self, function: str, size: int, part: float, unit: float = 1.0, /, **arguments: object
     ) -> Routine[Noisy]:
@@ -29,5 +37,4 @@ class Purse:
         share = min(max(int(part * WHOLE), 1), self._left)
         self._left -= share
         total = yield from ask(function, size, share=share, **arguments)
-        noise = total_noise(self._rho * share / WHOLE, len(self.context.sites))
-        return Noisy(total * (unit / UNIT), noise * unit)
+        return Noisy(total * (unit / UNIT), self.noise(share / WHOLE) * unit)
