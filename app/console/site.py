@@ -47,7 +47,9 @@ def pages(home: Home, data: Path | None) -> Blueprint:
     def overview() -> str:
         with studies.view_of(home) as store, store.snapshot():
             found = [_facts(home, store, each) for each in site_studies(store)]
-        return render_template("site.html.j2", facts=status.status(home), studies=found)
+        facts = status.status(home)
+        budget = site_view.budget(facts["privacy"])
+        return render_template("site.html.j2", facts=facts, studies=found, budget=budget)
 
     @routes.get("/study/<run>")
     def study(run: str) -> str:

@@ -31,9 +31,15 @@ _RULES = {
     "count_columns": "These columns count the patients of an aggregated table: {}.",
     "max_unattended": "After {} studies in a period that nobody approved, each waits for a person.",
     "period_days": "A period is {:g} days.",
+    "epsilon_budget": "Studies with noise run unattended until their epsilons come to {:g} in all.",
+    "delta_budget": "That total is reckoned at a delta of {:g}.",
 }
 _SWITCHES = {
     "require_approval": ("Plain studies run unattended.", "Every study waits for a person."),
+    "require_privacy": (
+        "A study may ask for exact totals.",
+        "Every study must have noise, for differential privacy.",
+    ),
     "allow_shared_predictions": (
         "No patient's predicted risk leaves the site.",
         "Each patient's predicted risk may go to the other sites.",
@@ -66,6 +72,11 @@ def what_leaves(facts: Mapping[str, Any]) -> Iterator[str]:
         "Counts and sums over these patients, and no record. They are masked, and can be read only "
         f"when added to those of {others} other site{'s' * (others != 1)}."
     )
+    if epsilon := facts["definition"].get("epsilon"):
+        yield (
+            f"Each has noise added, with an epsilon of {epsilon:g} for the whole study. The larger "
+            "that is, the less the noise hides: at 1 it hides a patient well, and at 10 hardly."
+        )
     if "explorer" in facts["method"] and "validate" not in facts["method"]:
         yield "Whenever patients are added here, the totals over those patients can be worked out."
     if facts["share_predictions"]:

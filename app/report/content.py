@@ -70,6 +70,9 @@ def facts(found: StudyResult) -> list[tuple[str, str]]:
         lines.append(("Event", event))
     dropped = "none" if found.dropped.rows == 0 else hidden_count(found, found.dropped.rows)
     rows = f"{count(found.n)} used"
+    if found.privacy:
+        rows = f"about {rows}"
+        dropped = f"about {dropped}" if found.dropped.rows else hidden_count(found, None)
     if found.dropped.rows != 0 or not found.include:  # the flow has the rest
         rows += f", {dropped} dropped"
     if gaps := found.dropped.by_variable:

@@ -51,7 +51,7 @@ def outcomes(found: StudyResult) -> list[tuple[str, str]]:
     if found.description:
         groups = found.description.by_outcome
         sizes = {naming.outcome_class(found, level): group.n for level, group in groups.items()}
-        if sizes and (unknown := found.n - sum(sizes.values())):
+        if sizes and (unknown := found.n - sum(sizes.values())) > bool(found.privacy):  # rounding
             sizes["Outcome unknown"] = unknown
         return [(name, count(n)) for name, n in sizes.items()]
     if found.events is None or found.total_weight:

@@ -55,7 +55,14 @@ def options(found: StudyResult) -> list[tuple[str, str]]:
         )
     elif found.robust:
         lines.append(("Errors", "robust (HC0)"))
+    if found.privacy:
+        lines.append(("Privacy", f"{guarantee(found)}. Every figure has noise, the counts too"))
     return lines
+
+
+def guarantee(found: StudyResult) -> str:
+    assert found.privacy
+    return f"epsilon {found.privacy.epsilon:g}, delta {found.privacy.delta:g}"
 
 
 def between_sites(found: StudyResult) -> Iterator[str]:

@@ -18,7 +18,7 @@ _EXTENSIONS = {
 
 def of_model(found: StudyResult, terms: Terms) -> str:
     parts = _rows(found), _model(found, terms), _inference(found, terms), _performance(found)
-    return " ".join([*(sentence for part in parts for sentence in part), _software(found)])
+    return " ".join([*(sentence for part in parts for sentence in part), *_closing(found)])
 
 
 def of_table(found: StudyResult) -> str:
@@ -30,12 +30,12 @@ def of_table(found: StudyResult) -> str:
     ]
     if found.description.by_outcome:
         sentences.append("The outcomes are compared by absolute standardised differences.")
-    if found.description.hidden_below > 1:
+    if found.description.hidden_below > 1 and not found.privacy:
         sentences.append(
             "To protect patients, quartiles may be approximate, and counts below "
             f"{found.description.hidden_below} are hidden."
         )
-    return " ".join([*sentences, _software(found)])
+    return " ".join([*sentences, *_closing(found)])
 
 
 def _listed(items: Iterable[str]) -> str:
@@ -51,7 +51,7 @@ def _setting(found: StudyResult) -> Iterator[str]:
     if found.sites:
         sites = inference.site_count(found)
         pooling = ", without pooling them" * (sites > 1)
-        rows = counted(found.n, "record")
+        rows = "about " * bool(found.privacy) + counted(found.n, "record")
         if found.total_weight:
             rows = f"{counted(found.total_weight, 'patient')}, given as counts,"
         yield f"We analysed {rows} from {counted(sites, 'site')}{pooling}."
@@ -73,7 +73,9 @@ def _rows(found: StudyResult) -> Iterator[str]:
             "The fits were pooled by Rubin's rules."
         )
     dropped = found.dropped.rows
-    if dropped or (dropped is None and (not found.include or inference.drops_incomplete(found))):
+    if found.privacy:
+        yield "Records with a value that was missing or could not be read were left out."
+    elif dropped or (dropped is None and (not found.include or inference.drops_incomplete(found))):
         number = "" if dropped is None else f" (n = {count(dropped)})"
         value = "a missing value" + " that was not imputed" * bool(imputed)
         yield f"Records with {value}{number} were left out."
@@ -105,6 +107,7 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
         )
     else:
         how = "least squares" if found.family == "gaussian" else "maximum likelihood"
+        how = "a likelihood weighted to bound each record's influence" if found.privacy else how
         yield f"We fitted a {model} by {how}, from the sites' sums (GLORE; Wu et al. 2012)."
     if not found.converged:
         yield "The fit had not converged."
@@ -217,5 +220,12 @@ def _performance(found: StudyResult) -> Iterator[str]:
         yield "The model was then recalibrated by regressing the outcome on its linear predictor."
 
 
-def _software(found: StudyResult) -> str:
-    return f"The analysis used {' '.join(filter(None, ('fedlogit', found.fedlogit_version)))}."
+def _closing(found: StudyResult) -> Iterator[str]:
+    if found.privacy:
+        yield (
+            f"The analysis was differentially private ({inference.guarantee(found)}): values were "
+            "held to their declared ranges, and the sites added Gaussian noise to every sum."
+            + " Standard errors and intervals include that noise."
+            * (not found.description)
+        )
+    yield f"The analysis used {' '.join(filter(None, ('fedlogit', found.fedlogit_version)))}."

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 from fedlogit.common.studies.description import Group, Summary
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import naming
+from fedlogit.report import inference, naming
 from fedlogit.report.content import INDENT, Column, Table
 from fedlogit.report.numbers import count, fixed
 from fedlogit.report.wording import Wording
@@ -46,23 +46,33 @@ def table_one(found: StudyResult) -> Table:
     rows: list[Sequence[str]] = [["n", *(count(group.n) for group in groups.values()), ""]]
     for i, overall in enumerate(table.variables):
         difference = fixed(table.standardised_differences.get(overall.name), 3)
-        for line in _lines([group.variables[i] for group in groups.values()], words):
+        own = [group.variables[i] for group in groups.values()]
+        # With noise, no count is seen to be 0.
+        for line in _lines(own, words, overall.missing not in ((None,) if found.privacy else (0,))):
             rows.append([*line, difference])
             difference = ""
     notes = [
         "Percentages are of the rows with a value.",
         "SMD is the absolute standardised difference between the outcomes." * (len(groups) > 1),
-        f"{HIDDEN} Hidden, as it rests on fewer than {table.hidden_below} patients, or on too few "
-        "for a mean or a quartile, or would give such a figure away."
-        if any(HIDDEN in cell for row in rows for cell in row[1:])
-        else "",
     ]
+    why = (
+        f"Hidden, as it rests on fewer than {table.hidden_below} patients, or on too few for a "
+        "mean or a quartile, or would give such a figure away."
+    )
+    if found.privacy:
+        why = "Left out, as the noise would swamp it."
+        notes.append(
+            f"Every figure has noise ({inference.guarantee(found)}), so counts need not add up, "
+            f"and under {table.hidden_below} missing values go unseen."
+        )
+    if any(HIDDEN in cell for row in rows for cell in row[1:]):
+        notes.append(f"{HIDDEN} {why}")
     cells = zip(["Characteristic", *groups, "SMD"], zip(*rows, strict=True), strict=True)
     columns = [Column(head, own, numeric=head == "SMD") for head, own in cells]
     return Table(columns, note=" ".join(filter(None, notes)))
 
 
-def _lines(groups: Sequence[Summary], words: Wording) -> Iterator[list[str]]:
+def _lines(groups: Sequence[Summary], words: Wording, has_gaps: bool) -> Iterator[list[str]]:
     first = groups[0]
     name = words.with_unit(_column(first.name))
     if first.levels and first.numeric:
@@ -85,7 +95,7 @@ def _lines(groups: Sequence[Summary], words: Wording) -> Iterator[list[str]]:
         yield [f"{name}, mean (SD)", *means]
         medians = (f"{shown(g.median)} ({shown(g.q1)} to {shown(g.q3)})" for g in groups)
         yield [f"{INDENT}median (IQR)", *medians]
-    if first.missing != 0:
+    if has_gaps:
         gaps = (HIDDEN if group.missing is None else count(group.missing) for group in groups)
         yield [f"{INDENT}missing, n", *gaps]
 

@@ -22,6 +22,7 @@ _OF_THE_STUDY = (
     "refused",
     "exchanges",
     "shared",
+    "privacy",
     "warnings",
 )
 

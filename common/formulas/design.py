@@ -86,9 +86,9 @@ class Design:
                 raise _too_wide(term.name)
         for term, runs in blocks(self.formula, self.levels):
             first = len(self.parts)
-            for run in runs:
+            for entries in runs:
                 # The first factor varies fastest.
-                cells = product(*(choices(*entry) for entry in reversed(run)))
+                cells = product(*(choices(*entry) for entry in reversed(entries)))
                 self.parts += [cell[::-1] for cell in cells]
             if len(self.parts) > MAX_TERMS:
                 raise _too_wide(term.name)

@@ -7,7 +7,6 @@ import numpy as np
 
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import FitError
-from fedlogit.common.privacy.ranges import column_ranges
 from fedlogit.common.privacy.studies import cost, privacy_of
 from fedlogit.common.studies.results import Evaluation, RocPoint, StudyResult
 from fedlogit.coordinator.curves import differences_from_r
@@ -30,16 +29,15 @@ _LEFT_OUT = (
 
 def private_fit(context: Context) -> Routine[StudyResult]:
     study, design, purse = context.study, context.design, Purse(context)
-    ranges = column_ranges(study, design)
     counts = yield from opening_counts(purse, _FOR_COUNTS)
     outlook = _outlook(context, counts)
     if counts.classes[:2].min() < CLEAR * counts.noise or not outlook.can_be_fitted:
         raise FitError(
             f"the noise would swamp this fit, with about {counts.n} usable rows and "
-            f"{round(counts.classes[1])} events. {_advice(context, outlook, 1.2)} The study stopped "
-            f"after its counts, which took {_FOR_COUNTS:.0%} of its budget"
+            f"{round(counts.classes[1])} events. {_advice(context, outlook, 1.2)} The study "
+            f"stopped after its counts, which took {_FOR_COUNTS:.0%} of its budget"
         )
-    newton = NoisyNewton(purse, ranges, outlook.rows, outlook.event_rate, _FOR_AUC * study.evaluate)
+    newton = NoisyNewton(purse, outlook.rows, outlook.event_rate, _FOR_AUC * study.evaluate)
     try:
         fit = yield from newton.run()
     except SwampedError as swamped:
@@ -86,7 +84,8 @@ def _doubts(context: Context, outlook: Outlook, fit: Estimate) -> list[str]:
         advice = _advice(context, outlook, math.sqrt(ratios.max() / (WILL_DO**2 - 1)))
         doubts.append(
             f"The noise swamps {quoted(context.design.names[int(ratios.argmax())])}: its standard "
-            f"error is {inflation:.1f} times what it would be without. {advice}"
+            f"error is {inflation:.1f} times what it would be without, and its interval is only "
+            f"rough. {advice}"
         )
     if not fit.converged:
         doubts.append(

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.privacy.ranges import column_ranges
 from fedlogit.coordinator.privacy.purse import Noisy, Purse
 from fedlogit.coordinator.routine import Routine, together
 
@@ -24,6 +25,8 @@ _MOST_CHEAP_ROUNDS = 14
 _BALANCE = 1.0
 # Distances are root mean square changes in the linear predictor.
 _LONGEST_STEP, _NEAR, _CONVERGED = 1.25, 0.25, 0.3
+# A level is scaled as if it had this SD at least. Further out, its rows would be weighted down.
+_LEAST_SPREAD = 0.14
 # Magnified further than this, a direction holds only rounding error.
 _MOST_MAGNIFIED = 1e6
 
@@ -90,7 +93,7 @@ def noise_floor(noise: float, terms: int) -> float:
 
 def heaviest(longest: float, rate: float) -> float:
     """Where the event is rare, few rows have the variance of an even chance."""
-    return HEAVIEST * longest**2 * (4 * rate * (1 - rate)) ** 0.3
+    return HEAVIEST * longest**2 * math.pow(4 * rate * (1 - rate), 0.3)
 
 
 def _positive(matrix: Floats) -> Floats:
@@ -100,8 +103,12 @@ def _positive(matrix: Floats) -> Floats:
 
 
 class NoisyNewton:
-    def __init__(self, purse: Purse, ranges: Floats, rows: float, rate: float, spare: float) -> None:
+    def __init__(self, purse: Purse, rows: float, rate: float, spare: float) -> None:
         """`spare` is the part of the budget to leave unspent."""
+        design = purse.context.design
+        ranges = column_ranges(purse.context.study, design)
+        levels = [bool(own) and all(part.level is not None for part in own) for own in design.parts]
+        self._least_spread = _LEAST_SPREAD * np.array(levels)
         self._purse, self._spare, self._p = purse, spare, len(ranges)
         half = np.diff(ranges)[:, 0] / 2
         half[half == 0] = 1
@@ -110,7 +117,7 @@ class NoisyNewton:
         self._scale[1:, 0] = -(ranges.mean(axis=1) / half)[1:]
         self._magnified = np.eye(self._p)
         #: What the rows' second moments on that scale are known to be at the least.
-        self._known = np.zeros((self._p, self._p))
+        self._known = -np.eye(self._p)
         self._beta = np.zeros(self._p)
         self._beta[0] = math.log(rate / (1 - rate))
         self._rate, self._rounds = rate, 0
@@ -135,16 +142,14 @@ class NoisyNewton:
         limits, start = self._limits(last=True), self._beta
         precise = self._weight / 20 / noise_floor(limits[1], p)
         matrices = purse.enough(precise, 0.02, 0.16), purse.enough(precise, 0.02, 0.04)
-        left = purse.left - self._spare - sum(matrices)
-        approach = yield from purse.buy("private_score", p, left / 4, limits[0], **self._at(limits))
-        self._rounds += 1
-        # On the new scale, the information was much the same in every direction.
-        guess = _Round(approach, np.full(p, self._weight), np.eye(p), 0, cheap.floor, None)
-        self._beta = start + self._cautious(guess)
+        rough = purse.enough(precise * 2, CHEAP[0], 0.03)
+        left = purse.left - self._spare - sum(matrices) - rough
+        approach = yield from self._ask(limits, left / 4, rough)
+        self._beta = start + self._cautious(approach)
         last = yield from self._ask(limits, left * 3 / 4, *matrices)
         if not last.clear:
             raise SwampedError(self._weakest(last.vectors[:, 0]), 2 * last.floor / last.values[0])
-        return self._estimate(start, approach, last)
+        return self._estimate(start, approach.score, last)
 
     def _limits(self, *, last: bool = False) -> tuple[float, float]:
         """On one row's score, and on its information."""
@@ -184,14 +189,20 @@ class NoisyNewton:
         score, noise = at.vectors.T @ at.score.values, at.score.noise**2
         signal = max(float(np.sum((score**2 - noise) / at.values)), 0.0) / self._p
         kept = signal / (signal + noise / at.values)
+        # A step along a direction that the scale has yet to bring out could be of any length.
+        if at.floor < at.weight / 4:
+            kept *= np.clip(at.values / at.floor - 1, 0, 1)
         step: Floats = at.vectors @ (kept * score / (at.values + at.floor / 2))
         return step / max(at.distance(step) / _LONGEST_STEP, 1.0)
 
     def _rescale(self, at: _Round) -> None:
         # Clipping hides some of a rare term's information. Magnifying it again would hide more.
         moments = self._known + _positive(at.information / at.weight - self._known)
-        known = _positive(moments - np.eye(self._p) * at.floor / at.weight)
-        root = np.linalg.cholesky(moments / moments[0, 0])
+        # Left negative where it is mostly noise, so that magnifying it claims nothing.
+        sure = (at.information - 1.5 * at.floor * np.eye(self._p)) / at.weight
+        known = self._known + _positive(sure - self._known)
+        least = self._scale * self._least_spread
+        root = np.linalg.cholesky(moments / moments[0, 0] + least @ least.T)
         inverse = np.tril(np.linalg.inv(root))
         self._scale, self._beta = inverse @ self._scale, root.T @ self._beta
         self._known = inverse @ known @ inverse.T / moments[0, 0]

@@ -13,9 +13,12 @@ from fedlogit.coordinator.privacy.newton import CHEAP, LONGEST, heaviest, noise_
 
 #: Standard errors this many times the exact ones are swamped, and this many will do.
 SWAMPED, WILL_DO = 2.0, 1.5
-# Typical of risk models: what the predictors leave of the outcome's variance, the part of the
-# budget that reaches the estimate, and what the weights cost in variance.
-_UNEXPLAINED, _FOR_THE_ESTIMATE, _WEIGHTS = 0.75, 0.6, 1.05
+# Typical of risk models: what the predictors leave of the outcome's variance, and what the weights
+# cost in variance.
+_UNEXPLAINED, _WEIGHTS = 0.75, 1.03
+# The part of the budget that reaches the estimate, and how it falls as the search gets harder.
+# Both are fitted to the `privacy` benchmark.
+_FOR_THE_ESTIMATE, _SEARCH = 0.46, 14
 
 
 @dataclass(frozen=True)
@@ -35,17 +38,22 @@ class Outlook:
     def _longest(self) -> float:
         return 1.1 * LONGEST * math.sqrt(self.coefficients)
 
+    def _blur(self, part: float) -> float:
+        """The noise in the information, over the information, for this part of the budget."""
+        noise = heaviest(self._longest, self.event_rate) * total_noise(self.rho * part, self.sites)
+        return noise_floor(noise, self.coefficients) / self._information
+
     @property
     def inflation(self) -> float:
         """A typical standard error, over that of the exact fit."""
-        noise = self._longest * total_noise(self.rho * _FOR_THE_ESTIMATE, self.sites)
+        part = _FOR_THE_ESTIMATE / (1 + _SEARCH * self._blur(1.0))
+        noise = self._longest * total_noise(self.rho * part, self.sites)
         return math.sqrt(_WEIGHTS + noise**2 / self._information)
 
     @property
     def can_be_fitted(self) -> bool:
         """Whether the cheap rounds can tell the information from their noise."""
-        noise = heaviest(self._longest, self.event_rate) * total_noise(self.rho * CHEAP[1], self.sites)
-        return self._information > 1.5 * noise_floor(noise, self.coefficients)
+        return self._blur(CHEAP[1]) < 2 / 3
 
     @property
     def will_do(self) -> bool:

@@ -50,10 +50,11 @@ def concerns(state: State, policy: Policy, study: Study, run: str) -> list[Conce
     total = balance.spent + balance.promised + cost(study)
     allowed = rho_of(policy.epsilon_budget, policy.delta_budget) * (1 + 1e-9)
     if total > allowed and state.get(_key(run)) is None:
+        epsilon = epsilon_of(total, policy.delta_budget)
         text = (
-            f"it would take the site's total to epsilon {epsilon_of(total, policy.delta_budget):.3g}"
-            f", beyond its `epsilon_budget` of {policy.epsilon_budget:g}. With little noise, the "
-            "totals are as good as exact, and no disclosure rule screens them"
+            f"it would take the site's total to epsilon {epsilon:.3g}, beyond its `epsilon_budget` "
+            f"of {policy.epsilon_budget:g}. With little noise, the totals are as good as exact, "
+            "and no disclosure rule screens them"
         )
         shape = (each.model_copy(update={"kind": "budget"}) for each in shape_concerns(study))
         found += [Concern(kind="budget", text=text), *shape]

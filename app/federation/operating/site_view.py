@@ -49,6 +49,14 @@ def lines(study: Facts) -> Iterator[str]:
     yield from (f"needs a person because {reason}" for reason in study["reasons"])
 
 
+def budget(account: Facts) -> str:
+    frozen = "; frozen since a restore, until a private study is approved" * account["frozen"]
+    return (
+        f"epsilon {account['epsilon_spent']:.3g} of {account['epsilon_budget']:g} spent; one more "
+        f"study may have {account['epsilon_left']:.3g}{frozen}"
+    )
+
+
 def settings(table: Mapping[str, Any], path: str = "") -> Iterator[str]:
     """A line for each, whatever keys a study may gain."""
     for key, value in table.items():

@@ -18,6 +18,7 @@ from fedlogit.federation.operating import explorer, health, site_view
 from fedlogit.federation.operating.site_view import at_site
 from fedlogit.federation.operating.studies import all_records, view_of
 from fedlogit.federation.policy_file import outdated_warning
+from fedlogit.worker.disclosure.account import statement
 from fedlogit.worker.disclosure.gate import site_studies
 from fedlogit.worker.disclosure.policy import methods
 from fedlogit.worker.introduction import coordinator_about
@@ -36,6 +37,7 @@ def status(home: Home) -> Facts:
                 _at_coordinator(each) | {"current_key_holders": list(key_holders(store, each))}
                 for each in all_records(store)
             ]
+            own: Facts = {}
             peers = {site: site_about(store, site) for site in home.roster().sites}
         else:
             policy = home.policy()
@@ -43,6 +45,7 @@ def status(home: Home) -> Facts:
                 at_site(each, policy) | explorer.site_facts(store, each.run)
                 for each in site_studies(store)
             ]
+            own = {"privacy": statement(store, policy)}
             peers = {COORDINATOR: coordinator_about(store)}
         signs = last_signs(store)
     return {
@@ -56,6 +59,7 @@ def status(home: Home) -> Facts:
         "signs_of_life": {name: _life(signs.get(name)) for name in peers},
         "studies": studies,
         "warnings": list(filter(None, [outdated_warning(home), pending])),
+        **own,
     }
 
 
@@ -141,6 +145,8 @@ def describe(facts: Facts) -> str:
             lines.append(
                 printable(f"{name}: {life['state']}, last sign of life {life['last_seen']}")
             )
+    if (account := facts.get("privacy")) and (account["epsilon_spent"] or account["required"]):
+        lines.append(f"Privacy budget: {site_view.budget(account)}")
     lines += [printable(f"warning: {text}") for text in facts["warnings"]]
     for study in facts["studies"]:
         lines += ["", describe_study(study)]
