@@ -1,11 +1,15 @@
 """Private fits, many times over, against the exact fit and against the truth."""
 
 from dataclasses import dataclass
+from unittest import mock
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import expit
+from scipy.stats import beta, norm
 
 from fedlogit.common.errors import FitError
+from fedlogit.common.privacy.accounting import site_scale
 from fedlogit.common.studies.study import Study
 from support.direct import run_directly
 
@@ -83,3 +87,36 @@ def accuracy(study, tables, epsilon, runs, truth=None):
         return Accuracy(np.array([np.nan]), np.nan, 1.0)
     whole = np.sqrt(1 + np.mean(np.square(errors), axis=0))
     return Accuracy(whole, float(np.mean(covered)), 1 - len(errors) / runs)
+
+
+def seeded_noise(seed=0):
+    """A patch for simulations, which need speed and a seed, and no guarantee."""
+    random = np.random.default_rng(seed)
+
+    def with_noise(found, rho, sites):
+        drawn = random.normal(0, site_scale(rho, sites), len(found.values))
+        return (found.values + np.rint(drawn).astype(np.int64)).tolist()
+
+    return mock.patch("fedlogit.worker.privacy.release.with_noise", with_noise)
+
+
+def least_shift(without, within):
+    """A lower bound, wrong once in a million, on how many SDs apart two Gaussians are.
+
+    It comes from the errors of a guess at which sample a value is from (Nasr et al. 2023).
+    """
+    cut = (np.median(without) + np.median(within)) / 2
+    side = np.sign(np.median(within) - cut) or 1
+    mistakes = np.sum(side * (without - cut) >= 0), np.sum(side * (within - cut) < 0)
+    rates = (beta.ppf(1 - 5e-7, k + 1, max(len(without) - k, 1e-9)) for k in mistakes)
+    return max(-sum(map(norm.ppf, rates)), 0.0)
+
+
+def epsilon_of_shift(shift, delta=1e-6):
+    """The Gaussian mechanism's exact loss (Balle and Wang 2018)."""
+
+    def excess(epsilon):
+        tail = np.exp(epsilon + norm.logcdf(-shift / 2 - epsilon / shift))
+        return norm.cdf(shift / 2 - epsilon / shift) - tail - delta
+
+    return brentq(excess, 0, 1e5) if shift > 0 and excess(0) > 0 else 0.0
