@@ -133,9 +133,8 @@ class Answerer:
                 raise
             self._gate.fault(error)
             raise InputError("the site's data cannot be read; its log says why") from None
-        found = noisy_sums(self._site(turn, task, snapshot), task.requests)
-        account.spend(turn, task.run, sum(shares_of(task.requests)))
-        return STANDARD.encode_exact(found)
+        account.spend(turn, task.run, sum(shares_of(task.requests)))  # so that no try is free
+        return STANDARD.encode_exact(noisy_sums(self._site(turn, task, snapshot), task.requests))
 
     def _guarded(self, turn: Turn, task: Task, guard: Guard) -> tuple[Site, Screened, Element]:
         """What a patient's value decides is told by a masked flag, which names no site."""

@@ -23,6 +23,8 @@ CHEAP, _FOR_SEARCHING = (0.004, 0.06), 0.5
 _MOST_CHEAP_ROUNDS = 14
 # Clipping costs accuracy too, so the limit is raised while noise adds less variance than this.
 _BALANCE = 1.0
+# The last round's information is this many times its noise, if the budget allows.
+_SHARP = 20
 # Distances are root mean square changes in the linear predictor.
 _LONGEST_STEP, _NEAR, _CONVERGED = 1.25, 0.25, 0.3
 # A level is scaled as if it had this SD at least. Further out, its rows would be weighted down.
@@ -140,7 +142,7 @@ class NoisyNewton:
             if near or purse.left < _FOR_SEARCHING or self._rounds == _MOST_CHEAP_ROUNDS:
                 break
         limits, start = self._limits(last=True), self._beta
-        precise = self._weight / 20 / noise_floor(limits[1], p)
+        precise = self._weight / _SHARP / noise_floor(limits[1], p)
         matrices = purse.enough(precise, 0.02, 0.16), purse.enough(precise, 0.02, 0.04)
         rough = purse.enough(precise * 2, CHEAP[0], 0.03)
         left = purse.left - self._spare - sum(matrices) - rough

@@ -84,6 +84,9 @@ class LiveData:
         self._last_read = self._source
         return self._source.read(part, needs)
 
+    def twin(self):
+        return self._source.twin()
+
     def keys(self, part):
         return (self._last_read or self._source).keys(part)
 

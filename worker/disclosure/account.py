@@ -10,6 +10,7 @@ from fedlogit.common.privacy.studies import cost
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.policy import Policy
+from fedlogit.worker.disclosure.review import SiteStudy, site_studies
 
 #: The kinds of concern that are the account's.
 KINDS = "budget", "frozen"
@@ -25,13 +26,15 @@ class Balance:
 
     @classmethod
     def of(cls, state: State) -> "Balance":
-        promised = 0.0
-        for key in state.keys("study/"):
-            own = state.get(_key(key.removeprefix("study/")))
-            if own and state.get(key)["approval"] not in ("rejected", "withdrawn"):
-                promised += own["rho"] * (1 - own["shares"] / WHOLE)
+        accounts = filter(None, (state.get(_key(each.run)) for each in _open(state)))
+        promised = sum(own["rho"] * (1 - own["shares"] / WHOLE) for own in accounts)
         frozen = state.get("memory/lost") != state.get("privacy/confirmed")
         return cls(state.get("privacy/spent") or 0.0, promised, frozen)
+
+
+def _open(state: State) -> list[SiteStudy]:
+    studies = site_studies(state)
+    return [s for s in studies if s.study.private and s.approval not in ("rejected", "withdrawn")]
 
 
 def _key(run: str) -> str:
@@ -44,17 +47,21 @@ def concerns(state: State, policy: Policy, study: Study, run: str) -> list[Conce
     if balance.frozen:
         text = (
             "the site's store was restored or lost, so its privacy account may lack some studies. "
-            "Approving confirms it: first lower `epsilon_budget` to allow for any that it lacks"
+            "Approving confirms it: first lower `epsilon_budget` to allow for any that it "
+            "lacks, and reject a study that began before the restore"
         )
         found.append(Concern(kind="frozen", text=text))
     total = balance.spent + balance.promised + cost(study)
     allowed = rho_of(policy.epsilon_budget, policy.delta_budget) * (1 + 1e-9)
     if total > allowed and state.get(_key(run)) is None:
-        epsilon = epsilon_of(total, policy.delta_budget)
+        waiting = (s for s in _open(state) if s.run != run and not state.get(_key(s.run)))
+        more = sum(cost(each.study) for each in waiting)
+        alone, together = (epsilon_of(total + rho, policy.delta_budget) for rho in (0, more))
+        others = f" ({together:.3g} with the others that wait)" if more else ""
         text = (
-            f"it would take the site's total to epsilon {epsilon:.3g}, beyond its `epsilon_budget` "
-            f"of {policy.epsilon_budget:g}. With little noise, the totals are as good as exact, "
-            "and no disclosure rule screens them"
+            f"it would take the site's total to epsilon {alone:.3g}{others}, beyond its "
+            f"`epsilon_budget` of {policy.epsilon_budget:g}. With little noise, the totals are as "
+            "good as exact, and no disclosure rule screens them"
         )
         shape = (each.model_copy(update={"kind": "budget"}) for each in shape_concerns(study))
         found += [Concern(kind="budget", text=text), *shape]

@@ -1,7 +1,7 @@
 """A site's policy: what it will take part in."""
 
 from collections.abc import Sequence
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -83,6 +83,17 @@ class Policy(Rules):
         if newer and not self.guards:
             raise ValueError(f"`{min(newer)}` needs `format = 2`; run `fedlogit policy upgrade`")
         return self
+
+    @model_validator(mode="before")
+    @classmethod
+    def _keeps_its_meaning(cls, given: Any) -> Any:
+        """A private study cannot count rows, so a site that is strict on counts must opt in."""
+        if isinstance(given, dict) and "epsilon_budget" not in given:
+            for rule in "min_rows", "min_cell", "min_rows_per_term", "min_group":
+                own = given.get(rule)
+                if isinstance(own, int | float) and own > cls.model_fields[rule].default:
+                    return given | {"epsilon_budget": 0}
+        return given
 
     @property
     def guards(self) -> bool:

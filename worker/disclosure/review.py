@@ -60,16 +60,10 @@ def review(
 ) -> list[Concern]:
     """Once for each study. One that need not wait counts towards the cap, however it ends."""
     since = turn.now - policy.period_days * _DAY
-    if study.private:  # the account protects its patients, but not a site's own figures
-        if not (concerns := list(_of_sites(turn, policy, sites))):
-            note_sites(turn, sites, run)
-        return concerns
-    concerns = [
-        *shape_concerns(study),
-        *_of_sites(turn, policy, sites),
-        *_of_folds(turn, study, since),
-        *_of_memory(turn, since),
-    ]
+    concerns = list(_of_sites(turn, policy, sites))
+    if not study.private:  # the account protects its patients, though not a site's own figures
+        folds, memory = _of_folds(turn, study, since), _of_memory(turn, since)
+        concerns = [*shape_concerns(study), *concerns, *folds, *memory]
     if concerns or policy.require_approval:
         return concerns
     times = [time for time in turn.get("memory/unattended") or () if time > since]

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedlogit.common.base.limits import MAX_LEVELS
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.errors import FedlogitError
 from fedlogit.common.privacy.studies import fault_names
 from fedlogit.common.studies.row_choice import excluded
 from fedlogit.common.studies.study import Study
@@ -65,8 +63,6 @@ def _weighted(
     """
     from scipy.special import expit
 
-    if np.shape(scale) != (len(site.rows.x),) * 2:
-        raise FedlogitError("the scale does not fit the study's terms")
     key = digest([scale, beta, longest, heaviest])
     if site.cache.get("weighted at") != key:
         z = np.array([_combined(site.rows.x, weights) for weights in scale])
@@ -105,17 +101,10 @@ def _by_class(site: Site, cells: bounded.Cells, size: int, by_class: bool = True
     return bounded.counts(site.rows.y.astype(np.intp) * size + cells, _CLASSES * size)
 
 
-def _checked(edges: Floats) -> Floats:
-    """Among unsorted edges, where a search ends could depend on the row before."""
-    if not 0 < len(edges) <= MAX_LEVELS or not (np.diff(edges) >= 0).all():
-        raise FedlogitError("the edges of a histogram must be few, and in order")
-    return edges
-
-
 @answers(noisy=True, when=_fits)
 def private_risks(site: Site, beta: Floats, edges: Floats) -> Bounded:
     """A histogram of the linear predictor for each outcome."""
-    cells = np.searchsorted(_checked(edges), _combined(site.rows.x, beta))
+    cells = np.searchsorted(edges, _combined(site.rows.x, beta))
     return _by_class(site, cells, len(edges) + 1)
 
 
@@ -123,7 +112,7 @@ def private_risks(site: Site, beta: Floats, edges: Floats) -> Bounded:
 def private_histogram(site: Site, variable: int, edges: Floats, by_class: bool) -> Bounded:
     """The rows up to each edge and above the one before, those above the last, and the gaps."""
     values = site.rows.variables[str(variable)]
-    cells = np.where(np.isnan(values), len(edges) + 1, np.searchsorted(_checked(edges), values))
+    cells = np.where(np.isnan(values), len(edges) + 1, np.searchsorted(edges, values))
     return _by_class(site, cells, len(edges) + 2, by_class)
 
 

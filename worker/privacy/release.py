@@ -10,6 +10,7 @@ from fedlogit.common.privacy.accounting import WHOLE
 from fedlogit.common.privacy.studies import cost
 from fedlogit.common.wire.messages import Request
 from fedlogit.worker.answers.registry import FUNCTIONS, Site
+from fedlogit.worker.privacy.arguments import check_arguments
 from fedlogit.worker.privacy.bounded import Bounded
 from fedlogit.worker.privacy.noise import with_noise
 
@@ -24,6 +25,7 @@ def shares_of(requests: Sequence[Request]) -> list[int]:
 
 def noisy_sum(site: Site, function: str, /, share: int, **arguments: object) -> list[int]:
     """The noise is sized by the study and the sites that mask it, and by nothing else."""
+    check_arguments(arguments, len(site.rows.x))
     with np.errstate(all="ignore"):
         found = FUNCTIONS[function].call(site, **arguments)
     assert isinstance(found, Bounded)

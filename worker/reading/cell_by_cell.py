@@ -4,13 +4,14 @@ import numpy as np
 import polars as pl
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.labels import check_against_study, meanings
 from fedlogit.worker.reading.levels import Levels, Vocabulary, event_position
 from fedlogit.worker.reading.numbers import each_by_itself
 from fedlogit.worker.reading.place import Place, as_floats
 from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import TRUTH_WORDS, fold, plain_number, shown
+from fedlogit.worker.reading.spelling import TRUTH_WORDS, fold, key, plain_number, shown
 from fedlogit.worker.reading.table import Chunk, as_series, distinct, is_text
 
 
@@ -19,6 +20,9 @@ class CellCoder:
         self._place, self._variable, self._settings = place, need.variable, settings
         self._words = Vocabulary(need, settings, place.labels)
         binary, declared = need.kind == "binary", need.variable.levels
+        if declared and len(set(map(key, declared))) < len(declared):
+            # Which of them a number is would depend on whether another cell holds text.
+            raise InputError(f"with epsilon, no two levels of `{need.name}` may be one number")
         self._levels = (
             Levels(declared or ("0", "1"), outcome=binary) if binary or declared else None
         )

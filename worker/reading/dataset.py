@@ -286,9 +286,10 @@ def repeated_rows(sites: Mapping[str, Dataset]) -> list[str]:
 def row_by_row(source: Source) -> Source:
     if isinstance(source, Dataset) and source.settings.row_by_row:
         return source
-    if not (isinstance(source, Dataset) and source.twin):
+    twin: Callable[[], Source] | None = getattr(source, "twin", None)
+    if twin is None:
         raise InputError("a private study can read only files, frames and queries")
-    return source.twin()
+    return twin()
 
 
 def as_dataset(source: Source) -> Dataset:

@@ -170,7 +170,7 @@ def _as_numbers(frame: pl.DataFrame) -> pl.DataFrame:
     half = pl.col("half")
     clock = pl.when(half.is_null()).then(hour).otherwise(hour % 12 + 12 * (half == "pm"))
     zone = pl.col("zone").str.replace("^[a-z]+$", "+00").str.replace(":", "").str.pad_end(5, "0")
-    ahead = zone.cast(pl.Int64)
+    ahead = zone.cast(pl.Int64, strict=False)
     return frame.select(
         "text",
         "gap",

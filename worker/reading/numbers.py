@@ -180,7 +180,7 @@ def each_by_itself(text: pl.Series, settings: DataSettings, separator: str | Non
         return _with_mark(text, settings.decimal_mark, settings.thousands)
     point, comma = (_with_mark(text, mark, settings.thousands) for mark in ".,")
     has_comma = text.str.contains(",", literal=True).to_numpy()
-    unclear = (np.abs(point - comma) > 0) & (has_comma | (separator == ";"))
+    unclear = ((point < comma) | (point > comma)) & (has_comma | (separator == ";"))
     return np.where(unclear, np.nan, np.where(np.isnan(point), comma, point))
 
 

@@ -160,10 +160,15 @@ def from_objects(values: Sequence[Any]) -> pl.Series:
     if types <= {int} and all(v is None or abs(v) < 2**63 for v in values):
         return pl.Series(values, dtype=pl.Int64)
     if types <= {int, float, Decimal}:
-        return pl.Series([None if v is None else float(v) for v in values], dtype=pl.Float64)
+        return pl.Series([None if v is None else _float(v) for v in values], dtype=pl.Float64)
     if types == {str}:
         return pl.Series(values, dtype=pl.String)
     return pl.Series([None if v is None else _spell(v) for v in values], dtype=pl.String)
+
+
+def _float(value: float | Decimal) -> float:
+    """A whole number that is too large becomes infinite, as it does in text."""
+    return float(Decimal(value) if type(value) is int else value)
 
 
 def _spell(value: object) -> str:

@@ -14,7 +14,7 @@ from support.data import shared
 from support.enrolment import run
 from support.private import GUSTO, TRUTH, accuracy, by_region, seeded_noise, simulated
 
-FRAME = cohort(12_000)
+FRAME = cohort(12_000).filter(pl.col("x2") < 30)
 SITES = dealt(FRAME, 3)
 RANGES = {"x1": {"range": (0, 100)}, "x2": {"range": (0, 30)}, "x3": {"levels": ("0", "1")}}
 
@@ -78,7 +78,7 @@ def test_the_command_says_what_is_noisy_and_what_is_left_out(tmp_path, monkeypat
     words = "all.csv", "--site-column", "site", "--study", "s.toml", "--epsilon", "2"
     shown = run("fit", *words, "--delta", "1e-7", "--save", "m.json", "--report", "r.html")
     assert "epsilon 2, delta 1e-07" in shown
-    assert "Rows:      about" in shown
+    assert "Rows:    about" in shown
     saved = json.loads((tmp_path / "m.json").read_text())
     assert saved["privacy"] == {"epsilon": 2, "delta": 1e-7}
     assert saved["deviance"] is saved["hosmer_lemeshow"] is saved["heterogeneity"] is None
@@ -132,7 +132,7 @@ def test_a_plan_needs_no_data_and_foretells_the_errors():
 @pytest.mark.parametrize(
     ("options", "fault"),
     [
-        ({"variables": {"x2": RANGES["x2"]}}, "`x1` and `x3` must have a finite `range`"),
+        ({"variables": {"x2": RANGES["x2"]}}, "`x1`, `x3` must have a finite `range`"),
         ({"variables": RANGES | {"x1": {"range": (0, np.inf)}}}, "`x1` must have a finite"),
         ({"epsilon": None, "delta": 1e-6}, "delta needs epsilon"),
         ({"epsilon": 0}, "epsilon"),

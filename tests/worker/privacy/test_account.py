@@ -3,10 +3,11 @@
 import json
 
 import numpy as np
+import polars as pl
 import pytest
 from pytest import approx
 
-from fedlogit.common.errors import FedlogitError, PolicyError
+from fedlogit.common.errors import FedlogitError
 from fedlogit.common.privacy.accounting import WHOLE, rho_of
 from fedlogit.common.wire.messages import Answer, Refusal
 from fedlogit.coordinator.routine import ask
@@ -18,10 +19,10 @@ from support.enrolment import run
 from support.operating import Housed
 from support.simulation import Faults, World
 
-FRAME = cohort(9000)
+FRAME = cohort(9000).filter(pl.col("x2") < 30)
 RANGES = {"x1": {"range": (0, 100)}, "x2": {"range": (0, 30)}, "x3": {"range": (0, 1)}}
 #: One round of counts and one of cells.
-SMALL = {"formula": "~ x3", "describe": True, "variables": {"x3": {"levels": ("0", "1")}}}
+SMALL = {"formula": "y ~ x3", "describe": True, "variables": {"x3": {"levels": ("0", "1")}}}
 
 
 def federation(faults=None, seed=0, frame=FRAME, **policy):
@@ -64,7 +65,7 @@ def test_nothing_leaves_but_masked_noisy_sums():
 
 def test_a_shape_needs_no_approval_within_the_budget():
     world = federation()
-    fields = {"formula": "~ I(x1 * (x2 > 1) > 50)", "variables": RANGES}
+    fields = {"formula": "y ~ I(x1 * (x2 > 1) > 50)", "variables": RANGES}
     assert not waits(world, "odd", **fields, epsilon=3)
     assert "is not plain" in waits(world, "dear", **fields, epsilon=3)
 
@@ -82,6 +83,24 @@ def test_studies_add_up_until_one_waits_for_a_person():
     assert world.record("more").state == "finished"
     assert account(world)["epsilon_spent"] > 2
     assert account(world)["epsilon_left"] == 0
+
+
+def test_the_wait_ends_when_the_budget_is_raised_and_counts_the_others_that_wait():
+    world = federation(epsilon_budget=1)
+    waits(world, "a", epsilon=2)
+    assert "epsilon 2 (2.92 with the others that wait)" in waits(world, "b", epsilon=2)
+    for site in world.data:
+        world.policies[site] = Policy(format=2, epsilon_budget=3)
+        world.kill(site)
+    world.run()
+    assert [world.record(name).state for name in "ab"] == ["finished"] * 2
+
+
+@pytest.mark.parametrize("rule", [{"min_cell": 20}, {"min_rows": 1000}, {"max_unattended": 0}])
+def test_a_strict_policy_from_before_there_were_budgets_keeps_its_meaning(rule):
+    assert "waiting for approval" in waits(federation(**rule), "aimed", epsilon=1)
+    if "max_unattended" not in rule:
+        assert not waits(federation(**rule, epsilon_budget=4), "aimed", epsilon=1)
 
 
 def test_what_is_left_can_be_spent_unattended():
@@ -117,7 +136,7 @@ def test_a_study_that_stops_early_pays_only_for_what_it_had():
 
 def test_a_site_can_require_privacy():
     world = federation(require_privacy=True)
-    with pytest.raises(PolicyError, match="require_privacy"):
+    with pytest.raises(FedlogitError, match="require_privacy"):
         world.outcome()
     assert not world.sent(Answer)
     assert not waits(world, "noisy", epsilon=1)
@@ -133,6 +152,7 @@ def test_a_site_can_require_privacy():
         ([("private_flow", {"share": -5})], "must name its share"),
         ([("private_flow", {"share": 0.5})], "must name its share"),
         ([("private_flow", {})], "must name its share"),
+        ([("private_flow", {"share": 1, "site": 1})], "malformed argument"),
         ([("profile", {"share": 1})], "may not be asked for"),
     ],
 )
@@ -145,7 +165,7 @@ def test_a_site_does_not_rely_on_the_coordinator(asks, fault, monkeypatch):
     world = federation()
     with pytest.raises(FedlogitError, match=fault):
         world.outcome(**SMALL, epsilon=1)
-    assert len(world.sent(Answer, "s0")) <= len(asks) - 1
+    assert len({seen.message.masked for seen in world.sent(Answer, "s0")}) <= len(asks) - 1
 
 
 def test_status_shows_the_account_and_a_restore_freezes_it(tmp_path):

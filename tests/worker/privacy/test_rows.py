@@ -5,10 +5,12 @@ from collections import Counter
 import polars as pl
 import pytest
 
+from fedlogit.common.errors import DataError
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.privacy.rows import load_private_rows
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.sums.rows import load_rows
 from support.exports import CLEAN, FORMULA, WARDS, WRITERS, as_text, saved
 
 VARIABLES = {"age": {"range": (18, 100)}, "dose": {"range": (-20, 20)}, "ward": {"levels": WARDS}}
@@ -97,7 +99,7 @@ def test_repeated_rows_raise_nothing():
 def test_one_date_does_not_decide_how_the_others_are_read():
     frame = CLEAN.drop("age").with_columns(born=pl.lit("03/04/1950"), seen=pl.lit("2020-01-01"))
     more = pl.concat([frame, frame[:1].with_columns(born=pl.lit("25/04/1950"))])
-    age = {"derived": {"age": {"start": "born", "end": "seen", "unit": "years"}}}
+    age = {"variables": {"age": {"between": ["born", "seen"], "unit": "years"}}}
     assert differ(read(frame, **age), read(more, **age)) <= 1
     assert read(more, **age, dates="day-first").total() == more.height
 
@@ -105,3 +107,29 @@ def test_one_date_does_not_decide_how_the_others_are_read():
 def test_a_site_without_rows_answers_like_any_other(tmp_path):
     assert not read(saved(tmp_path, as_text(CLEAN[:0])))
     assert not read(CLEAN[:0])
+
+
+def test_a_value_in_a_spare_last_field_changes_only_its_row(tmp_path):
+    head, *body = as_text().splitlines()
+    text = "\n".join([head, *(f"{line}," for line in body)])
+    after = read(saved(tmp_path, with_line(text, "1,50,1,cardiac,note", 5), "more.csv"))
+    assert differ(read(saved(tmp_path, text)), after) <= 1
+    assert after.total() >= CLEAN.height
+
+
+def test_a_key_that_no_record_has_is_a_gap_and_a_huge_number_too(tmp_path):
+    text = CLEAN.drop("dose").write_ndjson()
+    assert not read(saved(tmp_path, text, "a.jsonl"))
+    more = f'{text}{{"y": 1, "age": {10**400}, "dose": 1, "ward": "cardiac"}}'
+    assert not read(saved(tmp_path, more, "b.jsonl"))
+
+
+@pytest.mark.parametrize("epsilon", [None, 1])
+def test_a_studys_names_do_not_ask_whether_a_patient_has_those_values(epsilon, tmp_path):
+    people = CLEAN.with_columns(name=pl.lit("Jones"), test=pl.lit("none"))
+    people[7, "name"], people[7, "test"] = "Smith", "HIV"
+    study = Study(formula="HIV ~ Smith", variables={"Smith": {"range": (0, 1)}}, epsilon=epsilon)
+    with pytest.raises(DataError, match="no column"):
+        (load_private_rows if epsilon else load_rows)(
+            open_source(saved(tmp_path, as_text(people))), study
+        )

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from fedlogit.common.errors import FedlogitError
 from fedlogit.common.privacy.accounting import UNIT, WHOLE, site_scale
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.answers.registry import FUNCTIONS
@@ -67,6 +68,30 @@ def test_no_row_and_no_argument_moves_a_sum_by_more_than_a_unit(function):
             sums = [FUNCTIONS[function].call(site_of(study, t), **asked) for t in (table, more)]
         largest = max(largest, sum(int(step) ** 2 for step in sums[1].values - sums[0].values))
     assert 0.99 * UNIT**2 < largest <= UNIT**2
+
+
+@pytest.mark.parametrize(
+    ("function", "odd"),
+    [
+        ("private_risks", {"edges": [None]}),
+        ("private_risks", {"edges": np.array([0, 2**62, -(2**63), -(2**62)])}),
+        ("private_risks", {"edges": np.array([1.0, 0.0])}),
+        ("private_risks", {"edges": np.array([0.0, np.nan, 1.0])}),
+        ("private_risks", {"beta": [[0.0] * 5, *[0.0] * (TERMS - 1)]}),
+        ("private_score", {"longest": np.ones(5)}),
+        ("private_score", {"scale": np.ones((TERMS, TERMS, 5))}),
+    ],
+)
+def test_a_malformed_argument_is_refused_alike_whatever_the_rows(function, odd):
+    """NumPy would take these with five rows, or none, and not with others."""
+    at = {"beta": np.zeros(TERMS), "edges": np.zeros(1)}
+    if function == "private_score":
+        at = {"beta": np.zeros(TERMS), "scale": np.eye(TERMS), "longest": 1.0, "heaviest": 1.0}
+    for n in 0, 5, 6:
+        site = site_of(Study(**STUDY, epsilon=1), rows(np.random.default_rng(1), n))
+        assert noisy_sum(site, function, 1, **at)
+        with pytest.raises(FedlogitError, match="malformed argument"):
+            noisy_sum(site, function, 1, **at | odd)
 
 
 EPSILON = 8

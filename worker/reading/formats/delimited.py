@@ -60,7 +60,7 @@ class Delimited(Table):
         self._head_lines, self._first_row = lines[at], at + 2
         self.first_line = self._first_row
         body = rows[at + 1 :]
-        self._width = _width(self.names, body)
+        self._width = _width(self.names, body, settings)
         self.names = self.names[: self._width]
         self._head = [row for row in body if len(row) == self._width]
         self._samples: dict[int, pl.Series] = {}
@@ -321,10 +321,11 @@ def _is_rule(record: list[str]) -> bool:
     return long and bool(re.match(RULE_PATTERN, "".join(record)))
 
 
-def _width(names: list[str], body: list[list[str]]) -> int:
+def _width(names: list[str], body: list[list[str]], settings: DataSettings) -> int:
     """The fields in a record: the header's, but for a separator at the end of only one of them."""
     usual = header.usual_width(body)
-    if usual == len(names) + 1 and not any(r[-1].strip() for r in body if len(r) == usual):
+    filled = sum(bool(row[-1].strip()) for row in body if len(row) == usual > 0)
+    if usual == len(names) + 1 and filled <= settings.row_by_row * len(body) / 2:
         return usual
     if 0 < usual < len(names) and not "".join(names[usual:]).strip():
         return usual

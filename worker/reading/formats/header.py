@@ -49,9 +49,28 @@ def find_header(rows: Sequence[Row], wanted: Sequence[str]) -> int | None:
     # be lost unseen. So it counts only between a row of words and a row with numbers.
     for i, row in enumerate(rows[:40] if wanted else ()):
         trusted = len(wanted) > 1 or i == first or (i == first + 1 and _numbers_follow(rows, i))
-        if trusted and all(find_name(name, row) for name in wanted):
+        named = trusted and all(find_name(name, row) for name in wanted)
+        if named and (i <= first or _unlike_a_patient(row, rows[i + 1 :])):
             return i
     return first
+
+
+def _unlike_a_patient(row: Row, beneath: Sequence[Row]) -> bool:
+    """Or a study could ask, by the names that it wants, whether some patient has those values."""
+    body = [other for other in beneath if abs(len(other) - len(row)) <= 1 and other != row]
+    columns = zip(row, zip(*body, strict=False), strict=False)
+    above_numbers = []
+    for cell, below in columns:
+        if fold(cell) not in MISSING and cell in below:
+            return False
+        if 2 * sum(map(looks_numeric, below)) > len(below):
+            above_numbers.append(fold(cell) not in MISSING and not looks_numeric(cell))
+    return bool(body) and 2 * sum(above_numbers) >= len(above_numbers)
+
+
+def _hints(wanted: Sequence[str], settings: DataSettings) -> Sequence[str]:
+    """A private study has no say in the layout, so none of its names meets a patient's cell."""
+    return () if settings.row_by_row else wanted
 
 
 def _numbers_follow(rows: Sequence[Row], i: int) -> bool:
@@ -63,7 +82,7 @@ def header_position(
     rows: Sequence[Row], wanted: Sequence[str], settings: DataSettings, title: str
 ) -> int:
     if settings.header_row is None:
-        if (found := find_header(rows, wanted)) is not None:
+        if (found := find_header(rows, _hints(wanted, settings))) is not None:
             return found
         raise DataError(f"{title} is empty.", kind=EMPTY)
     if settings.header_row > len(rows) or is_blank(rows[settings.header_row - 1]):
@@ -79,7 +98,7 @@ def column_names(
     rows: Sequence[Row], at: int, wanted: Sequence[str], settings: DataSettings
 ) -> tuple[list[str], int]:
     """The names in row `at`, or in the two rows of a merged header, and the header's last row."""
-    names = list(rows[at])
+    names, wanted = list(rows[at]), _hints(wanted, settings)
     for top in (at, at - 1) if settings.header_row is None else ():
         if not 0 <= top < len(rows) - 2 or len(rows[top]) != len(rows[top + 1]):
             continue
@@ -192,7 +211,7 @@ def find_separator(text: str, wanted: Sequence[str], settings: DataSettings) -> 
         return settings.separator
     if declared := re.match(r'"?sep=([^\w\s"]|\t)', text[:8], re.ASCII):
         return declared[1]
-    skipped = (settings.header_row or 1) - 1
+    skipped, wanted = (settings.header_row or 1) - 1, _hints(wanted, settings)
     best, best_score = NO_SEPARATOR, (False, False, 0)
     for separator in (*_SEPARATORS, " ", NO_SEPARATOR):
         if separator != NO_SEPARATOR and separator not in text:

@@ -14,6 +14,7 @@ from fedlogit.worker.reading.formats.frames import Columns
 from fedlogit.worker.reading.formats.header import EMPTY
 from fedlogit.worker.reading.formats.text_stream import whole_text
 from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.spelling import find_name
 from fedlogit.worker.reading.table import Table, from_objects, parsing
 
 _NEXT = re.compile(r"\S")
@@ -21,23 +22,25 @@ _NEXT = re.compile(r"\S")
 
 def open_json(content: Content, settings: DataSettings, wanted: Sequence[str]) -> Table:
     title = content.title
+    # A key may be in one record alone, so a private study must not hear that it is in none.
+    table = partial(_from_records, title, wanted if settings.row_by_row else ())
     with parsing(title, "JSON"):
         values = list(_values(whole_text(content, settings.encoding)))
         top = values[0]
         if len(values) > 1 or isinstance(top, list):
             records = (r for value in values for r in (value if type(value) is list else [value]))
-            return _from_records(title, records)
+            return table(records)
         if {"columns", "data"} <= top.keys():  # pandas' orient="split"
             rows = (dict(zip(top["columns"], row, strict=True)) for row in top["data"])
-            return _from_records(title, rows)
+            return table(rows)
         lists = {
-            name: partial(_from_records, title, value)
+            name: partial(table, value)
             for name, value in top.items()
             if isinstance(value, list) and value and isinstance(value[0], dict)
         }
         if lists:
             return choose(lists, title, "list", settings, wanted)
-        return _from_records(title, _by_column(top))
+        return table(_by_column(top))
 
 
 def _values(text: str) -> Iterator[Any]:
@@ -57,7 +60,7 @@ def _by_column(top: dict[str, Any]) -> Iterable[dict[str, Any]]:
     return [top]
 
 
-def _from_records(title: str, records: Iterable[Any]) -> Table:
+def _from_records(title: str, always: Sequence[str], records: Iterable[Any]) -> Table:
     columns: dict[str, list[Any]] = {}
     height = filled = 0
     for height, record in enumerate(records, 1):
@@ -74,6 +77,7 @@ def _from_records(title: str, records: Iterable[Any]) -> Table:
                 limits.check_extent(title, height, len(columns), filled)
                 column[height - 1 :] = [None] * (height - 1 - len(column))
             column.append(value)
+    columns |= {name: [] for name in always if not find_name(name, list(columns))}
     if not columns:
         raise DataError(f"{title} is empty.", kind=EMPTY)
     limits.check_extent(title, height, len(columns), filled)
