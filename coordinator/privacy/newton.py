@@ -22,9 +22,11 @@ HEAVIEST = 0.17
 CHEAP, _FOR_SEARCHING = (0.004, 0.06), 0.5
 _MOST_CHEAP_ROUNDS = 14
 # Clipping costs accuracy too, so the limit is raised while noise adds less variance than this.
-_BALANCE = 1.0
+_BALANCE = 0.25
+# The last rounds weight fewer rows down, since weights move the estimate of a model that is wrong.
+_ROOMIER = 2
 # The last round's information is this many times its noise, if the budget allows.
-_SHARP = 20
+_SHARP = 10
 # Distances are root mean square changes in the linear predictor.
 _LONGEST_STEP, _NEAR, _CONVERGED = 1.25, 0.25, 0.3
 # A level is scaled as if it had this SD at least. Further out, its rows would be weighted down.
@@ -163,6 +165,9 @@ class NoisyNewton:
         if last:
             added = (longest * self._purse.noise(0.8 * self._purse.left)) ** 2 / self._weight
             longest *= min(max(_BALANCE / added, 1) ** 0.2, 30)
+            affordable = self._weight / _SHARP / noise_floor(self._purse.noise(0.1), self._p)
+            usual = heaviest(longest, self._rate)
+            return longest, min(max(affordable, usual), _ROOMIER * usual)
         return longest, heaviest(longest, self._rate)
 
     def _at(self, limits: tuple[float, float]) -> dict[str, object]:

@@ -18,7 +18,7 @@ SWAMPED, WILL_DO = 2.0, 1.5
 _UNEXPLAINED, _WEIGHTS = 0.75, 1.03
 # The part of the budget that reaches the estimate, and how it falls as the search gets harder.
 # Both are fitted to the `privacy` benchmark.
-_FOR_THE_ESTIMATE, _SEARCH = 0.46, 14
+_FOR_THE_ESTIMATE, _SEARCH = 0.64, 18
 
 
 @dataclass(frozen=True)

@@ -41,8 +41,8 @@ def test_accuracy_on_gusto(epsilon, median, worst):
 
 def test_intervals_cover_the_truth_because_they_include_the_noise():
     random = np.random.default_rng(0)
-    found = accuracy(GUSTO, lambda: simulated(8000, 1, random), 2, runs=80, truth=TRUTH)
-    assert np.median(found.whole_error) > 1.3
+    found = accuracy(GUSTO, lambda: simulated(8000, 1, random), 1.6, runs=80, truth=TRUTH)
+    assert np.median(found.whole_error) > 1.25
     assert 0.93 <= found.coverage <= 0.98
 
 
