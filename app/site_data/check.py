@@ -15,6 +15,7 @@ from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.row_choice import excluded, gaps_only
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
+from fedlogit.worker.privacy.rows import load_private_rows
 from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.levels import Vocabulary
 from fedlogit.worker.reading.spelling import listed
@@ -36,6 +37,8 @@ def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
     needs = study_needs(study)
     check = Check(refusals=list(dict.fromkeys(_refusals(study, needs, policy))))
     check.facts += [("Study", study.name), ("Data", listed(list(dataset.parts())) or "none")]
+    if study.private:
+        return _check_private(check, study, dataset)
     try:
         rows = load_rows(dataset, study)
         totals = local_profile(
@@ -62,6 +65,22 @@ def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
         check.facts += () if unknown else _left_to_others(profile, study, policy)
     if policy.require_approval:
         check.facts.append(("Approval", "the study will wait for `fedlogit approve`"))
+    return check
+
+
+def _check_private(check: Check, study: Study, dataset: Dataset) -> Check:
+    """No fault in a row stops such a study, so only the site can know of it."""
+    twin = dataset.twin() if dataset.twin else dataset
+    try:
+        rows = load_private_rows(twin, study)
+    except DataError as error:
+        check.faults = [error]
+        return check
+    check.facts += [("Rows used", f"{rows.n:,}"), ("Rows dropped", f"{rows.dropped:,}")]
+    check.facts.append(("Privacy", f"epsilon {study.epsilon:g}"))
+    faults = dict.fromkeys(map(str, _column_faults(dataset, study_needs(study))))
+    check.warnings += [f"a private study goes on in spite of this: {fault}" for fault in faults]
+    check.warnings += twin.warnings()
     return check
 
 

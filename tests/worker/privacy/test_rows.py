@@ -7,6 +7,8 @@ import pytest
 
 from fedlogit.common.errors import DataError
 from fedlogit.common.studies.study import Study
+from fedlogit.site_data.check import check_site
+from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.privacy.rows import load_private_rows
 from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.sources import open_source
@@ -133,3 +135,11 @@ def test_a_studys_names_do_not_ask_whether_a_patient_has_those_values(epsilon, t
         (load_private_rows if epsilon else load_rows)(
             open_source(saved(tmp_path, as_text(people))), study
         )
+
+
+def test_check_tells_the_site_of_the_faults_that_the_study_goes_on_with(tmp_path):
+    data = saved(tmp_path, with_line(as_text(), "1,500,1,cardiac", 3))
+    check = check_site(STUDY, open_source(data, DataSettings()), Policy())
+    assert not check.faults
+    assert ("Rows used", "121") in check.facts
+    assert "`500` is outside the study's range" in check.warnings[0]
