@@ -28,14 +28,8 @@ def open_source(
 
     With `watch`, files are read only once they have stopped changing, and warnings are logged.
     """
-
-    def opened(settings: DataSettings) -> Dataset:
-        dataset = open_dataset(data, settings, watch=watch)
-        dataset.logs_warnings = watch
-        return dataset
-
-    dataset = opened(settings or DataSettings())
-    dataset.twin = cache(lambda: opened(dataset.settings.for_privacy()))
+    dataset = open_dataset(data, settings, watch=watch)
+    dataset.logs_warnings = watch
     return dataset
 
 
@@ -52,7 +46,15 @@ def open_dataset(
     data: object, settings: DataSettings | None = None, *, watch: bool = False
 ) -> Dataset:
     settings = settings or DataSettings()
-    return Dataset(Patients(_origin(data, settings, watch), settings), settings)
+    dataset = Dataset(Patients(_origin(data, settings, watch), settings), settings)
+
+    def twin() -> Dataset:
+        other = open_dataset(data, settings.for_privacy(), watch=watch)
+        other.logs_warnings = watch
+        return other
+
+    dataset.twin = cache(twin)
+    return dataset
 
 
 def _origin(data: object, settings: DataSettings, watch: bool) -> Origin:

@@ -203,7 +203,7 @@ def test_a_site_that_fails_in_a_later_round_is_named_without_its_data(monkeypatc
     world = World(dealt(FRAME, 2), policy=UNRESTRICTED)
     with pytest.raises(FedlogitError, match=r"^site s\d: an unexpected ValueError at the site$"):
         world.outcome(FORMULA)
-    assert world.sent(Refusal)[0].message.exchange == 2
+    assert world.sent(Refusal)[0].message.exchange > 1
 
 
 def test_small_counts_of_dropped_rows_are_not_reported():

@@ -11,7 +11,7 @@ from fedlogit.site_data.check import check_site
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.privacy.rows import load_private_rows
 from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.reading.sources import open_dataset, open_source
 from fedlogit.worker.sums.rows import load_rows
 from support.exports import CLEAN, FORMULA, WARDS, WRITERS, as_text, saved
 
@@ -139,7 +139,7 @@ def test_a_studys_names_do_not_ask_whether_a_patient_has_those_values(epsilon, t
 
 def test_check_tells_the_site_of_the_faults_that_the_study_goes_on_with(tmp_path):
     data = saved(tmp_path, with_line(as_text(), "1,500,1,cardiac", 3))
-    check = check_site(STUDY, open_source(data, DataSettings()), Policy())
+    check = check_site(STUDY, open_dataset(data), Policy())
     assert not check.faults
     assert ("Rows used", "121") in check.facts
     assert "`500` is outside the study's range" in check.warnings[0]

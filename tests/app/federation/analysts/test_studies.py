@@ -240,5 +240,9 @@ def test_the_other_analyses_give_what_they_give_on_one_machine(running):
     assert running.x.validate(model, wait=60).to_dict()["auc"] == pytest.approx(auc, abs=1e-3)
     table = running.x.describe("y ~ sex", include=["x1 > 40"], wait=60).to_dict()
     assert table["n"] == (ROWS["x1"] > 40).sum()
+    ranges = {"x1": {"range": (0, 100)}}
+    private = running.x.describe("y ~ x1", variables=ranges, epsilon=3.9, wait=60)
+    assert private.privacy.epsilon == 3.9
+    assert private.n == pytest.approx(ROWS.height, abs=100)
     with pytest.raises(InputError, match="`policy` is for a run on one machine"):
         running.x.fit(FORMULA, policy={})
