@@ -49,7 +49,7 @@ def opening(context: Context) -> Routine[Problem]:
     profile = yield from _checked(context, totals, whole=True)
     context.basis = profile.basis(study, design)
     problem = Problem.whole(context, profile)
-    return replace(problem, start=averaged(problem, starts))
+    return replace(problem, start=(yield from averaged(problem, starts)))
 
 
 def _early_products(context: Context) -> Routine[list[Fraction]]:

@@ -227,5 +227,9 @@ def _values(site: Site, task: Task) -> list[Any]:
 def _encoded(site: Site, task: Task) -> Element:
     ring, values = RINGS[task.mode], _values(site, task)
     if task.mode == "exact":
-        return ring.encode_exact([value for vector in values for value in vector])
+        exact = [value for vector in values for value in vector]
+        element = ring.encode_exact([value or 0 for value in exact])
+        spoiled = [at for at, value in enumerate(exact) if value is None]
+        element[spoiled] = noise(ring, len(spoiled))
+        return element
     return ring.encode(np.concatenate(values, dtype=np.float64))

@@ -79,6 +79,7 @@ def answers(
     """Offer `function(site, **arguments)` under its own name, in the studies that pass `when`.
 
     If it sums over other sets of rows than the study's own, `over(site, **arguments)` yields them.
+    In an exact answer, None stands for noise that leaves nothing of that total.
     """
 
     def register(function: F) -> F:

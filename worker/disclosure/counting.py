@@ -80,6 +80,8 @@ class Counter:
         earlier = turn.get("memory/columns") if self._remembers else None
         self._monomials = [tuple(map(tuple, monomial)) for monomial in earlier or ()]
         self.unknowns = Unknowns(study, columns, self._monomials)
+        #: By name, the levels, sides and cells that were counted and have only a few rows here.
+        self.thin: dict[str, RowSet] = {}
 
     def study_sets(self) -> list[RowSet]:
         study, columns = self._study, self._columns
@@ -106,6 +108,8 @@ class Counter:
                 ]
                 continue
             size, new = (own.overlap(own), next(novelty[rows.by_lot])) if own else (None, None)
+            if rows.refuses and size and size < min_cell:
+                self.thin[rows.name] = rows
             if own and self._patients is not None and rows.further is None:
                 size = int(self._patients[rows.members].sum())
                 new = self._fewest_patients(new)
