@@ -6,6 +6,7 @@ import sys
 import tempfile
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -101,3 +102,9 @@ def own_node():
 def few_rounds(monkeypatch):
     """For tests of which rows are in an EXPLORER model, and not of its last digits."""
     monkeypatch.setattr("fedlogit.worker.explorer.learner.TOLERANCE", 0.3)
+
+
+@pytest.fixture
+def same_secret(monkeypatch):
+    """On some secret scales the search for deciles takes another exchange."""
+    monkeypatch.setattr("fedlogit.worker.answers.secret.os", SimpleNamespace(urandom=bytes))

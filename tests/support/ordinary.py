@@ -166,3 +166,12 @@ def series(name, *, complete_cases=True):
     used = sorted({column for formula in data.formulas for column in parse(formula).predictors})
     shared_keys = {"variables": data.variables, "complete_cases": used if complete_cases else ()}
     return [{"formula": formula, **shared_keys} for formula in data.formulas]
+
+
+#: The most exchanges for each data set's `target_model`, evaluated and under the default policy.
+EXCHANGE_TARGETS = {"gusto": 8, "uis": 8, "heart": 9, "edinburgh": 9, "pancreas": 12}
+
+
+def target_model(name):
+    large = "day30 ~ age*sex + Killip + sysbp + pulse + miloc + pmi + height + weight + smk + tx"
+    return large if name == "gusto" else DATA_SETS[name].formulas[0]

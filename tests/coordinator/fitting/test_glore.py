@@ -24,6 +24,7 @@ from support.cohorts import (
     pooled,
 )
 from support.data import everything, shared
+from support.ordinary import EXCHANGE_TARGETS, target_model
 
 PAPER = {
     "pancreas": ("status", 71, [-1.4645, 0.0274, 0.0163], [0.3881, 0.0085, 0.0077]),
@@ -68,10 +69,10 @@ def test_the_heart_data_by_hospital():
     assert distance(result, pooled(formula, complete)) < 1e-8
 
 
-def test_gusto_by_region():
-    formula = "day30 ~ age*sex + Killip + sysbp + pulse + miloc + pmi + height + weight + smk + tx"
-    frame = shared("gusto")
-    result = fit(formula, by(frame, "regl"))
+def test_gusto_by_region(same_secret):
+    formula, frame = target_model("gusto"), shared("gusto")
+    result = fedlogit.fit(formula, by(frame, "regl"), policy={"format": 2})
+    assert result.auc and result.exchanges <= EXCHANGE_TARGETS["gusto"]
     assert len(result.sites) == 16
     assert distance(result, pooled(formula, frame)) < 1e-8
     assert result.rounds <= 5
