@@ -14,7 +14,7 @@ from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.address import Broker
-from fedlogit.coordinator.privacy.planning import Plan, Prospect
+from fedlogit.coordinator.privacy.planning import Plan, PlanRequest
 from fedlogit.local.federation import LocalFederation
 from fedlogit.local.risk_function import RISK_COLUMN, RiskFunction, with_predictions
 from fedlogit.local.sites import named_sites, open_sites, reading_warnings
@@ -163,7 +163,7 @@ def plan(
     sites: int = 2,
 ) -> Plan:
     """What differential privacy would cost a fit in accuracy. It reads and spends nothing."""
-    return validated(Prospect, _given(locals()), "the options").plan()
+    return validated(PlanRequest, _given(locals()), "the options").plan()
 
 
 def _model(model: ModelLike) -> Model:

@@ -12,7 +12,7 @@ from fedlogit.common.privacy.studies import fault_names, privacy_of
 from fedlogit.common.studies.description import has_classes
 from fedlogit.common.studies.results import Dropped
 from fedlogit.coordinator.description.flow import flow_steps
-from fedlogit.coordinator.privacy.purse import Noisy, Purse
+from fedlogit.coordinator.privacy.budget import Budget, Noisy
 from fedlogit.coordinator.routine import Routine, both
 
 #: Standard deviations of noise. A count under this many cannot be told from 0.
@@ -44,13 +44,13 @@ def evident(count: float, noise: float) -> int | None:
     return round(count) if count >= max(CLEAR * noise, 0.5) else None
 
 
-def opening_counts(purse: Purse, part: float) -> Routine[Counts]:
-    study = purse.context.study
+def opening_counts(budget: Budget, part: float) -> Routine[Counts]:
+    study = budget.context.study
     required, ranged = fault_names(study)
     steps = len(study.include) + 1
     flow, faults = yield from both(
-        purse.buy("private_flow", steps + CLASSES, part * 2 / 3),
-        purse.buy("private_faults", len(required) + len(ranged), part / 3),
+        budget.buy("private_flow", steps + CLASSES, part * 2 / 3),
+        budget.buy("private_faults", len(required) + len(ranged), part / 3),
     )
     removed, classes = np.maximum(flow.values[:steps], 0), np.maximum(flow.values[steps:], 0)
     if not (has_classes(study) and evident(classes[2], flow.noise)):

@@ -10,10 +10,10 @@ from fedlogit.common.errors import FitError
 from fedlogit.common.privacy.studies import cost, privacy_of
 from fedlogit.common.studies.results import Evaluation, RocPoint, StudyResult
 from fedlogit.coordinator.curves import differences_from_r
+from fedlogit.coordinator.privacy.budget import Budget
 from fedlogit.coordinator.privacy.counts import CLASSES, CLEAR, Counts, opening_counts
 from fedlogit.coordinator.privacy.newton import Estimate, NoisyNewton, SwampedError
-from fedlogit.coordinator.privacy.planning import SWAMPED, WILL_DO, Outlook
-from fedlogit.coordinator.privacy.purse import Purse
+from fedlogit.coordinator.privacy.planning import SWAMPED, WILL_DO, Forecast
 from fedlogit.coordinator.results import Remarks, coefficient_table, model_keys, modelled_event
 from fedlogit.coordinator.routine import Context, Routine
 
@@ -28,23 +28,23 @@ _LEFT_OUT = (
 
 
 def private_fit(context: Context) -> Routine[StudyResult]:
-    study, design, purse = context.study, context.design, Purse(context)
-    counts = yield from opening_counts(purse, _FOR_COUNTS)
-    outlook = _outlook(context, counts)
-    if counts.classes[:2].min() < CLEAR * counts.noise or not outlook.can_be_fitted:
+    study, design, budget = context.study, context.design, Budget(context)
+    counts = yield from opening_counts(budget, _FOR_COUNTS)
+    forecast = _forecast(context, counts)
+    if counts.classes[:2].min() < CLEAR * counts.noise or not forecast.can_be_fitted:
         raise FitError(
             f"the noise would swamp this fit, with about {counts.n} usable rows and "
-            f"{round(counts.classes[1])} events. {_advice(context, outlook, 1.2)} The study "
+            f"{round(counts.classes[1])} events. {_advice(context, forecast, 1.2)} The study "
             f"stopped after its counts, which took {_FOR_COUNTS:.0%} of its budget"
         )
-    newton = NoisyNewton(purse, outlook.rows, outlook.event_rate, _FOR_AUC * study.evaluate)
+    newton = NoisyNewton(budget, forecast.rows, forecast.event_rate, _FOR_AUC * study.evaluate)
     try:
         fit = yield from newton.run()
     except SwampedError as swamped:
         term = quoted(design.names[swamped.column])
         advice = "Take it out of the formula."
         if math.isfinite(swamped.shortfall):
-            advice = _advice(context, outlook, 2 * swamped.shortfall)
+            advice = _advice(context, forecast, 2 * swamped.shortfall)
         raise FitError(
             f"the noise swamps the term {term}: it is rare, takes up little of its declared "
             f"range, follows from other terms or separates the outcomes. {advice}"
@@ -58,30 +58,30 @@ def private_fit(context: Context) -> Routine[StudyResult]:
         sites=list(context.sites), warnings=counts.warnings, **counts.keys,
         **model_keys(study, design, rows, covariance.tolist()),
     )  # fmt: skip
-    remarks = Remarks({}, _doubts(context, outlook, fit), [_LEFT_OUT])
+    remarks = Remarks({}, _doubts(context, forecast, fit), [_LEFT_OUT])
     if study.evaluate:
-        remarks += yield from _discrimination(purse, fit)
+        remarks += yield from _discrimination(budget, fit)
     return remarks.added_to(result).model_copy(update={"exchanges": context.exchanges})
 
 
-def _outlook(context: Context, counts: Counts) -> Outlook:
+def _forecast(context: Context, counts: Counts) -> Forecast:
     others, events = np.maximum(counts.classes[:2], 1).tolist()
     terms, sites = len(context.design.names), len(context.sites)
-    return Outlook(others + events, events / (others + events), terms, sites, cost(context.study))
+    return Forecast(others + events, events / (others + events), terms, sites, cost(context.study))
 
 
-def _advice(context: Context, outlook: Outlook, shortfall: float) -> str:
+def _advice(context: Context, forecast: Forecast, shortfall: float) -> str:
     """`shortfall` is how many times too large the noise was seen to be."""
     delta = privacy_of(context.study).delta
-    rows, epsilon = outlook.rows_needed(shortfall), outlook.epsilon_needed(delta, shortfall)
+    rows, epsilon = forecast.rows_needed(shortfall), forecast.epsilon_needed(delta, shortfall)
     return f"It would take an epsilon of about {epsilon:g}, or about {rows:,} rows."
 
 
-def _doubts(context: Context, outlook: Outlook, fit: Estimate) -> list[str]:
+def _doubts(context: Context, forecast: Forecast, fit: Estimate) -> list[str]:
     doubts = list(differences_from_r(context.design))
     ratios = fit.noise.diagonal() / np.maximum(fit.sampling.diagonal(), 1e-4 * fit.noise.diagonal())
     if (inflation := math.sqrt(1 + ratios.max())) > SWAMPED:
-        advice = _advice(context, outlook, math.sqrt(ratios.max() / (WILL_DO**2 - 1)))
+        advice = _advice(context, forecast, math.sqrt(ratios.max() / (WILL_DO**2 - 1)))
         doubts.append(
             f"The noise swamps {quoted(context.design.names[int(ratios.argmax())])}: its standard "
             f"error is {inflation:.1f} times what it would be without, and its interval is only "
@@ -95,12 +95,12 @@ def _doubts(context: Context, outlook: Outlook, fit: Estimate) -> list[str]:
     return doubts
 
 
-def _discrimination(purse: Purse, fit: Estimate) -> Routine[Remarks]:
-    purse.context.stage = "evaluation"
+def _discrimination(budget: Budget, fit: Estimate) -> Routine[Remarks]:
+    budget.context.stage = "evaluation"
     mean, sd = fit.predictor
     edges = mean + 1.2 * sd * np.array([NormalDist().inv_cdf(i / _BINS) for i in range(1, _BINS)])
-    found = yield from purse.buy(
-        "private_risks", CLASSES * _BINS, purse.left, beta=fit.beta, edges=edges
+    found = yield from budget.buy(
+        "private_risks", CLASSES * _BINS, budget.left, beta=fit.beta, edges=edges
     )
     others, events = found.values.reshape(CLASSES, _BINS)[:2]
     unknown = Remarks({}, ["The AUC is left out, since the noise would swamp it."])

@@ -11,7 +11,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.privacy.ranges import column_ranges
-from fedlogit.coordinator.privacy.purse import Noisy, Purse
+from fedlogit.coordinator.privacy.budget import Budget, Noisy
 from fedlogit.coordinator.routine import Routine, together
 
 #: A row's score is held to about this times the root of the number of terms.
@@ -107,13 +107,13 @@ def _positive(matrix: Floats) -> Floats:
 
 
 class NoisyNewton:
-    def __init__(self, purse: Purse, rows: float, rate: float, spare: float) -> None:
+    def __init__(self, budget: Budget, rows: float, rate: float, spare: float) -> None:
         """`spare` is the part of the budget to leave unspent."""
-        design = purse.context.design
-        ranges = column_ranges(purse.context.study, design)
+        design = budget.context.design
+        ranges = column_ranges(budget.context.study, design)
         levels = [bool(own) and all(part.level is not None for part in own) for own in design.parts]
         self._least_spread = _LEAST_SPREAD * np.array(levels)
-        self._purse, self._spare, self._p = purse, spare, len(ranges)
+        self._budget, self._spare, self._p = budget, spare, len(ranges)
         half = np.diff(ranges)[:, 0] / 2
         half[half == 0] = 1
         #: Takes a row to the working scale. It is triangular, and keeps the intercept.
@@ -129,25 +129,25 @@ class NoisyNewton:
         self._weight = rows * rate * (1 - rate)
 
     def run(self) -> Routine[Estimate]:
-        purse, p = self._purse, self._p
+        budget, p = self._budget, self._p
         while True:
             limits = self._limits()
             parts = (
-                purse.enough(0.12 * self._weight / math.sqrt(p) / limits[0], *CHEAP),
-                purse.enough(self._weight / 8 / noise_floor(limits[1], p), *CHEAP),
+                budget.enough(0.12 * self._weight / math.sqrt(p) / limits[0], *CHEAP),
+                budget.enough(self._weight / 8 / noise_floor(limits[1], p), *CHEAP),
             )
             cheap = yield from self._ask(limits, *parts)
             step = self._cautious(cheap)
             self._beta = self._beta + step
             self._rescale(cheap)
             near = self._rounds > 1 and cheap.distance(step) < _NEAR and cheap.clear
-            if near or purse.left < _FOR_SEARCHING or self._rounds == _MOST_CHEAP_ROUNDS:
+            if near or budget.left < _FOR_SEARCHING or self._rounds == _MOST_CHEAP_ROUNDS:
                 break
         limits, start = self._limits(last=True), self._beta
         precise = self._weight / _SHARP / noise_floor(limits[1], p)
-        matrices = purse.enough(precise, 0.02, 0.16), purse.enough(precise, 0.02, 0.04)
-        rough = purse.enough(precise * 2, CHEAP[0], 0.03)
-        left = purse.left - self._spare - sum(matrices) - rough
+        matrices = budget.enough(precise, 0.02, 0.16), budget.enough(precise, 0.02, 0.04)
+        rough = budget.enough(precise * 2, CHEAP[0], 0.03)
+        left = budget.left - self._spare - sum(matrices) - rough
         approach = yield from self._ask(limits, left / 4, rough)
         self._beta = start + self._cautious(approach)
         last = yield from self._ask(limits, left * 3 / 4, *matrices)
@@ -163,20 +163,20 @@ class NoisyNewton:
         signal = min(float(np.linalg.norm(self._beta[1:])), 4.0)
         longest = LONGEST * math.sqrt(self._p) * (1 + signal / 10)
         if last:
-            added = (longest * self._purse.noise(0.8 * self._purse.left)) ** 2 / self._weight
+            added = (longest * self._budget.noise(0.8 * self._budget.left)) ** 2 / self._weight
             longest *= min(max(_BALANCE / added, 1) ** 0.2, 30)
-            affordable = self._weight / _SHARP / noise_floor(self._purse.noise(0.1), self._p)
+            affordable = self._weight / _SHARP / noise_floor(self._budget.noise(0.1), self._p)
             usual = heaviest(longest, self._rate)
             return longest, min(max(affordable, usual), _ROOMIER * usual)
         return longest, heaviest(longest, self._rate)
 
     def _at(self, limits: tuple[float, float]) -> dict[str, object]:
-        self._purse.context.stage = f"round {self._rounds + 1}"
+        self._budget.context.stage = f"round {self._rounds + 1}"
         longest, heaviest = limits
         return {"scale": self._scale, "beta": self._beta, "longest": longest, "heaviest": heaviest}
 
     def _ask(self, limits: tuple[float, float], score: float, *matrices: float) -> Routine[_Round]:
-        p, buy, at = self._p, self._purse.buy, self._at(limits)
+        p, buy, at = self._p, self._budget.buy, self._at(limits)
         self._rounds += 1
         asks = [buy("private_score", p, score, limits[0], **at)] + [
             buy("private_information", p * p, part, limits[1], squared=bool(i), **at)

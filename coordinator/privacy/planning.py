@@ -22,7 +22,7 @@ _FOR_THE_ESTIMATE, _SEARCH = 0.64, 18
 
 
 @dataclass(frozen=True)
-class Outlook:
+class Forecast:
     rows: float
     event_rate: float
     #: With the intercept.
@@ -78,17 +78,17 @@ class Plan(Record):
 
     def __str__(self) -> str:
         if self.inflation is None:
-            outlook = "The noise would swamp the fit."
+            forecast = "The noise would swamp the fit."
         else:
-            outlook = f"Standard errors would be about {self.inflation:.2f} times the exact ones."
+            forecast = f"Standard errors would be about {self.inflation:.2f} times the exact ones."
         return (
-            f"{outlook}\nFor {WILL_DO} times or less, it takes an epsilon of "
+            f"{forecast}\nFor {WILL_DO} times or less, it takes an epsilon of "
             f"{self.epsilon_needed:g}, or {self.rows_needed:,} rows.\nRare levels, and values that "
             "take up little of their range, need more."
         )
 
 
-class Prospect(Record):
+class PlanRequest(Record):
     """A fit that an analyst has in mind."""
 
     rows: int = Field(ge=1, le=10**12)
@@ -100,11 +100,11 @@ class Prospect(Record):
 
     def plan(self) -> Plan:
         rho = rho_of(self.epsilon, self.delta)
-        outlook = Outlook(self.rows, self.event_rate, self.coefficients, self.sites, rho)
+        forecast = Forecast(self.rows, self.event_rate, self.coefficients, self.sites, rho)
         return Plan(
-            inflation=outlook.inflation if outlook.can_be_fitted else None,
-            epsilon_needed=outlook.epsilon_needed(self.delta),
-            rows_needed=outlook.rows_needed(),
+            inflation=forecast.inflation if forecast.can_be_fitted else None,
+            epsilon_needed=forecast.epsilon_needed(self.delta),
+            rows_needed=forecast.rows_needed(),
         )
 
 

@@ -23,8 +23,8 @@ from fedlogit.coordinator.description.table import (
     standardised_difference,
     without_model,
 )
+from fedlogit.coordinator.privacy.budget import Budget, Noisy
 from fedlogit.coordinator.privacy.counts import CLASSES, CLEAR, evident, opening_counts
-from fedlogit.coordinator.privacy.purse import Noisy, Purse
 from fedlogit.coordinator.routine import Context, Routine, both, together
 
 _FOR_COUNTS = 0.06
@@ -36,14 +36,14 @@ _NOISIEST = 0.1
 
 
 def private_table(context: Context) -> Routine[StudyResult]:
-    study, purse = context.study, Purse(context)
+    study, budget = context.study, Budget(context)
     factors = summarised(study)
-    ranges = {f: factor_range(study, context.design, f) for f in factors if not _levels(purse, f)}
+    ranges = {f: factor_range(study, context.design, f) for f in factors if not _levels(budget, f)}
     context.stage = "counts"
-    counts = yield from opening_counts(purse, _FOR_COUNTS)
+    counts = yield from opening_counts(budget, _FOR_COUNTS)
     # A number needs more than a category does.
     parts = np.array([3.0 if factor in ranges else 1.0 for factor in factors])
-    parts *= purse.left / max(parts.sum(), 1)
+    parts *= budget.left / max(parts.sum(), 1)
     if counts.n < 10 * CLEAR * counts.noise:
         rows = math.ceil(10 * CLEAR * counts.noise)
         raise FitError(
@@ -53,9 +53,9 @@ def private_table(context: Context) -> Routine[StudyResult]:
         )
     context.stage = "quantiles"
     found = yield from together(
-        _number(purse, i, factor, part, ranges[factor])
+        _number(budget, i, factor, part, ranges[factor])
         if factor in ranges
-        else _category(purse, i, factor, part)
+        else _category(budget, i, factor, part)
         for i, (factor, part) in enumerate(zip(factors, parts.tolist(), strict=True))
     )
     present = [i for i in range(CLASSES) if counts.classes[i] > 0]
@@ -83,8 +83,8 @@ def private_table(context: Context) -> Routine[StudyResult]:
     )
 
 
-def _levels(purse: Purse, factor: Factor) -> tuple[str, ...]:
-    return factor.levels(purse.context.study.variables)
+def _levels(budget: Budget, factor: Factor) -> tuple[str, ...]:
+    return factor.levels(budget.context.study.variables)
 
 
 @dataclass(frozen=True)
@@ -123,23 +123,23 @@ def _level_counts(levels: tuple[str, ...], cells: list[float], noise: float) -> 
 
 
 def _histogram(
-    purse: Purse, variable: int, part: float, cuts: Floats, *, by_class: bool
+    budget: Budget, variable: int, part: float, cuts: Floats, *, by_class: bool
 ) -> Routine[Noisy]:
     size = (len(cuts) + 2) * (CLASSES if by_class else 1)
-    return purse.buy(
+    return budget.buy(
         "private_histogram", size, part, variable=variable, edges=cuts, by_class=by_class
     )
 
 
-def _category(purse: Purse, variable: int, factor: Factor, part: float) -> Routine[_Found]:
-    levels = _levels(purse, factor)
+def _category(budget: Budget, variable: int, factor: Factor, part: float) -> Routine[_Found]:
+    levels = _levels(budget, factor)
     cuts = np.arange(len(levels) - 1, dtype=float)
-    cells = yield from _histogram(purse, variable, part, cuts, by_class=True)
+    cells = yield from _histogram(budget, variable, part, cuts, by_class=True)
     return _Found(factor.subject, cells, levels)
 
 
 def _number(
-    purse: Purse, variable: int, factor: Factor, part: float, ends: tuple[float, float]
+    budget: Budget, variable: int, factor: Factor, part: float, ends: tuple[float, float]
 ) -> Routine[_Found]:
     """Each end of the range is a cell of its own, as many values may be just there."""
     low, high = ends
@@ -151,7 +151,7 @@ def _number(
 
     for _ in range(2):
         cells = yield from _histogram(
-            purse, variable, part * _SEARCH, edges()[1:-1], by_class=False
+            budget, variable, part * _SEARCH, edges()[1:-1], by_class=False
         )
         # Cells that hold only noise would draw the edges away from the values.
         held = np.where(cells.values[:-1] > 2 * cells.noise, cells.values[:-1], 0)
@@ -160,8 +160,8 @@ def _number(
             inner = _quantiles(edges(), held, np.arange(1, _BINS) / _BINS)
     middle, half = (low + high) / 2, (high - low) / 2 or 1.0
     cells, moments = yield from both(
-        _histogram(purse, variable, part * _QUANTILES, edges()[1:-1], by_class=True),
-        purse.buy(
+        _histogram(budget, variable, part * _QUANTILES, edges()[1:-1], by_class=True),
+        budget.buy(
             "private_moments", 3 * CLASSES, part * _MOMENTS, math.sqrt(3),
             variable=variable, middle=middle, half=half,
         ),

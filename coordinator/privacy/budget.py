@@ -14,7 +14,7 @@ class Noisy(NamedTuple):
     noise: float
 
 
-class Purse:
+class Budget:
     def __init__(self, context: Context) -> None:
         self.context, self._rho, self._left = context, cost(context.study), WHOLE
 
