@@ -29,6 +29,8 @@ def open_sites(
         found = [(name, open_source(data, settings)) for name, data in named]
     elif len(named) == 1:
         found = list(split_source(named[0][1], site_column, settings).items())
+        if settings and settings.row_by_row:  # their order would tell the first row's site
+            found.sort(key=lambda site: (len(site[0]), site[0]))
     else:
         raise InputError("a site column splits one file or frame, and there are several")
     if not 1 <= len(found) <= MAX_SITES:

@@ -56,7 +56,8 @@ def options(found: StudyResult) -> list[tuple[str, str]]:
     elif found.robust:
         lines.append(("Errors", "robust (HC0)"))
     if found.privacy:
-        lines.append(("Privacy", f"{guarantee(found)}. Every figure has noise, the counts too"))
+        left_out = "The deviance, calibration and checks between sites are left out."
+        lines.append(("Privacy", f"{guarantee(found)}. Even the counts have noise. {left_out}"))
     return lines
 
 

@@ -70,7 +70,7 @@ def test_splines_and_interactions_and_criteria():
 
 def test_the_command_says_what_is_noisy_and_what_is_left_out(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    FRAME.with_columns(site=pl.int_range(pl.len()) % 3).write_csv("all.csv")
+    FRAME.with_columns(site=2 - pl.int_range(pl.len()) % 3).write_csv("all.csv")
     (tmp_path / "s.toml").write_text(
         f'formula = "{FORMULA}"\n[variables]\n'
         "x1.range = [0, 100]\nx2.range = [0, 30]\nx3.range = [0, 1]\n"
@@ -81,9 +81,11 @@ def test_the_command_says_what_is_noisy_and_what_is_left_out(tmp_path, monkeypat
     assert "Rows:    about" in shown
     saved = json.loads((tmp_path / "m.json").read_text())
     assert saved["privacy"] == {"epsilon": 2, "delta": 1e-7}
+    assert saved["sites"] == ["0", "1", "2"]
     assert saved["deviance"] is saved["hosmer_lemeshow"] is saved["heterogeneity"] is None
     page = (tmp_path / "r.html").read_text()
     assert "differentially private" in page
+    assert "the same as if" not in page
     assert "for want of a private form" in page
     assert len(run("predict", "m.json", "all.csv").splitlines()) == FRAME.height + 1
     table = json.loads(run("describe", *words, "--json", "--report", "t.html"))
