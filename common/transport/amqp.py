@@ -1,17 +1,18 @@
-"""One AMQP connection on a thread of its own. Only this module imports pika.
+"""One AMQP connection. Only this module imports pika.
 
-The thread keeps heartbeats going while the caller computes. pika is not thread-safe, so every
-use of it is posted to that thread, and the caller waits for the outcome. The first fault ends
-the link for good: recovery is a new link.
+The caller's thread runs pika's loop while it waits, since passing each message between threads
+costs more than the message. Once the caller has been away for a while, a thread of the link's own
+takes over, so heartbeats go on through a long computation. The first fault ends the link for good:
+recovery is a new link.
 """
 
 import logging
 import re
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from datetime import date
-from queue import Empty, SimpleQueue
 from typing import Any
 
 import pika
@@ -28,6 +29,8 @@ logging.getLogger("pika").propagate = False
 REPLY_SECONDS = 60.0
 CLOSE_SECONDS = 2.0
 SLOWEST_BYTES_PER_SECOND = 20_000
+# The broker gives up on a client that reads nothing for 30 seconds, whatever the heartbeat.
+_UNATTENDED_SECONDS = 2.0
 
 _TLS_FAULTS = {
     "certificate is not yet valid": (
@@ -91,14 +94,42 @@ def _parameters(broker: Broker, address: Address, label: str) -> Any:
     )
 
 
-class Link:
-    """For one calling thread. `on_end` and a consumer's callback run on the link's own."""
+class _Loop(IOLoop):  # type: ignore[misc]
+    """One that a signal handler may wake: pika's would deadlock if it were being woken already."""
 
-    def __init__(self, address: Address, parameters: Any, on_end: Callable[[], None]) -> None:
+    def __init__(self) -> None:
+        super().__init__()
+        self._guard, self._wakeable = threading.RLock(), True
+        self.activate_poller()
+
+    def add_callback_threadsafe(self, callback: Callable[[], None]) -> None:
+        with self._guard:
+            if self._wakeable:
+                try:
+                    self._wakeable = False
+                    super().add_callback_threadsafe(callback)
+                finally:
+                    self._wakeable = True
+
+    def run_once(self, seconds: float) -> None:
+        timer = self.call_later(seconds, lambda: None)
+        self.poll()
+        self.remove_timeout(timer)
+        self.process_timeouts()
+
+    def close(self) -> None:
+        with self._guard:
+            self._wakeable = False
+            super().close()
+
+
+class Link:
+    """For one calling thread at a time. A consumer's callback may run on the link's own."""
+
+    def __init__(self, address: Address, parameters: Any) -> None:
         self._address = address
-        self._on_end = on_end
         self._fault: BrokerError | None = None
-        self._replies: SimpleQueue[None] = SimpleQueue()
+        self._replied = False
         self._connection: Any = None
         self._channel: Any = None
         self._publisher: Any = None
@@ -106,19 +137,31 @@ class Link:
         self._unconfirmed: set[int] = set()
         self._returned: set[int] = set()
         self._nacked: set[int] = set()
-        self._loop = IOLoop()
-        self._thread = threading.Thread(
-            target=self._run, args=(parameters,), name="fedlogit-amqp", daemon=True
-        )
-        self._thread.start()
+        self._loop = _Loop()
+        #: pika is not thread-safe, so it is used only under this lock.
+        self._lock = threading.Lock()
+        #: None while the caller has the lock or waits for it.
+        self._left_at: float | None = time.monotonic()
+        self._hung_up = False
+        self._closed = threading.Event()
+        with self._faults_noted():
+            self._connection = pika.SelectConnection(
+                parameters,
+                on_open_callback=self._on_open,
+                on_open_error_callback=self._on_closed,
+                on_close_callback=self._on_closed,
+                custom_ioloop=self._loop,
+            )
+        self._keeper = threading.Thread(target=self._keep, name="fedlogit-amqp", daemon=True)
+        self._keeper.start()
 
     @classmethod
-    def open(cls, broker: Broker, label: str, on_end: Callable[[], None] = lambda: None) -> "Link":
+    def open(cls, broker: Broker, label: str) -> "Link":
         faults = []
         for address in broker.addresses:
-            link = cls(address, _parameters(broker, address, label), on_end)
+            link = cls(address, _parameters(broker, address, label))
             try:
-                link._wait(REPLY_SECONDS)
+                link._request(lambda: None)
             except BrokerError as fault:
                 link.close()
                 faults.append(str(fault))
@@ -128,10 +171,9 @@ class Link:
 
     def call(self, method: str, *arguments: object, **options: object) -> None:
         """Run one of a pika channel's synchronous methods."""
-        self._post(
+        self._request(
             lambda: getattr(self._channel, method)(*arguments, callback=self._reply, **options)
         )
-        self._wait(REPLY_SECONDS)
 
     def consume(self, queue: str, prefetch: int, deliver: Callable[[int, bytes], None]) -> None:
         self.call("basic_qos", prefetch_count=prefetch)
@@ -140,8 +182,7 @@ class Link:
     def publish(self, exchange: str, messages: Sequence[tuple[str, bytes]]) -> list[bool]:
         """Send (routing key, body) pairs together, then wait until the broker has judged each."""
         if self._publisher is None:
-            self._post(lambda: self._connection.channel(on_open_callback=self._on_publisher))
-            self._wait(REPLY_SECONDS)
+            self._request(lambda: self._connection.channel(on_open_callback=self._on_publisher))
         channel = self._publisher
         numbers = range(self._published + 1, self._published + 1 + len(messages))
         self._published += len(messages)
@@ -153,74 +194,120 @@ class Link:
                 properties = pika.BasicProperties(delivery_mode=2, message_id=str(number))
                 channel.basic_publish(exchange, key, body, properties, mandatory=True)
 
-        self._post(send)
         size = sum(len(body) for _, body in messages)
-        self._wait(REPLY_SECONDS + size / SLOWEST_BYTES_PER_SECOND)
+        self._request(send, REPLY_SECONDS + size / SLOWEST_BYTES_PER_SECOND)
         if self._nacked:
             # On 3.10, a channel that first used a quorum queue while its leader was dead goes on
             # asking that leader, and nacks for ever.
             self._publisher = None
-            self._post(lambda: channel.is_open and channel.close())
+            with self._attended():
+                if channel.is_open:
+                    channel.close()
+                self._loop.run_once(0)
         refused = self._returned | self._nacked
         return [number not in refused for number in numbers]
 
-    def ack(self, tags: Sequence[int]) -> None:
-        def send() -> None:
+    def ack(self, tags: Sequence[int], *, and_earlier: bool = False) -> None:
+        with self._attended():
             for tag in tags:
-                self._channel.basic_ack(tag)
+                self._channel.basic_ack(tag, multiple=and_earlier)
+            self._loop.run_once(0)
 
-        self._post(send)
+    def wait(self, until: Callable[[], object], seconds: float) -> None:
+        """Take in what the broker sends. Whoever else makes `until` true must `ring`."""
+        with self._attended():
+            self._run(lambda: self._fault or until(), seconds)
+
+    def ring(self) -> None:
+        """Safe in any thread and in a signal handler."""
+        self._loop.add_callback_threadsafe(lambda: None)
 
     def check(self) -> None:
         if self._fault:
             raise type(self._fault)(str(self._fault))
 
     def close(self) -> None:
-        with suppress(BrokerError):
-            self._post(lambda: self._end("we closed the connection"))
-        self._thread.join(2 * CLOSE_SECONDS)
-        if not self._thread.is_alive():
+        if self._closed.is_set():
+            return
+        self._closed.set()
+        with self._taken():
+            if self._connection and not self._hung_up:
+                with self._faults_noted():
+                    self._end("we closed the connection")
+                    self._run(lambda: self._hung_up, 2 * CLOSE_SECONDS)
+            self._hung_up = True
             self._loop.close()
+        self._keeper.join()
 
-    def _post(self, action: Callable[[], None]) -> None:
+    def _request(self, action: Callable[[], object], seconds: float = REPLY_SECONDS) -> None:
+        with self._attended():
+            action()
+            self._run(lambda: self._fault or self._replied, seconds)
+            if not self._replied:
+                self._end("it did not answer in time")
+            self._replied = False
+
+    @contextmanager
+    def _attended(self) -> Iterator[None]:
         self.check()
-        self._loop.add_callback_threadsafe(lambda: None if self._fault else action())
-
-    def _wait(self, seconds: float) -> None:
         try:
-            self._replies.get(timeout=seconds)
-        except Empty:
-            self._post(lambda: self._end("it did not answer in time"))
-            raise self._error("it did not answer in time") from None
+            with self._taken():
+                self.check()
+                with self._faults_noted():
+                    yield
+        except BrokerError:
+            raise
         except BaseException:
             # After Ctrl-C, the late reply would be taken for that of the next request.
             self.close()
             raise
         self.check()
 
+    @contextmanager
+    def _taken(self) -> Iterator[None]:
+        self._left_at = None
+        if self._lock.locked():
+            self.ring()
+        with self._lock:
+            try:
+                yield
+            finally:
+                self._left_at = time.monotonic()
+
+    @contextmanager
+    def _faults_noted(self) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self._fail(_explain(error))
+            with suppress(Exception):
+                self._abort()
+
+    def _run(self, until: Callable[[], object], seconds: float) -> None:
+        deadline = time.monotonic() + seconds
+        self._loop.run_once(0 if until() else seconds)
+        while not until() and (left := deadline - time.monotonic()) > 0:
+            self._loop.run_once(left)
+
+    def _keep(self) -> None:
+        patience = min(self._address.options["heartbeat"] / 4, _UNATTENDED_SECONDS)
+
+        def unattended() -> bool:
+            left_at = self._left_at
+            return not (self._hung_up or left_at is None or time.monotonic() < left_at + patience)
+
+        while not self._closed.wait(patience):
+            if unattended():
+                with self._lock, self._faults_noted():
+                    while unattended():
+                        self._loop.run_once(REPLY_SECONDS)
+
     def _error(self, reason: str) -> BrokerError:
         what = "lost the connection to" if self._channel else "cannot connect to"
         kind = LockedError if reason.startswith("RESOURCE_LOCKED") else BrokerError
         return kind(f"{what} the broker at {self._address}: {reason}")
 
-    # Everything below runs on the link's thread.
-
-    def _run(self, parameters: Any) -> None:
-        try:
-            self._connection = pika.SelectConnection(
-                parameters,
-                on_open_callback=self._on_open,
-                on_open_error_callback=self._on_closed,
-                on_close_callback=self._on_closed,
-                custom_ioloop=self._loop,
-            )
-            self._loop.start()
-        except Exception as error:
-            self._fail(_explain(error))
-            with suppress(Exception):
-                self._abort()
-                self._loop.call_later(CLOSE_SECONDS, self._loop.stop)
-                self._loop.start()
+    # Everything below runs under the lock.
 
     def _on_open(self, connection: Any) -> None:
         connection.channel(on_open_callback=self._on_channel)
@@ -254,17 +341,14 @@ class Link:
             self._reply()
 
     def _reply(self, _frame: object = None) -> None:
-        self._replies.put(None)
+        self._replied = True
 
     def _fail(self, reason: str) -> None:
-        if self._fault is None:
-            self._fault = self._error(reason)
-            self._reply()
-            self._on_end()
+        self._fault = self._fault or self._error(reason)
 
     def _end(self, reason: str) -> None:
         self._fail(reason)
-        if self._connection.is_open:
+        if not (self._connection.is_closing or self._connection.is_closed):
             self._connection.close()
             self._loop.call_later(CLOSE_SECONDS, self._abort)
 
@@ -275,4 +359,4 @@ class Link:
 
     def _on_closed(self, _connection: object, error: BaseException) -> None:
         self._fail(_explain(error))
-        self._loop.stop()
+        self._hung_up = True

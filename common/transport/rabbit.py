@@ -1,16 +1,15 @@
 """The transport over RabbitMQ."""
 
 import itertools
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from queue import SimpleQueue
 
 from fedlogit.common.errors import AlreadyRunningError, BrokerError
 from fedlogit.common.transport.address import Broker
 from fedlogit.common.transport.amqp import Link, LockedError
 from fedlogit.common.transport.base import Delivery, Parcel
 from fedlogit.common.transport.topology import PREFETCH, Topology, routes
-from fedlogit.common.transport.wakeup import Wakeup
 from fedlogit.common.wire.identity import COORDINATOR
 
 __all__ = ["Broker", "RabbitTransport", "declare", "remove"]
@@ -79,8 +78,8 @@ class RabbitTransport:
         self._lock = lock
         self._declares = declares
         self._link: Link | None = None
-        self._wakeup = Wakeup()
-        self._arrived: SimpleQueue[tuple[int, bytes]] = SimpleQueue()
+        self._woken = False
+        self._arrived: deque[tuple[int, bytes]] = deque()
         # The broker's tags start again with each connection, so a late ack could hit another
         # message. Ours never repeat.
         self._tags = itertools.count(1)
@@ -89,14 +88,12 @@ class RabbitTransport:
     def connect(self) -> None:
         self.close()
         self._unacked = {}
-        arrived = self._arrived = SimpleQueue()
+        arrived = self._arrived = deque()
 
         def deliver(tag: int, body: bytes) -> None:
-            arrived.put((tag, body))
-            self._wakeup.ring()
+            arrived.append((tag, body))
 
-        label = self._topology.queue(self._name)
-        link = self._link = Link.open(self._broker, label, self._wakeup.ring)
+        link = self._link = Link.open(self._broker, self._topology.queue(self._name))
         try:
             if self._lock:
                 lock, classic = self._topology.lock(self._name), {"x-queue-type": "classic"}
@@ -122,15 +119,26 @@ class RabbitTransport:
         return taken
 
     def receive(self, timeout: float) -> list[Delivery]:
-        return self._wakeup.wait_for(self._take, timeout)
+        self._connected().wait(lambda: self._arrived or self._woken, timeout)
+        self._woken, deliveries = False, []
+        while self._arrived:
+            tag = next(self._tags)
+            self._unacked[tag], body = self._arrived.popleft()
+            deliveries.append(Delivery(tag, body))
+        return deliveries
 
     def ack(self, deliveries: Sequence[Delivery]) -> None:
         link = self._connected()
         if tags := [self._unacked.pop(d.tag) for d in deliveries if d.tag in self._unacked]:
-            link.ack(tags)
+            # A quorum queue writes each acknowledgement to its log, so one for all is cheaper.
+            last = max(tags)
+            all_before = all(other > last for other in self._unacked.values())
+            link.ack([last] if all_before else tags, and_earlier=all_before)
 
     def wake(self) -> None:
-        self._wakeup.wake()
+        self._woken = True
+        if link := self._link:
+            link.ring()
 
     def close(self) -> None:
         link, self._link = self._link, None
@@ -142,12 +150,3 @@ class RabbitTransport:
             raise BrokerError("not connected to the broker")
         self._link.check()
         return self._link
-
-    def _take(self) -> list[Delivery]:
-        self._connected()
-        deliveries = []
-        while not self._arrived.empty():
-            tag = next(self._tags)
-            self._unacked[tag], body = self._arrived.get()
-            deliveries.append(Delivery(tag, body))
-        return deliveries
