@@ -19,7 +19,9 @@ from fedlogit.federation.home import Home
 
 from rig import cohort, formula
 
-if fedlogit.__version__ == "0.1.0":
+IS_RELEASE = fedlogit.__version__ == "0.1.0"
+
+if IS_RELEASE:
     from fedlogit.common.envelope import Keyring
     from fedlogit.common.runtime import Party
     from fedlogit.common.store import Store
@@ -27,6 +29,7 @@ else:
     from fedlogit.common.runtime.party import Party
     from fedlogit.common.runtime.store import Store
     from fedlogit.common.wire.envelope import Keyring
+    from fedlogit.federation.service.process import life_of
 
 _STUDY_SECONDS = 120
 
@@ -35,7 +38,9 @@ def coordinator_here(path: Path) -> Party:
     """The home's real coordinator, with its store on disk, for a caller who takes its steps."""
     home = Home.open(path)
     keys = Keyring(home.identity, home.roster())
-    party = Party(keys, Store(home.state_path), home.transport(), CoordinatorLogic(keys))
+    store = Store(home.state_path)
+    life = {} if IS_RELEASE else {"life": life_of(home, keys, store)}
+    party = Party(keys, store, home.transport(), CoordinatorLogic(keys), **life)
     party.connect()
     return party
 

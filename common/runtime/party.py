@@ -1,10 +1,11 @@
 """The one runtime: it stores a party's state and moves its messages.
 
-A message is stored before it is acknowledged. A turn's changes, its outgoing messages and the
+A message is on the disk before it is acknowledged. A turn's changes, its outgoing messages and the
 removal of its cause from the inbox are one transaction. The outbox is sent until confirmed.
 """
 
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable
@@ -12,12 +13,13 @@ from contextlib import suppress
 from typing import TypeVar
 
 from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES
-from fedlogit.common.errors import BrokerError, MessageError
+from fedlogit.common.errors import BrokerError, MessageError, StoreError
 from fedlogit.common.runtime.life import Life
 from fedlogit.common.runtime.logic import Command, Logic, Turn, note_restore
 from fedlogit.common.runtime.numbering import Numbering
 from fedlogit.common.runtime.store import OPERATOR, Store
-from fedlogit.common.transport.base import Parcel, Transport
+from fedlogit.common.transport.base import Delivery, Parcel, Transport
+from fedlogit.common.transport.topology import PREFETCH
 from fedlogit.common.wire.envelope import Keyring, Opened
 from fedlogit.common.wire.messages import decode, run_of
 from fedlogit.common.wire.packing import pack, unpack
@@ -28,6 +30,9 @@ T = TypeVar("T")
 
 # A queue has a new leader within a moment, but may be full for hours. So the wait doubles.
 _FIRST_RESEND_SECONDS, _RESEND_SECONDS = 0.1, 5.0
+# An acknowledgement waits this long at most. By then the turn that answered its message has mostly
+# waited for the disk anyway, and the broker can log several as one.
+_ACK_SECONDS = 0.25
 _REFUSED = "the queue of %s is missing, full or moving to another node; the message is kept"
 
 
@@ -58,6 +63,8 @@ class Party:
         self._active_at = self._steady
         #: For each refused message: when to send it again, and how long that wait is.
         self._resend: dict[int, tuple[float, float]] = {}
+        self._unacked: list[Delivery] = []
+        self._ack_at = math.inf
         if life:
             life.start(self._numbering.floor)
 
@@ -68,6 +75,7 @@ class Party:
 
     def connect(self) -> None:
         with self._wire:
+            self._unacked, self._ack_at = [], math.inf
             self.transport.connect()
             if self.life:
                 self.life.connected()
@@ -76,7 +84,11 @@ class Party:
 
     def disconnect(self) -> None:
         with self._wire:
-            self.transport.close()
+            try:
+                with suppress(BrokerError, StoreError):  # they then come again
+                    self._acknowledge()
+            finally:
+                self.transport.close()
 
     def close(self) -> None:
         self.disconnect()
@@ -86,8 +98,8 @@ class Party:
         """Take in what has arrived and do one piece of work. True if there may be more."""
         self.flush()
         with self._wire:
-            waits = (at - self._steady for at, _ in self._resend.values())
-            self._collect(0 if self._more else max(min([timeout, *waits]), 0))
+            due = min([self._ack_at, *(at for at, _ in self._resend.values())])
+            self._collect(0 if self._more else max(min(timeout, due - self._steady), 0))
         self._more = may_work() and self.step_offline()
         self.flush()
         return self._more
@@ -125,7 +137,10 @@ class Party:
         if self.life and self._wire.acquire(blocking=False):
             try:
                 steady = self._steady + max(self._clock() - self._wall, 0)
-                with suppress(BrokerError):  # the party's own thread will meet it too
+                with suppress(BrokerError, StoreError):  # the party's own thread will meet it too
+                    if steady >= self._ack_at:  # the broker would lose patience in the end
+                        self.store.sync_from_afar()
+                        self._acknowledge()
                     if parcels := self.life.due_while_busy(steady):
                         self.transport.send(parcels)
             finally:
@@ -179,6 +194,16 @@ class Party:
             self.life.note_messages(opened, repeats, now)
         if deliveries:
             self._pulse()  # before the ack, so that a crash leaves none unanswered
+            self._unacked += (Delivery(delivery.tag, b"") for delivery in deliveries)
+            # Without signs of life, no other thread would acknowledge during a long turn.
+            self._ack_at = min(self._ack_at, self._steady + _ACK_SECONDS * bool(self.life))
+        if self._steady >= self._ack_at or len(self._unacked) >= PREFETCH // 2:
+            self._acknowledge()
+
+    def _acknowledge(self) -> None:
+        if self._unacked:
+            self.store.sync()
+            deliveries, self._unacked, self._ack_at = self._unacked, [], math.inf
             self.transport.ack(deliveries)
 
     def _pulse(self) -> None:

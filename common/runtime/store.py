@@ -4,7 +4,7 @@ import json
 import os
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -62,6 +62,10 @@ class Store:
     def __init__(self, path: Path | None = None, *, writable: bool = True) -> None:
         """Without a path nothing outlives the process. Only a writable one is created."""
         self.durable = path is not None
+        #: Messages were accepted since the last wait for the disk, so none may be acknowledged.
+        self.unsynced = False
+        self._path = path
+        self._waits_for_disk: bool | None = None
         self._where = str(path or ":memory:")
         target = ":memory:"
         if path:
@@ -122,15 +126,36 @@ class Store:
         return [key for (key,) in self._rows(query, prefix, prefix + "\U0010ffff")]
 
     def accept(self, messages: Sequence[Opened]) -> list[Opened]:
-        """Put messages in the inbox, and return those that were there before."""
+        """Put messages in the inbox, and return those that were there before.
+
+        It leaves the wait for the disk to the turn that answers them, or else to `sync`.
+        """
         repeats = []
-        with self.transaction():
+        self.unsynced = True  # even for repeats, which a killed process may have left unsynced
+        with self.transaction(synced=False):
             for message in messages:
                 if self._first_sight(message.sender, message.number):
                     self._queue(message.sender, message.run, message.payload)
                 else:
                     repeats.append(message)
         return repeats
+
+    def sync(self) -> None:
+        """Wait until the disk has all that was committed."""
+        if self.unsynced:
+            self._write_through()
+            self.unsynced = False
+
+    def sync_from_afar(self) -> None:
+        """The same for another thread, which must keep the store's own from `accept` meanwhile."""
+        if self.unsynced and self._path:
+            with closing(Store(self._path)) as other:
+                other._write_through()
+        self.unsynced = False
+
+    def _write_through(self) -> None:
+        with self.transaction():  # SQLite waits for the disk only if something was written
+            self._rows(f"PRAGMA user_version = {SCHEMA_VERSION}")
 
     def highest_seen(self, sender: str) -> list[int]:
         """Where its last few unbroken runs of numbers end."""
@@ -155,7 +180,8 @@ class Store:
         self, turn: Turn, parcels: dict[int, Parcel], handled: int | None, *, synced: bool = False
     ) -> None:
         with self.transaction(synced=synced or bool(parcels)):
-            self._rows("DELETE FROM inbox WHERE id = ?", handled)
+            if handled is not None:
+                self._rows("DELETE FROM inbox WHERE id = ?", handled)
             for key, value in turn.changes.items():
                 self._put(key, value)
             for number, parcel in parcels.items():
@@ -167,6 +193,8 @@ class Store:
                 head = audit.link(self.get("audit_head") or audit.START, entry)
                 self._rows("INSERT INTO audit (entry, hash) VALUES (?, ?)", entry, head)
                 self._put("audit_head", head)
+        if parcels:
+            self.unsynced = False
         if turn.erased:  # the write-ahead log still has the pages as they were
             self._rows("PRAGMA wal_checkpoint(TRUNCATE)")
 
@@ -225,7 +253,9 @@ class Store:
 
         A power cut may undo the transactions since, and they are then simply done again.
         """
-        self._rows(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
+        if synced != self._waits_for_disk:
+            self._rows(f"PRAGMA synchronous = {'FULL' if synced else 'NORMAL'}")
+            self._waits_for_disk = synced
         self._rows("BEGIN IMMEDIATE")
         try:
             yield
