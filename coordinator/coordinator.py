@@ -212,7 +212,8 @@ class CoordinatorLogic:
     def _about(self, turn: Turn, site: str, about: About) -> None:
         needs = [record.features for record in self._open_records() if site in record.sites]
         unable = [features for features in needs if versions.lacks(turn, site, features)]
-        versions.note_about(turn, site, about)
+        if not versions.note_about(turn, site, about):
+            return
         self._review(turn)
         if not all(versions.lacks(turn, site, features) for features in unable):
             turn.send(site, SAY_HELLO)  # it has been sent nothing of those studies

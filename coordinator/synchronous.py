@@ -89,11 +89,7 @@ class SynchronousRun:
     def work(self, turn: Turn) -> bool:
         if self.result is not None:
             return False
-        # An answer can overtake its site's About, which decides what later exchanges ask for.
-        unknown = not self._context.exchanges and not all(
-            site_about(turn, s) for s in self.record.sites
-        )
-        if not self._ready or unknown:
+        if not (self._ready and self._knows_sites(turn)):
             self._check_hope(turn)
             return False
         entry = {
@@ -119,6 +115,10 @@ class SynchronousRun:
         warnings = [*fit.warnings, f"The model was not evaluated: {cause}."]
         update = {"warnings": warnings, "exchanges": self._context.exchanges}
         return self._completed(fit.model_copy(update=update))
+
+    def _knows_sites(self, turn: Turn) -> bool:
+        """An answer can overtake its site's About, which decides what later exchanges ask for."""
+        return bool(self._context.exchanges) or all(site_about(turn, s) for s in self.record.sites)
 
     def _can_skip(self) -> bool:
         """A total with the site, set against one without it, would be that site's."""

@@ -29,10 +29,13 @@ def send_about(turn: Turn, site: str, *, query: bool, runs: tuple[str, ...] = ()
     turn.send(site, about)
 
 
-def note_about(turn: Turn, site: str, about: About) -> None:
+def note_about(turn: Turn, site: str, about: About) -> bool:
+    """Whether it has news of what the site can do or demands."""
     known = site_about(turn, site)
-    if known is None or about.number > known.number:
-        turn.put(f"about/{site}", about)
+    if known and about.number <= known.number:
+        return False
+    turn.put(f"about/{site}", about)
+    return known is None or (known.features, known.requires) != (about.features, about.requires)
 
 
 def note_hello(turn: Turn, site: str, hello: Hello) -> None:
