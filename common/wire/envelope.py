@@ -1,6 +1,7 @@
 """Envelopes: encrypted to the recipient, signed by the sender, bound to their context."""
 
 import hashlib
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -34,8 +35,12 @@ class Opened:
 
 
 def derive(secret: bytes, *context: object) -> bytes:
+    return derive_each([secret], *context)[0]
+
+
+def derive_each(secrets: Iterable[bytes], *context: object) -> list[bytes]:
     info = hashlib.sha256(pack(["fedlogit", PROTOCOL_VERSION, *context])).digest()
-    return HKDF(SHA256(), length=32, salt=None, info=info).derive(secret)
+    return [HKDF(SHA256(), length=32, salt=None, info=info).derive(each) for each in secrets]
 
 
 def _signed_part(header: bytes, ciphertext: bytes) -> bytes:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fedlogit.common.errors import FedlogitError
-from fedlogit.common.wire.envelope import Keyring, derive
+from fedlogit.common.wire.envelope import Keyring, derive_each
 from fedlogit.common.wire.ring import Element, Ring
 
 
@@ -15,11 +15,11 @@ def mask(ring: Ring, values: Element, keys: Keyring, sites: Sequence[str], task:
     A final value of 1 rides along, so that pads which fail to cancel cannot pass for a total.
     """
     element = np.concatenate([values, ring.encode_exact([1])])
-    for peer in sites:
-        if peer != keys.name:
-            key = derive(keys.shared_secret(peer), "pad", keys.roster.federation, task)
-            combine = np.add if keys.name < peer else np.subtract
-            combine(element, ring.pad(key, len(element)), out=element)
+    peers = [site for site in sites if site != keys.name]
+    pad_keys = derive_each(map(keys.shared_secret, peers), "pad", keys.roster.federation, task)
+    for peer, key in zip(peers, pad_keys, strict=True):
+        combine = np.add if keys.name < peer else np.subtract
+        combine(element, ring.pad(key, len(element)), out=element)
     return ring.dump(element)
 
 
