@@ -60,7 +60,8 @@ class NumberCoder:
     def _doubt_codes(self, values: Floats) -> None:
         place, head = self._place, values[:SAMPLE_ROWS]
         under = f"under {section(place.name)} in the data settings"
-        if set(np.unique(head[~np.isnan(head)])) == {-1, 0} and not self._words.codes:
+        negative = (head == -1).any() and set(np.unique(head[~np.isnan(head)])) == {-1, 0}
+        if negative and not self._words.codes:
             place.table.warn(
                 f"{place.where} begins with only 0 and -1, which were taken as numbers. If -1 "
                 f"means yes, as Access writes it, put `codes = {{ -1 = 1 }}` {under}."
