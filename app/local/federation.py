@@ -5,12 +5,13 @@ import secrets
 import threading
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
+from functools import partial
 from typing import Self
 
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.disclosure.guard import GUARD
 from fedlogit.common.errors import BrokerError, FedlogitError, FitError
-from fedlogit.common.runtime.logic import Command, Turn
+from fedlogit.common.runtime.logic import Command, Logic, Turn
 from fedlogit.common.runtime.party import Party
 from fedlogit.common.runtime.store import Store
 from fedlogit.common.studies.features import offered
@@ -27,6 +28,7 @@ from fedlogit.coordinator.coordinator import CoordinatorLogic
 from fedlogit.coordinator.explorer.sites import Timeouts
 from fedlogit.coordinator.records import StudyRecord, current_result, read_record
 from fedlogit.coordinator.versions import note_about
+from fedlogit.local.floor import Floor, OnTheFloor
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.source import Source
@@ -40,6 +42,8 @@ _ENDLESS = Timeouts(math.inf, math.inf, math.inf)
 _MAX_VERSIONS = 500
 # Only for what no message announces, such as a change in a file.
 _IDLE_SECONDS = 0.25
+# From this many sites on, their threads get in each other's way.
+_CROWD = 24
 
 
 class _TakingTurns(SiteLogic):
@@ -81,6 +85,7 @@ class LocalFederation(ExitStack):
         self._faults: dict[str, Exception] = {}
         self._stage = ""
         self._places = threading.Semaphore(cores())
+        self._floor = Floor() if len(sources) >= _CROWD else None
 
     def __enter__(self) -> Self:
         with ExitStack() as undo:
@@ -89,7 +94,7 @@ class LocalFederation(ExitStack):
             transport = self._transports()
             keys = self._keys[COORDINATOR]
             logic = CoordinatorLogic(keys, self._timeouts)
-            self._hub = Party(keys, Store(), transport(COORDINATOR), logic)
+            self._hub = self._party(keys, transport(COORDINATOR), logic)
             self.callback(self._hub.close)
             self._hub.connect()
             self._hub.act(self._introduce_sites)
@@ -170,7 +175,7 @@ class LocalFederation(ExitStack):
 
         rabbit.declare(broker, federation, sites, temporary=True)
         self.callback(remove)
-        return lambda name: rabbit.RabbitTransport(broker, federation, name, lock=False)
+        return partial(rabbit.RabbitTransport, broker, federation, lock=False, temporary=True)
 
     def _introduce_sites(self, turn: Turn) -> None:
         """They are this very software, which spares asking them."""
@@ -189,14 +194,18 @@ class LocalFederation(ExitStack):
             attended=False,
             on_fault=lambda error: self._fail(name, error),
         )
-        return Party(keys, Store(), transport, _TakingTurns(gate, self._places))
+        return self._party(keys, transport, _TakingTurns(gate, self._places))
+
+    def _party(self, keys: Keyring, transport: Transport, logic: Logic) -> Party:
+        transport = OnTheFloor(transport, self._floor) if self._floor else transport
+        return Party(keys, Store(), transport, logic)
 
     def _serve(self, name: str, stop: threading.Event) -> None:
         party = self._sites[name]
         try:
             party.connect()
             while not stop.is_set():
-                party.step(_IDLE_SECONDS)
+                party.step(_IDLE_SECONDS * (8 if self._floor else 1))
         except Exception as error:
             self._fail(name, error)
         finally:

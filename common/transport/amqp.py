@@ -94,7 +94,7 @@ def _parameters(broker: Broker, address: Address, label: str) -> Any:
     )
 
 
-class _Loop(IOLoop):  # type: ignore[misc]
+class _Loop(IOLoop):
     """One that a signal handler may wake: pika's would deadlock if it were being woken already."""
 
     def __init__(self) -> None:
@@ -179,11 +179,13 @@ class Link:
         self.call("basic_qos", prefetch_count=prefetch)
         self.call("basic_consume", queue, lambda _, how, __, body: deliver(how.delivery_tag, body))
 
-    def publish(self, exchange: str, messages: Sequence[tuple[str, bytes]]) -> list[bool]:
+    def publish(
+        self, exchange: str, messages: Sequence[tuple[str, bytes]], *, persistent: bool = True
+    ) -> list[bool]:
         """Send (routing key, body) pairs together, then wait until the broker has judged each."""
         if self._publisher is None:
             self._request(lambda: self._connection.channel(on_open_callback=self._on_publisher))
-        channel = self._publisher
+        channel, mode = self._publisher, 2 if persistent else 1
         numbers = range(self._published + 1, self._published + 1 + len(messages))
         self._published += len(messages)
 
@@ -191,7 +193,7 @@ class Link:
             self._unconfirmed, self._returned, self._nacked = set(numbers), set(), set()
             for number, (key, body) in zip(numbers, messages, strict=True):
                 # A return has no delivery tag, so the message carries its own.
-                properties = pika.BasicProperties(delivery_mode=2, message_id=str(number))
+                properties = pika.BasicProperties(delivery_mode=mode, message_id=str(number))
                 channel.basic_publish(exchange, key, body, properties, mandatory=True)
 
         size = sum(len(body) for _, body in messages)

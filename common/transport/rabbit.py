@@ -30,9 +30,10 @@ def remove(broker: Broker, federation: str, sites: Sequence[str]) -> None:
     """Delete the queues, with any messages in them, and the exchanges."""
     topology = Topology(federation)
     with closing(Link.open(broker, "fedlogit remove")) as link:
+        for party in (COORDINATOR, *sites):  # which takes temporary exchanges along
+            link.call("queue_delete", topology.queue(party))
         for party in (COORDINATOR, *sites):
             link.call("exchange_delete", topology.exchange(party))
-            link.call("queue_delete", topology.queue(party))
 
 
 def _declare(link: Link, topology: Topology, sites: Sequence[str]) -> None:
@@ -61,7 +62,11 @@ def _windows(parcels: Sequence[Parcel]) -> Iterator[list[Parcel]]:
 
 
 class RabbitTransport:
-    """`declares` names the sites whose queues to create on each connection, if the login may."""
+    """`declares` names the sites whose queues to create on each connection, if the login may.
+
+    A `temporary` party belongs to a one-machine run, which fails if it loses a connection. So the
+    broker need not put its messages on disk.
+    """
 
     def __init__(
         self,
@@ -70,10 +75,11 @@ class RabbitTransport:
         name: str,
         *,
         lock: bool = True,
+        temporary: bool = False,
         declares: Callable[[], Sequence[str]] | None = None,
     ) -> None:
         self._broker = broker
-        self._topology = Topology(federation)
+        self._topology = Topology(federation, temporary)
         self._name = name
         self._lock = lock
         self._declares = declares
@@ -115,7 +121,7 @@ class RabbitTransport:
         taken: list[bool] = []
         for window in _windows(parcels):
             messages = [(self._topology.queue(p.recipient), p.body) for p in window]
-            taken += link.publish(exchange, messages)
+            taken += link.publish(exchange, messages, persistent=not self._topology.temporary)
         return taken
 
     def receive(self, timeout: float) -> list[Delivery]:
