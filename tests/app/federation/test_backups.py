@@ -4,6 +4,7 @@ import os
 import shutil
 import sqlite3
 import stat
+import time
 import zipfile
 from contextlib import closing
 
@@ -15,6 +16,7 @@ from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.federation import stores
 from fedlogit.federation.home import Home
 from fedlogit.federation.service import process
+from fedlogit.worker.disclosure.policy import Policy
 from support.data import ROOT
 from support.enrolment import Federation, run
 from support.operating import FRAMES, Housed
@@ -52,6 +54,23 @@ def test_a_lost_store_stops_the_worker_until_it_is_reset(site, fault):
     assert "the store was lost" in run("audit", site.path)
     with closing(stores.reading(site)) as store:
         assert store.get("memory/lost")
+
+
+def test_a_format_2_site_that_lost_its_memory_asks_a_person(tmp_path):
+    world = Housed(tmp_path, policy=Policy(format=2))
+    world.now = time.time()  # `reset` goes by the real clock
+    assert world.outcome("y ~ x1", evaluate=False).n == 90
+    world.stop("s0")
+    world.homes["s0"].state_path.write_bytes(b"")
+    run("reset", tmp_path / "s0")
+    world.move_in(tmp_path / "s0")
+    world.submit("y ~ x1", name="next", evaluate=False)
+    world.run()
+    assert not world.record("next").over
+    assert "restored or lost" in run("status", tmp_path / "s0")
+    world.decide("s0", "approve")
+    world.run()
+    assert world.result("next").n == 90
 
 
 def test_a_home_of_the_release_that_lost_its_store_is_noticed(tmp_path):

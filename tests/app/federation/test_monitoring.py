@@ -14,7 +14,7 @@ import yaml
 from aiosmtpd.controller import Controller
 from prometheus_client.parser import text_string_to_metric_families
 
-from fedlogit.common.errors import FedlogitError, InputError
+from fedlogit.common.errors import BrokerError, FedlogitError, InputError
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.federation import certificates
 from fedlogit.federation.service import metrics, notifier
@@ -76,6 +76,23 @@ def test_a_bad_metrics_address_is_refused(tmp_path, address):
     run("init", tmp_path, "--sites", "a", "--broker", "amqp://127.0.0.1:1")
     with pytest.raises(InputError, match="--metrics takes PORT or IP:PORT"):
         run("coordinator", tmp_path / COORDINATOR, "--metrics", address)
+
+
+@pytest.mark.parametrize("asked", [False, True])
+def test_a_worker_opens_a_port_only_for_metrics_and_on_loopback(tmp_path, monkeypatch, asked):
+    run("init", tmp_path, "--sites", "a", "--broker", "amqp://127.0.0.1:1")
+    (data := tmp_path / "a.csv").write_text("y,x\n1,2\n")
+    port, opened, listen = free_port(), [], socket.socket.listen
+
+    def noting(listener, *backlog):
+        opened.append(listener.getsockname())
+        listen(listener, *backlog)
+
+    monkeypatch.setattr(socket.socket, "listen", noting)
+    flag = ["--metrics", port] if asked else []
+    with pytest.raises(BrokerError):
+        run("worker", tmp_path / "a", "--data", data, "--once", *flag)
+    assert opened == ([("127.0.0.1", port)] if asked else [])
 
 
 def test_a_metrics_port_in_use_is_named(world):

@@ -112,7 +112,8 @@ def test_what_root_writes_in_a_home_belongs_to_its_owner(hub, tmp_path):
     assert {path.stat().st_uid for path in hub.path.iterdir()} == {4321}
 
 
-def test_a_cancelled_study_is_submitted_again_while_the_coordinator_is_stopped(tmp_path):
+@pytest.mark.parametrize("begun", [False, True])
+def test_a_cancelled_study_is_submitted_again_while_the_coordinator_is_stopped(tmp_path, begun):
     world, hub = Housed(tmp_path), tmp_path / COORDINATOR
     world.leave("s0")
     for formula in "y ~ x1", "y ~ x2", "y ~ x3":
@@ -120,7 +121,7 @@ def test_a_cancelled_study_is_submitted_again_while_the_coordinator_is_stopped(t
         run("submit", hub, tmp_path / "heart.toml")
         with pytest.raises(InputError, match="already queued"):
             run("submit", hub, tmp_path / "heart.toml")
-        if formula == "y ~ x1":
+        if begun and formula == "y ~ x1":
             world.run()
         if formula != "y ~ x3":
             run("cancel", hub, "heart")
