@@ -33,7 +33,7 @@ _OPENING_PARTS, _EXTREME_PARTS = 1024, 256
 # Where no decile is wanted. What is still crowded by then is nearly always a tie.
 _MAX_COUNTS = 3
 # A prediction far out moves more than the average one, and the secret scale stretches some keys.
-_MARGIN, _SPARE_CELLS = 8, 16
+_MARGIN, _SPARE_CELLS, _BESIDE = 8, 16, 4
 
 
 @dataclass(frozen=True)
@@ -153,6 +153,12 @@ class Search:
         parts[edges.searchsorted(cells.low)] = _parts(
             cells, min_group, min(number, 2), to_deciles, bool(self._predictor.secret)
         )
+        if to_deciles and self._predictor.secret and number > 1:
+            # Neighbours that a cut had just parted may since have moved into one narrow cell.
+            beside = edges.searchsorted(cells.low[at]) + np.arange(-_BESIDE, _BESIDE + 1)[:, None]
+            width, beside = np.diff(edges), beside.clip(0, len(parts) - 1)
+            beside = beside[width[beside] <= 4 * MAX_PARTS]
+            parts[beside] = np.maximum(parts[beside], np.minimum(width[beside], _PARTS_PER_ROW))
         return self._count(edges[:-1], edges[1:], parts, round(self._profile.weight))
 
     def refined(
