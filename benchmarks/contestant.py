@@ -49,6 +49,11 @@ def _table(result: fedlogit.Result) -> list[list[float]]:
     return [[row.estimate, row.std_error] for row in result.coefficients]
 
 
+def _shares(rows: int, predictors: int, sites: int) -> dict[str, pl.DataFrame]:
+    shares = cohort(rows, predictors).iter_slices(rows // sites)
+    return {f"s{i}": frame for i, frame in enumerate(shares)}
+
+
 class Contestant(ExitStack):
     def command(self, *arguments: str) -> None:
         import typer.testing
@@ -66,8 +71,7 @@ class Contestant(ExitStack):
 
     def timed_fit(self, url: str, rows: int, predictors: int, sites: int) -> dict[str, Any]:
         """The coordinator works in the caller's thread, from the first stage that it reports."""
-        shares = cohort(rows, predictors).iter_slices(rows // sites)
-        frames = {f"s{i}": frame for i, frame in enumerate(shares)}
+        frames = _shares(rows, predictors, sites)
         stages: list[float] = []
         wall, cpu = time.perf_counter(), time.process_time()
         result = fedlogit.fit(
@@ -83,6 +87,13 @@ class Contestant(ExitStack):
             "coordinator": time.thread_time() - stages[0],
             "table": _table(result),
         }
+
+    def deal(self, rows: int, predictors: int, sites: int) -> None:
+        """Ahead of `estimates`, which the caller times."""
+        self._frames = _shares(rows, predictors, sites)
+
+    def estimates(self, model: str, options: dict[str, Any]) -> list[float]:
+        return [row.estimate for row in fedlogit.fit(model, self._frames, **options).coefficients]
 
     def coordinate(self, home: str) -> None:
         self._hub = self.enter_context(closing(coordinator_here(Path(home))))

@@ -20,6 +20,7 @@ from support.broker import Node
 from support.cohorts import dealt, errors, estimates
 from support.data import FEDLOGIT
 
+from beside import Version
 from rig import Figures, agree, cohort, formula, race
 
 SCRIPT = """
@@ -71,10 +72,12 @@ def measure() -> Figures:
     sites = dealt(frame, 4)
     x, y = frame.drop("y").to_numpy(order="c"), frame["y"].to_numpy().astype(float)
     design = np.column_stack([np.ones(len(y)), x])
-    with Node() as node:
+    with Node() as node, Version(release=True) as release:
+        release("deal", len(y), x.shape[1], len(sites))
         options = {"broker": node.start().url, "evaluate": False}
         rivals = {
             "GLORE": lambda: fedlogit.fit(model, sites, **options),
+            "GLORE 0.1.0": lambda: release("estimates", model, options),
             "EXPLORER": lambda: fedlogit.fit(model, sites, method="explorer", **options),
             "statsmodels": lambda: sm.Logit(y, design, check_rank=False).fit(disp=False).params,
             "glum": lambda: _glum(x, y),
@@ -104,15 +107,15 @@ def measure() -> Figures:
 
     figures = {f"seconds, {name}": value for name, value in (seconds | whole).items()}
     for name, beta in answers.items():
-        exact = name in ("statsmodels", "bare NumPy", "fit process")
+        exact = name in ("GLORE 0.1.0", "statsmodels", "bare NumPy", "fit process")
         gap = np.abs((beta - estimates(ours)) / errors(ours)).max()
         figures[f"SEs from GLORE, {name}"] = agree(name, gap, 1e-8 if exact else 1)
     fastest = min(seconds[name] for name in ("statsmodels", "glum", "newton-cholesky"))
+    peers = {"fastest Newton peer": fastest} | {n: seconds[n] for n in ("L-BFGS", "bare NumPy")}
+    for peer, taken in peers.items():
+        figures |= {f"{name} / {peer}": seconds[name] / taken for name in ("GLORE", "GLORE 0.1.0")}
     return figures | {
         "GLORE rounds": ours.rounds,
-        "GLORE / fastest Newton peer": seconds["GLORE"] / fastest,
-        "GLORE / L-BFGS": seconds["GLORE"] / seconds["L-BFGS"],
-        "GLORE / bare NumPy": seconds["GLORE"] / seconds["bare NumPy"],
         "EXPLORER / GLORE": seconds["EXPLORER"] / seconds["GLORE"],
         "fit process / script process": whole["fit process"] / whole["script process"],
     }
