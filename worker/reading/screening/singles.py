@@ -40,7 +40,8 @@ def was_single(sample: Cells) -> bool:
         return False
     values = values[np.isfinite(values) & (values != np.rint(values))]
     long = values[_rounded(values, _SURE_DIGITS) != values]
-    return len(long) >= 3 and bool((_typed(long) != long).all())
+    # The first few nearly always tell.
+    return len(long) >= 3 and all((_typed(some) != some).all() for some in (long[:8], long))
 
 
 def _from_text(text: pl.Series) -> Floats:
