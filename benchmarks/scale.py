@@ -1,6 +1,7 @@
 """Time against rows, sites and terms, over RabbitMQ; the size of an answer and the cost of pads."""
 
 import time
+from functools import partial
 
 import fedlogit
 from fedlogit.common.base.limits import MAX_SITES, MAX_TERMS
@@ -38,6 +39,17 @@ def _fits(url: str, rows: int, terms: int, sites: int) -> Figures:
     return figures
 
 
+def tenfold(url: str, rows: int) -> float:
+    """How many times as long GLORE takes on ten times the rows. The two sizes take turns."""
+    options = {"broker": url, "evaluate": False}
+    fits = {
+        name: partial(fedlogit.fit, formula(50), dealt(cohort(size, 50), 4), **options)
+        for name, size in (("few", rows), ("many", 10 * rows))
+    }
+    seconds, _ = race(fits, runs=3)
+    return seconds["many"] / seconds["few"]
+
+
 def _answer_bytes(terms: int) -> float:
     """The envelope of a site's last Newton round."""
     world, sizes = World(dealt(cohort(20 * terms, terms - 1), 2)), []
@@ -68,6 +80,9 @@ def measure() -> Figures:
         _fits(url, 1000, 5, 2)  # to load the libraries
         for shape in SHAPES:
             figures |= _fits(url, *shape)
+        for rows in 100_000, 1_000_000:
+            label = f"time for ten times {rows:,} rows (target: at most 10)"
+            figures[label] = tenfold(url, rows)
     for terms in 10, 51, 500:
         figures[f"bytes from a site in a round, {terms} terms"] = _answer_bytes(terms)
     for sites in 4, 100, MAX_SITES:
