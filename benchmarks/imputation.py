@@ -1,8 +1,6 @@
 """Multiple imputation: bias and coverage in simulations, and the heart data beside R's mice."""
 
-import json
 import shutil
-import subprocess
 import time
 
 import numpy as np
@@ -13,6 +11,7 @@ from support.data import shared, shared_file
 from support.direct import run_directly
 from support.gaps import CASES, sites_of
 
+from r_rival import r_rival
 from rig import Figures
 
 #: Data sets for each case. The others have 100.
@@ -25,13 +24,11 @@ d <- read.csv(commandArgs(TRUE)[1], na.strings = c("", "?"))
 d <- d[c("disease", "age", "sex", "cp", "trestbps", "chol", "fbs", "thalach", "exang", "oldpeak")]
 d$chol[d$chol %in% 0] <- NA
 for (name in c("cp", "fbs", "exang")) d[[name]] <- factor(d[[name]])
-for (seed in seq_len(as.integer(commandArgs(TRUE)[2]))) {
-  cpu <- system.time({
-    sets <- mice(d, m = 20, seed = seed, printFlag = FALSE)
-    fit <- summary(pool(with(sets, glm(disease ~ age + sex + cp + trestbps + chol + fbs + thalach +
-      exang + oldpeak, binomial))))
-  })
-  cat("[", paste(c(cpu[1] + cpu[2], fit$estimate, fit$std.error), collapse = ","), "]\\n")
+run <- function() {
+  sets <- mice(d, m = 20, printFlag = FALSE)
+  fit <- summary(pool(with(sets, glm(disease ~ age + sex + cp + trestbps + chol + fbs + thalach +
+    exang + oldpeak, binomial))))
+  c(fit$estimate, fit$std.error)
 }
 """
 
@@ -63,23 +60,23 @@ def simulated(case: str) -> Figures:
 
 
 def against_mice() -> Figures:
+    """The two take turns, after one untimed run."""
     if not shutil.which("Rscript"):
         return {}
-    call = ["Rscript", "-e", MICE, str(shared_file("heart_disease")), str(SEEDS)]
-    lines = subprocess.run(call, capture_output=True, text=True, check=True).stdout.splitlines()
-    theirs, ours = np.array(list(map(json.loads, lines))), []
-    sites, options = (
-        by(shared("heart_disease"), "site"),
-        {"variables": {"chol": {"missing": ["0"]}}},
-    )
-    for seed in range(SEEDS):
-        start = time.process_time()
-        fit = fedlogit.fit(HEART, sites, impute=20, seed=seed, evaluate=False, **options)
-        ours.append([time.process_time() - start, *estimates(fit), *errors(fit)])
-    ours, p = np.array(ours), len(fit.coefficients)
+    sites = by(shared("heart_disease"), "site")
+    options = {"variables": {"chol": {"missing": ["0"]}}, "evaluate": False}
+    ours, theirs = [], []
+    with r_rival(MICE, shared_file("heart_disease")) as mice:
+        for seed in range(SEEDS + 1):
+            theirs.append(mice(seed)[1:])
+            start = time.process_time()
+            fit = fedlogit.fit(HEART, sites, impute=20, seed=seed, **options)
+            ours.append([time.process_time() - start, *estimates(fit), *errors(fit)])
+    ours, theirs, p = np.array(ours[1:]), np.array(theirs[1:]), len(fit.coefficients)
     figures = {
         "heart: CPU seconds": np.median(ours[:, 0]),
         "heart: CPU seconds of mice": np.median(theirs[:, 0]),
+        "heart: over mice (target: at most 1/3)": np.median(ours[:, 0]) / np.median(theirs[:, 0]),
         "heart: exchanges": fit.exchanges,
     }
     for j, row in enumerate(fit.coefficients, 1):
