@@ -1,5 +1,6 @@
 """A site's complete rows, as a study's design matrix."""
 
+import mmap
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,6 +25,7 @@ Index = slice | NDArray[np.intp] | NDArray[np.bool_]
 # A design of this many values uses its batch's own columns. Copying a large frame would double
 # its memory, and takes as long as several Newton rounds.
 _BORROWED_VALUES = 2**23
+_MAPPED_VALUES = 2**22
 #: No variable can have this name.
 _PLACE = "`"
 
@@ -79,6 +81,16 @@ def _gather(x: Matrix, index: Index) -> Floats:
     return x.take(np.flatnonzero(index) if index.dtype == bool else index, axis=1)
 
 
+def _in_small_pages(p: int, n: int) -> Floats:
+    """NumPy asks for huge pages, of which each column's first values would take up 2 or 4 MB."""
+    if p * n < _MAPPED_VALUES:
+        return np.empty((p, n))
+    try:
+        return np.frombuffer(mmap.mmap(-1, 8 * p * n, access=mmap.ACCESS_COPY)).reshape(p, n)
+    except OSError:
+        raise MemoryError(f"no room for {n:,} rows of {p} terms") from None
+
+
 def join(pieces: list[Rows]) -> Rows:
     """Empties the list as it goes, so that the design is never in memory twice."""
     if len(pieces) == 1:
@@ -93,7 +105,7 @@ def join(pieces: list[Rows]) -> Rows:
         return None if absent else np.concatenate([getattr(piece, name) for piece in pieces])
 
     rows = Rows(
-        np.empty((len(first.x), sum(piece.n for piece in pieces))),
+        _in_small_pages(len(first.x), sum(piece.n for piece in pieces)),
         joined("y"),
         joined("weights"),
         joined("offset"),
