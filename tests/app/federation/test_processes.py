@@ -211,12 +211,14 @@ def test_every_kind_of_study_gives_what_it_gives_on_one_machine(tmp_path, broker
 
 
 def test_a_fit_over_mutual_tls(tmp_path, expected):
+    guarded = fedlogit.fit(FORMULA, sites=FRAMES, policy={"format": 2})  # it starts elsewhere
     with running_federation(tmp_path, FRAMES), Parties(tmp_path, FRAMES) as parties:
         parties.start()
         parties.submit("secure")
         found = parties.result("secure")
         for key in "coefficients", "covariance", "rounds":
-            assert found.to_dict()[key] == expected.to_dict()[key]
+            assert found.to_dict()[key] == guarded.to_dict()[key]
+        assert distance(found, expected) < 1e-8
         # Enrolled sites demand disclosure control, whose coarser groups give the AUC a wider bound.
         bounds = found.evaluation.auc_error_bound + expected.evaluation.auc_error_bound
         assert abs(found.auc - expected.auc) <= bounds
