@@ -52,5 +52,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/.test .venv/.bench .venv/.fuzz: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[$*]'
+	$(INSTALL) '.[$*]' --no-compile
 	touch $@

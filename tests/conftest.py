@@ -1,5 +1,6 @@
 """What the whole run shares: its settings, a quick way to start the command, and a broker."""
 
+import gc
 import logging
 import os
 import sys
@@ -48,6 +49,12 @@ def pytest_collection_modifyitems(items):
     """Files with broker tests take longest, and would leave a core idle if they came last."""
     slow = {item.path for item in items if item.get_closest_marker("broker")}
     items.sort(key=lambda item: item.path not in slow)
+
+
+def pytest_collection_finish():
+    """Going over the libraries' objects again and again would take a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def docker_answers():

@@ -40,7 +40,17 @@ def test_an_installed_copy_fits_a_model_outside_the_checkout(origin, copy, tmp_p
             call(*git, *step)
         requirement = f"git+{copy.as_uri()}"
     target, options = tmp_path / "installed", ["--no-deps", "--no-build-isolation", "--no-index"]
-    call(sys.executable, "-m", "pip", "install", *options, "--target", target, requirement)
+    call(
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--no-compile",
+        *options,
+        "--target",
+        target,
+        requirement,
+    )
     shutil.rmtree(copy)
     assert {path.name for path in target.iterdir() if "dist-info" not in path.name} == {
         "bin",

@@ -247,5 +247,10 @@ def test_a_feature_is_common_only_if_every_site_offers_it():
     world = Mixed(old=["s2"])
     world.run()
     store = world.stores[COORDINATOR]
-    assert "novelty" in versions.common_features(store, ["s0", "s1"])
-    assert versions.common_features(store, FRAMES) == []
+    world.submit()
+    world.run()
+    record = world.record()
+    assert versions.common_features(store, record) == []
+    assert "novelty" in versions.common_features(
+        store, record.model_copy(update={"sites": ("s0", "s1")})
+    )

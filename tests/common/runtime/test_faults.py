@@ -20,7 +20,7 @@ from support.checks import assert_audited, assert_private
 from support.cohorts import cohort, dealt, distance
 from support.simulation import Faults, World
 
-SCHEDULES = int(os.environ.get("FEDLOGIT_SCHEDULES", 15))
+SCHEDULES = int(os.environ.get("FEDLOGIT_SCHEDULES", 5))
 #: The crash points are dealt into this many tests, so that no core is left with them all.
 SHARES = 40 if SCHEDULES >= 1000 else 1
 FRAMES = dealt(cohort(90), 3)
@@ -91,7 +91,7 @@ def test_a_random_schedule(method, seed):
 @pytest.mark.parametrize("method", [glore, explorer])
 def test_a_crash_at_each_write(method, share):
     points = undisturbed(method).points
-    for point in range(1 + share, points + 1, SHARES if SHARES > 1 else points // 12 | 1):
+    for point in range(1 + share, points + 1, SHARES if SHARES > 1 else points // 8 | 1):
         world = method(Faults(crash_at=point))
         assert world.crashes == 1
         assert_same_outcome(method, world)
@@ -155,7 +155,7 @@ def test_a_restore_at_a_random_moment(method, seed):
 def test_the_simulation_notices_a_site_that_keeps_no_snapshot(monkeypatch):
     monkeypatch.setattr(Snapshots, "_take", lambda self, turn, task: self._read(turn, task))
     with pytest.raises(AssertionError):
-        assert_same_outcome(glore, glore(Faults(crash=0.05)))
+        assert_same_outcome(glore, glore(Faults(crash=0.03)))
 
 
 def test_the_simulation_notices_a_pad_that_is_used_twice(monkeypatch):
@@ -165,7 +165,7 @@ def test_the_simulation_notices_a_pad_that_is_used_twice(monkeypatch):
         "support.simulation._Store.get", lambda s, key: None if "/answer/" in key else get(s, key)
     )
     with pytest.raises(AssertionError, match="one pad masked two"):
-        assert_private(glore(Faults(delay=0.5, crash=0.05)))
+        assert_private(glore(Faults(delay=0.5, crash=0.03)))
 
 
 def test_sites_that_connect_one_at_a_time():

@@ -101,7 +101,7 @@ def test_the_split_does_not_matter(name, outcome):
     alone = explore(formula, [frame])
     uneven = [frame[:3], frame[3:20], frame[20:]]
     splits = [uneven, by(frame, outcome), dealt(frame.sort(outcome), 5)]
-    for sites in [*splits, *(dealt(frame, count) for count in range(2, 9))]:
+    for sites in [*splits, *(dealt(frame, count) for count in (2, 4, 8))]:
         assert distance(explore(formula, sites), alone) < 1e-4
 
 

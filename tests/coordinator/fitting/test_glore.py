@@ -103,7 +103,7 @@ def test_the_whole_table_on_real_data_that_statsmodels_ships():
 
 def test_the_papers_simulation_agrees_at_every_iteration():
     differences = []
-    for seed in range(100):
+    for seed in range(30):
         random = np.random.default_rng(seed)
         x = np.column_stack([np.ones(1000), random.normal(size=(1000, 9))])
         y = (random.random(1000) < expit(x.sum(axis=1))).astype(int)

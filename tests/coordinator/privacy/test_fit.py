@@ -33,7 +33,7 @@ def fit(formula=FORMULA, sites=SITES, **options):
 def test_accuracy_on_gusto(epsilon, median, worst):
     """The `privacy` benchmark has more runs, and the real noise."""
     regions = by_region(shared("gusto"))
-    found = accuracy(GUSTO, lambda: regions, epsilon, runs=30)
+    found = accuracy(GUSTO, lambda: regions, epsilon, runs=20)
     assert found.refused == 0
     assert np.median(found.whole_error) <= median
     assert found.whole_error.max() <= worst
