@@ -66,8 +66,8 @@ def gathered_weights(
             return linear_predictor(some, basis, beta)
         return linear_predictor(some.select(columns), basis.select(columns), beta)
 
-    # No row's weight exceeds a quarter, so a sample nearly always settles it.
-    some = rows.take(np.arange(0, rows.n, max(rows.n // (8 * SAMPLE_ROWS), 1)))
+    # No row's weight exceeds a quarter, so the first rows nearly always settle it.
+    some = rows.take(np.arange(min(rows.n, 8 * SAMPLE_ROWS)))
     if family == "binomial" and np.exp(_log_weights(eta(some), family)).sum() > 0.25 / _MAX_SHARE:
         return None
     return _gathered(eta(rows), family)
