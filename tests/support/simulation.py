@@ -15,10 +15,10 @@ from fedlogit.common.runtime.party import Party
 from fedlogit.common.runtime.store import Store
 from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.base import Delivery
-from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.envelope import PROTOCOL_VERSION, Keyring, Opened
 from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
 from fedlogit.common.wire.messages import decode
-from fedlogit.common.wire.packing import unpack
+from fedlogit.common.wire.packing import pack, unpack
 from fedlogit.common.wire.pulse import PULSE
 from fedlogit.coordinator.coordinator import CoordinatorLogic
 from fedlogit.coordinator.records import current_result, read_record
@@ -69,6 +69,20 @@ class _Keyring(Keyring):
             if len(self._opened) > 20:  # some tests watch the memory
                 del self._opened[next(iter(self._opened))]
         return opened
+
+
+class _Unsealed(Keyring):
+    """Envelopes in the clear. Sums are still masked."""
+
+    def seal(self, recipient, run, number, payload, purpose="message"):
+        header = pack([self.roster.federation, purpose, run, self.name, recipient, number])
+        return pack([PROTOCOL_VERSION, header, payload])
+
+    def open(self, envelope, purpose="message"):
+        _, header, payload = unpack(envelope)
+        _, stated, run, sender, recipient, number = unpack(header)
+        assert (stated, recipient) == (purpose, self.name)
+        return Opened(sender, run, number, payload)
 
 
 class _Store(Store):
@@ -134,6 +148,8 @@ class _Link:
 class World:
     """`wire` holds every message that was sent, as its recipient would read it, but no pulse."""
 
+    keyring = _Keyring
+
     def __init__(self, frames, *, policy=None, faults=None, seed=0):
         self.random, self.faults = random.Random(seed), faults or Faults()
         self.now, self.points, self.crashes = 1.8e9, 0, 0
@@ -155,7 +171,7 @@ class World:
     def _enrol(self, name):
         identity = Identity.generate(name)
         members = {**(self.roster.members if self.roster else {}), name: identity.member}
-        self.keys[name] = _Keyring(identity, self.roster)
+        self.keys[name] = self.keyring(identity, self.roster)
         self.pin(Roster(federation="simulated", members=members, serial=len(members)))
         self.stores[name], self.queues[name] = _Store(self.write), []
         self.links[name] = _Link(self, name)
@@ -305,3 +321,9 @@ class World:
             raise record.as_error()
         assert record.state in ("finished", "settled"), record
         return self.result(record.study.name)
+
+
+class UnsealedWorld(World):
+    """For thousands of schedules, where nobody forges and envelopes would take 40% of the time."""
+
+    keyring = _Unsealed

@@ -18,7 +18,8 @@ from fedlogit.federation.operating.backups import ended_copy
 from fedlogit.worker.snapshots import Snapshots
 from support.checks import assert_audited, assert_private
 from support.cohorts import cohort, dealt, distance
-from support.simulation import Faults, World
+from support.simulation import Faults
+from support.simulation import UnsealedWorld as World
 
 SCHEDULES = int(os.environ.get("FEDLOGIT_SCHEDULES", 5))
 #: The crash points are dealt into this many tests, so that no core is left with them all.
