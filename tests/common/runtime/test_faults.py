@@ -153,6 +153,14 @@ def test_a_restore_at_a_random_moment(method, seed):
     assert_private(world)
 
 
+def test_a_backup_from_just_before_a_sites_about_holds_up_no_study():
+    world = World(FRAMES)
+    world.run()
+    world.party(COORDINATOR).act(lambda turn: turn.put("about/s2", None))
+    world.restore(COORDINATOR, ended_copy(world.stores[COORDINATOR], True).dump())
+    assert world.outcome().coefficients == undisturbed(glore).result().coefficients
+
+
 def test_the_simulation_notices_a_site_that_keeps_no_snapshot(monkeypatch):
     monkeypatch.setattr(Snapshots, "_take", lambda self, turn, task: self._read(turn, task))
     with pytest.raises(AssertionError):
