@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
+PINNED := install --quiet --constraint constraints.txt
 
 # One more than the cores, since tests with a broker spend much of their time waiting.
 WORKERS ?= $(shell expr $$(getconf _NPROCESSORS_ONLN) + 1)
@@ -8,17 +8,19 @@ PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --maxprocesses 8
 QUICK := tests/common/formulas tests/common/intake tests/common/studies \
 	tests/coordinator/fitting/test_hard_models.py tests/releases/test_release_fixture.py
 
-.PHONY: demo test suite quick lint simulate test-rabbitmq4 bench fuzz
+.PHONY: demo test suite programs quick lint simulate test-rabbitmq4 bench fuzz
 
 demo: .venv/.product
 	$(BIN)/fedlogit demo
 
-test: .venv/.test
-	$(MAKE) --no-print-directory --jobs 2 lint suite
+test:
+	$(MAKE) --no-print-directory --jobs 2 suite lint
 
-suite: .venv/.test
-	scripts/ensure-system-packages.sh
+suite: programs .venv/.test
 	$(PYTEST) --dist loadfile --no-loadscope-reorder
+
+programs:
+	scripts/ensure-system-packages.sh
 
 quick: .venv/.test
 	$(BIN)/ruff check .
@@ -48,9 +50,12 @@ $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.product: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) .
+	$(BIN)/python -m pip $(PINNED) --editable .
 	touch $@
 
+# uv takes a fifth of pip's time, but does not read pip's settings for a mirror.
 .venv/.test .venv/.bench .venv/.fuzz: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) '.[$*]' --no-compile
+	$(BIN)/python -m pip $(PINNED) uv
+	$(BIN)/uv pip $(PINNED) --python $(BIN)/python --editable '.[$*]' || \
+		$(BIN)/python -m pip $(PINNED) --no-compile --editable '.[$*]'
 	touch $@
