@@ -131,8 +131,6 @@ class CoordinatorLogic:
             for site in versions.unexamined(turn, self._keys.roster.sites):
                 self._answers_due = turn.now + _ANSWER_SECONDS
                 turn.send(site, SAY_HELLO)
-            for site in versions.forgotten(turn, self._keys.roster.sites):
-                turn.send(site, SAY_HELLO)
             for record in read_records(turn):
                 if not record.over:
                     self._start(turn, record)

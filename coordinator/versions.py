@@ -23,11 +23,6 @@ def unexamined(state: State, sites: Iterable[str]) -> list[str]:
     return [site for site, hello in hellos.items() if hello.number and not hello.runs]
 
 
-def forgotten(state: State, sites: Sequence[str]) -> list[str]:
-    """Those whose About a restore may have lost. A study would wait until they next connect."""
-    return [s for s in sites if not site_about(state, s)] if state.get("memory/lost") else []
-
-
 def send_about(turn: Turn, site: str, *, query: bool, runs: tuple[str, ...] = ()) -> None:
     number = turn.next_number("about")
     about = About(number=number, version=VERSION, features=offered(), query=query, runs=runs)

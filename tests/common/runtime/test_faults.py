@@ -11,9 +11,12 @@ from functools import cache
 import polars as pl
 import pytest
 
+from fedlogit.common.runtime.party import Party
 from fedlogit.common.runtime.store import Store
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Answer, Upload
+from fedlogit.coordinator.coordinator import CoordinatorLogic
+from fedlogit.coordinator.restores import announce
 from fedlogit.federation.operating.backups import ended_copy
 from fedlogit.worker.snapshots import Snapshots
 from support.checks import assert_audited, assert_private
@@ -125,6 +128,15 @@ def test_a_random_schedule_with_clocks_that_jump(method, seed):
     assert_same_outcome(method, world)
 
 
+def restore(world, name, backup):
+    """As `fedlogit restore` does: a coordinator's first messages are in its store beforehand."""
+    if name == COORDINATOR:
+        keys, now = world.keys[name], world.now + world.skew.get(name, 0)
+        party = Party(keys, backup, None, CoordinatorLogic(keys), lambda: now)
+        party.act(lambda turn: announce(turn, keys.roster.sites))
+    world.restore(name, backup.dump())
+
+
 @pytest.mark.parametrize("seed", range(SCHEDULES // 5))
 @pytest.mark.parametrize("method", ["glore", "explorer"])
 def test_a_restore_at_a_random_moment(method, seed):
@@ -140,9 +152,9 @@ def test_a_restore_at_a_random_moment(method, seed):
     while not world.sent(Answer | Upload, "s0" if name == COORDINATOR else name):
         steps(8)
     steps(60)
-    backup = ended_copy(world.stores[name], name == COORDINATOR).dump()
+    backup = ended_copy(world.stores[name], name == COORDINATOR)
     steps(60)
-    world.restore(name, backup)
+    restore(world, name, backup)
     world.run()
     record, expected = world.record(), undisturbed(glore).result()
     if record.state == "finished":
@@ -157,7 +169,7 @@ def test_a_backup_from_just_before_a_sites_about_holds_up_no_study():
     world = World(FRAMES)
     world.run()
     world.party(COORDINATOR).act(lambda turn: turn.put("about/s2", None))
-    world.restore(COORDINATOR, ended_copy(world.stores[COORDINATOR], True).dump())
+    restore(world, COORDINATOR, ended_copy(world.stores[COORDINATOR], True))
     assert world.outcome().coefficients == undisturbed(glore).result().coefficients
 
 
