@@ -8,6 +8,7 @@ import tracemalloc
 import polars as pl
 import pytest
 
+from fedlogit.common.runtime.audit import timestamp
 from fedlogit.common.runtime.logic import Command
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Bulletin, Upload
@@ -284,6 +285,7 @@ def test_many_updates_leave_no_drift_and_no_litter():
         if row + 1 in (updates - min(updates // 4, 500), updates):
             world.run()
             world.wire.clear()
+            timestamp.cache_clear()  # it is bounded, but earlier tests decide how full it is
             gc.collect()
             marks.append((row, stored_bytes(world), tracemalloc.get_traced_memory()[0]))
     tracemalloc.stop()
