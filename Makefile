@@ -8,10 +8,17 @@ PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --maxprocesses 8
 QUICK := tests/common/formulas tests/common/intake tests/common/studies \
 	tests/coordinator/fitting/test_hard_models.py tests/releases/test_release_fixture.py
 
-.PHONY: demo test suite programs quick lint simulate test-rabbitmq4 bench fuzz
+.PHONY: demo demo-lowest test suite programs quick lint simulate test-rabbitmq4 bench fuzz
 
 demo: .venv/.product
 	$(BIN)/fedlogit demo
+
+# The oldest version that pyproject.toml allows of each dependency, in an environment of its own.
+demo-lowest: .venv/.test
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/lowest
+	$(BIN)/uv pip install --python .venv/lowest --resolution lowest-direct \
+		--editable '.[stats,notify,postgres]'
+	.venv/lowest/bin/fedlogit demo
 
 test:
 	$(MAKE) --no-print-directory --jobs 2 suite lint
