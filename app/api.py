@@ -14,15 +14,15 @@ from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.address import Broker
-from fedlogit.coordinator.privacy.planning import Plan, PlanRequest
+from fedlogit.coordinator.analyses.privacy.planning import Plan, PlanRequest
 from fedlogit.local.federation import LocalFederation
 from fedlogit.local.risk_function import RISK_COLUMN, RiskFunction, with_predictions
 from fedlogit.local.sites import named_sites, open_sites, reading_warnings
 from fedlogit.results.result import Result
 from fedlogit.results.table_one import TableOne
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
-from fedlogit.worker.reading.inference import infer_variables
-from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.dictionary.inference import infer_variables
+from fedlogit.worker.reading.tables.settings import DataSettings
 
 #: A saved or typed model: its file, its JSON object, or a Result.
 ModelLike = PathLike | Mapping[str, Any] | Result

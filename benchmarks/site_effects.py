@@ -44,7 +44,7 @@ def _cost() -> Figures:
         for name, taken in times.items():
             feature = "none" if "unchecked" in name else "site_checks"
             kind = "fixed" if name == "fixed" else None
-            with mock.patch("fedlogit.coordinator.fitting.site_checks.FEATURE", feature):
+            with mock.patch("fedlogit.coordinator.analyses.fitting.site_checks.FEATURE", feature):
                 start = time.process_time()
                 found = fedlogit.fit(formula(50), sites, site_effects=kind, evaluate=False)
                 taken.append(time.process_time() - start)

@@ -21,13 +21,13 @@ from fedlogit.common.wire.messages import (
     Welcome,
     run_of,
 )
-from fedlogit.coordinator import refusals, restores, versions
-from fedlogit.coordinator.description.knots import with_knots
-from fedlogit.coordinator.desk.desk import Desk
+from fedlogit.coordinator.analyses.description.knots import with_knots
+from fedlogit.coordinator.analyst_requests.desk import Desk
+from fedlogit.coordinator.disclosure.guarding import forget_sites, note_guarded
 from fedlogit.coordinator.explorer.run import ExplorerRun
 from fedlogit.coordinator.explorer.sites import Timeouts
-from fedlogit.coordinator.guarding import forget_sites, note_guarded
-from fedlogit.coordinator.records import (
+from fedlogit.coordinator.lifecycle import refusals, restores, versions
+from fedlogit.coordinator.lifecycle.records import (
     StudyRecord,
     check_name_is_free,
     latest_hello,

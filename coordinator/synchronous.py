@@ -16,14 +16,14 @@ from fedlogit.common.studies.features import for_sites
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Answer, Hello, Message, Refusal
-from fedlogit.coordinator.analysis import analyse
-from fedlogit.coordinator.exchange import Exchange
-from fedlogit.coordinator.forecast import exchanges_left
-from fedlogit.coordinator.guarding import HELD_BACK, Guarding
-from fedlogit.coordinator.records import StudyRecord, Wait, save_result
-from fedlogit.coordinator.routine import Context
-from fedlogit.coordinator.verdict import judge
-from fedlogit.coordinator.versions import common_features, lacks, site_about
+from fedlogit.coordinator.analyses.analysis import analyse
+from fedlogit.coordinator.disclosure.guarding import HELD_BACK, Guarding
+from fedlogit.coordinator.disclosure.verdict import judge
+from fedlogit.coordinator.engine.exchange import Exchange
+from fedlogit.coordinator.engine.forecast import exchanges_left
+from fedlogit.coordinator.engine.routine import Context
+from fedlogit.coordinator.lifecycle.records import StudyRecord, Wait, save_result
+from fedlogit.coordinator.lifecycle.versions import common_features, lacks, site_about
 
 log = logging.getLogger(__name__)
 

@@ -47,11 +47,11 @@ def formula() -> Target:
 def text() -> Target:
     """Where blocks end, and whether polars or the csv module parses them, changes no cell."""
     from fedlogit.common.errors import DataError
+    from fedlogit.worker.reading.cleaning.screened import Screened
     from fedlogit.worker.reading.formats import text_stream
     from fedlogit.worker.reading.formats.content import Content
     from fedlogit.worker.reading.formats.delimited import Delimited
-    from fedlogit.worker.reading.screening.screened import Screened
-    from fedlogit.worker.reading.settings import DataSettings
+    from fedlogit.worker.reading.tables.settings import DataSettings
 
     folder = tempfile.TemporaryDirectory()
 

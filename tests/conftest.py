@@ -114,4 +114,4 @@ def few_rounds(monkeypatch):
 @pytest.fixture
 def same_secret(monkeypatch):
     """On some secret scales the search for deciles takes another exchange."""
-    monkeypatch.setattr("fedlogit.worker.answers.secret.os", SimpleNamespace(urandom=bytes))
+    monkeypatch.setattr("fedlogit.worker.queries.secret.os", SimpleNamespace(urandom=bytes))

@@ -19,15 +19,15 @@ from fedlogit.common.wire.messages import (
     Welcome,
     run_of,
 )
-from fedlogit.worker import restores
 from fedlogit.worker.disclosure.gate import Fault, Gate, site_studies
 from fedlogit.worker.disclosure.review import forget_sites
+from fedlogit.worker.engine import restores
+from fedlogit.worker.engine.tasks import Tasks
 from fedlogit.worker.explorer.held import confirm
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
 from fedlogit.worker.introduction import hears_about, introduce, note_coordinator
 from fedlogit.worker.sums.rows import Rows
-from fedlogit.worker.tasks import Tasks
 
 log = logging.getLogger(__name__)
 

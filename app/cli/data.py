@@ -25,8 +25,8 @@ Settings = Annotated[
 
 def _open(data: Path | None, home: Path | None, data_settings: Path | None) -> "Dataset":
     from fedlogit.common.base.typed_files import load_toml
-    from fedlogit.worker.reading.settings import DataSettings
     from fedlogit.worker.reading.sources import open_dataset
+    from fedlogit.worker.reading.tables.settings import DataSettings
 
     if data_settings:
         return open_dataset(data, load_toml(data_settings, DataSettings))

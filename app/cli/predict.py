@@ -28,7 +28,7 @@ def predict(
     from fedlogit.common.intake.loading import load_model
     from fedlogit.report.csv_output import to_csv
     from fedlogit.results import prediction
-    from fedlogit.worker.reading.settings import DataSettings
+    from fedlogit.worker.reading.tables.settings import DataSettings
 
     settings = load_toml(data_settings, DataSettings) if data_settings else None
     loaded = load_model(model)

@@ -19,7 +19,7 @@ from fedlogit.federation.documents import Charter
 
 if TYPE_CHECKING:
     from fedlogit.worker.disclosure.policy import Policy
-    from fedlogit.worker.reading.settings import DataSettings
+    from fedlogit.worker.reading.tables.settings import DataSettings
 
 SETTINGS = "home.toml"
 IDENTITY = "identity.json"
@@ -147,7 +147,7 @@ class Home:
         return load_toml(self.policy_path, Policy)
 
     def data_settings(self) -> "DataSettings":
-        from fedlogit.worker.reading.settings import DataSettings
+        from fedlogit.worker.reading.tables.settings import DataSettings
 
         path = self.data_settings_path
         return load_toml(path, DataSettings) if path.exists() else DataSettings()

@@ -23,15 +23,15 @@ from fedlogit.common.transport.embedded import EmbeddedBroker
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
 from fedlogit.common.wire.messages import About
-from fedlogit.coordinator import submission
 from fedlogit.coordinator.coordinator import CoordinatorLogic
 from fedlogit.coordinator.explorer.sites import Timeouts
-from fedlogit.coordinator.records import StudyRecord, current_result, read_record
-from fedlogit.coordinator.versions import note_about
+from fedlogit.coordinator.lifecycle import submission
+from fedlogit.coordinator.lifecycle.records import StudyRecord, current_result, read_record
+from fedlogit.coordinator.lifecycle.versions import note_about
 from fedlogit.local.floor import Floor, OnTheFloor
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
-from fedlogit.worker.reading.source import Source
+from fedlogit.worker.reading.tables.source import Source
 from fedlogit.worker.site import SiteLogic
 from fedlogit.worker.sums.blocks import cores, one_blas_thread
 

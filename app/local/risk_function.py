@@ -13,7 +13,7 @@ from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.dataset import Dataset, as_dataset
 from fedlogit.worker.reading.formats.frames import is_frame
-from fedlogit.worker.reading.source import Batch, Keys, Source
+from fedlogit.worker.reading.tables.source import Batch, Keys, Source
 
 #: Takes a frame, and gives a risk for each row; for a Gaussian outcome, its mean.
 RiskFunction = Callable[[Any], Any]

@@ -10,9 +10,9 @@ from fedlogit.common.base.spelling import printable, quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.worker.reading.dataset import as_dataset, repeated_rows
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.source import Source
 from fedlogit.worker.reading.sources import open_source, split_source
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.source import Source
 
 #: Names that the protocol keeps for itself.
 _RESERVED = {COORDINATOR: f"{COORDINATOR} (site)", "": "(unnamed)"}

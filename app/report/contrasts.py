@@ -8,7 +8,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.studies.results import Coefficient, StudyResult, TermTest
-from fedlogit.coordinator.results import coefficient, wald_test
+from fedlogit.coordinator.analyses.results import coefficient, wald_test
 from fedlogit.report.predictors import Predictor
 
 Patient = Mapping[Predictor, float]

@@ -17,10 +17,10 @@ from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.saved_model import model_covariance, model_design, model_order
 from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.formats.frames import is_frame
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.source import Batch
 from fedlogit.worker.reading.sources import open_dataset
-from fedlogit.worker.reading.table import Cells, Ints, as_series
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.source import Batch
+from fedlogit.worker.reading.tables.table import Cells, Ints, as_series
 
 #: Cells of the design matrix that are built at a time.
 _CELLS = 2**21

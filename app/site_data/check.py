@@ -16,9 +16,9 @@ from fedlogit.common.studies.row_choice import excluded, gaps_only
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.privacy.rows import load_private_rows
+from fedlogit.worker.reading.coding.levels import Vocabulary
 from fedlogit.worker.reading.dataset import Dataset
-from fedlogit.worker.reading.levels import Vocabulary
-from fedlogit.worker.reading.spelling import listed
+from fedlogit.worker.reading.tables.spelling import listed
 from fedlogit.worker.sums.profile import local_profile
 from fedlogit.worker.sums.rows import Rows, load_rows, loss_notes
 

@@ -10,9 +10,10 @@ from collections.abc import Sequence
 
 from fedlogit.common.errors import DataError
 from fedlogit.common.formulas.dictionary import Need, Variable
+from fedlogit.worker.reading.coding.value_counts import ValueCounts, pooled
 from fedlogit.worker.reading.dataset import Dataset
-from fedlogit.worker.reading.naming import grouped, in_order
-from fedlogit.worker.reading.spelling import (
+from fedlogit.worker.reading.dictionary.naming import grouped, in_order
+from fedlogit.worker.reading.tables.spelling import (
     fold,
     leading_zeros,
     looks_numeric,
@@ -21,8 +22,7 @@ from fedlogit.worker.reading.spelling import (
     toml_key,
     toml_string,
 )
-from fedlogit.worker.reading.table import Table
-from fedlogit.worker.reading.value_counts import ValueCounts, pooled
+from fedlogit.worker.reading.tables.table import Table
 
 _MOST_LEVELS = 40
 _MOST_CODES = 10

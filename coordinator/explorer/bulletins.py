@@ -18,8 +18,8 @@ from fedlogit.coordinator.explorer.guarded_start import GuardedStart
 from fedlogit.coordinator.explorer.holders import KeyHolders
 from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.sites import SiteState
-from fedlogit.coordinator.records import StudyRecord
-from fedlogit.coordinator.versions import lacks, outdated, unable_status
+from fedlogit.coordinator.lifecycle.records import StudyRecord
+from fedlogit.coordinator.lifecycle.versions import lacks, outdated, unable_status
 
 
 class Bulletins:

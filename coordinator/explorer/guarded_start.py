@@ -12,10 +12,10 @@ from fedlogit.common.errors import FedlogitError, InputError, MessageError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.wire.escrow import Contribution
 from fedlogit.common.wire.ring import STANDARD, Element
+from fedlogit.coordinator.disclosure.guarding import Guarding, latest_sites, note_sites, noted_sites
+from fedlogit.coordinator.disclosure.verdict import judge
 from fedlogit.coordinator.explorer.model import RunningModel
-from fedlogit.coordinator.guarding import Guarding, latest_sites, note_sites, noted_sites
-from fedlogit.coordinator.records import StudyRecord
-from fedlogit.coordinator.verdict import judge
+from fedlogit.coordinator.lifecycle.records import StudyRecord
 
 
 class GuardedStart:

@@ -9,8 +9,8 @@ from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.escrow import MAX_HOLDERS, choose_holders
 from fedlogit.common.wire.handover import HANDOVER, Consent, Handover, spare_holders
 from fedlogit.common.wire.identity import Roster
-from fedlogit.coordinator.records import StudyRecord
-from fedlogit.coordinator.versions import lacks
+from fedlogit.coordinator.lifecycle.records import StudyRecord
+from fedlogit.coordinator.lifecycle.versions import lacks
 
 log = logging.getLogger(__name__)
 

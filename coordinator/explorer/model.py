@@ -21,10 +21,10 @@ from fedlogit.common.wire.escrow import Contribution, Sizes
 from fedlogit.common.wire.messages import Gaussian, Stage, Tally
 from fedlogit.common.wire.ring import STANDARD, WIDE
 from fedlogit.common.wire.scores import split_scores
-from fedlogit.coordinator.diagnosis import check_profile
+from fedlogit.coordinator.analyses.diagnosis import check_profile
 from fedlogit.coordinator.explorer.drift import Drift
 from fedlogit.coordinator.explorer.posterior import posterior_result
-from fedlogit.coordinator.records import read_result, save_result
+from fedlogit.coordinator.lifecycle.records import read_result, save_result
 
 log = logging.getLogger(__name__)
 

@@ -11,9 +11,9 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import Posterior, StudyResult, Version
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.diagnosis import aliasing, check_rank, near_separation
+from fedlogit.coordinator.analyses.diagnosis import aliasing, check_rank, near_separation
+from fedlogit.coordinator.analyses.results import coefficient_table, make_result
 from fedlogit.coordinator.explorer.drift import Drift
-from fedlogit.coordinator.results import coefficient_table, make_result
 
 # The usual "weak" SDs of 2.5 or 10 move the estimate for a skewed marker by several SEs.
 DEFAULT_PRIOR_SD = 1000.0

@@ -9,7 +9,7 @@ from fedlogit.coordinator.explorer.batches import Batches
 from fedlogit.coordinator.explorer.holders import KeyHolders
 from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.sites import SiteState, Timeouts
-from fedlogit.coordinator.records import StudyRecord, Wait
+from fedlogit.coordinator.lifecycle.records import StudyRecord, Wait
 
 _REMARKS = {
     "away": "is away: the model holds its last contribution, which it has not checked since",

@@ -17,7 +17,7 @@ from fedlogit.coordinator.explorer.holders import KeyHolders
 from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.progress import Progress
 from fedlogit.coordinator.explorer.sites import SiteState, Timeouts
-from fedlogit.coordinator.records import StudyRecord, latest_hello
+from fedlogit.coordinator.lifecycle.records import StudyRecord, latest_hello
 
 # While no site's state changes, only the passing of time can matter.
 _LOOK_SECONDS = 0.15

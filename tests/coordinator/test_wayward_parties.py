@@ -7,7 +7,7 @@ from fedlogit.common.runtime.party import Party
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Answer, Bulletin, Refusal, Share, Task, Upload
 from fedlogit.worker.disclosure.policy import Policy
-from fedlogit.worker.snapshots import Snapshots
+from fedlogit.worker.engine.snapshots import Snapshots
 from support.cohorts import cohort, dealt
 from support.simulation import World
 

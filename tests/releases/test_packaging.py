@@ -76,8 +76,8 @@ def test_the_source_checks_catch_planted_faults(tmp_path):
         "common/__init__.py": "size: int = 'large'\n",
         "worker/site.py": "import fedlogit.coordinator\n",
         "common/formulas/design.py": "import fedlogit.common.wire\n",
-        "worker/reading/source.py": "import fedlogit.worker.sums.rows\n",
-        "worker/sums/blocks.py": "import fedlogit.worker.reading.table\n",
+        "worker/reading/tables/source.py": "import fedlogit.worker.sums.rows\n",
+        "worker/sums/blocks.py": "import fedlogit.worker.reading.tables.table\n",
     }
     for name, text in planted.items():
         (tmp_path / name).write_text(text)

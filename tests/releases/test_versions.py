@@ -7,7 +7,7 @@ from fedlogit.common.runtime.logic import Command
 from fedlogit.common.studies import features
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import KNOWS_ABOUT, SAY_HELLO, About, Bulletin, Hello, Task
-from fedlogit.coordinator import versions
+from fedlogit.coordinator.lifecycle import versions
 from fedlogit.worker.site import SiteLogic
 from support.cohorts import cohort, dealt
 from support.simulation import Faults, World

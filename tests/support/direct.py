@@ -7,19 +7,19 @@ from dataclasses import replace
 
 import numpy as np
 
-import fedlogit.worker.tasks  # noqa: F401  (it offers every site function)
+import fedlogit.worker.engine.tasks  # noqa: F401  (it offers every site function)
 from fedlogit.common.intake.checks import check_study
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.features import offered
-from fedlogit.coordinator.analysis import analyse
-from fedlogit.coordinator.routine import Context
-from fedlogit.worker.answers.registry import Site
+from fedlogit.coordinator.analyses.analysis import analyse
+from fedlogit.coordinator.engine.routine import Context
 from fedlogit.worker.disclosure.policy import UNRESTRICTED
 from fedlogit.worker.imputation.completed import call
 from fedlogit.worker.privacy.release import noisy_sum
 from fedlogit.worker.privacy.rows import private_rows
-from fedlogit.worker.reading.source import Batch
+from fedlogit.worker.queries.registry import Site
+from fedlogit.worker.reading.tables.source import Batch
 from fedlogit.worker.sums.rows import complete_rows
 
 

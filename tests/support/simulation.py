@@ -21,8 +21,8 @@ from fedlogit.common.wire.messages import decode
 from fedlogit.common.wire.packing import pack, unpack
 from fedlogit.common.wire.pulse import PULSE
 from fedlogit.coordinator.coordinator import CoordinatorLogic
-from fedlogit.coordinator.records import current_result, read_record
-from fedlogit.coordinator.submission import evaluation, submission
+from fedlogit.coordinator.lifecycle.records import current_result, read_record
+from fedlogit.coordinator.lifecycle.submission import evaluation, submission
 from fedlogit.worker.disclosure.gate import Gate, site_studies
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.site import SiteLogic

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.exchange import Exchange
-from fedlogit.worker.answers.registry import FUNCTIONS
+from fedlogit.coordinator.engine.exchange import Exchange
 from fedlogit.worker.disclosure.policy import Policy
+from fedlogit.worker.queries.registry import FUNCTIONS
 from support.direct import site_of
 
 

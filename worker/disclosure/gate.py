@@ -28,7 +28,7 @@ from fedlogit.worker.disclosure.memory import Memory
 from fedlogit.worker.disclosure.policy import Policy, methods
 from fedlogit.worker.disclosure.review import SiteStudy, note_design, review, site_studies
 from fedlogit.worker.introduction import coordinator_about
-from fedlogit.worker.reading.source import NotReadyError, Source
+from fedlogit.worker.reading.tables.source import NotReadyError, Source
 
 __all__ = ["BEING_WRITTEN", "Fault", "Gate", "SiteStudy", "WaitError", "definition", "site_studies"]
 

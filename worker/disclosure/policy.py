@@ -14,7 +14,7 @@ from fedlogit.common.errors import PolicyError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.identity import COORDINATOR
-from fedlogit.worker.reading.settings import Code
+from fedlogit.worker.reading.tables.settings import Code
 
 Method = Literal["glore", "explorer", "select", "extend", "validate"]
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedlogit.worker.explorer.segment import Segment, matched, row_keys
-from fedlogit.worker.reading.source import Keys
+from fedlogit.worker.reading.tables.source import Keys
 
 Marks = NDArray[np.bool_]
 

@@ -19,7 +19,7 @@ from fedlogit.common.wire.ring import WIDE, Element
 from fedlogit.worker.disclosure.memory import Ints
 from fedlogit.worker.explorer.change import Change
 from fedlogit.worker.explorer.segment import Segment, matched
-from fedlogit.worker.reading.source import Keys, Source
+from fedlogit.worker.reading.tables.source import Keys, Source
 from fedlogit.worker.sums.blocks import in_parallel, spans
 from fedlogit.worker.sums.profile import local_profile
 from fedlogit.worker.sums.rows import Places, Rows, join, load_guarded_rows, no_rows

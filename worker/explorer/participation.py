@@ -19,7 +19,7 @@ from fedlogit.worker.explorer.learner import Learner
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.opening import Opening
 from fedlogit.worker.explorer.uploads import Uploads
-from fedlogit.worker.reading.source import NotReadyError
+from fedlogit.worker.reading.tables.source import NotReadyError
 
 log = logging.getLogger(__name__)
 

@@ -11,7 +11,7 @@ from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.ring import Element
 from fedlogit.worker.disclosure.sets import sample
-from fedlogit.worker.reading.source import Keys
+from fedlogit.worker.reading.tables.source import Keys
 from fedlogit.worker.sums.rows import Rows, no_rows, variables_of
 
 

@@ -14,12 +14,12 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.firth import FirthSums
 from fedlogit.common.stats.linalg import to_triangle
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.answers.registry import Site, answers
 from fedlogit.worker.disclosure.sets import RowSet, cells_of
 from fedlogit.worker.extension.columns import observed
 from fedlogit.worker.extension.completed import block_rows, completed_sums
 from fedlogit.worker.extension.external import external_eta
 from fedlogit.worker.extension.synthetic import Synthetic
+from fedlogit.worker.queries.registry import Site, answers
 from fedlogit.worker.sums.firth import firth_sums
 from fedlogit.worker.sums.likelihood import likelihood_sums
 from fedlogit.worker.sums.profile import exact_sums, shifted_sums

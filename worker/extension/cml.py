@@ -18,10 +18,10 @@ from fedlogit.common.extension.options import residual_sd
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.answers.registry import Site, answers
 from fedlogit.worker.extension.columns import Observed, multiply, observed
 from fedlogit.worker.extension.cspml import external_design
 from fedlogit.worker.extension.external import external_mean
+from fedlogit.worker.queries.registry import Site, answers
 
 Values = NDArray[Any]
 

@@ -9,8 +9,8 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.extension.columns import Column, Columns
 from fedlogit.common.extension.imputation import Chain
 from fedlogit.common.formulas.formula import Factor
-from fedlogit.worker.answers.registry import Site
 from fedlogit.worker.extension.external import external_eta
+from fedlogit.worker.queries.registry import Site
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.extension.imputation import Imputation
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.wire.packing import digest
-from fedlogit.worker.answers.registry import Site
 from fedlogit.worker.extension.synthetic import Block, Synthetic
+from fedlogit.worker.queries.registry import Site
 from fedlogit.worker.sums.rows import Rows
 
 # Imputed values that may be kept from one round to the next.

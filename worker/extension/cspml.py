@@ -9,9 +9,9 @@ from fedlogit.common.stats.linalg import to_triangle
 from fedlogit.common.stats.logistic import expit
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.answers.registry import Site, answers
 from fedlogit.worker.extension.columns import observed
 from fedlogit.worker.extension.external import external_mean
+from fedlogit.worker.queries.registry import Site, answers
 from fedlogit.worker.sums.likelihood import linear_predictor
 
 

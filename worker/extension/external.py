@@ -6,7 +6,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
 from fedlogit.common.extension.options import external_model, job
 from fedlogit.common.stats.logistic import expit
-from fedlogit.worker.answers.registry import Site
+from fedlogit.worker.queries.registry import Site
 
 
 def external_eta(site: Site) -> Floats:

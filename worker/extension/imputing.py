@@ -12,9 +12,9 @@ from fedlogit.common.extension.imputation import Imputation, Step
 from fedlogit.common.extension.options import residual_sd
 from fedlogit.common.formulas.formula import Factor
 from fedlogit.common.stats.logistic import expit
-from fedlogit.worker.answers.registry import Site
 from fedlogit.worker.extension.columns import Observed, multiply
 from fedlogit.worker.extension.external import external_mean
+from fedlogit.worker.queries.registry import Site
 
 #: The values that a weighted chain chooses among, for each patient and imputation.
 CANDIDATES = 64

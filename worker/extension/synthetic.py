@@ -14,10 +14,10 @@ from fedlogit.common.errors import FedlogitError
 from fedlogit.common.extension.imputation import Imputation
 from fedlogit.common.extension.options import job, markers, residual_sd
 from fedlogit.common.wire.packing import pack
-from fedlogit.worker.answers.registry import Site
 from fedlogit.worker.extension.columns import multiply, observed
 from fedlogit.worker.extension.external import external_mean
 from fedlogit.worker.extension.imputing import CANDIDATES, Factors, Imputer
+from fedlogit.worker.queries.registry import Site
 from fedlogit.worker.sums.draws import rows_key
 
 # Rows of one completed data set in a block, and of all those that are worked on at once.

@@ -13,7 +13,6 @@ from fedlogit.common.disclosure.guard import Check
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.studies.imputation import Plan
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.answers.registry import Site, answers
 from fedlogit.worker.disclosure.counting import Counted
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.disclosure.unknowns import Unknowns
@@ -22,6 +21,7 @@ from fedlogit.worker.imputation.data_sets import DataSets, blurring, generator, 
 from fedlogit.worker.imputation.regressions import regressed
 from fedlogit.worker.imputation.sets import complete_sets, gap_sets
 from fedlogit.worker.imputation.sweeps import REACHES, Sweep
+from fedlogit.worker.queries.registry import Site, answers
 from fedlogit.worker.sums.profile import exact_sums, shifted_sums
 
 # Of the chains that are worked on at once. It is part of what a seed means.

@@ -7,10 +7,10 @@ from typing import Any
 import fedlogit.worker.imputation.answers  # noqa: F401  (it offers its functions)
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.studies.imputation import Completion, Plan
-from fedlogit.worker.answers.registry import FUNCTIONS, Over, Site
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.imputation.data_sets import DataSets, blurring, generator, kept
 from fedlogit.worker.imputation.sets import among_complete, complete_sets, is_complete
+from fedlogit.worker.queries.registry import FUNCTIONS, Over, Site
 from fedlogit.worker.sums.rows import Rows
 
 # Beyond this many values in all, each data set is built again whenever it is asked about.

@@ -9,8 +9,8 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.studies.imputation import Coded, Plan
 from fedlogit.common.wire.packing import pack
-from fedlogit.worker.answers.registry import Site
 from fedlogit.worker.imputation.coding import decode, encode, indicators, scale_of
+from fedlogit.worker.queries.registry import Site
 from fedlogit.worker.sums.draws import rows_key
 from fedlogit.worker.sums.gaps import Columns
 

@@ -9,10 +9,10 @@ from fedlogit.common.privacy.studies import fault_names
 from fedlogit.common.studies.row_choice import excluded
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.packing import digest
-from fedlogit.worker.answers.registry import Site, answers
 from fedlogit.worker.privacy import bounded
 from fedlogit.worker.privacy.bounded import Bounded
 from fedlogit.worker.privacy.rows import NO_OUTCOME, OUTSIDE
+from fedlogit.worker.queries.registry import Site, answers
 
 _CLASSES = NO_OUTCOME + 1
 

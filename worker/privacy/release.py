@@ -9,10 +9,10 @@ from fedlogit.common.errors import FedlogitError
 from fedlogit.common.privacy.accounting import WHOLE
 from fedlogit.common.privacy.studies import cost
 from fedlogit.common.wire.messages import Request
-from fedlogit.worker.answers.registry import FUNCTIONS, Site
 from fedlogit.worker.privacy.arguments import check_arguments
 from fedlogit.worker.privacy.bounded import Bounded
 from fedlogit.worker.privacy.noise import with_noise
+from fedlogit.worker.queries.registry import FUNCTIONS, Site
 
 
 def shares_of(requests: Sequence[Request]) -> list[int]:

@@ -13,7 +13,7 @@ from fedlogit.common.studies.design import study_design, study_needs
 from fedlogit.common.studies.row_choice import gaps_only, select
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.reading.dataset import row_by_row
-from fedlogit.worker.reading.source import NotReadyError, Source
+from fedlogit.worker.reading.tables.source import NotReadyError, Source
 from fedlogit.worker.sums.rows import Rows, join
 
 #: No variable can have a back-quote in its name.

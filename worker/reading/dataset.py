@@ -12,17 +12,17 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError, FedlogitError, InputError
 from fedlogit.common.formulas.dictionary import Need
-from fedlogit.worker.reading.coding import Coder, coder
-from fedlogit.worker.reading.hashing import NO_KEYS, row_hashes, table_ids
-from fedlogit.worker.reading.outcome import levels_from_event
-from fedlogit.worker.reading.place import Place
+from fedlogit.worker.reading.coding.coding import Coder, coder
+from fedlogit.worker.reading.coding.outcome import levels_from_event
+from fedlogit.worker.reading.coding.value_counts import ValueCounts
+from fedlogit.worker.reading.identity.hashing import NO_KEYS, row_hashes, table_ids
+from fedlogit.worker.reading.identity.repeats import Screen, Searched, all_differ, search
 from fedlogit.worker.reading.remembered import Remembered, Version
-from fedlogit.worker.reading.repeats import Screen, Searched, all_differ, search
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.source import Batch, Keys, NotReadyError, Source
-from fedlogit.worker.reading.spelling import find_name, fold, section
-from fedlogit.worker.reading.table import Chunk, Ints, Table
-from fedlogit.worker.reading.value_counts import ValueCounts
+from fedlogit.worker.reading.tables.place import Place
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.source import Batch, Keys, NotReadyError, Source
+from fedlogit.worker.reading.tables.spelling import find_name, fold, section
+from fedlogit.worker.reading.tables.table import Chunk, Ints, Table
 
 
 class Origin(Protocol):

@@ -6,9 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fedlogit.common.formulas.dictionary import Need
-from fedlogit.worker.reading.labels import Meanings, compare
-from fedlogit.worker.reading.repeats import Screen
-from fedlogit.worker.reading.source import Keys
+from fedlogit.worker.reading.coding.labels import Meanings, compare
+from fedlogit.worker.reading.identity.repeats import Screen
+from fedlogit.worker.reading.tables.source import Keys
 
 log = logging.getLogger(__name__)
 

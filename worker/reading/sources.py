@@ -8,17 +8,17 @@ from pathlib import Path
 import polars as pl
 
 from fedlogit.common.errors import DataError, InputError
+from fedlogit.worker.reading.cleaning.screened import Screened
 from fedlogit.worker.reading.dataset import Dataset, Origin
 from fedlogit.worker.reading.formats.files import Files
 from fedlogit.worker.reading.formats.frames import Frame, is_frame
 from fedlogit.worker.reading.formats.sql import QueryResult, refresh_stamp
-from fedlogit.worker.reading.patients import Patients
-from fedlogit.worker.reading.screening.screened import Screened
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.source import Source
-from fedlogit.worker.reading.splitting import split
-from fedlogit.worker.reading.table import Table
-from fedlogit.worker.reading.views import InMemory
+from fedlogit.worker.reading.shaping.patients import Patients
+from fedlogit.worker.reading.shaping.splitting import split
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.source import Source
+from fedlogit.worker.reading.tables.table import Table
+from fedlogit.worker.reading.tables.views import InMemory
 
 
 def open_source(

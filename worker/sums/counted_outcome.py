@@ -7,7 +7,7 @@ from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import DataError
 from fedlogit.common.formulas.steps import run
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.reading.source import Batch
+from fedlogit.worker.reading.tables.source import Batch
 
 #: Columns of our own. No variable can have a back-quote in its name.
 EVENT, PATIENTS = "`event", "`patients"

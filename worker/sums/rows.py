@@ -14,7 +14,7 @@ from fedlogit.common.formulas.design import Design
 from fedlogit.common.studies.design import study_design, study_needs
 from fedlogit.common.studies.row_choice import gaps_only, select
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.reading.source import Batch, Source
+from fedlogit.worker.reading.tables.source import Batch, Source
 from fedlogit.worker.sums.blocks import Matrix
 from fedlogit.worker.sums.counted_outcome import EVENT, PATIENTS, by_outcome
 from fedlogit.worker.sums.gaps import matrix_with_gaps

@@ -8,9 +8,9 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.desk.replies import Offer, Overview
-from fedlogit.worker.reading.inference import must_be_numeric
-from fedlogit.worker.reading.spelling import truth
+from fedlogit.coordinator.analyst_requests.replies import Offer, Overview
+from fedlogit.worker.reading.dictionary.inference import must_be_numeric
+from fedlogit.worker.reading.tables.spelling import truth
 
 
 def catalogue(overview: Overview) -> list[dict[str, Any]]:

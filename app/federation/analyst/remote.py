@@ -11,9 +11,9 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.authorship import signed
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Ask
-from fedlogit.coordinator.desk.replies import Overview
-from fedlogit.coordinator.records import StudyRecord
-from fedlogit.coordinator.submission import prepared
+from fedlogit.coordinator.analyst_requests.replies import Overview
+from fedlogit.coordinator.lifecycle.records import StudyRecord
+from fedlogit.coordinator.lifecycle.submission import prepared
 from fedlogit.federation import stores
 from fedlogit.federation.analyst import requests
 from fedlogit.federation.analyst.offers import with_levels

@@ -25,7 +25,7 @@ from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Ask, Message, Reply
 from fedlogit.common.wire.packing import unpack
-from fedlogit.coordinator.desk.replies import Outcome
+from fedlogit.coordinator.analyst_requests.replies import Outcome
 from fedlogit.federation import files, stores
 from fedlogit.federation.home import Home
 

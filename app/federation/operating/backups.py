@@ -21,13 +21,13 @@ from fedlogit.common.runtime.logic import Turn, note_restore
 from fedlogit.common.runtime.party import Party
 from fedlogit.common.runtime.store import DamagedStoreError, Store
 from fedlogit.common.wire.envelope import Keyring
-from fedlogit.coordinator import restores as at_coordinator
 from fedlogit.coordinator.coordinator import CoordinatorLogic
+from fedlogit.coordinator.lifecycle import restores as at_coordinator
 from fedlogit.federation import files, stores
 from fedlogit.federation.documents import Charter
 from fedlogit.federation.enrolment import admission, joining
 from fedlogit.federation.home import IDENTITY, SETTINGS, Home, check_vacant
-from fedlogit.worker import restores as at_site
+from fedlogit.worker.engine import restores as at_site
 
 _STORE = "state.sqlite3"
 # By name, as a home may also hold a site's data.

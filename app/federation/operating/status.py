@@ -9,8 +9,8 @@ from fedlogit.common.runtime.audit import timestamp
 from fedlogit.common.runtime.logic import SILENCE_SECONDS, Sign, last_signs
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.coordinator.explorer.holders import key_holders
-from fedlogit.coordinator.records import StudyRecord
-from fedlogit.coordinator.versions import site_about
+from fedlogit.coordinator.lifecycle.records import StudyRecord
+from fedlogit.coordinator.lifecycle.versions import site_about
 from fedlogit.federation.analyst import remote
 from fedlogit.federation.enrolment import consent
 from fedlogit.federation.home import Home

@@ -16,9 +16,9 @@ from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.signature import evaluation_name
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.packing import digest
-from fedlogit.coordinator import submission
-from fedlogit.coordinator.desk import replies
-from fedlogit.coordinator.records import (
+from fedlogit.coordinator.analyst_requests import replies
+from fedlogit.coordinator.lifecycle import submission
+from fedlogit.coordinator.lifecycle.records import (
     StudyRecord,
     check_name_is_free,
     current_result,

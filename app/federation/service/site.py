@@ -12,8 +12,8 @@ from fedlogit.federation.home import Home
 from fedlogit.federation.policy_file import outdated_warning
 from fedlogit.federation.service.process import LiveSettings, Service, running
 from fedlogit.worker.disclosure.gate import Gate
-from fedlogit.worker.reading.source import NotReadyError
 from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.reading.tables.source import NotReadyError
 from fedlogit.worker.site import SiteLogic
 from fedlogit.worker.sums.blocks import one_blas_thread
 

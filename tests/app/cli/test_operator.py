@@ -8,7 +8,7 @@ import pytest
 from fedlogit.common.errors import AlreadyRunningError, BrokerError, FedlogitError, InputError
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.identity import COORDINATOR
-from fedlogit.coordinator.submission import submission
+from fedlogit.coordinator.lifecycle.submission import submission
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import studies
 from fedlogit.federation.service import process, site

@@ -11,7 +11,7 @@ import pytest
 
 import fedlogit
 from fedlogit.common.errors import InputError
-from fedlogit.worker.answers import glore
+from fedlogit.worker.queries import glore
 from support.cohorts import FORMULA, cohort, dealt, distance
 from support.data import FEDLOGIT, cli
 from support.enrolment import run, running_federation

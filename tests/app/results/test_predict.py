@@ -21,8 +21,8 @@ from fedlogit.cli import build
 from fedlogit.common.intake.loading import load_model
 from fedlogit.report.csv_output import to_csv
 from fedlogit.results import prediction
-from fedlogit.worker.reading import table
 from fedlogit.worker.reading.formats import delimited
+from fedlogit.worker.reading.tables import table
 from support.data import cli
 from support.results import FORMULA, LINEAR, TYPED, patients, result_of, sites
 

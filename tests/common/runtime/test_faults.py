@@ -16,9 +16,9 @@ from fedlogit.common.runtime.store import Store
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Answer, Upload
 from fedlogit.coordinator.coordinator import CoordinatorLogic
-from fedlogit.coordinator.restores import announce
+from fedlogit.coordinator.lifecycle.restores import announce
 from fedlogit.federation.operating.backups import ended_copy
-from fedlogit.worker.snapshots import Snapshots
+from fedlogit.worker.engine.snapshots import Snapshots
 from support.checks import assert_audited, assert_private
 from support.cohorts import cohort, dealt, distance
 from support.simulation import Faults

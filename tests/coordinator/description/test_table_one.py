@@ -11,7 +11,7 @@ import pytest
 import fedlogit
 from fedlogit import InputError
 from fedlogit.common.wire.messages import Task
-from fedlogit.coordinator.description.hiding import hidden_lines
+from fedlogit.coordinator.analyses.description.hiding import hidden_lines
 from fedlogit.results.table_one import TableOne
 from fedlogit.worker.disclosure.policy import Policy
 from support.patients import patients, split

@@ -12,8 +12,8 @@ from fedlogit.common.errors import FedlogitError
 from fedlogit.common.stats.grouping import KEY_LIMIT, subdivide, unpack_counts
 from fedlogit.common.stats.secret_scale import secret_boundary
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.answers.registry import FUNCTIONS
 from fedlogit.worker.disclosure.policy import Policy
+from fedlogit.worker.queries.registry import FUNCTIONS
 from support import performance
 from support.aimed import PATIENTS, TARGET, Trial
 from support.cohorts import cohort, dealt

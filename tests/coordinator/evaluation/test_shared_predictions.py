@@ -9,7 +9,7 @@ import fedlogit
 from fedlogit.common.errors import FedlogitError, MessageError, PolicyError
 from fedlogit.common.wire.messages import Answer
 from fedlogit.common.wire.packing import unpack
-from fedlogit.coordinator.evaluation import measures as evaluation
+from fedlogit.coordinator.analyses.evaluation import measures as evaluation
 from fedlogit.worker.disclosure.policy import Policy
 from support import performance
 from support.cohorts import FORMULA, cohort, dealt
@@ -108,6 +108,6 @@ def test_beyond_the_limit_the_model_is_evaluated_by_masked_sums(monkeypatch):
 
 
 def test_a_site_keeps_to_the_limit_on_shared_predictions_itself(monkeypatch):
-    monkeypatch.setattr("fedlogit.worker.answers.shared_predictions.MAX_SHARED_PREDICTIONS", 99)
+    monkeypatch.setattr("fedlogit.worker.queries.shared_predictions.MAX_SHARED_PREDICTIONS", 99)
     found = World(dealt(cohort(100), 2), policy=WILLING).outcome(share_predictions=True)
     assert "too many predictions to share" in found.warnings[-1]

@@ -12,7 +12,7 @@ from fedlogit.common.wire.scores import Scores, split_scores, with_scores
 from fedlogit.coordinator.explorer.drift import Drift
 from fedlogit.report import page, text
 from fedlogit.worker.disclosure.policy import Policy
-from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.tables.settings import DataSettings
 from support.cohorts import FORMULA, LiveData, cohort, dealt, estimates
 from support.explorer import assert_rows, live
 from support.simulation import World

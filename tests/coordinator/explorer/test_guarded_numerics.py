@@ -8,7 +8,7 @@ import pytest
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.coordinator.explorer.holders import replacement
 from fedlogit.worker.disclosure.policy import Policy
-from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.tables.settings import DataSettings
 from support.checks import assert_private
 from support.cohorts import LiveData, cohort, dealt, distance
 from support.explorer import assert_fits

@@ -6,7 +6,7 @@ import pytest
 from fedlogit.common.wire.messages import Upload
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.explorer.held import past_loss
-from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.tables.settings import DataSettings
 from support.cohorts import LiveData, cohort, dealt
 from support.explorer import assert_rows, column_sums, held, live, record_batches
 from support.simulation import World

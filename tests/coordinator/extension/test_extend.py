@@ -11,7 +11,7 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.rubin import pool
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.extension import extend
+from fedlogit.coordinator.analyses.extension import extend
 from fedlogit.worker.extension.completed import block_rows, completed_sums
 from fedlogit.worker.extension.synthetic import Synthetic
 from fedlogit.worker.sums.likelihood import likelihood_sums

@@ -17,9 +17,9 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Answer, Task
-from fedlogit.coordinator import exchange
-from fedlogit.coordinator.extension import profile, synthetic
-from fedlogit.coordinator.routine import ask_exact
+from fedlogit.coordinator.analyses.extension import profile, synthetic
+from fedlogit.coordinator.engine import exchange
+from fedlogit.coordinator.engine.routine import ask_exact
 from fedlogit.worker.extension.synthetic import Synthetic
 from support import simulation
 from support.cohorts import dealt, errors, estimates
@@ -157,7 +157,7 @@ def test_sites_refuse_them_too(job, fields, message, monkeypatch):
         yield from ask_exact("extension_profile", 4, chain=Chain(order=(0,)))
 
     monkeypatch.setattr(simulation, "submission", unchecked)
-    monkeypatch.setattr("fedlogit.coordinator.analysis.extend", ask_anyway)
+    monkeypatch.setattr("fedlogit.coordinator.analyses.analysis.extend", ask_anyway)
     with pytest.raises(InputError, match=f"site s.: .*{message}"):
         World(dealt(patients(100), 2)).outcome(FORMULA, extend=job)
 

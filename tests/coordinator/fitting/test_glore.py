@@ -189,7 +189,7 @@ def test_a_step_that_overshoots_is_halved():
 
 
 def test_running_out_of_rounds_is_an_error(monkeypatch):
-    monkeypatch.setattr("fedlogit.coordinator.fitting.newton._MAX_ROUNDS", 2)
+    monkeypatch.setattr("fedlogit.coordinator.analyses.fitting.newton._MAX_ROUNDS", 2)
     with pytest.raises(fedlogit.FitError, match="did not converge"):
         fit(FORMULA, dealt(cohort(200), 2), start="zero")
 

@@ -9,7 +9,7 @@ from scipy.special import expit
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.features import ROUGH_INFORMATION, offered
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.fitting.newton import fit_newton, rough_while_far, sums_of
+from fedlogit.coordinator.analyses.fitting.newton import fit_newton, rough_while_far, sums_of
 from fedlogit.worker.sums.likelihood import likelihood_sums, rough_sums
 from fedlogit.worker.sums.rows import Rows
 from support import direct

@@ -9,8 +9,8 @@ import pytest
 
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.answers.early import early_products, own_start
-from fedlogit.worker.answers.registry import FUNCTIONS
+from fedlogit.worker.queries.early import early_products, own_start
+from fedlogit.worker.queries.registry import FUNCTIONS
 from support.aimed import PATIENTS, TARGET, Trial, patients
 from support.cohorts import distance, pooled
 from support.direct import site_of
@@ -107,7 +107,7 @@ def test_no_digits_of_the_start_give_each_sites_events(monkeypatch):
 
 def test_the_blur_does_not_follow_from_a_sites_table_of_counts(monkeypatch):
     """Or the coordinator could try each table until the digits of the total fit."""
-    monkeypatch.setattr("fedlogit.worker.answers.early.local_fit", lambda *_: np.array([-1, 0.1]))
+    monkeypatch.setattr("fedlogit.worker.queries.early.local_fit", lambda *_: np.array([-1, 0.1]))
 
     def slope(frame):
         precision, weighted = opened_start(Trial(monkeypatch, 2, frame), "died ~ male")["male"][1:3]

@@ -199,7 +199,7 @@ def test_a_site_that_fails_in_a_later_round_is_named_without_its_data(monkeypatc
     def broken(rows, *_):
         raise ValueError(f"cannot use {rows.x[1, 0]}")
 
-    monkeypatch.setattr("fedlogit.worker.answers.glore.likelihood_sums", broken)
+    monkeypatch.setattr("fedlogit.worker.queries.glore.likelihood_sums", broken)
     world = World(dealt(FRAME, 2), policy=UNRESTRICTED)
     with pytest.raises(FedlogitError, match=r"^site s\d: an unexpected ValueError at the site$"):
         world.outcome(FORMULA)

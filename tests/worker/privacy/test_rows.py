@@ -10,8 +10,8 @@ from fedlogit.common.studies.study import Study
 from fedlogit.site_data.check import check_site
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.privacy.rows import load_private_rows
-from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.sources import open_dataset, open_source
+from fedlogit.worker.reading.tables.settings import DataSettings
 from fedlogit.worker.sums.rows import load_rows
 from support.exports import CLEAN, FORMULA, WARDS, WRITERS, as_text, saved
 

@@ -8,9 +8,9 @@ import pytest
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.privacy.accounting import UNIT, WHOLE, site_scale
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.answers.registry import FUNCTIONS
 from fedlogit.worker.privacy import bounded
 from fedlogit.worker.privacy.release import noisy_sum
+from fedlogit.worker.queries.registry import FUNCTIONS
 from support.direct import site_of
 from support.private import epsilon_of_shift, least_shift
 

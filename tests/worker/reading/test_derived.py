@@ -10,9 +10,9 @@ from pydantic import ValidationError
 
 import fedlogit
 from fedlogit.site_data.drafting import draft
-from fedlogit.worker.reading import table
-from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.sources import open_dataset
+from fedlogit.worker.reading.tables import table
+from fedlogit.worker.reading.tables.settings import DataSettings
 from support.exports import CLEAN, WRITERS, as_text, at_site, fault, saved
 
 BORN = [date(1950, 3, 14), date(1950, 3, 15), date(1944, 2, 29), date(1960, 12, 1)]

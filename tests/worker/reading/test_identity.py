@@ -12,10 +12,10 @@ import pytest
 import fedlogit
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.worker.reading.formats.delimited import Delimited
-from fedlogit.worker.reading.hashing import text_hashes
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.source import NotReadyError
+from fedlogit.worker.reading.identity.hashing import text_hashes
 from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.source import NotReadyError
 from support.exports import CLEAN, WRITERS, as_text, grid, saved, workbook
 
 AGE = [Need("age", "numeric", Variable())]

@@ -12,8 +12,8 @@ import pytest
 import fedlogit
 from fedlogit.common.errors import DataError
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.reading import table
 from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.reading.tables import table
 from fedlogit.worker.sums.rows import load_rows
 from support.exports import CLEAN, at_site, fault, inferred, saved
 

@@ -9,8 +9,8 @@ from pydantic import ValidationError
 
 import fedlogit
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.reading.settings import DataSettings
 from fedlogit.worker.reading.sources import open_source, split_source
+from fedlogit.worker.reading.tables.settings import DataSettings
 from fedlogit.worker.sums.rows import load_rows
 from support.exports import WRITERS, at_site, fault, saved
 

@@ -8,9 +8,9 @@ import pytest
 
 import fedlogit
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.reading import repeats
-from fedlogit.worker.reading.settings import DataSettings
+from fedlogit.worker.reading.identity import repeats
 from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.reading.tables.settings import DataSettings
 from fedlogit.worker.sums.rows import load_rows
 from support.exports import CLEAN, WRITERS, as_text, patients, saved
 

@@ -3,7 +3,7 @@
 import polars as pl
 import pytest
 
-from fedlogit.worker.reading import known
+from fedlogit.worker.reading.coding import known
 from support.exports import at_site, fault, saved
 
 AB = {"x": {"levels": ["a", "b"]}}

@@ -7,7 +7,7 @@ from functools import cached_property
 import polars as pl
 
 from fedlogit.worker.reading.formats.content import Content
-from fedlogit.worker.reading.table import SAMPLE_ROWS, Chunk, Table, damaged, parsing, sliced
+from fedlogit.worker.reading.tables.table import SAMPLE_ROWS, Chunk, Table, damaged, parsing, sliced
 
 _FAULTS = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
 #: Columns whose first cells are read together.

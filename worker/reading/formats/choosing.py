@@ -4,9 +4,9 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.formats.header import EMPTY, NO_HEADER
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import find_name, listed, shown
-from fedlogit.worker.reading.table import Table
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.spelling import find_name, listed, shown
+from fedlogit.worker.reading.tables.table import Table
 
 
 def choose(

@@ -16,8 +16,8 @@ from typing import IO, Any
 
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.formats import limits
-from fedlogit.worker.reading.spelling import shown
-from fedlogit.worker.reading.table import damaged
+from fedlogit.worker.reading.tables.spelling import shown
+from fedlogit.worker.reading.tables.table import damaged
 
 Stream = IO[bytes]
 _PIECE = 2**20

@@ -14,16 +14,16 @@ import numpy as np
 import polars as pl
 
 from fedlogit.common.errors import DataError
+from fedlogit.worker.reading.cleaning.columns import Column, is_prose, is_summary_word
+from fedlogit.worker.reading.cleaning.strays import NOTE, RULE, RULE_PATTERN, SUMMARY, left_out
+from fedlogit.worker.reading.coding.numbers import reads_plainly
 from fedlogit.worker.reading.formats import header, limits
 from fedlogit.worker.reading.formats.content import Content
 from fedlogit.worker.reading.formats.text_scan import Shape, count, scan
 from fedlogit.worker.reading.formats.text_stream import HEAD_BYTES, REPLACEMENT, TextStream
-from fedlogit.worker.reading.numbers import reads_plainly
-from fedlogit.worker.reading.screening.columns import Column, is_prose, is_summary_word
-from fedlogit.worker.reading.screening.strays import NOTE, RULE, RULE_PATTERN, SUMMARY, left_out
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import looks_numeric, shown
-from fedlogit.worker.reading.table import BATCH_ROWS, Chunk, Ints, Table, sliced
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.spelling import looks_numeric, shown
+from fedlogit.worker.reading.tables.table import BATCH_ROWS, Chunk, Ints, Table, sliced
 
 # What psql and SQL Server print beneath a result.
 _ROW_COUNT = re.compile(r"\s*\(\d+ rows?( affected)?\)\s*")

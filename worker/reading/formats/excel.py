@@ -12,9 +12,9 @@ from fedlogit.worker.reading.formats import workbook_marks
 from fedlogit.worker.reading.formats.choosing import choose
 from fedlogit.worker.reading.formats.content import Content, check_zip, protected, unpacking
 from fedlogit.worker.reading.formats.sheet import Marks, Sheet
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import shown
-from fedlogit.worker.reading.table import Table, parsing
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.spelling import shown
+from fedlogit.worker.reading.tables.table import Table, parsing
 
 _ENCRYPTED = "EncryptedPackage".encode("utf-16-le")
 

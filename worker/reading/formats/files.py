@@ -12,12 +12,12 @@ from contextlib import suppress
 from pathlib import Path
 
 from fedlogit.common.errors import DataError
+from fedlogit.worker.reading.cleaning.screened import Screened
 from fedlogit.worker.reading.formats.content import Content
 from fedlogit.worker.reading.formats.opening import format_of, is_data, open_table
-from fedlogit.worker.reading.screening.screened import Screened
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.source import NotReadyError
-from fedlogit.worker.reading.table import Table
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.source import NotReadyError
+from fedlogit.worker.reading.tables.table import Table
 
 #: How many quiet times to wait when the file looks unfinished, or is not there.
 _TIMEOUTS = 10

@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from fedlogit.worker.reading.table import SAMPLE_ROWS, Cells, Chunk, Table, from_objects, sliced
+from fedlogit.worker.reading.tables.table import (
+    SAMPLE_ROWS,
+    Cells,
+    Chunk,
+    Table,
+    from_objects,
+    sliced,
+)
 
 
 class Frame(Table):

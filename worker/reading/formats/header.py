@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from itertools import islice, pairwise
 
 from fedlogit.common.errors import DataError
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import MISSING, find_name, fold, looks_numeric, shown
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.spelling import MISSING, find_name, fold, looks_numeric, shown
 
 Row = Sequence[str]
 EMPTY, NO_HEADER = "an empty file", "no header row"

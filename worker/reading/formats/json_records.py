@@ -13,9 +13,9 @@ from fedlogit.worker.reading.formats.content import Content
 from fedlogit.worker.reading.formats.frames import Columns
 from fedlogit.worker.reading.formats.header import EMPTY
 from fedlogit.worker.reading.formats.text_stream import whole_text
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import find_name
-from fedlogit.worker.reading.table import Table, from_objects, parsing
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.spelling import find_name
+from fedlogit.worker.reading.tables.table import Table, from_objects, parsing
 
 _NEXT = re.compile(r"\S")
 

@@ -16,9 +16,9 @@ from fedlogit.worker.reading.formats.content import Content
 from fedlogit.worker.reading.formats.sheet import Marks, Sheet
 from fedlogit.worker.reading.formats.text_stream import whole_text
 from fedlogit.worker.reading.formats.workbook_marks import attributes, elements, is_percent, local
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import shown
-from fedlogit.worker.reading.table import Table, parsing
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.spelling import shown
+from fedlogit.worker.reading.tables.table import Table, parsing
 
 _DECLARED = re.compile(rb"""(?:charset|<\?xml[^>]*encoding)=["']?([\w-]+)""", re.IGNORECASE)
 

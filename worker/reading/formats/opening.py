@@ -19,8 +19,8 @@ from fedlogit.worker.reading.formats.content import (
     unpacking,
 )
 from fedlogit.worker.reading.formats.text_stream import marked_encoding
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.table import Table
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.table import Table
 
 # Anything else in a folder is taken for data: an error is better than patients left out unseen.
 _NOT_DATA = (

@@ -15,9 +15,9 @@ from fedlogit.worker.reading.formats.content import Content
 from fedlogit.worker.reading.formats.frames import Columns
 from fedlogit.worker.reading.formats.libraries import library
 from fedlogit.worker.reading.formats.text_stream import decoded
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import key, shown
-from fedlogit.worker.reading.table import Table, parsing
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.spelling import key, shown
+from fedlogit.worker.reading.tables.table import Table, parsing
 
 #: An object as rdata's parser gives it. Its converter would drop value labels.
 Node = Any

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from fedlogit.common.errors import DataError
+from fedlogit.worker.reading.cleaning.bands import check_bands
+from fedlogit.worker.reading.cleaning.strays import SUMMARY, left_out
 from fedlogit.worker.reading.formats import header
-from fedlogit.worker.reading.screening.bands import check_bands
-from fedlogit.worker.reading.screening.strays import SUMMARY, left_out
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import plain_number, shown
-from fedlogit.worker.reading.table import SAMPLE_ROWS, Cells, Chunk, Table, from_objects
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.spelling import plain_number, shown
+from fedlogit.worker.reading.tables.table import SAMPLE_ROWS, Cells, Chunk, Table, from_objects
 
 #: Rows of one length, with "" for an empty cell.
 Grid = list[list[Any]]

@@ -10,8 +10,8 @@ from urllib.parse import quote
 
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.formats.libraries import library
-from fedlogit.worker.reading.settings import Query
-from fedlogit.worker.reading.table import SAMPLE_ROWS, Cells, Chunk, Table, from_objects
+from fedlogit.worker.reading.tables.settings import Query
+from fedlogit.worker.reading.tables.table import SAMPLE_ROWS, Cells, Chunk, Table, from_objects
 
 _FETCHED_ROWS = 50_000
 _UNREACHABLE = "a database that cannot be reached"

@@ -8,9 +8,16 @@ from functools import partial
 from fedlogit.worker.reading.formats.choosing import choose
 from fedlogit.worker.reading.formats.content import Content
 from fedlogit.worker.reading.formats.text_stream import decoded
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import shown
-from fedlogit.worker.reading.table import SAMPLE_ROWS, Cells, Chunk, Table, damaged, from_objects
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.spelling import shown
+from fedlogit.worker.reading.tables.table import (
+    SAMPLE_ROWS,
+    Cells,
+    Chunk,
+    Table,
+    damaged,
+    from_objects,
+)
 
 _FETCHED_ROWS = 50_000
 

@@ -13,9 +13,9 @@ from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.formats.choosing import choose
 from fedlogit.worker.reading.formats.content import Content
 from fedlogit.worker.reading.formats.libraries import library
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.spelling import find_name, key, shown
-from fedlogit.worker.reading.table import (
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.spelling import find_name, key, shown
+from fedlogit.worker.reading.tables.table import (
     SAMPLE_ROWS,
     Cells,
     Chunk,

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from fedlogit.worker.reading.table import Ints
+from fedlogit.worker.reading.tables.table import Ints
 
 Bits = NDArray[np.uint64]
 _STEP = 2**18  # Bytes compared at a time, to stay in the processor's cache.

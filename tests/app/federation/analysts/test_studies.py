@@ -18,9 +18,9 @@ from fedlogit.common.wire.authorship import signed
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Hello
 from fedlogit.console.server import application
+from fedlogit.coordinator.analyst_requests import desk
 from fedlogit.coordinator.coordinator import CoordinatorLogic
-from fedlogit.coordinator.desk import desk
-from fedlogit.coordinator.submission import submission
+from fedlogit.coordinator.lifecycle.submission import submission
 from fedlogit.federation import stores
 from fedlogit.federation.analyst import requests
 from fedlogit.federation.enrolment import trial

@@ -13,8 +13,8 @@ import sqlalchemy
 
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.formats.sql import QueryResult
-from fedlogit.worker.reading.settings import DataSettings, Query
 from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.reading.tables.settings import DataSettings, Query
 from support.exports import CLEAN, assert_clean, at_site, fault
 
 POSTGRES = os.environ.get("FEDLOGIT_TEST_POSTGRES", "postgresql://127.0.0.1:5432/test")

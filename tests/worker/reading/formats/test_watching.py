@@ -10,13 +10,13 @@ import pytest
 from fedlogit.common.errors import DataError
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
-from fedlogit.worker import snapshots
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.policy import Policy
+from fedlogit.worker.engine import snapshots
 from fedlogit.worker.reading.formats import text_stream
-from fedlogit.worker.reading.settings import DataSettings
-from fedlogit.worker.reading.source import NotReadyError
 from fedlogit.worker.reading.sources import open_source
+from fedlogit.worker.reading.tables.settings import DataSettings
+from fedlogit.worker.reading.tables.source import NotReadyError
 from fedlogit.worker.sums.rows import load_rows
 from support.exports import saved
 

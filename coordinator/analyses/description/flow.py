@@ -1,0 +1,79 @@
+"""The flow of counts from all rows to the rows used."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedlogit.common.disclosure.guard import WHOLE
+from fedlogit.common.studies.cohort import ALL_ROWS, COMPLETE, WITH_OUTCOME
+from fedlogit.common.studies.profile import Profile
+from fedlogit.common.studies.results import FlowStep, StudyResult
+from fedlogit.common.studies.study import Study
+from fedlogit.coordinator.analyses.description.hiding import shown_steps
+from fedlogit.coordinator.engine.routine import Context, Routine, ask, both
+
+SHARED_FLOW = "Masked sums: the rows that remain after each condition."
+
+
+def flow_of(study: Study, profile: Profile, least: int) -> list[FlowStep]:
+    removed = [*profile.excluded, profile.dropped]
+    if profile.unitemised:
+        lost = profile.unitemised
+        counts = [None if lost < least else profile.rows + lost, *[None] * len(study.include)]
+        return flow_steps(study, [*counts, profile.rows], [True])
+    counts = _remaining(profile.rows, removed, least)
+    return flow_steps(study, counts, [profile.dropped > 0])
+
+
+def counted_flow(context: Context, n: int, *, everyone: bool = True) -> Routine[list[FlowStep]]:
+    """In a guarded study no count is asked for until it is known that it can be shown."""
+    study, least = context.study, context.rules.min_cell
+    steps = list(range(len(study.include) + 2))
+    if not context.guarded:
+        total = yield from ask("flow_counts", len(steps), steps=steps, everyone=everyone)
+        removed = (-np.diff(np.rint(total), append=0)).astype(int).tolist()
+        return flow_steps(
+            study, _remaining(n, removed, least), [count > 0 for count in removed[-2:]]
+        )
+    shares = yield from ask("flow_shares", len(steps), least=least, everyone=everyone)
+    # One row stands for any few, so that few and few are never taken for enough.
+    removed = [
+        0 if not share else 1 if share < WHOLE else max(least, len(steps) + 1) for share in shares
+    ]
+    shown = shown_steps(removed, max(least, len(steps) + 1))
+    counts: list[int | None] = [n if not any(removed[step:]) else None for step in steps]
+    if asked := [step for step in steps if shown[step] and counts[step] is None]:
+        total = yield from ask("flow_counts", len(asked), steps=asked, everyone=everyone)
+        for step, lost in zip(asked, total.tolist(), strict=True):
+            counts[step] = n + round(lost)
+    return flow_steps(study, [*counts, n], [count > 0 for count in removed[-2:]])
+
+
+def with_flow(
+    context: Context, profile: Profile, method: Routine[StudyResult]
+) -> Routine[StudyResult]:
+    """A guarded profile does not itemise the rows that were lost. This asks beside the method."""
+    if not profile.unitemised or context.in_sample:
+        return (yield from method)
+    result, flow = yield from both(method, counted_flow(context, profile.rows))
+    included = flow[len(context.study.include)].n
+    rows = None if included is None else included - profile.rows
+    dropped = result.dropped.model_copy(update={"rows": rows})
+    shared = [*result.shared, SHARED_FLOW]
+    return result.model_copy(update={"flow": flow, "dropped": dropped, "shared": shared})
+
+
+def _remaining(n: int, removed: Sequence[int], least: int) -> list[int | None]:
+    shown = shown_steps(removed, least)
+    return [*(n + sum(removed[i:]) if own else None for i, own in enumerate(shown)), n]
+
+
+def flow_steps(
+    study: Study, counts: Sequence[int | None], needed: Sequence[bool]
+) -> list[FlowStep]:
+    """`needed` says which of the steps after the conditions remove any rows."""
+    names = [ALL_ROWS, *(each.name for each in study.conditions), COMPLETE, WITH_OUTCOME]
+    wanted = [*[True] * (len(study.include) + 1), *needed]
+    return [
+        FlowStep(step=name, n=n) for name, n, on in zip(names, counts, wanted, strict=False) if on
+    ]

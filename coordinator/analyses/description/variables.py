@@ -1,0 +1,175 @@
+"""One variable of Table 1. Counts come first, and decide which sums may be asked for."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.formulas.factor import Factor
+from fedlogit.common.stats.grouping import Ints
+from fedlogit.common.studies.description import LevelCount, Summary, summarised
+from fedlogit.common.studies.profile import moments
+from fedlogit.coordinator.analyses.description.hiding import hidden_lines, is_small
+from fedlogit.coordinator.analyses.description.quantiles import Search, least_rows, rank
+from fedlogit.coordinator.engine.routine import Context, Routine, ask, ask_exact, both
+
+_QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
+
+
+@dataclass(frozen=True)
+class Counted:
+    """What the first exchange says of a variable."""
+
+    index: int
+    factor: Factor
+    #: The missing rows, and then those of each level, or all the others.
+    lines: Ints
+    #: Of a category, or of a column of zeros and ones.
+    levels: Sequence[str]
+    #: Of numbers: the rows that do not have their site's commonest value.
+    unusual: int = 0
+
+
+def counts_first(context: Context, *, everyone: bool) -> Routine[tuple[Ints, list[Counted]]]:
+    """The sizes of the classes, the last being that without an outcome, and each variable's."""
+    factors = summarised(context.study)
+    levels = [factor.levels(context.study.variables) for factor in factors]
+    ends = np.cumsum([3, *(1 + (len(own) or 3) for own in levels)])
+    total = yield from ask("table_counts", int(ends[-1]), everyone=everyone)
+    sizes, *parts = np.split(_whole(total), ends[:-1])
+    n, found = int(sizes[: 2 + everyone].sum()), []
+    for i, (factor, own, counts) in enumerate(zip(factors, levels, parts, strict=True)):
+        if own:
+            found.append(Counted(i, factor, counts, own))
+            continue
+        missing, unusual, others, ones = counts.tolist()
+        if others or missing == n:
+            found.append(Counted(i, factor, np.array([missing, n - missing]), (), unusual))
+        else:
+            found.append(Counted(i, factor, np.array([missing, n - missing - ones, ones]), "01"))
+    return sizes, found
+
+
+def _whole(total: Floats) -> Ints:
+    return np.rint(total).astype(np.int64)
+
+
+def pooled_moments(
+    variable: int, sizes: Sequence[int], *, by_class: bool, everyone: bool
+) -> Routine[list[tuple[float, float]]]:
+    """Each group's mean, and its SD with the divisor n."""
+    totals = yield from ask_exact(
+        "table_sums", 2 * len(sizes), variable=variable, by_class=by_class, everyone=everyone
+    )
+    pairs = (moments([totals[2 * i]], [totals[2 * i + 1]], n) for i, n in enumerate(sizes))
+    return [(float(mean[0]), float(sd[0])) for mean, sd in pairs]
+
+
+class Described:
+    """Gives a summary over all rows, and one for each of the `classes`, whose sizes these are."""
+
+    def __init__(self, context: Context, counted: Counted, classes: Ints, everyone: bool) -> None:
+        self._study, self._counted, self._classes = context.study, counted, classes
+        self._cell, self._least = context.rules.min_cell, least_rows(context.rules)
+        self._about: dict[str, Any] = {"variable": counted.index, "everyone": everyone}
+        self._hidden = hidden_lines(counted.lines[:, None], self._cell)
+        self._name = counted.factor.subject
+        # A range can be set to leave out one chosen patient.
+        aimed = self._study.drops_by_range(counted.factor) and 0 in self._hidden
+        self._by_class = len(classes) > 0 and not aimed
+
+    def summaries(self) -> Routine[list[Summary]]:
+        return self._of_levels() if self._counted.levels else self._of_numbers()
+
+    def _of_levels(self) -> Routine[list[Summary]]:
+        lines, hidden = self._counted.lines, self._hidden
+        columns = [[None if i in hidden else n for i, n in enumerate(lines.tolist())]]
+        columns += [[None if n else 0 for n in lines.tolist()] for _ in self._classes]
+        alone = [i for i in range(len(lines)) if i not in hidden]
+        if self._by_class and lines[alone].any():
+            asked = [*([i] for i in alone), *([sorted(hidden)] if hidden else ())]
+            size = len(asked) * len(self._classes)
+            total = yield from ask("lines_by_class", size, lines=asked, **self._about)
+            table = _whole(total).reshape(len(asked), -1)
+            for at in set(range(len(alone))) - hidden_lines(
+                table, self._cell, range(len(alone), len(asked))
+            ):
+                for column, count in zip(columns[1:], table[at].tolist(), strict=True):
+                    column[alone[at]] = count
+        return [self._level_summary(*column) for column in columns]
+
+    def _level_summary(self, missing: int | None, *counts: int | None) -> Summary:
+        factor, variables = self._counted.factor, self._study.variables
+        numeric = not factor.levels(variables)
+        order = (0, 1) if numeric else factor.level_order(variables)
+        figures: dict[str, Any] = {}
+        if numeric and counts[0] is not None and counts[1] is not None and any(counts):
+            zeros, n = counts[0], counts[0] + counts[1]
+            figures = {"mean": counts[1] / n, "sd": _sample_sd(math.sqrt(zeros * counts[1]) / n, n)}
+            figures |= {k: min(max(rank(p, n) - zeros, 0), 1) for k, p in _QUARTILES.items()}
+        levels = [LevelCount(level=self._counted.levels[i], n=counts[i]) for i in order]
+        return Summary(name=self._name, missing=missing, numeric=numeric, levels=levels, **figures)
+
+    def _of_numbers(self) -> Routine[list[Summary]]:
+        missing, n = self._counted.lines.tolist()
+        gaps = [None if self._hidden else missing, *(None if missing else 0 for _ in self._classes)]
+        figures: list[dict[str, Any]] = [{} for _ in gaps]
+        if self._can_sum(n, self._counted.unusual):
+            overall = pooled_moments(**self._about, sizes=[n], by_class=False)
+            ((mean, sd),), (sizes, unusual) = yield from both(overall, self._class_sizes())
+            table = np.array([self._classes[: len(sizes)] - sizes, sizes], np.int64)
+            if sizes and not (self._hidden or hidden_lines(table, self._cell)):
+                gaps[1:] = table[0].tolist()
+            # The rest would give away any one class that was left out.
+            if not all(
+                not size or self._can_sum(size, u) for size, u in zip(sizes, unusual, strict=True)
+            ):
+                sizes = []
+            found = yield from self._figures(mean, sd, [n, *sizes], blurred=None in gaps)
+            figures[: len(found)] = found
+        return [
+            Summary(name=self._name, missing=gap, numeric=True, **own)
+            for gap, own in zip(gaps, figures, strict=True)
+        ]
+
+    def _can_sum(self, n: int, unusual: int) -> bool:
+        return n >= self._least and not is_small(unusual, self._cell)
+
+    def _class_sizes(self) -> Routine[tuple[list[int], list[int]]]:
+        if not self._by_class:
+            return [], []
+        total = yield from ask("class_sizes", 2 * len(self._classes), **self._about)
+        return _whole(total[0::2]).tolist(), _whole(total[1::2]).tolist()
+
+    def _figures(
+        self, mean: float, sd: float, sizes: list[int], *, blurred: bool
+    ) -> Routine[list[dict[str, Any]]]:
+        def classes() -> Routine[list[tuple[float, float]]]:
+            if len(sizes) < 2:
+                return []
+            return (yield from pooled_moments(**self._about, sizes=sizes[1:], by_class=True))
+
+        least = self._least
+        ranks = [
+            {k: r for k, p in _QUARTILES.items() if least <= (r := rank(p, n)) <= n + 1 - least}
+            for n in sizes[:3]  # the rows without an outcome are not shown
+        ]
+        search = Search(**self._about, mean=mean, sd=sd, sizes=sizes, least=least)
+        quantiles, spread = yield from both(search.at([[*r.values()] for r in ranks]), classes())
+        found: list[dict[str, Any]] = []
+        for n, own, values, (centre, scale) in zip(
+            sizes, ranks, quantiles, [(mean, sd), *spread], strict=False
+        ):
+            figures = {"mean": centre, "sd": _sample_sd(scale, n)} if n else {}
+            if blurred and sd and n:  # all their digits would give the number of rows away
+                digits = -math.ceil(math.log10(sd * max(3 / n, 1e-3)))
+                figures = {key: value and round(value, digits) for key, value in figures.items()}
+            found.append(figures | dict(zip(own, values, strict=True)))
+        return found
+
+
+def _sample_sd(sd: float, n: int) -> float | None:
+    return sd * math.sqrt(n / (n - 1)) if n > 1 else None

@@ -1,0 +1,55 @@
+"""Each predictor alone, on the rows of the whole model."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.formulas.design import Design
+from fedlogit.common.studies.results import Coefficient
+from fedlogit.coordinator.analyses.fitting.method import Method
+from fedlogit.coordinator.analyses.fitting.problem import Problem
+from fedlogit.coordinator.analyses.results import Remarks
+from fedlogit.coordinator.engine.routine import Routine, together
+
+_SHARED = "For the crude estimates: the same sums for a model of each predictor alone."
+
+
+def _predictors(problem: Problem, design: Design) -> list[list[int]]:
+    """Each one's columns. `age` and `I(age^2)` are one predictor, and an interaction is none."""
+    groups: dict[frozenset[str], list[int]] = {}
+    for term in design.formula.terms:
+        if len(term.factors) == 1:
+            columns = groups.setdefault(frozenset(term.factors[0].variables), [])
+            columns += [problem.columns[j] for j in design.term_columns[term.name]]
+    return list(groups.values())
+
+
+class Fitted(Protocol):
+    @property
+    def coefficients(self) -> list[Coefficient]: ...
+
+    @property
+    def covariance(self) -> Floats: ...
+
+
+def crude_models(problem: Problem, design: Design) -> list[Problem]:
+    return [problem.on([0, *columns]) for columns in _predictors(problem, design)]
+
+
+def crude(method: Method, problem: Problem, design: Design) -> Routine[Remarks]:
+    """The fits share their exchanges. They keep the model's offset, site effects and errors."""
+    fits = yield from together(map(method.estimate, crude_models(problem, design)))
+    return crude_table(fits, design)
+
+
+def crude_table(fits: Sequence[Fitted], design: Design) -> Remarks:
+    rows = [row for fit in fits for row in fit.coefficients[1:]]
+    rows.sort(key=lambda row: design.names.index(row.term))
+    position = {row.term: i for i, row in enumerate(rows)}
+    covariance = np.zeros((len(rows), len(rows)))
+    for fit in fits:
+        at = [position[row.term] for row in fit.coefficients[1:]]
+        covariance[np.ix_(at, at)] = fit.covariance[1:, 1:]
+    return Remarks({"crude": rows, "crude_covariance": covariance.tolist()}, shared=[_SHARED])

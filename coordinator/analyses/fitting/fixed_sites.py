@@ -1,0 +1,122 @@
+"""Fixed site effects: each site solves for its own intercept, and sends sums for the slopes."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import listed
+from fedlogit.common.errors import InputError
+from fedlogit.common.stats.linalg import solve
+from fedlogit.common.stats.newton import Sums
+from fedlogit.common.studies.results import SiteEffects
+from fedlogit.coordinator.analyses.diagnosis import check_rank
+from fedlogit.coordinator.analyses.fitting.families import Likelihood
+from fedlogit.coordinator.analyses.fitting.method import Estimator
+from fedlogit.coordinator.analyses.fitting.newton import Fit
+from fedlogit.coordinator.analyses.fitting.problem import Problem
+from fedlogit.coordinator.analyses.results import Remarks
+from fedlogit.coordinator.engine.routine import Routine
+
+_SHARED = "For site effects: the sums were taken at each site's own intercept, which stayed there."
+_MEANING = (
+    "The slopes compare patients within a site, and each site's own intercept stays with it. The "
+    "Intercept is a pooled one, fitted to all rows with the slopes held fixed. Predictions and any "
+    "evaluation use it, so they are for a patient whose site is not known."
+)
+# A last step of this size leaves an error of about its square.
+_SETTLED = 1e-5
+
+
+def warm_slopes(problem: Problem) -> Routine[tuple[Sums, Floats]]:
+    """The sites' own fits as Sums at zero for the slopes, and the same for a pooled intercept."""
+    p = len(problem.columns)
+    total = yield from problem.ask("warm_slopes", Sums.size(p) + 1 + p)
+    return Sums.from_vector(total[: Sums.size(p)], p), total[Sums.size(p) :]
+
+
+def with_intercept(slopes: Floats, pooled: Floats) -> Floats:
+    return np.append((pooled[0] - pooled[2:] @ slopes) / pooled[1], slopes)
+
+
+def _check_within(problem: Problem, information: Floats) -> None:
+    within = information.diagonal()
+    if not within[0] > 0:
+        raise InputError(
+            "the outcome does not vary within any site, so fixed site effects leave nothing to fit"
+        )
+    if lost := [n for n, v in zip(problem.names, within, strict=True) if v < 1e-11 * within[0]]:
+        raise InputError(
+            f"aliased terms: {listed(lost)} does not vary within any site whose outcome varies, so "
+            "fixed site effects absorb it. Take it out of the formula, or use random site effects"
+        )
+
+
+class _Rounds:
+    """The pooled intercept takes its Newton steps in the slopes' rounds, and does not affect them.
+
+    In the slopes' Sums the intercept has a place but no score, so it stays where it starts.
+    """
+
+    def __init__(self, problem: Problem, start: Floats, longest_step: float) -> None:
+        self._problem, self._longest, self._first = problem, longest_step, True
+        self.beta, self.sites = start, 0
+        #: At `beta`: the pooled intercept's score, and its row of the information.
+        self.score, self.row = 0.0, np.eye(len(start))[0]
+
+    def step(self, slopes: Floats) -> float:
+        step = (self.score - self.row[1:] @ (slopes - self.beta[1:])) / max(self.row[0], 1e-300)
+        return float(np.clip(step, -self._longest, self._longest))
+
+    def at(self, beta: Floats) -> Routine[tuple[Sums, Sums]]:
+        """The Sums for the slopes, and for the pooled intercept."""
+        p = len(beta)
+        total = yield from self._problem.ask("fixed_likelihood", Sums.size(p) + p + 3, beta=beta)
+        slopes, pooled = np.split(total, [Sums.size(p)])
+        self.beta, self.score, self.row = beta, float(pooled[1]), pooled[2:-1]
+        self.sites = round(pooled[-1])
+        return Sums.from_vector(slopes, p), Sums.from_vector(pooled[:3], 1)
+
+    def for_slopes(self, beta: Floats) -> Routine[Sums]:
+        sums, _ = yield from self.at(np.append(self.beta[0] + self.step(beta[1:]), beta[1:]))
+        if self._first:
+            _check_within(self._problem, sums.information)
+        self._first = False
+        return sums
+
+
+class FixedSites(Estimator):
+    def fit(self, problem: Problem, family: Likelihood) -> Routine[Fit]:
+        start, fallback = yield from family.begin(problem, _warm_start(problem))
+        rounds = _Rounds(problem, start, family.longest_step)
+        fit = yield from family.maximise(problem, rounds.for_slopes, start, fallback)
+        slopes = fit.beta[1:]
+        intercept = rounds.beta[:1] + (step := rounds.step(slopes))
+        if abs(step) > _SETTLED:
+
+            def evaluate(height: Floats) -> Routine[Sums]:
+                return (yield from rounds.at(np.append(height, slopes)))[1]
+
+            pooled = family.maximise(problem.on([0]), evaluate, intercept, tolerance=_SETTLED)
+            intercept = (yield from pooled).beta
+
+        # The pooled intercept's error is that of the sites' totals, and what the slopes pass on.
+        carry = np.eye(len(start))
+        carry[0] = np.append(1 / fit.covariance[0, 0], -rounds.row[1:]) / rounds.row[0]
+        effects = SiteEffects(kind="fixed", sites=rounds.sites, meaning=_MEANING)
+        return Fit(
+            np.append(intercept, slopes),
+            carry @ fit.covariance @ carry.T,
+            fit.deviance,
+            [(n, replace(at, beta=np.append(intercept, at.beta[1:]))) for n, at in fit.path],
+            nuisance=rounds.sites - 1,
+            bread=carry @ fit.covariance,
+            remarks=Remarks({"site_effects": effects}, shared=[_SHARED]),
+        )
+
+
+def _warm_start(problem: Problem) -> Routine[Floats]:
+    sums, pooled = yield from warm_slopes(problem)
+    _check_within(problem, sums.information)
+    check_rank(problem.names, sums.information)
+    return with_intercept(solve(sums.information, sums.score)[1:], pooled)

@@ -1,0 +1,99 @@
+"""One model to fit, and how to ask the sites about it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.stats.basis import Basis
+from fedlogit.common.stats.newton import rough_pays
+from fedlogit.common.studies.features import FEWER_EXCHANGES, ROUGH_INFORMATION
+from fedlogit.common.studies.profile import Profile
+from fedlogit.coordinator.analyses.fitting.newton import (
+    Evaluate,
+    rough_while_far,
+    sums_of,
+    warm_start,
+)
+from fedlogit.coordinator.engine.routine import Context, Routine, ask
+
+
+@dataclass(frozen=True)
+class Problem:
+    context: Context
+    profile: Profile
+    #: Of the study's design. The intercept comes first, if the study has one.
+    columns: list[int]
+    #: Sent with every ask. From these a site picks the model's rows and columns, in `submodel`.
+    arguments: Mapping[str, object] = field(default_factory=dict)
+    #: A start that came with the profile, so that none need be asked for.
+    start: Floats | None = None
+    #: Wraps the Newton rounds of this one model, so that other sums can travel with them.
+    follow: Callable[[Evaluate], Evaluate] | None = None
+
+    @classmethod
+    def whole(cls, context: Context, profile: Profile) -> Self:
+        return cls(context, profile, list(range(len(context.design.names))))
+
+    def on(self, columns: Sequence[int]) -> Self:
+        """The same rows, with only these columns of the study's design."""
+        at = list(columns)
+        arguments = {**self.arguments, "columns": at}
+        return replace(self, columns=at, arguments=arguments, start=None, follow=None)
+
+    @property
+    def names(self) -> list[str]:
+        return [self.context.design.names[j] for j in self.columns]
+
+    def parameter_names(self, count: int) -> list[str]:
+        """For messages about a fit that may have a parameter for the sites after its columns."""
+        return [*self.names, "the site"][:count]
+
+    @property
+    def basis(self) -> Basis:
+        assert self.context.basis is not None
+        return self.context.basis.select(self.columns)
+
+    @property
+    def intercept(self) -> bool:
+        return self.context.design.intercept
+
+    @property
+    def has_offset(self) -> bool:
+        return bool(self.context.design.formula.offsets)
+
+    @property
+    def starts_warm(self) -> bool:
+        return self.context.study.start == "warm"
+
+    @property
+    def asks_for_start(self) -> bool:
+        return self.starts_warm and self.start is None
+
+    @property
+    def bends(self) -> bool:
+        """A start from zero takes the paper's steps, and a study of version 0.1.0 its own."""
+        return self.starts_warm and FEWER_EXCHANGES in self.context.features
+
+    def ask(self, function: str, size: int, /, **arguments: object) -> Routine[Floats]:
+        return ask(function, size, **arguments, **self.arguments)
+
+    @property
+    def likelihood(self) -> Evaluate:
+        evaluate = sums_of("likelihood", **self.arguments)
+        return self.follow(evaluate) if self.follow else evaluate
+
+    @property
+    def thrifty_likelihood(self) -> Evaluate:
+        """For one fit to the usual tolerance, whose early rounds need no exact information."""
+        able = ROUGH_INFORMATION in self.context.features
+        rows = self.profile.rows // len(self.context.sites)
+        if not (able and rough_pays(rows, len(self.columns))):
+            return self.likelihood
+        exact = sums_of("likelihood", **self.arguments)
+        rough = sums_of("likelihood", rough=True, **self.arguments)
+        evaluate = rough_while_far(exact, rough, self.profile.weight)
+        return self.follow(evaluate) if self.follow else evaluate
+
+    def warm_start(self) -> Routine[Floats]:
+        return warm_start(self.names, **self.arguments)

@@ -1,0 +1,67 @@
+"""Sandwich errors, which hold when the model's variance is wrong or rows are not independent."""
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import quoted
+from fedlogit.common.errors import InputError
+from fedlogit.common.stats.linalg import from_triangle, triangle_size
+from fedlogit.coordinator.analyses.fitting.families import Likelihood
+from fedlogit.coordinator.analyses.fitting.method import Errors, Uncertainty
+from fedlogit.coordinator.analyses.fitting.newton import Fit
+from fedlogit.coordinator.analyses.fitting.problem import Problem
+from fedlogit.coordinator.analyses.results import Remarks
+from fedlogit.coordinator.engine.routine import Routine, ask
+
+_SHARED = "For robust errors: one masked sum of the products of each {}'s part of the gradient."
+_ENOUGH_CLUSTERS = 30
+
+
+def _sandwich(problem: Problem, fit: Fit, function: str, **arguments: object) -> Routine[Floats]:
+    size = triangle_size(len(fit.beta))
+    meat = from_triangle((yield from problem.ask(function, size, beta=fit.beta, **arguments)))
+    bread = fit.covariance if fit.bread is None else fit.bread
+    # Through a root, so that rounding cannot make a variance of zero negative.
+    values, axes = np.linalg.eigh(meat)
+    root = bread @ axes * np.sqrt(np.maximum(values, 0))
+    return np.asarray(root @ root.T)
+
+
+class Robust(Errors):
+    """HC0 (White 1980)."""
+
+    def of(self, problem: Problem, family: Likelihood, fit: Fit) -> Routine[Uncertainty]:
+        covariance = yield from _sandwich(problem, fit, "row_scores")
+        remarks = Remarks({"robust": True}, shared=[_SHARED.format("row")])
+        return Uncertainty(covariance, family.dispersion(problem, fit)[1], remarks)
+
+
+class Clustered(Errors):
+    """By clusters within a site (Liang and Zeger 1986), with the factor G / (G - 1)."""
+
+    def __init__(self, column: str) -> None:
+        self._column, self._count = column, 0
+
+    def prepare(self, problem: Problem) -> Routine[None]:
+        self._count = round((yield from ask("cluster_count", 1))[0])
+        least = max(2, problem.context.rules.min_cell)
+        if self._count < least:
+            raise InputError(
+                f"{quoted(self._column)} gives fewer than {least} clusters over all sites, "
+                "which is too few for clustered errors"
+            )
+
+    def of(self, problem: Problem, family: Likelihood, fit: Fit) -> Routine[Uncertainty]:
+        count, warnings = self._count, []
+        few = count < max(_ENOUGH_CLUSTERS, 2 * len(problem.context.design.names))
+        least = problem.context.rules.min_cell if few else 0
+        covariance = yield from _sandwich(problem, fit, "cluster_scores", least=least)
+        if count < _ENOUGH_CLUSTERS:
+            warnings.append(
+                f"{quoted(self._column)} gives only {count} clusters. With fewer than "
+                f"{_ENOUGH_CLUSTERS}, clustered standard errors tend to be too small."
+            )
+        keys = {"robust": True, "cluster": self._column, "clusters": count}
+        shared = [_SHARED.format("cluster") + " The number of clusters, but none of their ids."]
+        df = family.dispersion(problem, fit)[1] and count - 1
+        return Uncertainty(covariance * count / (count - 1), df, Remarks(keys, warnings, shared))

@@ -1,0 +1,116 @@
+"""Whether the sites differ, from sums that travel in exchanges that are needed anyway."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import quoted
+from fedlogit.common.stats.performance import chi_squared_tail
+from fedlogit.common.studies import consistency as layout
+from fedlogit.common.studies.profile import Profile
+from fedlogit.common.studies.results import Heterogeneity, StudyResult
+from fedlogit.coordinator.analyses.fitting.families import Likelihood
+from fedlogit.coordinator.analyses.fitting.labels import compare_labels
+from fedlogit.coordinator.analyses.fitting.method import Estimator
+from fedlogit.coordinator.analyses.fitting.newton import Fit
+from fedlogit.coordinator.analyses.fitting.problem import Problem
+from fedlogit.coordinator.analyses.results import Remarks
+from fedlogit.coordinator.engine.routine import Ask, Context, Routine, ask, both
+
+FEATURE = "site_checks"
+
+_SHARED_RESIDUAL = "For the test of heterogeneity: a masked sum of the sites' squared residuals."
+_SHARED_FLAGS = (
+    "Masked counts of sites: those with rows, and for each variable those where it looks unlike "
+    "the others'. For this the sites were told each column's pooled mean, SD and share of zeros."
+)
+# Every fit is tested, so a warning needs more than the usual evidence.
+_WARN_BELOW = 1e-4
+
+
+@dataclass(frozen=True)
+class WithHeterogeneity(Estimator):
+    """Any round may prove the last, so the sum rides on each."""
+
+    inner: Estimator
+
+    def fit(self, problem: Problem, family: Likelihood) -> Routine[Fit]:
+        routine, replies, totals = self.inner.fit(problem, family), None, np.zeros(5)
+        more = {"damping": family.damping, **problem.arguments}
+        while True:
+            try:
+                asks = next(routine) if replies is None else routine.send(replies)
+            except StopIteration as finished:
+                fit: Fit = finished.value
+                break
+            betas = [each.arguments["beta"] for each in asks if "beta" in each.arguments]
+            riders = [Ask("site_residual", 5, {"beta": beta, **more}) for beta in betas[:1]]
+            replies = yield [*asks, *riders]
+            if riders:
+                *replies, totals = replies
+        return replace(fit, remarks=fit.remarks + _tested(totals, family.spread(problem, fit)))
+
+
+def _tested(totals: Floats, spread: float) -> Remarks:
+    squares, damped, residual, variance, sites = totals.tolist()
+    df = round(sites) - 1
+    if df < 1 or spread < 1e-20:
+        return Remarks(shared=[_SHARED_RESIDUAL])
+    # Nothing, unless the fit is penalised or has no intercept.
+    common = residual**2 / variance
+    statistic = max(squares - common, 0) / spread
+    test = Heterogeneity(statistic=statistic, df=df, p_value=chi_squared_tail(statistic, df))
+    # One event where 0.02 were expected passes for proof in the plain statistic.
+    clear = chi_squared_tail(max(damped - common, 0) / spread, df) < _WARN_BELOW
+    warning = (
+        "The outcome differs between sites by more than the predictors explain (heterogeneity "
+        f"{statistic:.1f} on {df} df). Consider --site-effects fixed or random."
+    )
+    return Remarks({"heterogeneity": test}, [warning] * clear, [_SHARED_RESIDUAL])
+
+
+def with_consistency(
+    context: Context, profile: Profile, analysis: Routine[StudyResult]
+) -> Routine[StudyResult]:
+    """The checks of values and of labels share the analysis's first exchange."""
+    if FEATURE not in context.features or len(context.sites) < 2 or context.in_sample:
+        return (yield from analysis)
+    names = [variable.name for variable in layout.checked_variables(context.design)]
+    check = ask(
+        "consistency", 2 + len(names) * layout.WIDTH,
+        patients=profile.weight, mean=profile.mean, sd=profile.sd,
+        zeros=np.array(profile.zeros) / profile.rows,
+    )  # fmt: skip
+    result, (totals, labels) = yield from both(analysis, both(check, compare_labels(context.study)))
+    sites, compared, *flags = map(round, totals.tolist())
+    odd = dict(_odd_sites(names, np.reshape(flags, (len(names), -1)).tolist(), compared))
+    warnings = [_warning(name, count, sites) for name, count in odd.items()]
+    keys = {"sites_with_rows": sites, "inconsistent": odd}
+    return Remarks(keys, warnings, [_SHARED_FLAGS]).added_to(labels.added_to(result))
+
+
+def _odd_sites(
+    names: list[str], flags: list[list[int]], compared: int
+) -> Iterator[tuple[str, int]]:
+    for name, counts in zip(names, flags, strict=True):
+        flat = counts[layout.FLAT] + counts[layout.STUCK]
+        if flat == compared > 1:  # it describes the site, as its number of beds does
+            continue
+        graded = next(filter(None, counts[: len(layout.GRADES)]), 0)
+        if count := graded or (counts[layout.VARIED] and counts[layout.STUCK]):
+            yield name, count
+
+
+def _warning(name: str, count: int, sites: int) -> str:
+    if sites == 2:
+        where = "at one site looks unlike that at the other"
+    elif count == 1:
+        where = "at one site looks unlike that at the others"
+    else:
+        where = f"at {count} sites looks unlike that at the others"
+    return (
+        f"{quoted(name)} {where}. Look for another unit or coding, a level that never occurs, or "
+        "a missing-value code that is not declared. The site's own log has the detail."
+    )

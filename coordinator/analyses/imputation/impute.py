@@ -1,0 +1,195 @@
+"""Imputes, fits every completed data set in the same exchanges, and pools the fits."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import quoted
+from fedlogit.common.studies.imputation import Completion
+from fedlogit.common.studies.profile import Profile
+from fedlogit.common.studies.results import ImputationSummary, StudyResult
+from fedlogit.coordinator.analyses.curves import curved_columns
+from fedlogit.coordinator.analyses.fitting.crude import crude_models, crude_table
+from fedlogit.coordinator.analyses.fitting.families import Baseline
+from fedlogit.coordinator.analyses.fitting.glore import SHARED, Glore, fitting_advice, method_of
+from fedlogit.coordinator.analyses.fitting.method import Estimate
+from fedlogit.coordinator.analyses.fitting.problem import Problem
+from fedlogit.coordinator.analyses.imputation.asking import on
+from fedlogit.coordinator.analyses.imputation.chains import Chains
+from fedlogit.coordinator.analyses.imputation.complete_cases import CompleteCases, complete_cases
+from fedlogit.coordinator.analyses.imputation.pooling import Pooled, convergence
+from fedlogit.coordinator.analyses.imputation.survey import Gaps
+from fedlogit.coordinator.analyses.results import Remarks, make_result
+from fedlogit.coordinator.engine.routine import Context, Routine, both, together
+
+_SHARED = (
+    "Masked sums for imputation: how many values of each predictor are missing, and in each cycle "
+    "the gradient and information matrix of the imputation model on each completed data set. No "
+    "imputed value left a site."
+)
+_NOTHING_MISSING = "No value was imputed, so this is the ordinary fit."
+_RARE_GAPS = "If only a few of a site's rows lack a variable, they are dropped and not imputed."
+_EVALUATED = (
+    "The evaluation is on the one completed data set that the model fits neither best nor worst. "
+    "It is that of patients with every value known, and its intervals ignore the imputation."
+)
+_UNSETTLED = (
+    "The imputations had not settled after {cycles} cycles (R-hat {r_hat:.2f}, drift {drift:.2f} "
+    "SE), so estimates may be biased and errors too small. Too much is missing: take the least "
+    "complete variable out of the formula, or list it in `complete_cases`."
+)
+
+
+@dataclass(frozen=True)
+class _Started(Problem):
+    """The last cycle has already come near the estimate."""
+
+    start: Floats | None = None
+
+    def warm_start(self) -> Routine[Floats]:
+        if self.start is None or len(self.start) != len(self.columns):
+            return (yield from super().warm_start())
+        return self.start
+
+
+class MultipleImputation:
+    def __init__(self, context: Context, profile: Profile, gaps: Gaps) -> None:
+        self._context, self._profile, self._gaps = context, profile, gaps
+        self._method = method_of(context.study)
+        #: The data set to evaluate, once there is a result.
+        self.typical = gaps.rough
+
+    def result(self) -> Routine[StudyResult]:
+        context, study = self._context, self._context.study
+        if not self._gaps.missing:
+            result = yield from Glore(Problem.whole(context, self._profile)).result()
+            summary = self._summary(CompleteCases(), [_NOTHING_MISSING])
+            return Remarks({"imputation": summary}, [_NOTHING_MISSING]).added_to(result)
+        before = context.exchanges
+        with fitting_advice(study):
+            (trace, (fits, *crude)), beside = yield from both(self._fits(), complete_cases(context))
+        pooled, design, first = Pooled(fits), context.design, fits[0]
+        middle = np.argsort([fit.fit.deviance for fit in fits])[len(fits) // 2]
+        self.typical = Completion(kind="evaluated", number=int(middle))
+        result = make_result(
+            study, design, self._profile, context.notes, context.rules.min_cell,
+            method="glore",
+            converged=True,
+            rounds=context.exchanges - before,
+            coefficients=pooled.coefficients,
+            covariance=pooled.covariance.tolist(),
+            sites=context.sites,
+            shared=[_SHARED, SHARED],
+            df_residual=self._profile.weight - first.fit.parameters,
+        )  # fmt: skip
+        summary = self._diagnosed(pooled, trace, beside)
+        keys = {
+            "term_tests": pooled.tests(design.term_columns),
+            "nonlinearity_tests": pooled.tests(curved_columns(design)),
+            "imputation": summary,
+        }
+        remarks = self._remarks(fits) + Remarks(keys, list(self._cautions(summary)))
+        if crude:
+            remarks += crude_table(list(map(Pooled, crude)), design)
+        return remarks.added_to(result)
+
+    def _fits(self) -> Routine[tuple[Floats, list[list[Estimate]]]]:
+        """The chains' trace, and the fits of the study's model and then of any crude ones."""
+        context, method = self._context, self._method
+        whole = Problem.whole(context, self._profile)
+        chains = Chains(whole, self._gaps.plan)
+        trace, _ = yield from both(chains.run(), method.errors.prepare(whole))
+        context.stage = "fitting"
+        # The profile's counts of an imputed column are those of another data set.
+        imputed = [
+            any(name in self._gaps.missing for part in parts for name in part.factor.variables)
+            for parts in (*context.design.parts, ())
+        ]
+        zeros = [
+            -1 if unknown else n for unknown, n in zip(imputed, self._profile.zeros, strict=True)
+        ]
+        profile = replace(
+            self._profile, zeros=zeros, ones=np.where(imputed, 0, self._profile.ones).tolist()
+        )
+
+        def fitted(number: int) -> Routine[list[Estimate]]:
+            problem = _Started(context, profile, whole.columns, start=trace[-1, number])
+            crude = crude_models(problem, context.design) if context.study.crude else []
+            which = Completion(kind="imputed", number=number)
+            return on(which, together(map(method.estimate, [problem, *crude])))
+
+        found = yield from together(map(fitted, range(trace.shape[1])))
+        return trace, [list(fits) for fits in zip(*found, strict=True)]
+
+    def _remarks(self, fits: Sequence[Estimate]) -> Remarks:
+        """A deviance or an AIC is that of one data set, so the result has none."""
+        own = [
+            self._method.family.statistics(fit.problem, fit.fit, Baseline(fit.fit.deviance))
+            for fit in fits
+        ]
+        first = own[0] + fits[0].remarks
+        dropped = ("deviance", "null_deviance", "aic", "nagelkerke_r2")
+        keys = {key: value for key, value in first.keys.items() if key not in dropped}
+        if "residual_sd" in keys:
+            keys["residual_sd"] = fmean(each.keys["residual_sd"] ** 2 for each in own) ** 0.5
+        if self._context.study.site_model == "random":
+            sd = fmean(fit.remarks.keys["site_effects"].sd for fit in fits)
+            keys["site_effects"] = keys["site_effects"].model_copy(update={"sd": sd})
+        return replace(first, keys=keys)
+
+    def _diagnosed(self, pooled: Pooled, trace: Floats, beside: CompleteCases) -> ImputationSummary:
+        context, study = self._context, self._context.study
+        assert context.basis
+        # With site effects, the chains' intercept is not the result's.
+        terms = slice(int(bool(study.site_model)), None)
+        errors = np.sqrt(pooled.covariance.diagonal())
+        chains = convergence(
+            (trace @ context.basis.to_user.T)[..., terms],
+            errors[terms],
+            pooled.between_shares[terms],
+        )
+        notes = [f"There is no complete-case fit: {beside.reason}."] * bool(beside.reason)
+        notes += [_EVALUATED] * (study.evaluate and study.family == "binomial")
+        return self._summary(
+            beside, notes,
+            cycles=len(trace), fmi=pooled.missing_information,
+            r_hat=chains.r_hat, drift=chains.drift, converged=chains.settled,
+        )  # fmt: skip
+
+    def _summary(self, beside: CompleteCases, notes: list[str], **keys: Any) -> ImputationSummary:
+        study, least, profile = self._context.study, self._context.rules.min_cell, self._profile
+        if least > 1 and (profile.dropped or profile.unitemised):
+            notes = [*notes, _RARE_GAPS]
+        return ImputationSummary(
+            m=study.impute or 0,
+            seed=study.seed,
+            missing={name: n if n >= least else None for name, n in self._gaps.missing.items()},
+            complete_cases=beside.coefficients,
+            complete_covariance=beside.covariance,
+            complete_n=beside.n,
+            note=" ".join(notes),
+            **keys,
+        )
+
+    def _cautions(self, summary: ImputationSummary) -> Iterator[str]:
+        for name, sites in self._gaps.absent.items():
+            if sites:
+                yield (
+                    f"{quoted(name)} has no value at {sites} of the sites, so there it was imputed "
+                    "from what the other sites show. If they do record it, check the column's name."
+                )
+        if not summary.converged:
+            yield _UNSETTLED.format(**dict(summary))
+        # The rule of White, Royston and Wood (2011) is met by few analyses, so this asks for half.
+        most = max(list(summary.fmi.values())[self._context.design.intercept :])
+        if most > summary.m / 50:
+            advised = 10 * math.ceil(10 * most)
+            yield (
+                f"Up to {most:.0%} of the information is missing, so with {summary.m} imputations "
+                f"another seed would give visibly other results. Use about {advised}."
+            )

@@ -1,0 +1,117 @@
+"""One model's held-out loss, from a fit without each fold."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.disclosure.rules import check_pooled
+from fedlogit.common.errors import FitError, InputError, PolicyError, SeparationError
+from fedlogit.common.formulas.design import Design
+from fedlogit.common.stats.linalg import solve
+from fedlogit.common.studies.profile import Profile
+from fedlogit.coordinator.analyses.diagnosis import check_rank
+from fedlogit.coordinator.analyses.fitting.firth import fit_firth
+from fedlogit.coordinator.analyses.fitting.newton import Evaluate, fit_logistic, fit_newton, sums_of
+from fedlogit.coordinator.analyses.selection.folds import Folds
+from fedlogit.coordinator.engine.routine import Routine, ask, together
+
+# In standard errors. The last step is still taken, which leaves an error of about its square.
+_TOLERANCE = 1e-2
+# Residuals this small, as a share of the outcome's variance, are rounding error.
+_PERFECT = 1e-20
+
+
+class UnscorableError(FitError):
+    """Its message completes "the model ..."."""
+
+
+@dataclass(frozen=True)
+class Scored:
+    #: For each patient; lower is better, so for accuracy it is the error rate.
+    loss: float
+    #: A row for each fold, on the standardised scale, with zeros for the study's other columns.
+    betas: Floats
+
+
+def _model(folds: Folds, design: Design) -> dict[str, Any]:
+    """As arguments of a site function."""
+    context = folds.context
+    smallest = folds.smallest(design)
+    try:
+        check_pooled(context.rules, smallest)
+    except PolicyError as error:
+        error.args = (f"{error} in one of the folds",)
+        raise
+    columns = [context.design.names.index(name) for name in design.names]
+    return {"deal": folds.deal, "smallest": smallest, "columns": columns}
+
+
+def fold_fits(
+    folds: Folds,
+    design: Design,
+    starts: Floats,
+    tolerance: float = _TOLERANCE,
+    firth_weight: float | None = None,
+) -> Routine[Floats]:
+    """A row for each fold, as in `Scored`. Given about their rows' weight, the fits are Firth's.
+
+    Raises UnscorableError, or PolicyError where a fold or one of its cells is too small.
+    """
+    model, betas = _model(folds, design), np.zeros_like(starts)
+    columns = model["columns"]
+
+    def without(fold: int, start: Floats) -> Routine[Floats]:
+        arguments = {"fold": fold, **model}
+        if firth_weight is None:
+            evaluate = sums_of("training_likelihood", **arguments)
+            return (yield from _fit(evaluate, start, design, tolerance))
+        function = "training_firth_likelihood"
+        fit = fit_firth(function, arguments, start, design.names, firth_weight, tolerance=tolerance)
+        return (yield from fit).beta
+
+    try:
+        if columns:
+            fits = (without(fold, start[columns]) for fold, start in enumerate(starts))
+            betas[:, columns] = yield from together(fits)
+    except SeparationError:
+        raise UnscorableError("separates the outcome in a fold") from None
+    except InputError:
+        raise UnscorableError("has aliased terms in a fold") from None
+    except FitError:
+        raise UnscorableError("does not converge in a fold") from None
+    return betas
+
+
+def cross_validate(
+    folds: Folds, profile: Profile, design: Design, starts: Floats
+) -> Routine[Scored]:
+    """Raises as `fold_fits` does."""
+    context, model = folds.context, _model(folds, design)
+    betas = yield from fold_fits(folds, design, starts)
+    (total,) = yield from ask("held_out_loss", 1, betas=betas[:, model["columns"]], **model)
+    loss = float(total) / profile.weight
+    if design.family == "gaussian":
+        assert context.basis
+        # The normal log loss, at the variance of the held-out residuals.
+        loss = math.log(2 * math.pi * math.e * max(loss, _PERFECT)) / 2
+        loss += math.log(context.basis.outcome_scale)
+    return Scored(loss, betas)
+
+
+def _fit(evaluate: Evaluate, start: Floats, design: Design, tolerance: float) -> Routine[Floats]:
+    names, offset = design.names, bool(design.formula.offsets)
+    if design.family == "gaussian":
+        sums = yield from evaluate(start)
+        check_rank(names, sums.information)
+        return start + solve(sums.information, sums.score)
+    newton = partial(fit_logistic, offset=offset) if design.family == "binomial" else fit_newton
+    fit = yield from newton(evaluate, start, names, tolerance=tolerance)
+    steps = [point.decrement for _, point in fit.path[-2:]]
+    # Under separation the steps also get short, but only slowly. Going on shows which it is.
+    if len(steps) == 2 and steps[1] > steps[0] / 3:
+        fit = yield from newton(evaluate, fit.beta, names)
+    return fit.beta

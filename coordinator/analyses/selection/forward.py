@@ -1,0 +1,165 @@
+"""Distributed forward feature selection (Wang et al. 2013, section 3.3)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.errors import FitError, InputError, PolicyError
+from fedlogit.common.formulas.design import Design
+from fedlogit.common.formulas.family import DISTRIBUTIONS
+from fedlogit.common.formulas.formula import Term
+from fedlogit.common.studies.profile import Profile
+from fedlogit.common.studies.results import SelectionPath, SelectionStep, StudyResult
+from fedlogit.common.studies.study import Selection
+from fedlogit.coordinator.analyses.fitting.glore import Glore
+from fedlogit.coordinator.analyses.fitting.newton import warm_start
+from fedlogit.coordinator.analyses.fitting.problem import Problem
+from fedlogit.coordinator.analyses.selection.cross_validation import (
+    Scored,
+    UnscorableError,
+    cross_validate,
+)
+from fedlogit.coordinator.analyses.selection.folds import Folds, deal_folds, fold_count
+from fedlogit.coordinator.engine.routine import Context, Routine, both, together
+
+SHARED = {
+    "rows": "Masked sums for selection: the same sums over all sites' rows without each fold, "
+    "each fold's counts, and the held-out score of each candidate.",
+    "sites": "Sums for selection with one site left out at a time, from which the coordinator "
+    "can work out each site's own counts, gradient and information matrix.",
+}
+
+# A smaller gain is rounding error.
+_GAIN = 1e-9
+
+
+class ForwardSelection:
+    """Made before the opening profile, so that a faulty study costs no exchange."""
+
+    def __init__(self, context: Context, options: Selection) -> None:
+        self.context, self.options, self.formula = context, options, context.design.formula
+        if options.score == "accuracy" and context.study.family != "binomial":
+            raise InputError("the score accuracy needs the binomial family; use log_loss")
+        named = [self.formula.term(name) for name in options.force]
+        self.forced = [t.name for t in self.formula.terms if any(_within(t, n) for n in named)]
+        self.chosen = list(self.forced)
+        self.skipped: dict[str, str] = {}
+        if not self._in_study(self._design(self.forced)):
+            raise InputError(
+                "on their own, the forced terms are coded differently than in the whole formula; "
+                "give the formula an intercept and the main effects of its interactions"
+            )
+
+    def result(self, profile: Profile) -> Routine[StudyResult]:
+        context, options = self.context, self.options
+        context.stage = "selecting"
+        path = yield from self._path((yield from deal_folds(context)), profile)
+        design = self._design(self.chosen)
+        if not design.names:
+            raise FitError("no term was selected and there is no intercept, so there is no model")
+        result = yield from Glore(Problem.whole(context, profile), design).result()
+        summary = SelectionPath(
+            folds=options.folds,
+            fold_count=fold_count(context),
+            score=options.score,
+            forced=self.forced,
+            path=path,
+        )
+        for term, larger in self._next_models().items():
+            if not self._in_study(larger):
+                self.skipped[term] = "without an earlier term, it would be coded differently"
+        skipped = [f"Selection skipped `{term}`: {why}." for term, why in self.skipped.items()]
+        return result.model_copy(
+            update={
+                "selected": self.chosen,
+                "selection": summary,
+                "warnings": [*result.warnings, *skipped],
+                "shared": [*result.shared, SHARED[options.folds]],
+            }
+        )
+
+    def _path(self, folds: Folds, profile: Profile) -> Routine[list[SelectionStep]]:
+        starts = yield from self._null_starts(profile)
+        best, tried = yield from both(
+            self._starting_model(folds, profile, starts), self._step(folds, profile, starts)
+        )
+        path = [SelectionStep(term=None, score=self._score(best), accepted=True)]
+        while tried:
+            lowest = min(scored.loss for scored in tried.values())
+            term = next(name for name, scored in tried.items() if scored.loss <= lowest + _GAIN)
+            gains = tried[term].loss < best.loss - _GAIN
+            scores = {name: self._score(scored) for name, scored in tried.items()}
+            path.append(
+                SelectionStep(term=term, score=scores[term], accepted=gains, candidates=scores)
+            )
+            if not gains:
+                break
+            best = tried[term]
+            self.chosen.append(term)
+            tried = yield from self._step(folds, profile, best.betas)
+        return path
+
+    def _starting_model(self, folds: Folds, profile: Profile, starts: Floats) -> Routine[Scored]:
+        advice = "use fewer folds" if self.options.folds == "rows" else "use --folds rows"
+        advice += ", or force fewer terms" if self.forced else ""
+        try:
+            return (yield from cross_validate(folds, profile, self._design(self.forced), starts))
+        except UnscorableError as error:
+            raise FitError(f"the selection's starting model {error}; {advice}") from None
+        except PolicyError as error:
+            error.args = (f"{error}; {advice}",)
+            raise
+
+    def _step(self, folds: Folds, profile: Profile, starts: Floats) -> Routine[dict[str, Scored]]:
+        """Every candidate that can be scored. What rules one out holds in all larger models."""
+
+        def attempt(name: str, design: Design) -> Routine[Scored | None]:
+            try:
+                return (yield from cross_validate(folds, profile, design, starts))
+            except UnscorableError as error:
+                self.skipped[name] = f"with it the model {error}"
+            except PolicyError as error:
+                self.skipped[name] = str(error)
+            return None
+
+        candidates = {k: v for k, v in self._next_models().items() if self._in_study(v)}
+        scores = yield from together(attempt(*each) for each in candidates.items())
+        return {name: scored for name, scored in zip(candidates, scores, strict=True) if scored}
+
+    def _next_models(self) -> dict[str, Design]:
+        """An interaction waits for those of its lower-order terms that the formula has."""
+        left = [term for term in self.formula.terms if term.name not in self.chosen]
+        return {
+            term.name: self._design([*self.chosen, term.name])
+            for term in left
+            if term.name not in self.skipped
+            and not any(other is not term and _within(other, term) for other in left)
+        }
+
+    def _design(self, terms: Sequence[str]) -> Design:
+        study = self.context.study
+        return Design(self.formula.with_terms(terms), study.variables, study.family)
+
+    def _in_study(self, design: Design) -> bool:
+        """False for `b` alone of `0 + a + b`, where it would take over the intercept from `a`."""
+        return set(design.names) <= set(self.context.design.names)
+
+    def _null_starts(self, profile: Profile) -> Routine[Floats]:
+        context, mean = self.context, float(profile.mean[-1])
+        assert context.basis
+        starts = np.zeros((fold_count(context), len(context.design.names)))
+        if context.design.intercept and context.study.family == "gaussian":
+            starts[:, 0] = mean / context.basis.outcome_scale
+        elif context.design.intercept and self.formula.offsets:
+            starts[:, 0] = yield from warm_start(context.design.names[:1], columns=[0])
+        elif context.design.intercept:
+            starts[:, 0] = DISTRIBUTIONS[context.study.family].link(mean)
+        return starts
+
+    def _score(self, scored: Scored) -> float:
+        return 1 - scored.loss if self.options.score == "accuracy" else scored.loss
+
+
+def _within(term: Term, other: Term) -> bool:
+    return set(term.factors) <= set(other.factors)

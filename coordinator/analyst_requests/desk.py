@@ -1,0 +1,96 @@
+"""An analyst's requests. Each is answered at once, and touches only that analyst's studies."""
+
+import logging
+from collections.abc import Callable
+
+from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES
+from fedlogit.common.base.spelling import hint, printable
+from fedlogit.common.errors import FedlogitError, InputError, MessageError, StoreError
+from fedlogit.common.runtime.logic import Command, Turn
+from fedlogit.common.studies.signature import evaluation_name
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.authorship import is_authentic
+from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.messages import Ask, Message, Reply
+from fedlogit.common.wire.packing import pack
+from fedlogit.coordinator.analyst_requests.replies import Outcome, overview
+from fedlogit.coordinator.lifecycle.records import (
+    StudyRecord,
+    check_name_is_free,
+    current_result,
+    read_record,
+    read_records,
+)
+from fedlogit.coordinator.lifecycle.submission import evaluation, submission
+
+log = logging.getLogger(__name__)
+
+
+class Desk:
+    def __init__(self, keys: Keyring, carry_out: Callable[[Turn, Command], None]) -> None:
+        self._keys, self._carry_out = keys, carry_out
+
+    def receive(self, turn: Turn, analyst: str, ask: Message) -> None:
+        if not isinstance(ask, Ask):
+            raise MessageError("an analyst sends no such message")
+        try:
+            outcome = self._answer(turn, analyst, ask)
+        except StoreError:
+            raise
+        except FedlogitError as error:
+            outcome = Outcome(error=str(error), bad_input=isinstance(error, InputError))
+        except Exception as error:  # or the request would stop the coordinator at every start
+            log.exception("unexpected error in a request of analyst %s", analyst)
+            outcome = Outcome(error=f"an unexpected {type(error).__name__} in the coordinator")
+        content = pack(outcome)
+        starts = range(0, len(content), MAX_PAYLOAD_BYTES)
+        for part, start in enumerate(starts):
+            piece = content[start : start + MAX_PAYLOAD_BYTES]
+            turn.send(analyst, Reply(run=ask.run, part=part, parts=len(starts), content=piece))
+
+    def _answer(self, turn: Turn, analyst: str, ask: Ask) -> Outcome:
+        roster = self._keys.roster
+        if analyst not in roster.analysts:
+            raise FedlogitError(f"analyst {analyst} was revoked")
+        if ask.action == "status":
+            return Outcome(overview=overview(turn, roster, _own(turn, analyst)))
+        if ask.action == "submit":
+            self._start(turn, analyst, self._submission(analyst, ask.study))
+            return Outcome()
+        record = _find(turn, analyst, ask.name)
+        if ask.action == "result":
+            wanted = record.done or not ask.when_done
+            return Outcome(record=record, result=current_result(turn, record) if wanted else None)
+        if ask.action == "evaluate":
+            self._start(turn, analyst, evaluation(turn, record, roster))
+        else:
+            self._carry_out(turn, record.cancellation())
+        return Outcome()
+
+    def _submission(self, analyst: str, study: Study | None) -> Command:
+        if not (study and study.asker == analyst and is_authentic(study, self._keys)):
+            raise InputError(f"the study is not signed by {analyst}")
+        # It could keep another analyst's model from being evaluated.
+        if study.name.endswith(ending := evaluation_name("")):
+            raise InputError(f"a name that ends in {ending} is reserved")
+        return submission(study, self._keys.roster)
+
+    def _start(self, turn: Turn, analyst: str, command: Command) -> None:
+        earlier = read_record(turn, command.study)
+        if earlier and earlier.study.asker != analyst:
+            raise InputError(f"someone else has a study named {command.study}; choose another name")
+        check_name_is_free(turn, command.study, replacing="evaluates" in command.detail)
+        log.info("study %s: asked for by analyst %s", command.study, analyst)
+        self._carry_out(turn, command)
+
+
+def _own(turn: Turn, analyst: str) -> list[StudyRecord]:
+    return [record for record in read_records(turn) if record.study.asker == analyst]
+
+
+def _find(turn: Turn, analyst: str, name: str) -> StudyRecord:
+    record = read_record(turn, name)
+    if record is None or record.study.asker != analyst:
+        names = (each.study.name for each in _own(turn, analyst))
+        raise InputError(f"{analyst} has no study named {printable(name)}{hint(name, names)}")
+    return record

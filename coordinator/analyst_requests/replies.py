@@ -1,0 +1,51 @@
+"""What an analyst is told."""
+
+from collections.abc import Iterable
+
+from pydantic import BaseModel
+
+from fedlogit.common.base.version import VERSION
+from fedlogit.common.runtime.logic import Sign, State, last_signs
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.wire.identity import Roster
+from fedlogit.coordinator.explorer.holders import key_holders
+from fedlogit.coordinator.lifecycle.records import StudyRecord
+from fedlogit.coordinator.lifecycle.versions import site_about
+
+#: Each variable that a site offers, with its levels if it has any.
+Offer = dict[str, tuple[str, ...]]
+
+
+class SiteView(BaseModel):
+    version: str | None = None
+    sign: Sign | None = None
+    offer: Offer = {}
+
+
+class Overview(BaseModel):
+    """The federation as the coordinator sees it, with some of its studies."""
+
+    version: str = VERSION
+    sites: dict[str, SiteView] = {}
+    records: list[StudyRecord] = []
+    key_holders: dict[str, tuple[str, ...]] = {}
+
+
+class Outcome(BaseModel):
+    """The whole of one reply."""
+
+    error: str | None = None
+    bad_input: bool = False
+    overview: Overview | None = None
+    record: StudyRecord | None = None
+    result: StudyResult | None = None
+
+
+def overview(state: State, roster: Roster, records: Iterable[StudyRecord]) -> Overview:
+    signs, shown, sites = last_signs(state), list(records), {}
+    for site in roster.sites:
+        about = site_about(state, site)
+        told = {"version": about.version, "offer": about.offer} if about else {}
+        sites[site] = SiteView(sign=signs.get(site), **told)
+    holders = {record.run: key_holders(state, record) for record in shown}
+    return Overview(sites=sites, records=shown, key_holders=holders)

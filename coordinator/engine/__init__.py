@@ -1,0 +1,1 @@
+"""Runs routines: their requests become exchanges with the sites, and survive a crash."""

@@ -1,0 +1,1 @@
+"""A study's record from submission to its end, across versions and restores."""

@@ -1,0 +1,235 @@
+"""One task's answer: checked against the policy, computed, screened and masked."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+import fedlogit.worker.extension  # noqa: F401  (it offers its functions)
+from fedlogit.common.disclosure.guard import Guard
+from fedlogit.common.disclosure.rules import check_pooled, check_sites
+from fedlogit.common.errors import DataError, FedlogitError, FitError, InputError
+from fedlogit.common.formulas.steps import NotFiniteError
+from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.stats.basis import Basis
+from fedlogit.common.studies.design import study_design
+from fedlogit.common.wire import masking
+from fedlogit.common.wire.messages import RINGS, Answer, Task
+from fedlogit.common.wire.packing import digest
+from fedlogit.common.wire.ring import STANDARD, Element
+from fedlogit.worker.disclosure import account, backstop
+from fedlogit.worker.disclosure.counting import Counter
+from fedlogit.worker.disclosure.faults import check_rows_openly, is_about_the_file
+from fedlogit.worker.disclosure.gate import Gate
+from fedlogit.worker.disclosure.groupings import Groupings
+from fedlogit.worker.disclosure.screen import Screen, Screened, noise
+from fedlogit.worker.engine.snapshots import Learned, Snapshot, Snapshots
+from fedlogit.worker.engine.typed_models import typed_predictors
+from fedlogit.worker.imputation.completed import as_asked, call, sets_asked
+from fedlogit.worker.privacy.release import noisy_sums, shares_of
+from fedlogit.worker.queries.registry import FUNCTIONS, Site
+from fedlogit.worker.sums.rows import Rows, loss_notes, no_rows, variables_of
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class _Kept:
+    turn: Turn
+    run: str
+
+    def get(self, key: str) -> Any:
+        return self.turn.get(f"run/{self.run}/kept/{key}")
+
+    def __setitem__(self, key: str, value: object) -> None:
+        self.turn.put(f"run/{self.run}/kept/{key}", value)
+
+
+class Answerer:
+    def __init__(self, gate: Gate, learned: Learned) -> None:
+        self._gate = gate
+        self._snapshots = Snapshots(gate, learned)
+
+    def forget(self, run: str) -> None:
+        self._snapshots.forget(run)
+
+    def answer(self, turn: Turn, task: Task) -> Answer:
+        self._check(turn, task)
+        gate, policy = self._gate, self._gate.policy
+        fields: dict[str, Any] = {"rules": policy.rules}
+        if task.study.private:
+            fields["masked"] = self._masked(task, self._noisy(turn, task))
+            return Answer(run=task.run, exchange=task.exchange, part=task.part, **fields)
+        if task.mode == "open" and all(FUNCTIONS[r.function].opening for r in task.requests):
+            # It needs no rows, and a fault in reading them must not be told openly.
+            site = self._site(turn, task, Snapshot(no_rows(task.study)))
+            return Answer(
+                run=task.run, exchange=task.exchange, part=task.part,
+                open=tuple(_values(site, task)), **fields,
+            )  # fmt: skip
+        if task.guard is None or task.mode == "open":
+            site = self._site(turn, task, self._snapshots.get(turn, task))
+            policy.check_rows(policy.patients(task.study, site.rows.weights, site.rows.n))
+            if task.mode == "open":
+                fields["open"] = tuple(_values(site, task))
+            else:
+                fields["masked"] = self._masked(task, _encoded(site, task))
+        else:
+            site, screened, values = self._guarded(turn, task, task.guard)
+            key = digest([task.digest(), "counts"])
+            counts = masking.mask(STANDARD, screened.counts, gate.keys, task.sites, key)
+            fields |= {"checks": screened.checks, "counts": counts}
+            fields["masked"] = self._masked(task, values)
+        if not policy.guards:  # one patient can tip a site into losing most of its rows
+            fields["notes"] = loss_notes(site.rows.n, site.rows.dropped, site.rows.missing)
+        return Answer(run=task.run, exchange=task.exchange, part=task.part, **fields)
+
+    def _check(self, turn: Turn, task: Task) -> None:
+        gate, policy = self._gate, self._gate.policy
+        private = task.study.private
+        if private and (task.guard or task.rows_of or task.mode != "sum"):
+            raise FedlogitError("a private study may ask for nothing but noisy sums")
+        gate.check_guarded(turn, private or task.guard is not None)
+        gate.admit(turn, task.run, task.guard.concerns if task.guard else ())
+        gate.check_roster(task.sites)
+        check_sites(policy, len(task.sites))
+        policy.check_round(turn.get(f"run/{task.run}/progress")["count"])
+        if task.pooled:
+            check_pooled(policy, task.pooled)
+        for request in task.requests:
+            function = FUNCTIONS.get(request.function)
+            if function is None:
+                raise FedlogitError("its fedlogit is too old for this study")
+            in_order = function.opening or task.pooled is not None
+            alike = function.per_site or not (request.own or request.own_digests)
+            fitting = function.mode == task.mode and function.noisy == private
+            if not (in_order and alike and fitting and function.allowed(task.study)):
+                raise FedlogitError(f"{request.function} may not be asked for in this way")
+
+    def _site(self, turn: Turn, task: Task, snapshot: Snapshot) -> Site:
+        gate, design = self._gate, study_design(task.study)
+        basis = task.basis or Basis.identity(len(design.names))
+        groupings = None
+        if task.guard and snapshot.numbers is not None:
+            memory = gate.memory(turn)
+            groupings = Groupings(turn, task.run, snapshot.numbers, memory, task.guard.earlier)
+        return Site(
+            gate.keys.name, task.run, task.study, design, task.sites, snapshot.rows, basis,
+            gate.policy, gate.keys, snapshot.cache, task.guard is not None, groupings,
+            _Kept(turn, task.run),
+        )  # fmt: skip
+
+    def _masked(self, task: Task, values: Element) -> bytes:
+        return masking.mask(RINGS[task.mode], values, self._gate.keys, task.sites, task.digest())
+
+    def _noisy(self, turn: Turn, task: Task) -> Element:
+        """No rule here counts rows, since its refusal would be an answer without noise."""
+        try:
+            snapshot = self._snapshots.get(turn, task)
+        except DataError as error:
+            if is_about_the_file(error):
+                raise
+            self._gate.fault(error)
+            raise InputError("the site's data cannot be read; its log says why") from None
+        account.spend(turn, task.run, sum(shares_of(task.requests)))  # so that no try is free
+        return STANDARD.encode_exact(noisy_sums(self._site(turn, task, snapshot), task.requests))
+
+    def _guarded(self, turn: Turn, task: Task, guard: Guard) -> tuple[Site, Screened, Element]:
+        """What a patient's value decides is told by a masked flag, which names no site."""
+        gate = self._gate
+        screen = Screen(turn, task.run, task.exchange, guard, gate.memory(turn))
+        objection: str | None
+        try:
+            snapshot = self._snapshots.get(turn, task)
+            site = self._site(turn, task, snapshot)
+            check_rows_openly(gate.policy, task.study, site.rows)
+            if (
+                gate.policy.patients(task.study, site.rows.weights, site.rows.n)
+                < gate.policy.min_rows
+            ):
+                self._object(turn, task, "min_rows", "the site has too few usable rows")
+                objection = "min_rows"
+            else:
+                if screen.begun and not guard.hold_back:
+                    self._snapshots.note_opened(turn, task.run)
+                objection = self._leverage(turn, task, site, guard)
+                screened = self._screen(turn, task, screen, snapshot, objection)
+                if screened.passed:
+                    return site, screened, _encoded(site, task)
+                return site, screened, noise(RINGS[task.mode], guard.size)
+        except (DataError, FitError, NotFiniteError) as error:
+            if not gate.policy.guards or is_about_the_file(error):
+                raise
+            self._object(turn, task, "fault", gate.fault(error).reason)
+            objection = "fault"
+        empty = Snapshot(no_rows(task.study, guarded=True))
+        screened = self._screen(turn, task, screen, empty, objection)
+        return self._site(turn, task, empty), screened, noise(RINGS[task.mode], guard.size)
+
+    def _screen(
+        self, turn: Turn, task: Task, screen: Screen, snapshot: Snapshot, objection: str | None
+    ) -> Screened:
+        site, memory = self._site(turn, task, snapshot), self._gate.memory(turn)
+        if "counter" not in site.cache:
+            columns = variables_of(site.rows, site.design)
+            patients = site.rows.weights if site.policy.counts_patients(task.study) else None
+            site.cache["counter"] = Counter(
+                turn, task.run, task.study, columns, snapshot.numbers, memory, patients
+            )
+        counter: Counter = site.cache["counter"]
+        sets = [] if screen.begun else counter.study_sets()
+        for request in task.requests:
+            over = FUNCTIONS[request.function].over
+            sets += sets_asked(site, over, {**request.arguments, **request.own})
+        return screen.screen(counter, sets, site.policy.min_cell, objection)
+
+    def _leverage(self, turn: Turn, task: Task, site: Site, guard: Guard) -> str | None:
+        if not site.policy.guards or "leverage" in self._gate.site_study(turn, task.run).accepted:
+            return None
+        if cause := next(filter(None, _dominated(site, task, guard)), None):
+            self._object(turn, task, "leverage", cause)
+        return cause and "leverage"
+
+    def _object(self, turn: Turn, task: Task, flag: str, cause: str) -> None:
+        log.warning("study %s: sent noise in place of its values: %s", task.study.name, cause)
+        turn.audit("objected", study=task.study.name, run=task.run, flag=flag, reason=cause)
+
+
+def _as_patients(site: Site) -> Rows:
+    """A row of declared counts is that many patients, each with a weight of 1."""
+    return (
+        replace(site.rows, weights=None) if site.policy.counts_patients(site.study) else site.rows
+    )
+
+
+def _dominated(site: Site, task: Task, guard: Guard) -> Iterator[str | None]:
+    family = site.study.family
+    if "steep" not in site.cache:
+        causes = (backstop.too_steep(eta, family) for eta in typed_predictors(site))
+        site.cache["steep"] = next(filter(None, causes), None)
+    yield site.cache["steep"]
+    if guard.moments:
+        key = "leverage", digest(guard.moments)
+        if key not in site.cache:
+            site.cache[key] = backstop.high_leverage(_as_patients(site), site.design, guard.moments)
+        yield site.cache[key]
+    for request in task.requests:
+        asked, arguments = as_asked(site, request.arguments)
+        yield backstop.gathered_weights(asked.rows, site.basis, family, arguments)
+
+
+def _values(site: Site, task: Task) -> list[Any]:
+    return [call(site, r.function, dict(**r.arguments, **r.own)) for r in task.requests]
+
+
+def _encoded(site: Site, task: Task) -> Element:
+    ring, values = RINGS[task.mode], _values(site, task)
+    if task.mode == "exact":
+        exact = [value for vector in values for value in vector]
+        element = ring.encode_exact([value or 0 for value in exact])
+        spoiled = [at for at, value in enumerate(exact) if value is None]
+        element[spoiled] = noise(ring, len(spoiled))
+        return element
+    return ring.encode(np.concatenate(values, dtype=np.float64))

@@ -1,0 +1,35 @@
+"""The site's half of each analysis. Importing a module offers its functions."""
+
+from fedlogit.worker.queries import (
+    description,
+    early,
+    evaluation,
+    firth,
+    flow,
+    glore,
+    guarded_groups,
+    labels,
+    sandwich,
+    secret,
+    selection,
+    shared_predictions,
+    site_checks,
+    site_effects,
+)
+
+__all__ = [
+    "description",
+    "early",
+    "evaluation",
+    "firth",
+    "flow",
+    "glore",
+    "guarded_groups",
+    "labels",
+    "sandwich",
+    "secret",
+    "selection",
+    "shared_predictions",
+    "site_checks",
+    "site_effects",
+]

@@ -1,0 +1,53 @@
+"""A site's counts for the flow from all rows to the rows used, where the profile has none."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.disclosure.guard import Check
+from fedlogit.common.studies.row_choice import excluded
+from fedlogit.common.studies.study import Study
+from fedlogit.worker.disclosure.counting import Counted
+from fedlogit.worker.disclosure.sets import RowSet
+from fedlogit.worker.queries.description import with_outcome
+from fedlogit.worker.queries.registry import Site, answers
+
+_MOST_LEAST = 100
+
+
+def _has_flow(study: Study) -> bool:
+    return bool(study.include) or study.describe
+
+
+def _removed(site: Site, everyone: bool) -> list[int]:
+    """By each condition, for a missing value, and in Table 1 for want of an outcome."""
+    rows, steps = site.rows, len(site.study.include) + 1
+    if rows.lost is None:
+        removed = [*excluded(rows.missing, site.study), rows.dropped]
+    else:
+        removed = np.bincount(rows.lost[1], minlength=steps).tolist()
+    return [*removed, 0 if everyone else int(np.count_nonzero(~with_outcome(site)))]
+
+
+@answers(when=_has_flow)
+def flow_shares(site: Site, least: int, everyone: bool) -> Floats:
+    """Only whether each step removes no rows, few or enough."""
+    least = min(max(least, site.policy.min_cell), _MOST_LEAST)
+    check = Check(stage="rows", kind="min_cell", rows="that a step removes")
+    return Counted(check, _removed(site, everyone), least).shares()
+
+
+def _before(site: Site, steps: list[int], everyone: bool) -> Iterator[RowSet]:
+    """The analyst has no say in the rows before the first step."""
+    lost = np.empty((2, 0), np.int64) if site.rows.lost is None else site.rows.lost
+    for step in filter(None, steps if site.study.include else ()):
+        everybody, further = np.ones(site.rows.n, bool), lost[0, lost[1] >= step]
+        yield RowSet(f"before step {step + 1} of the flow", everybody, further=further)
+
+
+@answers(when=_has_flow, over=_before)
+def flow_counts(site: Site, steps: list[int], everyone: bool) -> Floats:
+    """The rows that leave at each of these steps or later."""
+    removed = _removed(site, everyone)
+    return np.array([sum(removed[step:]) for step in steps], np.float64)

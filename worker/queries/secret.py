@@ -1,0 +1,25 @@
+"""A secret that all of a study's sites know, and the coordinator does not."""
+
+import os
+
+from fedlogit.common.errors import FedlogitError
+from fedlogit.common.wire.packing import pack, unpack
+from fedlogit.worker.queries.registry import Site, answers
+
+_LABEL = "secret"
+
+
+@answers(mode="open", opening=True)
+def deal_secret(site: Site) -> dict[str, bytes]:
+    """The first site draws it, and seals it for each site. No row has any part in it."""
+    payload = pack([_LABEL, os.urandom(32)])
+    peers = site.sites if site.name == site.sites[0] else ()
+    return {peer: site.keys.seal(peer, site.run, 0, payload, "relay") for peer in peers}
+
+
+def opened_secret(site: Site, sealed: dict[str, bytes]) -> bytes:
+    opened = site.keys.open(sealed[site.name], "relay")
+    label, secret = unpack(opened.payload)
+    if (opened.sender, opened.run, label) != (site.sites[0], site.run, _LABEL):
+        raise FedlogitError("the relayed secret is of another site or study")
+    return bytes(secret)

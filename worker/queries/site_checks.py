@@ -1,0 +1,136 @@
+"""How a site differs from the others. Only masked totals say so; the detail goes to its own log."""
+
+import logging
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import printable
+from fedlogit.common.studies import consistency as layout
+from fedlogit.common.studies.consistency import Checked
+from fedlogit.common.studies.profile import Profile
+from fedlogit.worker.queries.glore import fits, last_totals, submodel, whole_profile
+from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.sums.consistency import Comparison, Moments, level_fault, number_faults
+from fedlogit.worker.sums.likelihood import linear_predictor, row_terms
+
+log = logging.getLogger(__name__)
+
+#: A site with fewer rows is not compared.
+_LEAST_ROWS = 10
+# Enough to show any difference that is worth a flag, and it keeps a large fit as quick.
+_SAMPLE_ROWS = 4000
+
+
+@answers(when=fits)
+def site_residual(site: Site, beta: Floats, damping: float, **which: Any) -> Floats:
+    """Its squared total residual over that total's variance, and the same with `damping` added
+    to the variance. Then the total, the variance, and whether it has rows."""
+    if not site.rows.n:
+        return np.zeros(5)
+    totals = last_totals(site, beta, **which)
+    if totals is None:
+        rows, basis = submodel(site, **which)
+        _, *terms = row_terms(rows, basis, site.study.family, linear_predictor(rows, basis, beta))
+        totals = float(terms[0].sum()), float(terms[1].sum())
+    residual, variance = totals
+    # The floor keeps a wild trial step from overflowing the masks.
+    ratios = [min(residual**2 / max(variance + more, 1e-12), 1e24) for more in (0, damping)]
+    return np.array([*ratios, residual, variance, 1])
+
+
+@answers()
+def consistency(site: Site, patients: float, mean: Floats, sd: Floats, zeros: Floats) -> Floats:
+    """Whether it has rows, whether it was compared, and each variable's flags.
+
+    The arguments are the pooled profile's, with `zeros` as shares of the rows.
+    """
+    variables = layout.checked_variables(site.design)
+    flags = np.zeros((len(variables), layout.WIDTH))
+    own = Profile.from_totals(whole_profile(site), site.study)  # type: ignore[arg-type]
+    compared = own.rows >= _LEAST_ROWS and own.weight < patients
+    if compared:
+        columns = _Columns(site, own, own.weight / patients, mean, sd, zeros)
+        for variable, row in zip(variables, flags, strict=True):
+            for fault in columns.check(variable, row):
+                log.warning("study %s, site %s: %s", site.study.name, site.name, printable(fault))
+    return np.append([own.rows > 0, compared], flags)
+
+
+@dataclass
+class _Columns:
+    site: Site
+    own: Profile
+    part: float
+    mean: Floats
+    sd: Floats
+    zeros: Floats
+
+    def __post_init__(self) -> None:
+        rows = self.site.rows
+        self.weighted = rows.weights is not None
+        self.rows = _effective(rows.n, rows.weights)
+        if rows.n > _SAMPLE_ROWS:
+            # A fixed stride could fall in step with the file's order.
+            at = np.random.default_rng(0).choice(rows.n, _SAMPLE_ROWS, replace=False)
+            rows = rows.take(np.sort(at))
+        self.sample = rows
+
+    def check(self, variable: Checked, flags: Floats) -> list[str]:
+        """Sets the variable's flags, and returns the detail."""
+        j = variable.columns[0]
+        if not all(self.sd[variable.columns] > 0):
+            return []
+        is_share = math.isclose(self.mean[j] * (1 - self.mean[j]), self.sd[j] ** 2)
+        if is_share and self.own.is_binary(j):
+            faults = list(self._levels(variable))
+            flat = all(self.own.sd[variable.columns] ** 2 <= 2 / self.rows)
+        else:
+            column, weights = self._column(j), self.sample.weights
+            values = self.sample.y if j == len(self.sample.x) else self.sample.x[j]
+            column = replace(column, rows=_effective(len(values), weights))
+            texts = number_faults(column, values, weights)
+            faults = [(column.explained, f"`{variable.name}` {text}") for text in texts]
+            usual = float(np.partition(values, len(values) // 2)[len(values) // 2])
+            others = int(np.count_nonzero(values != usual))
+            flat = others <= max(2, len(values) / 50)
+            if len(values) >= 30 and not self.weighted:
+                flags[layout.VARIED] = others > len(values) * 2 / 3
+                if flat and usual and not faults:
+                    flags[layout.STUCK] = 1
+                    return [f"`{variable.name}` is {usual:g} in nearly every row here"]
+        if faults:
+            explained = max(share for share, _ in faults)
+            flags[next(i for i, least in enumerate(layout.GRADES) if explained >= least)] = 1
+            flags[layout.FLAT] = flat
+        return [text for _, text in faults]
+
+    def _column(self, j: int) -> Comparison:
+        own = self.own
+        zeros = (None, None) if self.weighted else (own.zeros[j] / own.rows, float(self.zeros[j]))
+        here = Moments(float(own.mean[j]), float(own.sd[j]), zeros[0])
+        pooled = Moments(float(self.mean[j]), float(self.sd[j]), zeros[1])
+        return Comparison(here, pooled, self.part, self.rows, self.weighted)
+
+    def _levels(self, variable: Checked) -> Iterator[tuple[float, str]]:
+        names, at = [*self.site.design.names, variable.name], variable.columns
+        levels = {f"`{names[j]}` is 1": self._column(j) for j in at}
+        here, pooled = (1 - float(means[at].sum()) for means in (self.own.mean, self.mean))
+        if len(at) > 1 and pooled > 1e-12:
+            levels[f"`{variable.name}` is at its reference level"] = replace(
+                self._column(at[0]),
+                here=Moments(max(here, 0), 0),
+                pooled=Moments(pooled, math.sqrt(pooled * (1 - pooled))),
+            )
+        for label, column in levels.items():
+            if fault := level_fault(column, of_two=len(levels) <= 2):
+                yield column.explained, f"{label} {fault}"
+
+
+def _effective(rows: int, weights: Floats | None) -> float:
+    """Kish's number of rows."""
+    return rows if weights is None else float(weights.sum() ** 2 / (weights @ weights))

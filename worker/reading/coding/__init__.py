@@ -1,0 +1,1 @@
+"""Turns cells into the numbers, levels and dates that a study needs."""

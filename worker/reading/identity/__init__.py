@@ -1,0 +1,1 @@
+"""Recognises a row that was seen before, or that appears twice."""

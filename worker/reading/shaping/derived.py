@@ -1,0 +1,159 @@
+"""Columns that a site's settings make from others: an age, an interval or an expression."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+
+import numpy as np
+import polars as pl
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.errors import DataError
+from fedlogit.common.formulas.dictionary import Need, Variable
+from fedlogit.common.formulas.steps import run
+from fedlogit.worker.reading.coding.coding import coder
+from fedlogit.worker.reading.coding.dates import DateReader, Moments
+from fedlogit.worker.reading.coding.intervals import interval
+from fedlogit.worker.reading.tables.place import Place
+from fedlogit.worker.reading.tables.settings import DataSettings, fixed_date, parse_expression
+from fedlogit.worker.reading.tables.spelling import section, shown
+from fedlogit.worker.reading.tables.table import Cells, Chunk, Table
+from fedlogit.worker.reading.tables.views import View
+
+Column = Callable[[Chunk], Floats]
+#: What spreadsheets and databases write for a date of 0.
+_PLACEHOLDERS = np.array(["1899-12-30", "1899-12-31", "1900-01-01"], "M8[D]")
+
+
+class Derived(View):
+    """A table with the derived columns after its own: those that are wanted or can be made."""
+
+    def __init__(self, table: Table, settings: DataSettings, wanted: Sequence[str]) -> None:
+        super().__init__(table)
+        self._settings = settings
+        self._derived = {
+            len(table.names) + position: name
+            for position, name in enumerate(
+                name
+                for name, local in settings.variables.items()
+                if local.derived
+                and (settings.column(name) in wanted or table.has(settings.recorded_columns(name)))
+            )
+        }
+        self.names = [*table.names, *map(settings.column, self._derived.values())]
+
+    def sample(self, index: int) -> Cells:
+        return pl.Series(dtype=pl.Float64) if index in self._derived else self.beneath.sample(index)
+
+    def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
+        makers = {
+            i: _Maker(self, self._derived[i], self._settings) for i in indexes if i in self._derived
+        }
+        own = {index for index in indexes if index not in makers}
+        texts = {i for maker in makers.values() for i in maker.dates} | (own - set(numeric))
+        numbers = {i for maker in makers.values() for i in maker.numbers} | own
+        for chunk in self.beneath.chunks(sorted(texts | numbers), numbers - texts):
+            made = {index: maker(chunk) for index, maker in makers.items()}
+            yield Chunk({index: chunk.columns[index] for index in own} | made, chunk.rows)
+
+
+class _Maker:
+    """One derived column. The analyst knows it by the study's name, and not what it is made of."""
+
+    def __init__(self, table: Derived, name: str, settings: DataSettings) -> None:
+        self._table, self._name = table.beneath, name
+        #: The table's columns that it needs.
+        self.numbers: set[int] = set()
+        self.dates: set[int] = set()
+        try:
+            self._make = self._column(name, settings)
+        except DataError as error:
+            raise self._own(error) from None
+
+    def __call__(self, chunk: Chunk) -> Floats:
+        try:
+            return self._make(chunk)
+        except DataError as error:
+            raise self._own(error) from None
+
+    def _own(self, error: DataError) -> DataError:
+        return DataError(str(error), kind=error.kind, column=self._name)
+
+    def _column(self, name: str, settings: DataSettings) -> Column:
+        local = settings.variable(name)
+        if local.between:
+            return self._interval(name, settings)
+        if local.expression:
+            return self._expression(name, local.expression, settings.as_recorded(name))
+        place = Place(self._table, self._table.index(name, settings), name)
+        self.numbers.add(place.index)
+        return coder(place, Need(name, "numeric", Variable()), settings)
+
+    def _expression(self, name: str, text: str, settings: DataSettings) -> Column:
+        factor = parse_expression(text)
+        inputs = {each: self._column(each, settings) for each in factor.variables}
+
+        def column(chunk: Chunk) -> Floats:
+            columns = {each: read(chunk) for each, read in inputs.items()}
+            values = run(factor.steps, columns.__getitem__, strict=False)
+            gaps = np.logical_or.reduce([np.isnan(each) for each in columns.values()])
+            if not settings.row_by_row and (undefined := ~np.isfinite(values) & ~gaps).any():
+                at = int(undefined.argmax())
+                raise DataError(
+                    f"{self._table.title}, row {chunk.rows[at]}: {shown(text)} is infinite or "
+                    f"undefined, as {factor.describe(columns, at)}. Correct it, or list it in that "
+                    "variable's `missing` in the data settings.",
+                    kind="an infinite or undefined value",
+                )
+            return values
+
+        return column
+
+    def _interval(self, name: str, settings: DataSettings) -> Column:
+        local, table = settings.variable(name), self._table
+        assert local.between and local.unit
+        ends, unit = local.between, local.unit
+        readers = [self._moments(end, name, settings.as_recorded(name)) for end in ends]
+        what = f"{table.title}: `{name}`"
+        negative = (
+            "missing" if settings.row_by_row and local.negative == "error" else local.negative
+        )
+
+        def column(chunk: Chunk) -> Floats:
+            start, end = (read(chunk) for read in readers)
+            values = interval(start, end, unit, whole=local.whole)
+            if unit == "years" and start.short.any():
+                table.warn(
+                    f"{what} starts from years of two digits, so 100 or more is read as 100 less."
+                )
+            if any(
+                np.isin(each.times.astype("M8[D]"), _PLACEHOLDERS).any() for each in (start, end)
+            ):
+                table.warn(
+                    f"{what} has dates at the turn of 1900, which often stand for unknown. If so, "
+                    f"list them in `missing` under {section(name)} in the data settings."
+                )
+            backwards = interval(start, end, "days", whole=True) < 0
+            backwards = (backwards & ~(start.short & (unit == "years"))) | (values < 0)
+            if backwards.any() and negative == "error":
+                raise DataError(
+                    f"{table.title}, row {chunk.rows[int(backwards.argmax())]}: {shown(ends[1])} "
+                    f'is before {shown(ends[0])}. Correct it, or set `negative = "allow"` or '
+                    f'`"missing"` under {section(name)} in the data settings.',
+                    kind="dates in the wrong order",
+                )
+            return np.where(backwards, np.nan, values) if negative == "missing" else values
+
+        return column
+
+    def _moments(self, end: str, name: str, settings: DataSettings) -> Callable[[Chunk], Moments]:
+        if (day := fixed_date(end)) is not None:
+            return lambda chunk: Moments(
+                np.full(len(chunk.rows), np.datetime64(day, "s")),
+                np.full(len(chunk.rows), np.nan),
+                np.zeros(len(chunk.rows), bool),
+            )
+        place = Place(self._table, self._table.index(end, settings), end)
+        self.dates.add(place.index)
+        own, derived = settings.variable(end), settings.variable(name)
+        missing = [*settings.missing, *own.missing, *derived.missing]
+        spelling = own.dates or derived.dates or settings.dates
+        return DateReader(place, spelling, missing, row_by_row=settings.row_by_row)
