@@ -1,6 +1,7 @@
 """What a study needs of a site beyond version 0.1.0, and what this version offers.
 
-A study key that is declared with `added` is a feature under its own name. Others are in `_NAMED`.
+A study key that is declared with `added` is a feature under its own name. Others are in `_NAMED`,
+or in `LATER_ANALYSES` if they are analyses that version 0.2.0 lacks.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -32,6 +33,14 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     ROUGH_INFORMATION: lambda _: False,
 }
 
+#: The analyses that version 0.2.0 lacks, each with whether a study asks for it. The rules of policy
+#: format 2 know nothing of their sums, so a site with such a policy refuses them by these names.
+LATER_ANALYSES: dict[str, Callable[[Study], object]] = {}
+
+
+def later_analyses(study: Study) -> list[str]:
+    return [name for name, asks in LATER_ANALYSES.items() if asks(study)]
+
 
 def _beyond_released_notation(study: Study) -> bool:
     """Version 0.1.0 reads I(cp == 4), but not where `cp` has levels."""
@@ -60,12 +69,12 @@ def for_sites(study: Study) -> Study:
 
 def needed(study: Study) -> frozenset[str]:
     named = (name for name, needs in _NAMED.items() if needs(study))
-    return frozenset((*_used_keys(for_sites(study), ""), *named))
+    return frozenset((*_used_keys(for_sites(study), ""), *named, *later_analyses(study)))
 
 
 @cache
 def offered() -> tuple[str, ...]:
-    return tuple(sorted({*_known_keys(Study, ""), *_NAMED}))
+    return tuple(sorted({*_known_keys(Study, ""), *_NAMED, *LATER_ANALYSES}))
 
 
 def _used_keys(value: object, path: str) -> Iterator[str]:

@@ -12,6 +12,7 @@ from fedlogit.common.base.spelling import fold
 from fedlogit.common.disclosure.rules import Rules
 from fedlogit.common.errors import PolicyError
 from fedlogit.common.formulas.dictionary import Need
+from fedlogit.common.studies.features import later_analyses
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.worker.reading.tables.settings import Code
@@ -109,6 +110,12 @@ class Policy(Rules):
         asker, served = study.asker or COORDINATOR, self.allowed_analysts
         if served is not None and asker.lower() not in map(fold, served):
             raise PolicyError("allowed_analysts", f"the site does not serve {asker}")
+        if self.format == 2 and (later := later_analyses(study)):
+            raise PolicyError(
+                "format",
+                f"a policy of format 2 does not cover {' or '.join(later)}; the site can allow it "
+                "with `fedlogit policy upgrade HOME --format 3`",
+            )
         if self.require_privacy and not study.private:
             raise PolicyError("require_privacy", "the site serves only studies with an epsilon")
         for method in methods(study):
