@@ -25,7 +25,9 @@ def as_asked(site: Site, arguments: Mapping[str, Any]) -> tuple[Site, dict[str, 
     which = Completion.model_validate(named)
     if which.number >= (count := site.study.impute or 0):
         raise FedlogitError("the imputations asked for are not the study's")
-    cache = site.cache.setdefault(("completed", which.kind, which.number), {})
+    # What was worked out from other rows must not be reused, but the file's labels still hold.
+    fresh = {"labels": site.cache.get("labels", {})}
+    cache = site.cache.setdefault(("completed", which.kind, which.number), fresh)
     if (rows := cache.get("rows")) is None:
         rows = _rows(site, which)
         if which.kind != "imputed" or rows.n * len(rows.x) * count < _CACHED_VALUES:

@@ -43,3 +43,8 @@ def test_labels_that_agree_pass_and_other_wording_is_a_warning(tmp_path):
     assert study(tmp_path, SEXES, None, {0: "MALE", 1: "Female"}).result().warnings == []
     (warning,) = study(tmp_path, SEXES, None, {0: "Mann", 1: "Frau"}).result().warnings
     assert "value labels for `x3` differ" in warning
+
+
+def test_imputation_keeps_the_comparison_of_labels(tmp_path):
+    world = study(tmp_path, SEXES, None, {0: "Female", 1: "Male"}, impute=2)
+    assert "same value labels for `x3`, but on different codes" in str(world.record().as_error())
