@@ -30,6 +30,11 @@ Table = PathLike | Mapping[str, Any]
 
 #: These speak of a running federation. Here every file is a site, and none is ever away.
 FEDERATION_KEYS = "sites", "key_holders", "deadline_hours", "wait_for_all", "skip_refusals"
+#: These say how a model is fitted or judged. Table 1 passes over them in a model's study file.
+_OF_THE_FIT = (
+    "impute", "firth", "robust", "crude", "site_effects", "threshold", "cross_validate",
+    "cv_folds", "share_predictions",
+)  # fmt: skip
 
 
 class StudyOptions(TypedDict, total=False):
@@ -148,7 +153,10 @@ def describe(
 ) -> TableOne:
     """Table 1: the formula's variables over all included rows, and by outcome."""
     jobs = dict.fromkeys(("select", "extend", "validation"))  # of a model's study file
-    study = _study(formula, sites, options).model_copy(update={**jobs, "describe": True})
+    study = _assembled(formula, sites, options)
+    unused = (key for key in _OF_THE_FIT if options.get(key) is None)
+    defaults = {key: Study.model_fields[key].default for key in unused}
+    study = study.model_copy(update={**jobs, **defaults, "describe": True})
     check_study(study)
     return TableOne(_outcome(study, sites, options))
 
@@ -177,6 +185,14 @@ def _given(values: Mapping[str, object]) -> dict[str, object]:
 def _study(
     formula: str | None, sites: object, options: Options, **jobs: Mapping[str, object] | Model
 ) -> Study:
+    study = _assembled(formula, sites, options, **jobs)
+    check_study(study)
+    return study
+
+
+def _assembled(
+    formula: str | None, sites: object, options: Options, **jobs: Mapping[str, object] | Model
+) -> Study:
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(f"unexpected option {name!r}{hint(name, Options.__annotations__)}")
     path = options.get("study")
@@ -197,9 +213,7 @@ def _study(
         overrides[name] = (
             job if isinstance(job, Model) else dict(fields.get(name) or ()) | _given(job)
         )
-    study = adopt_model(validated(Study, fields | overrides, "the options"))
-    check_study(study)
-    return study
+    return adopt_model(validated(Study, fields | overrides, "the options"))
 
 
 def _table(given: Table | None, kind: type[M], what: str) -> M | None:

@@ -45,22 +45,22 @@ def predict(
 
 
 def report(
-    model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A saved result.")],
+    model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A saved result or Table 1.")],
     output: Annotated[
         Path | None, typer.Option(metavar="REPORT.html", help="Write the HTML report.")
     ] = None,
     csv: Annotated[
-        Path | None, typer.Option(metavar="TABLE.csv", help="Write the coefficient table.")
+        Path | None, typer.Option(metavar="TABLE.csv", help="Write the coefficients, or Table 1.")
     ] = None,
 ) -> None:
     """Write a saved result as a report or a CSV table. With neither option, print it."""
     from fedlogit.results.files import write_csv
-    from fedlogit.results.result import Result
+    from fedlogit.results.table_one import load_result_or_table
 
     paths = [path.resolve() for path in (model, output, csv) if path]
     if len(set(paths)) < len(paths):
         raise InputError("the model, --output and --csv must be different files")
-    result = Result.load(model)
+    result = load_result_or_table(model)
     if output:
         result.report(output)
     if csv:

@@ -1,9 +1,13 @@
 """The result of `describe`, as Python users get it."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from fedlogit.common.base.typed_files import PathLike
-from fedlogit.common.studies.description import Group, Summary
+from fedlogit.common.base.typed_files import Document, PathLike, read_json
+from fedlogit.common.errors import InputError
+from fedlogit.common.formulas.dictionary import Variable
+from fedlogit.common.formulas.formula import HasFormula
+from fedlogit.common.studies.description import Description, Group, Summary
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import table_one, text
 from fedlogit.results.files import write_whole
@@ -24,6 +28,8 @@ _OF_THE_STUDY = (
     "shared",
     "privacy",
     "warnings",
+    "dropped",
+    "fedlogit_version",
 )
 
 
@@ -36,12 +42,14 @@ class TableOne:
         self._result = result
 
     def __getattr__(self, name: str) -> Any:
+        if name == "dictionary":
+            return self._result.variables
         if name not in (*_OWN, *_OF_THE_STUDY):
             raise AttributeError(f"a TableOne has no attribute {name!r}", name=name, obj=self)
         return getattr(self._result.description if name in _OWN else self._result, name)
 
     def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *_OWN, *_OF_THE_STUDY]
+        return [*super().__dir__(), *_OWN, *_OF_THE_STUDY, "dictionary"]
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON object, as plain values."""
@@ -52,6 +60,7 @@ class TableOne:
             "by_outcome": {name: _group(group) for name, group in table.by_outcome.items()},
             **table.model_dump(include={"standardised_differences", "hidden_below"}),
             **self._result.model_dump(mode="json", include=set(_OF_THE_STUDY)),
+            "dictionary": self._result.model_dump(mode="json", include={"variables"})["variables"],
         }
 
     def to_json(self) -> str:
@@ -88,6 +97,55 @@ class TableOne:
 
 def result_or_table(found: StudyResult) -> Result | TableOne:
     return TableOne(found) if found.description else Result(found)
+
+
+class _SavedTable(Description, HasFormula):
+    """What a file must have to be read as a table. The study's keys are checked as a result's."""
+
+    formula: str
+    #: Version 0.2.0 did not save it, so its tables have no labels or units.
+    dictionary: dict[str, Variable] = {}
+
+
+def load_result_or_table(path: PathLike) -> Result | TableOne:
+    """Read what `--save` or `--json` wrote, of a model or of Table 1."""
+    document = read_json(path)
+    if isinstance(document.data, dict) and "by_outcome" in document.data:
+        return TableOne(_read_table(document))
+    return Result.load(path)
+
+
+def _read_table(document: Document) -> StudyResult:
+    study = {key: value for key, value in document.data.items() if key in _OF_THE_STUDY}
+    own = {
+        key: value for key, value in document.data.items() if key not in study.keys() - {"formula"}
+    }
+    saved = replace(document, data=_with_kinds(own)).validate(_SavedTable)
+    table = Description(**{name: getattr(saved, name) for name in Description.model_fields})
+    for name, group in table.by_outcome.items():
+        if _layout(group) != _layout(table):
+            raise InputError(
+                f"{document.where}: the outcome {name!r} has other variables or levels"
+            )
+    no_model = {"converged": True, "rounds": 0, "coefficients": [], "covariance": None}
+    keys = {"method": "describe", "n": table.n, "variables": saved.dictionary, "description": table}
+    return replace(document, data=study | no_model | keys).validate(StudyResult)
+
+
+def _with_kinds(value: Any) -> Any:
+    """A file shows that a variable is numeric only by giving it a mean."""
+    if isinstance(value, list):
+        return [
+            {"numeric": "mean" in each, **each} if isinstance(each, dict) else each
+            for each in value
+        ]
+    if isinstance(value, dict):
+        return {k: v if k == "dictionary" else _with_kinds(v) for k, v in value.items()}
+    return value
+
+
+def _layout(group: Group) -> list[tuple[str, list[str]]]:
+    return [(each.name, [own.level for own in each.levels]) for each in group.variables]
 
 
 def _group(group: Group) -> dict[str, Any]:
