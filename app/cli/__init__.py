@@ -11,6 +11,7 @@ from typing import Annotated
 
 import typer
 
+from fedlogit.cli.listing import ByAudience
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.errors import FedlogitError
 
@@ -45,6 +46,7 @@ def _options(
 def build() -> typer.Typer:
     app = typer.Typer(
         help="One regression model from many hospitals' patients, without sharing a record.",
+        cls=ByAudience,
         no_args_is_help=True,
         add_completion=False,
         rich_markup_mode=None,
