@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PINNED := install --quiet --constraint constraints.txt
+INSTALL_INPUTS := pyproject.toml constraints.txt scripts/link_package.py
 
 # One more than the cores, since tests with a broker spend much of their time waiting.
 WORKERS ?= $(shell expr $$(getconf _NPROCESSORS_ONLN) + 1)
@@ -56,13 +57,15 @@ fuzz: .venv/.fuzz
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.product: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.product: $(INSTALL_INPUTS) | $(BIN)/python
 	$(BIN)/python -m pip $(PINNED) --editable .
+	$(BIN)/python scripts/link_package.py
 	touch $@
 
 # uv takes a fifth of pip's time, but does not read pip's settings for a mirror.
-.venv/.test .venv/.bench .venv/.fuzz: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.test .venv/.bench .venv/.fuzz: .venv/.%: $(INSTALL_INPUTS) | $(BIN)/python
 	$(BIN)/python -m pip $(PINNED) uv
 	$(BIN)/uv pip $(PINNED) --python $(BIN)/python --editable '.[$*]' || \
 		$(BIN)/python -m pip $(PINNED) --no-compile --editable '.[$*]'
+	$(BIN)/python scripts/link_package.py
 	touch $@
