@@ -60,3 +60,7 @@ class MessageError(FedlogitError):
 
 class StoreError(FedlogitError):
     """A party's own store failed, as on a full disk. The party stops; no study is harmed."""
+
+
+class WaitError(FedlogitError):
+    """A site will answer once something has changed on its side."""

@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from fedlogit.common.errors import FedlogitError, InputError, MessageError, StoreError
+from fedlogit.common.plans.plan import PLANS
+from fedlogit.common.runtime.bundles import travels_with
 from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.results import StudyResult
@@ -18,6 +20,7 @@ from fedlogit.common.wire.messages import (
     Closed,
     Hello,
     Message,
+    PlanStatus,
     Welcome,
     run_of,
 )
@@ -34,6 +37,7 @@ from fedlogit.coordinator.lifecycle.records import (
     read_records,
     save_result,
 )
+from fedlogit.coordinator.plans import Plans
 from fedlogit.coordinator.synchronous import SynchronousRun
 
 log = logging.getLogger(__name__)
@@ -47,6 +51,7 @@ class CoordinatorLogic:
     def __init__(self, keys: Keyring, timeouts: Timeouts | None = None) -> None:
         self._keys = keys
         self._desk = Desk(keys, self.command)
+        self._plans = Plans(keys, self._start, self._cancel)
         self._timeouts = timeouts or Timeouts()
         self._runs: dict[str, SynchronousRun | ExplorerRun] = {}
         #: The studies that wait for sites to upgrade.
@@ -69,6 +74,8 @@ class CoordinatorLogic:
             self._hello(turn, sender, message)
         elif isinstance(message, About):
             self._about(turn, sender, message)
+        elif isinstance(message, PlanStatus):
+            self._plans.status(turn, sender, message)
         elif isinstance(message, Closed):
             for record in self._open_records():
                 if record.run == message.run and restores.has_ended(turn, record, sender):
@@ -84,10 +91,11 @@ class CoordinatorLogic:
     def command(self, turn: Turn, command: Command) -> None:
         self._resume(turn)
         if command.action == "cancel":
-            for record in self._open_records():
-                if record.study.name == command.study:
-                    record.state = "cancelled"
-                    self._end(turn, record)
+            self._plans.cancel(turn, command)
+            self._cancel(turn, command.study, None)
+            return
+        if command.action == "submit plan":
+            self._plans.submit(turn, command)
             return
         if command.action == "holders":
             if isinstance(run := self._runs.get(command.detail["run"]), ExplorerRun):
@@ -119,10 +127,13 @@ class CoordinatorLogic:
         busy = False
         for run in list(self._runs.values()):
             with self._contained(turn, run.record):
-                busy |= run.work(turn)
+                if run.work(turn):
+                    busy = True
+                    self._plans.note_change(run.record)
                 if run.result is not None:
                     self._finish(turn, run.record, run.result)
                     busy = True
+        self._plans.work(turn)
         return busy
 
     def _resume(self, turn: Turn) -> None:
@@ -131,12 +142,21 @@ class CoordinatorLogic:
             for site in versions.unexamined(turn, self._keys.roster.sites):
                 self._answers_due = turn.now + _ANSWER_SECONDS
                 turn.send(site, SAY_HELLO)
+            self._plans.resume(turn)
             for record in read_records(turn):
                 if not record.over:
                     self._start(turn, record)
 
+    def _cancel(self, turn: Turn, name: str, reason: str | None) -> None:
+        for record in self._open_records():
+            if record.study.name == name:
+                record.state, record.error = "cancelled", reason or record.error
+                self._end(turn, record)
+
     def _start(self, turn: Turn, record: StudyRecord) -> None:
         study = record.study
+        if study.plan:
+            travels_with(turn, record.run, study.plan.run)
         with self._contained(turn, record):
             record.guarded |= self._needs_guard(turn, record)
             if outdated := self._outdated(turn, record):
@@ -161,7 +181,8 @@ class CoordinatorLogic:
     def _needs_guard(self, turn: Turn, record: StudyRecord) -> bool:
         """It then starts again. Not so a live EXPLORER model, which that site stays out of."""
         settled = record.guarded or record.version or record.study.private
-        return not settled and versions.demand_guard(turn, record.sites)
+        # A site of format 2 refuses a plan, so its rules never apply to one.
+        return not (settled or record.study.plan) and versions.demand_guard(turn, record.sites)
 
     def _outdated(self, turn: Turn, record: StudyRecord) -> list[str]:
         """A live EXPLORER model goes on without a newcomer that cannot take part."""
@@ -202,6 +223,7 @@ class CoordinatorLogic:
         versions.note_hello(turn, site, hello)
         if versions.site_about(turn, site) != before:
             self._review(turn)
+        self._plans.hello(turn, site)
         for run in list(self._runs.values()):
             with self._contained(turn, run.record):
                 run.hello(turn, site, hello)
@@ -220,6 +242,7 @@ class CoordinatorLogic:
 
     def _finish(self, turn: Turn, record: StudyRecord, result: StudyResult) -> None:
         record.state = "finished"
+        record.exchanges = result.exchanges + (record.knots.exchanges if record.knots else 0)
         self._end(turn, record)
         study = record.study
         knots, selection = record.knots, None
@@ -232,6 +255,7 @@ class CoordinatorLogic:
             study, selection = study.model_copy(update=chosen), result
         else:
             save_result(turn, study.name, result)
+            self._plans.note_end(turn, record)
             return
         save_result(turn, study.name, None)
         following = StudyRecord(
@@ -256,11 +280,13 @@ class CoordinatorLogic:
     def _end(self, turn: Turn, record: StudyRecord, *, unopened: bool = False) -> None:
         record.stage, record.waiting = record.state, {}
         record.save(turn)
+        self._plans.note_change(record)
         turn.clear(f"run/{record.run}/")
         self._runs.pop(record.run, None)
         self._held.pop(record.run, None)
         for site in record.sites:
-            if site in self._keys.roster.sites:
+            unaware = record.study.plan and versions.lacks(turn, site, {PLANS})
+            if site in self._keys.roster.sites and not unaware:
                 turn.send(site, Closed(run=record.run, unopened=unopened))
         cause = f": {record.error}" if record.state == "failed" else ""
         log.info("study %s: %s%s", record.study.name, record.state, cause)
@@ -283,3 +309,4 @@ class CoordinatorLogic:
             record.state = "failed"
             record.set_error(error)
             self._end(turn, record)
+            self._plans.note_end(turn, record)

@@ -188,6 +188,7 @@ class SynchronousRun:
             self._published = context.provisional
             save_result(turn, record.study.name, context.provisional)
         record.stage = f"{context.stage}, exchange {context.exchanges + 1}"
+        record.exchanges = context.exchanges + (record.knots.exchanges if record.knots else 0)
         record.exchanges_left = exchanges_left(context)
         record.waiting = {site: Wait(since=turn.now) for site in record.sites}
         record.save(turn)

@@ -13,8 +13,10 @@ from fedlogit.common.wire.messages import (
     About,
     Bulletin,
     Closed,
+    Finding,
     Hello,
     Message,
+    Proposal,
     Task,
     Welcome,
     run_of,
@@ -27,6 +29,7 @@ from fedlogit.worker.explorer.held import confirm
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
 from fedlogit.worker.introduction import hears_about, introduce, note_coordinator
+from fedlogit.worker.plans.plans import Plans
 from fedlogit.worker.sums.rows import Rows
 
 log = logging.getLogger(__name__)
@@ -40,6 +43,7 @@ class SiteLogic:
         self.gate = gate
         self._visiting = visiting
         self._tasks = Tasks(gate, self._learned_rows)
+        self._plans = Plans(gate, self._close_analyses)
         self._explorers: dict[str, Participation] = {}
         self._hello = 0
         self._told = gate.policy.guards, gate.policy.offer
@@ -60,6 +64,7 @@ class SiteLogic:
         if not again:
             self._introduce(turn)
         self._hello, self.welcomed = turn.next_number("hello"), False
+        self._plans.connected(turn)
         runs = (*(key.removeprefix("study/") for key in turn.keys("study/")), KNOWS_ABOUT)
         turn.send(
             COORDINATOR, Hello(number=self._hello, leaving=self._visiting, again=again, runs=runs)
@@ -70,8 +75,8 @@ class SiteLogic:
         self.connected(turn)
 
     def receive(self, turn: Turn, sender: str, message: Message) -> None:
-        expected = isinstance(message, Task | Bulletin | Closed | Welcome | About)
-        if sender != COORDINATOR or not expected:
+        expected = Task | Bulletin | Closed | Welcome | About | Proposal | Finding
+        if sender != COORDINATOR or not isinstance(message, expected):
             raise MessageError("a site takes no such message from that sender")
         if message == SAY_HELLO:
             self.connected(turn)
@@ -87,6 +92,8 @@ class SiteLogic:
                 self.connected(turn)  # so that a visitor stays for what it can now be sent
         elif run_of(message) == KNOWS_ABOUT:
             note_coordinator(turn, About())
+        elif isinstance(message, Finding):
+            self._plans.keep(turn, message)
         elif turn.get(f"closed/{run_of(message)}"):
             if isinstance(message, Task):
                 self._tasks.refuse(turn, message, Fault(restores.closed_reason(turn, message.run)))
@@ -95,13 +102,17 @@ class SiteLogic:
         elif isinstance(message, Closed):
             if message.unopened:
                 forget_sites(turn, message.run)
+            self._plans.close(turn, message.run)
             self._close(turn, message.run)
+        elif isinstance(message, Proposal):
+            self._plans.propose(turn, message)
         elif isinstance(message, Task):
             self._tasks.receive(turn, message)
         elif isinstance(message, Bulletin):
             self._receive_bulletin(turn, message)
 
     def command(self, turn: Turn, command: Command) -> None:
+        self._plans.decide(turn, command)
         for site_study in site_studies(turn):
             if site_study.run == command.detail["run"] and not confirm(turn, command):
                 decision = _DECISIONS[command.action]
@@ -118,6 +129,7 @@ class SiteLogic:
     def work(self, turn: Turn) -> bool:
         if self._told != (self.gate.policy.guards, self.gate.policy.offer):
             self._introduce(turn)
+        self._plans.work(turn)
         for run in list(self._explorers):
             if self._explorers[run].work(turn):
                 self._explorers[run] = self._explorers.pop(run)  # to the back of the line
@@ -151,6 +163,11 @@ class SiteLogic:
             self._explorers[bulletin.run].receive(bulletin)
         else:
             self._explorers[bulletin.run] = Participation(turn, self.gate, bulletin)
+
+    def _close_analyses(self, turn: Turn, plan: str) -> None:
+        for each in site_studies(turn):
+            if each.study.plan and each.study.plan.run == plan:
+                self._close(turn, each.run)
 
     def _close(self, turn: Turn, run: str) -> None:
         # The mark stays, so that no late task is answered a second time under its old pad.

@@ -12,6 +12,9 @@ MAX_CML_TERMS = 250
 #: Synthetic copies of each row.
 MAX_REPLICATES = 1000
 MAX_SITES = 250
+MAX_ANALYSES = 500
+#: The text of a plan, with its defaults written out in each analysis.
+MAX_PLAN_BYTES = 8 * 2**20
 MAX_FORMULA_CHARS = 20_000
 #: Levels of one variable. A site's policy sets a lower limit.
 MAX_LEVELS = 500

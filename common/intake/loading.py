@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -65,10 +65,18 @@ def _model_keys(data: Any) -> Any:
 def load_study(path: PathLike) -> Study:
     document, file = read_toml(path), Path(path)
     document.check_format(1)
-    data = {"name": _name_from(file.stem), **document.data}
+    if "analyses" in document.data:
+        raise InputError(f"{document.where} is a plan, not one study; use `fedlogit run`")
+    named = replace(document, data={"name": _name_from(file.stem), **document.data})
+    return study_from(named, file.parent, lambda _: document.where)
+
+
+def study_from(document: Document, folder: Path, blame: Callable[[InputError], str]) -> Study:
+    """Models are looked for in `folder`. `blame` says where a fault of the whole study lies."""
+    data = dict(document.data)
 
     def model(given: Any) -> Any:
-        return load_model(file.parent / given) if isinstance(given, str) else _model_keys(given)
+        return load_model(folder / given) if isinstance(given, str) else _model_keys(given)
 
     if isinstance(data.get("extend"), dict) and "external" in data["extend"]:
         data["extend"] = data["extend"] | {"external": model(data["extend"]["external"])}
@@ -81,7 +89,7 @@ def load_study(path: PathLike) -> Study:
         study = adopt_model(study)
         check_study(study)
     except InputError as error:
-        raise InputError(f"{document.where}: {error}") from None
+        raise InputError(f"{blame(error)}: {error}") from None
     return study
 
 

@@ -17,7 +17,9 @@ SILENCE_SECONDS = 60.0
 class Command(Record):
     """An instruction from the party's own operator."""
 
-    action: Literal["submit", "cancel", "approve", "reject", "withdraw", "release", "holders"]
+    action: Literal[
+        "submit", "submit plan", "cancel", "approve", "reject", "withdraw", "release", "holders"
+    ]
     study: str
     detail: dict[str, Any] = {}
 

@@ -14,6 +14,7 @@ from typing import TypeVar
 
 from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES
 from fedlogit.common.errors import BrokerError, MessageError, StoreError
+from fedlogit.common.runtime.bundles import outgoing
 from fedlogit.common.runtime.life import Life
 from fedlogit.common.runtime.logic import Command, Logic, Turn, note_restore
 from fedlogit.common.runtime.numbering import Numbering
@@ -21,8 +22,8 @@ from fedlogit.common.runtime.store import OPERATOR, Store
 from fedlogit.common.transport.base import Delivery, Parcel, Transport
 from fedlogit.common.transport.topology import PREFETCH
 from fedlogit.common.wire.envelope import Keyring, Opened
-from fedlogit.common.wire.messages import decode, run_of
-from fedlogit.common.wire.packing import pack, unpack
+from fedlogit.common.wire.messages import Bundle, decode, run_of
+from fedlogit.common.wire.packing import unpack
 from fedlogit.common.wire.pulse import PULSE, decode_pulse
 
 log = logging.getLogger(__name__)
@@ -117,10 +118,10 @@ class Party:
             turn.signs = self.life.signs
         outcome = action(turn)
         parcels = {}
-        for recipient, message in turn.sent:
+        for recipient, run, payload in outgoing(turn):
             # Without gaps for each recipient, so that its record of them stays small.
             number = turn.next_number(f"to/{recipient}")
-            envelope = self.keys.seal(recipient, run_of(message), number, pack(message))
+            envelope = self.keys.seal(recipient, run, number, payload)
             parcels[turn.next_number("message")] = Parcel(recipient, envelope)
         if parcels or handled is not None:
             self._active_at = self._steady
@@ -231,13 +232,23 @@ class Party:
         def deliver(turn: Turn) -> None:
             if sender == OPERATOR:
                 self.logic.command(turn, Command.model_validate(unpack(payload)))
-                return
-            try:
-                message = decode(payload)
-                if run_of(message) != run:
-                    raise MessageError("its envelope names another study")
-                self.logic.receive(turn, sender, message)
-            except MessageError as error:
-                log.warning("set aside a message from %s: %s", sender, error)
+            else:
+                self._deliver(turn, sender, run, payload)
 
         self.act(deliver, position)
+
+    def _deliver(self, turn: Turn, sender: str, run: str | None, payload: bytes) -> None:
+        """`run` is the one on the envelope, and None for a message from within a bundle."""
+        try:
+            message = decode(payload)
+            if run is not None and run_of(message) != run:
+                raise MessageError("its envelope names another study")
+            if not isinstance(message, Bundle):
+                self.logic.receive(turn, sender, message)
+            elif run is None:
+                raise MessageError("it is a bundle within a bundle")
+            else:
+                for each in message.messages:
+                    self._deliver(turn, sender, None, each)
+        except MessageError as error:
+            log.warning("set aside a message from %s: %s", sender, error)

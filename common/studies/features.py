@@ -35,7 +35,9 @@ _NAMED: dict[str, Callable[[Study], object]] = {
 
 #: The analyses that version 0.2.0 lacks, each with whether a study asks for it. The rules of policy
 #: format 2 know nothing of their sums, so a site with such a policy refuses them by these names.
-LATER_ANALYSES: dict[str, Callable[[Study], object]] = {}
+LATER_ANALYSES: dict[str, Callable[[Study], object]] = {
+    "plans": lambda study: study.plan,
+}
 
 
 def later_analyses(study: Study) -> list[str]:

@@ -12,6 +12,7 @@ from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import HasFormula
 from fedlogit.common.studies.model import Model
+from fedlogit.common.studies.plan_mark import PlanMark
 from fedlogit.common.studies.signature import Signature
 
 _FOLDS = 5
@@ -94,6 +95,8 @@ class Study(HasFormula):
     delta: float | None = added(None, ge=1e-30, le=0.01)
     #: Put there on submission from an analyst's home.
     analyst: Signature | None = added(None)
+    #: Put there when it runs as an analysis of a plan.
+    plan: PlanMark | None = added(None)
 
     @field_validator("include", mode="before")
     @classmethod

@@ -1,4 +1,4 @@
-"""An analyst signs a study, and a site checks that it is asked for no more than that."""
+"""An analyst signs a study or a plan, and a site checks that it is asked for no more than that."""
 
 from typing import Any
 
@@ -7,11 +7,13 @@ from pydantic import ValidationError
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.formula import Formula, Term
+from fedlogit.common.plans.plan import AnalysisPlan
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.features import for_sites
 from fedlogit.common.studies.signature import Signature, evaluation_name
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.envelope import Keyring
+from fedlogit.common.wire.messages import PlanText
 from fedlogit.common.wire.packing import pack, unpack
 
 
@@ -20,6 +22,20 @@ def signed(study: Study, keys: Keyring) -> Study:
     content = pack(for_sites(study).model_copy(update=kept))
     mark = Signature(name=keys.name, study=content, value=keys.sign(["study", content]))
     return study.model_copy(update={"analyst": mark})
+
+
+def plan_text(plan: AnalysisPlan, analyst: Keyring | None = None) -> PlanText:
+    content = pack(plan)
+    if analyst is None:
+        return PlanText(content=content)
+    signature = analyst.sign(["plan", content])
+    return PlanText(content=content, analyst=analyst.name, signature=signature)
+
+
+def is_signed(text: PlanText, keys: Keyring) -> bool:
+    """Whether the analyst that it names signed it."""
+    statement: list[object] = ["plan", text.content]
+    return keys.signed(text.analyst or "", statement, text.signature, analyst=True)
 
 
 def is_authentic(study: Study, keys: Keyring) -> bool:
@@ -31,6 +47,12 @@ def is_authentic(study: Study, keys: Keyring) -> bool:
         return _follows(for_sites(study), Study.model_validate(unpack(mark.study)))
     except (ValidationError, FedlogitError):
         return False
+
+
+def leads_to(asked: Study, study: Study) -> bool:
+    """Whether a task's study is the one that was asked for, or its next step."""
+    kept = {"skip_refusals": asked.skip_refusals}
+    return _follows(for_sites(study), for_sites(asked).model_copy(update=kept))
 
 
 def _follows(study: Study, asked: Study) -> bool:

@@ -1,6 +1,6 @@
 """The messages of the wire protocol. docs/protocol.md says when each is sent."""
 
-from functools import cache
+from functools import cache, lru_cache
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, PrivateAttr, TypeAdapter, ValidationError
@@ -8,7 +8,9 @@ from pydantic import ConfigDict, Field, PrivateAttr, TypeAdapter, ValidationErro
 from fedlogit.common.base.schema import Array, Record, added
 from fedlogit.common.disclosure.guard import Check, Guard
 from fedlogit.common.disclosure.rules import Pooled, Rules
-from fedlogit.common.errors import FedlogitError, MessageError
+from fedlogit.common.errors import FedlogitError, InputError, MessageError
+from fedlogit.common.plans.outcome import SiteStanding
+from fedlogit.common.plans.plan import AnalysisPlan
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.handover import Consent, Handover
@@ -261,6 +263,72 @@ class SiteStatus(Record):
     consent: Consent | None = added(None)
 
 
+class PlanText(Record):
+    """A plan as bytes, so that its digest and signature are the same under every version."""
+
+    content: bytes = Field(repr=False)
+    #: None for a plan that was submitted at the coordinator's own home.
+    analyst: str | None = Field(None, pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,63}$")
+    signature: bytes = Field(b"", repr=False)
+
+    @property
+    def plan(self) -> AnalysisPlan:
+        """Raises InputError if this version cannot read it."""
+        return _read_plan(self.content)
+
+
+@lru_cache(maxsize=16)
+def _read_plan(content: bytes) -> AnalysisPlan:
+    try:
+        return AnalysisPlan.model_validate(unpack(content))
+    except (ValidationError, MessageError):
+        raise InputError("this version of fedlogit cannot read the plan; upgrade it") from None
+
+
+class Proposal(Record):
+    """A plan or an amendment, for a person at the site to approve."""
+
+    kind: Literal["proposal"] = "proposal"
+    run: RunId
+    revision: int = Field(ge=1)
+    #: The revision whose frozen rows it uses. A new number asks for a refresh.
+    rows: int = Field(ge=1)
+    text: PlanText
+    #: The sites of each analysis that names none.
+    sites: tuple[str, ...]
+
+
+class PlanStatus(Record):
+    """Where a site stands on a plan. It is sent with each change, and before each Hello."""
+
+    kind: Literal["plan status"] = "plan status"
+    run: RunId
+    #: Rises with each PlanStatus of the site, so that a late one is not taken for news.
+    number: int
+    standing: SiteStanding
+    #: For each analysis whose Finding it holds, the run that this is of.
+    findings: dict[str, RunId] = {}
+
+
+class Finding(Record):
+    """How an analysis of a plan ended, for a site that served it."""
+
+    kind: Literal["finding"] = "finding"
+    run: RunId
+    analysis: str = Field(max_length=40)
+    of: RunId
+    #: A packed AnalysisOutcome, which a later version may have added to.
+    outcome: bytes
+
+
+class Bundle(Record):
+    """Messages about one plan, each packed, to be handled in one turn."""
+
+    kind: Literal["bundle"] = "bundle"
+    run: RunId
+    messages: tuple[bytes, ...]
+
+
 class Ask(Record):
     """An analyst's request, and the only message that the coordinator takes from one."""
 
@@ -298,6 +366,10 @@ Message = (
     | Upload
     | Share
     | SiteStatus
+    | Proposal
+    | PlanStatus
+    | Finding
+    | Bundle
 )
 
 

@@ -53,6 +53,8 @@ class StudyRecord(BaseModel):
     evaluates: tuple[str, int] | None = None
     #: Some site's policy demands disclosure control.
     guarded: bool = False
+    #: The exchanges that are complete, with those of a search for knots that came first.
+    exchanges: int = 0
 
     @property
     def over(self) -> bool:
@@ -166,7 +168,11 @@ def save_result(turn: Turn, name: str, result: StudyResult | None) -> None:
 
 def check_name_is_free(state: State, name: str, *, replacing: bool = False) -> None:
     """A name can be used again where that loses nothing, or one evaluation replaces another."""
+    if state.get(f"plan/{name}"):
+        raise InputError(f"there is already a plan named {name}; give this study another name")
     record = read_record(state, name)
+    if record and record.study.plan and not replacing:
+        raise InputError(f"{name} is an analysis of a plan; give this study another name")
     if replacing and record and record.over and record.evaluates:
         return
     if record and (not record.over or state.get(f"result/{name}")):

@@ -28,9 +28,8 @@ def prepared(study: Study) -> Study:
     return study
 
 
-def submission(study: Study, roster: Roster, **more: object) -> Command:
-    """Raises InputError unless the study can start."""
-    study = prepared(study)
+def study_sites(study: Study, roster: Roster) -> tuple[str, ...]:
+    """Raises InputError unless the study can run with this roster."""
     sites = study.sites or roster.sites
     if not sites:
         raise InputError("the roster has no sites yet")
@@ -39,6 +38,15 @@ def submission(study: Study, roster: Roster, **more: object) -> Command:
     holders = study.key_holders
     if holders and not (set(holders) <= set(sites) and 2 <= len(holders) <= MAX_HOLDERS):
         raise InputError(f"key_holders must be 2 to {MAX_HOLDERS} of the study's sites")
+    return tuple(sites)
+
+
+def submission(study: Study, roster: Roster, **more: object) -> Command:
+    """Raises InputError unless the study can start."""
+    if study.plan and "evaluates" not in more:
+        raise InputError("a study cannot have the key `plan`; make it an analysis of a plan's file")
+    study = prepared(study)
+    sites = study_sites(study, roster)
     detail = {"study": study.model_dump(), "sites": list(sites), "run": secrets.token_hex(16)}
     more["submitted_under"] = VERSION
     return Command(action="submit", study=study.name, detail=detail | more)

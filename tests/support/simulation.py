@@ -17,7 +17,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.base import Delivery
 from fedlogit.common.wire.envelope import PROTOCOL_VERSION, Keyring, Opened
 from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
-from fedlogit.common.wire.messages import decode
+from fedlogit.common.wire.messages import Bundle, decode
 from fedlogit.common.wire.packing import pack, unpack
 from fedlogit.common.wire.pulse import PULSE
 from fedlogit.coordinator.coordinator import CoordinatorLogic
@@ -211,7 +211,9 @@ class World:
 
     def post(self, sender, parcel):
         opened = self.keys[parcel.recipient].open(parcel.body)
-        self.wire.append(Seen(sender, parcel.recipient, decode(opened.payload)))
+        self.wire.append(Seen(sender, parcel.recipient, message := decode(opened.payload)))
+        for payload in message.messages if isinstance(message, Bundle) else ():
+            self.wire.append(Seen(sender, parcel.recipient, decode(payload)))
         self.queues[parcel.recipient] += [parcel.body] * (1 + self.chance(self.faults.duplicate))
 
     def sent(self, kind, sender=None):

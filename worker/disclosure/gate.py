@@ -16,8 +16,10 @@ from fedlogit.common.errors import (
     MessageError,
     PolicyError,
     StoreError,
+    WaitError,
 )
 from fedlogit.common.intake.checks import check_study
+from fedlogit.common.runtime.bundles import travels_with
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
@@ -28,6 +30,7 @@ from fedlogit.worker.disclosure.memory import Memory
 from fedlogit.worker.disclosure.policy import Policy, methods
 from fedlogit.worker.disclosure.review import SiteStudy, note_design, review, site_studies
 from fedlogit.worker.introduction import coordinator_about
+from fedlogit.worker.plans.approval import approved_study
 from fedlogit.worker.reading.tables.source import NotReadyError, Source
 
 __all__ = ["BEING_WRITTEN", "Fault", "Gate", "SiteStudy", "WaitError", "definition", "site_studies"]
@@ -35,10 +38,6 @@ __all__ = ["BEING_WRITTEN", "Fault", "Gate", "SiteStudy", "WaitError", "definiti
 log = logging.getLogger(__name__)
 
 BEING_WRITTEN = "the site's data are being written"
-
-
-class WaitError(FedlogitError):
-    """The site will answer once something has changed on its side."""
 
 
 def definition(study: Study) -> dict[str, Any]:
@@ -94,6 +93,10 @@ class Gate:
             return
         sites = tuple(sites or study.sites or self.keys.roster.sites)
         new = SiteStudy(run=run, study=study, sites=sites, key_holders=tuple(holders))
+        if study.plan:  # the plan is what is logged, reviewed and approved
+            turn.put(f"study/{run}", new)
+            travels_with(turn, run, study.plan.run)
+            return
         new = new.model_copy(update={"authentic": is_authentic(study, self.keys)})
         turn.put(f"study/{run}", new)
         turn.audit(
@@ -125,7 +128,11 @@ class Gate:
 
     def admit(self, turn: Turn, run: str, concerns: Sequence[Concern] = ()) -> None:
         """Raises unless the study may read this site's data. `concerns` arose over all sites."""
-        known = self._review(turn, self.site_study(turn, run))
+        known = self.site_study(turn, run)
+        if known.study.plan:
+            self._admit_analysis(turn, known)
+            return
+        known = self._review(turn, known)
         if self.declined(turn, run):
             raise PolicyError("require_approval", "the site has declined this study")
         if self.policy.guards:
@@ -137,6 +144,15 @@ class Gate:
             raise WaitError(f"waiting for approval at the site{why}"[:2000])
         if known.study.private:
             account.promise(turn, known.study, run)
+
+    def _admit_analysis(self, turn: Turn, known: SiteStudy) -> None:
+        approved_study(turn, known.run, known.study, known.sites)
+        if (analyst := known.study.asker) and analyst not in self.keys.roster.analysts:
+            raise FedlogitError(f"{analyst} is no analyst on the site's roster, or was revoked")
+        check_study(known.study)
+        self.policy.check_study(known.study, study_needs(known.study))
+        if known.study.private:
+            account.promise(turn, known.study, known.run)
 
     def check_guarded(self, turn: Turn, guarded: bool) -> None:
         if guarded or not self.policy.guards:

@@ -46,7 +46,7 @@ class SiteStudy(Record):
         return [concern for concern in self.concerns if concern.kind not in self.accepted]
 
     def awaits_approval(self, policy: Policy) -> bool:
-        if self.approval in ("rejected", "withdrawn"):
+        if self.study.plan or self.approval in ("rejected", "withdrawn"):
             return False
         return bool(self.pending) or (policy.require_approval and self.approval != "approved")
 

@@ -91,7 +91,7 @@ class Answerer:
         private = task.study.private
         if private and (task.guard or task.rows_of or task.mode != "sum"):
             raise FedlogitError("a private study may ask for nothing but noisy sums")
-        gate.check_guarded(turn, private or task.guard is not None)
+        gate.check_guarded(turn, private or bool(task.guard or task.study.plan))
         gate.admit(turn, task.run, task.guard.concerns if task.guard else ())
         gate.check_roster(task.sites)
         check_sites(policy, len(task.sites))

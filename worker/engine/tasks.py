@@ -63,12 +63,15 @@ class Tasks:
             self._waiting.pop(task.run, None)
 
     def work(self, turn: Turn) -> bool:
-        """Answer the first task that can be answered."""
+        """Answer the first task that can be answered, and with it all others of the same plan."""
         held_up = set()
+        plan = None
         for key in turn.keys("due/"):
             if key.split("/")[1] in held_up:
                 continue
             task = Task.from_wire(turn.get(key))
+            if plan and not (task.study.plan and task.study.plan.run == plan):
+                continue
             try:
                 answer = self._answerer.answer(turn, task)
             except Exception as error:
@@ -84,8 +87,10 @@ class Tasks:
                 self._release(turn, task, answer)
             self._waiting.pop(task.run, None)
             turn.put(key, None)
-            return True
-        return False
+            if task.study.plan is None:
+                return True
+            plan = task.study.plan.run
+        return plan is not None
 
     def forget(self, run: str) -> None:
         self._answerer.forget(run)

@@ -1,0 +1,168 @@
+"""Takes in a plan's revisions, decisions and results, and tells the coordinator where it stands."""
+
+import logging
+from collections.abc import Callable
+
+from fedlogit.common.errors import FedlogitError, MessageError
+from fedlogit.common.plans.plan import text_digest
+from fedlogit.common.runtime.bundles import travels_with
+from fedlogit.common.runtime.logic import Command, Turn
+from fedlogit.common.wire.authorship import is_signed
+from fedlogit.common.wire.identity import COORDINATOR
+from fedlogit.common.wire.messages import Finding, PlanStatus, Proposal
+from fedlogit.worker.disclosure.gate import Gate
+from fedlogit.worker.plans.records import Decision, SitePlan, Variation, site_plan, site_plans
+
+log = logging.getLogger(__name__)
+
+_DECISIONS = {"approve": "approved", "reject": "rejected", "withdraw": "withdrawn"}
+_BY_POLICY = "the site's policy"
+
+
+class Plans:
+    def __init__(self, gate: Gate, forget: Callable[[Turn, str], None]) -> None:
+        """`forget` closes every study of the plan with that run."""
+        self._gate, self._forget = gate, forget
+        #: When each open plan expires, and whether it could change without a message.
+        self._watched: dict[str, tuple[float, bool]] | None = None
+
+    def connected(self, turn: Turn) -> None:
+        for known in site_plans(turn):
+            if not known.ended:
+                self._tell(turn, known)
+
+    def propose(self, turn: Turn, proposal: Proposal) -> None:
+        try:
+            name = proposal.text.plan.name
+        except FedlogitError as error:
+            raise MessageError(str(error)) from None
+        known = site_plan(turn, proposal.run)
+        if known and (name, proposal.text.analyst) != (known.name, known.latest.text.analyst):
+            raise MessageError("it changes the name or the analyst of a plan")
+        if known and (known.ended or proposal.revision <= known.latest.revision):
+            self._tell(turn, known)
+            return
+        known = known or SitePlan(name=name, first_seen=turn.now, latest=proposal)
+        known.latest = proposal
+        travels_with(turn, known.run, known.run)
+        self._audit(
+            turn, known, "asked", purpose=known.plan.purpose, analyses=known.new_analyses,
+            analyst=proposal.text.analyst or COORDINATOR, sites=proposal.sites,
+            definition=known.plan.model_dump(mode="json", exclude_defaults=True),
+        )  # fmt: skip
+        log.info("plan %s: asked to take part in revision %d", name, proposal.revision)
+        self._review(turn, known)
+        self._tell(turn, known)
+
+    def decide(self, turn: Turn, command: Command) -> None:
+        """A decision counts only for the revision that was shown."""
+        known = site_plan(turn, command.detail["run"])
+        if known is None:
+            return
+        stale = command.detail.get("revision") != known.latest.revision
+        if known.ended or (command.action != "withdraw" and (stale or known.refusal)):
+            log.warning("plan %s: it has changed since the decision, which is void", known.name)
+            return
+        by, reason = command.detail.get("by", ""), command.detail.get("reason", "")
+        self._record(turn, known, _DECISIONS[command.action], by, reason)
+        self._tell(turn, known)
+
+    def keep(self, turn: Turn, finding: Finding) -> None:
+        known = site_plan(turn, finding.run)
+        if known and finding.analysis in known.plan.analyses:
+            turn.put(f"finding/{known.run}/{finding.analysis}", finding.outcome)
+            known.findings[finding.analysis] = finding.of
+            known.save(turn)
+
+    def close(self, turn: Turn, run: str, *, expired: bool = False) -> None:
+        """Its text, decisions and results stay, and its rows go."""
+        if (known := site_plan(turn, run)) and not known.ended:
+            known.ended = "expired" if expired else "closed"
+            known.save(turn)
+            self._audit(turn, known, known.ended)
+            self._forget(turn, run)
+            turn.erase(f"run/{run}/")
+            self._watched = None
+
+    def work(self, turn: Turn) -> None:
+        """A plan expires by the site's own clock, and a new policy or roster can let one in."""
+        if self._watched is None:
+            self._watched = {
+                known.run: (known.ends, bool(known.refusal) or known.awaits_approval)
+                for known in site_plans(turn)
+                if not known.ended
+            }
+        for run, (ends, unsettled) in list(self._watched.items()):
+            if turn.now >= ends:
+                self.close(turn, run, expired=True)
+            elif unsettled and (known := site_plan(turn, run)):
+                before = known.standing
+                self._review(turn, known)
+                if known.standing != before:
+                    self._tell(turn, known)
+
+    def _review(self, turn: Turn, known: SitePlan) -> None:
+        known.refusal = self._refusal(known.latest)
+        if not known.refusal:
+            self._note_variations(turn, known)
+            if known.awaits_approval and not self._needs_a_person(known):
+                self._record(turn, known, "approved", _BY_POLICY, "")
+
+    def _needs_a_person(self, known: SitePlan) -> bool:
+        policy = self._gate.policy
+        private = any(known.plan.analyses[name].private for name in known.new_analyses)
+        return self._gate.attended and (policy.format > 2 or policy.require_approval or private)
+
+    def _refusal(self, proposal: Proposal) -> str:
+        keys, analyst = self._gate.keys, proposal.text.analyst
+        if self._gate.policy.format == 2:
+            return (
+                "its policy (format 2) does not serve plans; the site can move to format 3 with "
+                "`fedlogit policy upgrade HOME --format 3`"
+            )
+        if analyst and analyst not in keys.roster.analysts:
+            return f"{analyst} is no analyst on the site's roster, or was revoked"
+        if analyst and not is_signed(proposal.text, keys):
+            return f"the plan is not one that analyst {analyst} signed"
+        return ""
+
+    def _note_variations(self, turn: Turn, known: SitePlan) -> None:
+        if known.approved is None or not known.approved.text.plan.variations or known.refreshes:
+            return
+        earlier, plan = known.approved.text.plan.analyses, known.plan
+        approved = {name: own for name, own in earlier.items() if name not in known.variations}
+        for name in known.new_analyses:
+            if name not in approved and (like := plan.varied(name, approved)):
+                study = plan.analyses[name]
+                known.variations[name] = Variation(study=study, like=like, time=turn.now)
+                details = {"analysis": name, "like": like, "formula": study.formula}
+                self._audit(turn, known, "variation", **details)
+                known.save(turn)
+
+    def _record(self, turn: Turn, known: SitePlan, decision: str, by: str, reason: str) -> None:
+        made = {"revision": known.latest.revision, "time": turn.now, "by": by, "reason": reason}
+        known.decisions.append(Decision.model_validate(made | {"decision": decision}))
+        if decision == "approved":
+            kept = filter(known.still_varies, known.variations)
+            known.variations = {name: known.variations[name] for name in kept}
+            known.approved = known.latest
+        elif decision == "withdrawn":
+            known.approved, known.variations = None, {}
+        self._audit(turn, known, decision, by=by, **({"reason": reason} if reason else {}))
+        log.info("plan %s: %s by %s", known.name, decision, by)
+
+    def _tell(self, turn: Turn, known: SitePlan) -> None:
+        known.save(turn)
+        self._watched = None
+        status = PlanStatus(
+            run=known.run, number=turn.next_number("plan status"), standing=known.standing,
+            findings=known.findings,
+        )  # fmt: skip
+        turn.send(COORDINATOR, status)
+
+    def _audit(self, turn: Turn, known: SitePlan, event: str, **details: object) -> None:
+        revision, digest = known.latest.revision, text_digest(known.latest.text.content)
+        turn.audit(
+            event, study=known.name, plan=known.name, run=known.run, revision=revision,
+            digest=digest, **details,
+        )  # fmt: skip

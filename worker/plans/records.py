@@ -1,0 +1,130 @@
+"""What a site stores about each plan, for itself and for its console."""
+
+from typing import Literal
+
+from pydantic import BaseModel
+
+from fedlogit.common.plans.outcome import AnalysisOutcome, SiteStanding
+from fedlogit.common.plans.plan import AnalysisPlan
+from fedlogit.common.runtime.logic import State, Turn
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.messages import Proposal
+from fedlogit.common.wire.packing import unpack
+
+#: The parts of a plan, beside its analyses, that a person approves.
+_TERMS = "purpose", "reference", "expires", "variations"
+
+
+class Decision(BaseModel):
+    revision: int
+    decision: Literal["approved", "rejected", "withdrawn"]
+    time: float
+    by: str
+    reason: str = ""
+
+
+class Variation(BaseModel):
+    """A model that was added under `variations = true`, with no approval of its own."""
+
+    study: Study
+    like: str
+    time: float
+
+
+class SitePlan(BaseModel):
+    name: str
+    first_seen: float
+    #: The newest revision, and the newest that was approved.
+    latest: Proposal
+    approved: Proposal | None = None
+    decisions: list[Decision] = []
+    variations: dict[str, Variation] = {}
+    #: Why the site takes no part in the newest revision, whatever a person decides.
+    refusal: str = ""
+    fingerprint: str = ""
+    #: For each analysis that has ended, the run whose outcome the site holds.
+    findings: dict[str, str] = {}
+    ended: Literal["closed", "expired"] | None = None
+
+    @property
+    def run(self) -> str:
+        return self.latest.run
+
+    @property
+    def plan(self) -> AnalysisPlan:
+        return self.latest.text.plan
+
+    @property
+    def ends(self) -> float:
+        """An amendment moves the day only once it is approved."""
+        return (self.approved or self.latest).text.plan.ends(self.first_seen)
+
+    @property
+    def new_analyses(self) -> list[str]:
+        """Those of the newest revision that no approval covers yet."""
+        if self.approved is None or self.refreshes:
+            return list(self.plan.analyses)
+        earlier = self.approved.text.plan.analyses
+        return [
+            name
+            for name, study in self.plan.analyses.items()
+            if not (
+                self.still_varies(name) if name in self.variations else study == earlier.get(name)
+            )
+        ]
+
+    def still_varies(self, name: str) -> bool:
+        """Whether the newest revision has this variation, and what it varies, as they were."""
+        variation, now = self.variations[name], self.plan.analyses
+        earlier = self.approved.text.plan.analyses if self.approved else {}
+        like = variation.like
+        return now.get(name) == variation.study and now.get(like) == earlier.get(like)
+
+    @property
+    def changed_terms(self) -> list[str]:
+        """What the newest revision changes, other than its analyses and its rows."""
+        if self.approved is None:
+            return []
+        before, now = self.approved.text.plan, self.plan
+        changed = [key for key in _TERMS if getattr(before, key) != getattr(now, key)]
+        return changed + ["sites"] * (self.approved.sites != self.latest.sites)
+
+    @property
+    def refreshes(self) -> bool:
+        return self.approved is not None and self.approved.rows != self.latest.rows
+
+    @property
+    def standing(self) -> SiteStanding:
+        now = SiteStanding(revision=self.latest.revision, fingerprint=self.fingerprint)
+        if self.refusal:
+            return now.model_copy(update={"decision": "refused", "reason": self.refusal})
+        last = self.decisions[-1] if self.decisions else None
+        if not (last and last.revision == self.latest.revision):
+            if self.new_analyses or self.changed_terms:
+                return now
+            last = next(each for each in reversed(self.decisions) if each.decision == "approved")
+        return now.model_copy(update=last.model_dump(include={"decision", "by", "reason"}))
+
+    @property
+    def awaits_approval(self) -> bool:
+        return not self.ended and self.standing.decision == "waiting"
+
+    def save(self, turn: Turn) -> None:
+        turn.put(f"plan/{self.run}", self)
+
+
+def site_plan(state: State, run: str) -> SitePlan | None:
+    stored = state.get(f"plan/{run}")
+    if isinstance(stored, SitePlan):  # it was saved in this turn
+        return stored
+    return SitePlan.model_validate(stored) if stored else None
+
+
+def site_plans(state: State) -> list[SitePlan]:
+    plans = (SitePlan.model_validate(state.get(key)) for key in state.keys("plan/"))
+    return sorted(plans, key=lambda plan: plan.first_seen)
+
+
+def finding(state: State, run: str, analysis: str) -> AnalysisOutcome | None:
+    stored = state.get(f"finding/{run}/{analysis}")
+    return AnalysisOutcome.model_validate(unpack(stored)) if stored else None
