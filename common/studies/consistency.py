@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.study import Study
 
 #: A site's flag goes in one of these grades, by the share of the variance that it accounts for.
 #: One odd site makes the others differ from their rest too, but by less.
@@ -30,3 +32,22 @@ def checked_variables(design: Design) -> list[Checked]:
             levelled = design.parts[columns[0]][0].level is not None
             found.setdefault(name, Checked(name, columns if levelled else columns[:1]))
     return [*found.values(), Checked(design.formula.outcome.name, [len(design.names)])]
+
+
+def columns_as_read(study: Study, *, in_sample: bool = False) -> list[str]:
+    """The numeric columns that the check of the profile misses, or sees only after `include`.
+
+    Table 1 has no such check, and nor has the evaluation `in_sample` of an EXPLORER study.
+    """
+    if study.private or (study.summarises and not study.describe):
+        return []
+    formula = study.parsed
+    alone = [formula.outcome, *(t.factors[0] for t in formula.terms if len(t.factors) == 1)]
+    seen = {name for factor in alone if factor.kind == "column" for name in factor.variables}
+    if study.describe or in_sample:
+        seen = set()
+    if formula.outcome.kind == "cbind":  # These counts grow with the size of the site.
+        seen |= set(formula.outcome.variables)
+    seen -= {name for condition in study.conditions for name in condition.variables}
+    numeric = (n for n in study_needs(study) if n.kind not in ("categorical", "binary", "id"))
+    return [need.name for need in numeric if need.name not in seen]

@@ -16,6 +16,7 @@ from fedlogit.common.studies.study import Study
 
 FEWER_EXCHANGES = "fewer exchanges"
 ROUGH_INFORMATION = "rough information"
+COLUMNS_AS_READ = "check of columns as read"
 
 #: Each with whether a study needs it. One that none needs is used where all sites offer it.
 _NAMED: dict[str, Callable[[Study], object]] = {
@@ -31,6 +32,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     "site_checks": lambda _: False,
     FEWER_EXCHANGES: lambda _: False,
     ROUGH_INFORMATION: lambda _: False,
+    COLUMNS_AS_READ: lambda _: False,
 }
 
 #: The analyses that version 0.2.0 lacks, each with whether a study asks for it. The rules of policy

@@ -11,6 +11,7 @@ from fedlogit.common.studies.course import is_plain_logistic, sums_products_earl
 from fedlogit.common.studies.features import FEWER_EXCHANGES
 from fedlogit.common.studies.profile import Profile, product_sums, profile_size
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.coordinator.analyses.columns_as_read import with_columns_as_read
 from fedlogit.coordinator.analyses.description.flow import with_flow
 from fedlogit.coordinator.analyses.description.knots import place_knots
 from fedlogit.coordinator.analyses.description.table import describe
@@ -86,6 +87,10 @@ def _within_rules(context: Context, profile: Profile) -> Routine[Pooled]:
 
 
 def analyse(context: Context) -> Routine[StudyResult]:
+    return with_columns_as_read(context, _analysis(context))
+
+
+def _analysis(context: Context) -> Routine[StudyResult]:
     study = context.study
     if study.private:
         return (yield from private_table(context) if study.describe else private_fit(context))

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,6 +10,8 @@ import numpy as np
 
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.studies.consistency import columns_as_read
+from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Task
 from fedlogit.worker.disclosure.gate import Gate
@@ -17,6 +20,7 @@ from fedlogit.worker.imputation.sets import placed_without_rare_gaps, without_ra
 from fedlogit.worker.privacy.rows import load_private_rows
 from fedlogit.worker.reading.tables.source import NotReadyError
 from fedlogit.worker.sums.rows import Rows, join, load_guarded_rows, load_rows
+from fedlogit.worker.sums.samples import Sampler
 
 log = logging.getLogger(__name__)
 
@@ -55,6 +59,7 @@ class Snapshots:
             numbers = turn.get(f"run/{run}/numbers") if pieces else None
             held = Snapshot(join(pieces), numbers) if pieces else self._take(turn, task)
             held.cache["labels"] = turn.get(f"run/{run}/labels") or {}
+            held.cache["samples"] = turn.get(f"run/{run}/samples") or {}
         self._recent[run] = held
         return self._earlier_rows(turn, run, held) if task.guard and task.guard.hold_back else held
 
@@ -74,7 +79,7 @@ class Snapshots:
             lost = None if rows.lost is None else rows.lost[:, rows.lost[0] < studied]
             kept = replace(rows.take(old), dropped=rows.dropped, missing=rows.missing, lost=lost)
             whole.cache["earlier rows"] = Snapshot(
-                kept, whole.numbers[old], {"labels": whole.cache["labels"]}
+                kept, whole.numbers[old], {key: whole.cache[key] for key in ("labels", "samples")}
             )
             log.info("holding back %d rows that came since the last study", rows.n - kept.n)
         found: Snapshot = whole.cache["earlier rows"]
@@ -83,16 +88,18 @@ class Snapshots:
     def _read(self, turn: Turn, task: Task) -> Snapshot:
         gate, source = self._gate, self._gate.source
         parts, numbers = source.parts(), None
+        sampler = Sampler(source, columns_as_read(task.study))
         if task.guard is None:
-            rows = load_rows(source, task.study, parts)
+            rows = load_rows(sampler, task.study, parts)
             rows, _ = without_rare_gaps(rows, task.study, gate.policy.min_cell)
         else:
-            rows, places = load_guarded_rows(source, task.study, parts)
+            rows, places = load_guarded_rows(sampler, task.study, parts)
             rows, places = placed_without_rare_gaps(rows, places, task.study, gate.policy.min_cell)
         remembers = task.guard and gate.policy.guards and gate.keep_rows and rows.n
         keys = [source.keys(part) for part in parts] if remembers else []
         if len(parts) > 1 and source.parts() != parts:
             raise NotReadyError("the folder changed while it was read")
+        turn.put(f"run/{task.run}/samples", sampler.samples() or None)
         if labels := {name: own for name, own in source.labels().items() if own}:
             turn.put(f"run/{task.run}/labels", labels)
         if keys:
@@ -104,6 +111,16 @@ class Snapshots:
             turn.put(f"run/{task.run}/numbering", {"now": now, "studied": studied})
             turn.put(f"run/{task.run}/numbers", numbers)
         return Snapshot(rows, numbers)
+
+    def _sample_source(self, turn: Turn, task: Task) -> None:
+        """EXPLORER keeps only its design, so the columns as read must come from today's data."""
+        sampler = Sampler(self._gate.source, columns_as_read(task.study, in_sample=True))
+        # The evaluation is of the rows that were learned, and does not depend on these.
+        with suppress(FedlogitError, NotReadyError):
+            for part in sampler.parts():
+                for _ in sampler.read(part, study_needs(task.study)):
+                    pass
+            turn.put(f"run/{task.run}/samples", sampler.samples() or None)
 
     def _take(self, turn: Turn, task: Task) -> Snapshot:
         run = task.run
@@ -117,6 +134,7 @@ class Snapshots:
             taken = Snapshot(load_private_rows(self._gate.source, task.study))
         elif task.rows_of:
             taken = Snapshot(self._learned(turn, task.rows_of, task.study))
+            self._sample_source(turn, task)
         else:
             taken = self._read(turn, task)
         if self._gate.keep_rows:

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,18 @@ from fedlogit.common.studies.consistency import Checked
 from fedlogit.common.studies.profile import Profile
 from fedlogit.worker.queries.glore import fits, last_totals, submodel, whole_profile
 from fedlogit.worker.queries.registry import Site, answers
-from fedlogit.worker.sums.consistency import Comparison, Moments, level_fault, number_faults
+from fedlogit.worker.sums.consistency import (
+    LEAST_ROWS,
+    SAMPLE_ROWS,
+    Comparison,
+    Moments,
+    level_fault,
+    number_faults,
+)
 from fedlogit.worker.sums.likelihood import linear_predictor, row_terms
+from fedlogit.worker.sums.samples import rounded
 
 log = logging.getLogger(__name__)
-
-#: A site with fewer rows is not compared.
-_LEAST_ROWS = 10
-# Enough to show any difference that is worth a flag, and it keeps a large fit as quick.
-_SAMPLE_ROWS = 4000
 
 
 @answers(when=fits)
@@ -52,13 +56,52 @@ def consistency(site: Site, patients: float, mean: Floats, sd: Floats, zeros: Fl
     variables = layout.checked_variables(site.design)
     flags = np.zeros((len(variables), layout.WIDTH))
     own = Profile.from_totals(whole_profile(site), site.study)  # type: ignore[arg-type]
-    compared = own.rows >= _LEAST_ROWS and own.weight < patients
+    compared = own.rows >= LEAST_ROWS and own.weight < patients
     if compared:
         columns = _Columns(site, own, own.weight / patients, mean, sd, zeros)
         for variable, row in zip(variables, flags, strict=True):
-            for fault in columns.check(variable, row):
-                log.warning("study %s, site %s: %s", site.study.name, site.name, printable(fault))
+            _log(site, columns.check(variable, row))
     return np.append([own.rows > 0, compared], flags)
+
+
+@answers(mode="exact")
+def sample_moments(site: Site, names: list[str]) -> list[Fraction | int]:
+    """For each column as it was read: a count, a sum and a sum of squares, from rounded figures."""
+    totals: list[Fraction | int] = []
+    for name in names:
+        values = _sample(site, name)
+        rows, own = (0, Moments(0, 0)) if values is None else rounded(values)
+        mean, sd = Fraction(own.mean), Fraction(own.sd)
+        totals += rows, rows * mean, rows * (mean**2 + sd**2)
+    return totals
+
+
+@answers()
+def sample_consistency(
+    site: Site, names: list[str], rows: list[int], mean: Floats, sd: Floats
+) -> Floats:
+    """For each column as it was read: whether the site was compared, and then its flags."""
+    flags = np.zeros((len(names), 1 + layout.WIDTH))
+    for j, name in enumerate(names):
+        if (values := _sample(site, name)) is None:
+            continue
+        count, own = rounded(values)
+        if count < rows[j] and sd[j] > 0:
+            flags[j, 0] = 1
+            column = Comparison(own, Moments(float(mean[j]), float(sd[j])), count / rows[j], count)
+            _log(site, _check_number(name, column, values, None, flags[j, 1:]))
+    return flags.ravel()
+
+
+def _sample(site: Site, name: str) -> Floats | None:
+    values: Floats | None = site.cache.get("samples", {}).get(name)
+    least = max(site.policy.min_cell, site.policy.min_rows)
+    return values if values is not None and len(values) >= min(least, SAMPLE_ROWS // 2) else None
+
+
+def _log(site: Site, faults: list[str]) -> None:
+    for fault in faults:
+        log.warning("study %s, site %s: %s", site.study.name, site.name, printable(fault))
 
 
 @dataclass
@@ -74,9 +117,9 @@ class _Columns:
         rows = self.site.rows
         self.weighted = rows.weights is not None
         self.rows = _effective(rows.n, rows.weights)
-        if rows.n > _SAMPLE_ROWS:
+        if rows.n > SAMPLE_ROWS:
             # A fixed stride could fall in step with the file's order.
-            at = np.random.default_rng(0).choice(rows.n, _SAMPLE_ROWS, replace=False)
+            at = np.random.default_rng(0).choice(rows.n, SAMPLE_ROWS, replace=False)
             rows = rows.take(np.sort(at))
         self.sample = rows
 
@@ -89,29 +132,17 @@ class _Columns:
         if is_share and self.own.is_binary(j):
             faults = list(self._levels(variable))
             flat = all(self.own.sd[variable.columns] ** 2 <= 2 / self.rows)
-        else:
-            column, weights = self._column(j), self.sample.weights
-            values = self.sample.y if j == len(self.sample.x) else self.sample.x[j]
-            column = replace(column, rows=_effective(len(values), weights))
-            texts = number_faults(column, values, weights)
-            faults = [(column.explained, f"`{variable.name}` {text}") for text in texts]
-            usual = float(np.partition(values, len(values) // 2)[len(values) // 2])
-            others = int(np.count_nonzero(values != usual))
-            flat = others <= max(2, len(values) / 50)
-            if len(values) >= 30 and not self.weighted:
-                flags[layout.VARIED] = others > len(values) * 2 / 3
-                if flat and usual and not faults:
-                    flags[layout.STUCK] = 1
-                    return [f"`{variable.name}` is {usual:g} in nearly every row here"]
-        if faults:
-            explained = max(share for share, _ in faults)
-            flags[next(i for i, least in enumerate(layout.GRADES) if explained >= least)] = 1
-            flags[layout.FLAT] = flat
-        return [text for _, text in faults]
+            return _graded(faults, flags, flat=flat)
+        weights = self.sample.weights
+        values = self.sample.y if j == len(self.sample.x) else self.sample.x[j]
+        column = replace(self._column(j), rows=_effective(len(values), weights))
+        return _check_number(variable.name, column, values, weights, flags)
 
     def _column(self, j: int) -> Comparison:
         own = self.own
-        zeros = (None, None) if self.weighted else (own.zeros[j] / own.rows, float(self.zeros[j]))
+        # A guarded profile hides the zeros of any column that is not 0/1.
+        unknown = self.weighted or self.site.guarded
+        zeros = (None, None) if unknown else (own.zeros[j] / own.rows, float(self.zeros[j]))
         here = Moments(float(own.mean[j]), float(own.sd[j]), zeros[0])
         pooled = Moments(float(self.mean[j]), float(self.sd[j]), zeros[1])
         return Comparison(here, pooled, self.part, self.rows, self.weighted)
@@ -129,6 +160,30 @@ class _Columns:
         for label, column in levels.items():
             if fault := level_fault(column, of_two=len(levels) <= 2):
                 yield column.explained, f"{label} {fault}"
+
+
+def _check_number(
+    name: str, column: Comparison, values: Floats, weights: Floats | None, flags: Floats
+) -> list[str]:
+    texts = number_faults(column, values, weights)
+    faults = [(column.explained, f"`{name}` {text}") for text in texts]
+    usual = float(np.partition(values, len(values) // 2)[len(values) // 2])
+    others = int(np.count_nonzero(values != usual))
+    flat = others <= max(2, len(values) / 50)
+    if len(values) >= 30 and weights is None:
+        flags[layout.VARIED] = others > len(values) * 2 / 3
+        if flat and usual and not faults:
+            flags[layout.STUCK] = 1
+            return [f"`{name}` is {usual:g} in nearly every row here"]
+    return _graded(faults, flags, flat=flat)
+
+
+def _graded(faults: list[tuple[float, str]], flags: Floats, *, flat: bool) -> list[str]:
+    if faults:
+        explained = max(share for share, _ in faults)
+        flags[next(i for i, least in enumerate(layout.GRADES) if explained >= least)] = 1
+        flags[layout.FLAT] = flat
+    return [text for _, text in faults]
 
 
 def _effective(rows: int, weights: Floats | None) -> float:

@@ -15,8 +15,12 @@ from fedlogit.common.base.schema import Floats
 #: Minus the logarithm of the largest chance that rows dealt at random fail one test.
 _EVIDENCE = 11.0
 #: Counts up to this are not told apart, so that no flag says whether a patient exists.
-_FEW = 2
+FEW = 2
 _SMALLEST_HEAP = 5
+#: A site with fewer rows is not compared.
+LEAST_ROWS = 10
+#: Enough to show any difference that is worth a flag, and it keeps a large fit as quick.
+SAMPLE_ROWS = 4000
 
 
 @dataclass(frozen=True)
@@ -55,7 +59,7 @@ class Comparison:
 
     def shares_differ(self, here: float, elsewhere: float) -> bool:
         """Chernoff's bound, for the site's rows as a sample of all, and for the marked rows."""
-        few = _FEW / self.rows
+        few = FEW / self.rows
         here = min(max(here, min(few, elsewhere)), max(1 - few, elsewhere))
         pooled = self.part * here + (1 - self.part) * elsewhere
         if not 0 < pooled < 1:
@@ -76,7 +80,7 @@ def level_fault(column: Comparison, *, of_two: bool) -> str | None:
     """For the 0/1 column of one level: it is absent here, or its code is swapped."""
     here = column.here.mean
     rest = min(max(column.rest.mean, 0), 1)
-    gap, few = abs(here - rest), (_FEW + 0.5) / column.rows
+    gap, few = abs(here - rest), (FEW + 0.5) / column.rows
     absent = any(a <= max(b / 20, few) < b for a, b in ((here, rest), (1 - here, 1 - rest)))
     only_here = any(b <= a / 20 and a > 0.2 for a, b in ((here, rest), (1 - here, 1 - rest)))
     swapped = gap > 1 / 3 and (not of_two or abs(here + rest - 1) < gap / 2 or gap > 0.6)

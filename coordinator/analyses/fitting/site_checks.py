@@ -1,6 +1,5 @@
 """Whether the sites differ, from sums that travel in exchanges that are needed anyway."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +27,8 @@ _SHARED_FLAGS = (
 )
 # Every fit is tested, so a warning needs more than the usual evidence.
 _WARN_BELOW = 1e-4
+# A model with the site as a column fits every site's total, which leaves nothing to test.
+_NO_RESIDUAL = 1e-9
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,7 @@ class WithHeterogeneity(Estimator):
 def _tested(totals: Floats, spread: float) -> Remarks:
     squares, damped, residual, variance, sites = totals.tolist()
     df = round(sites) - 1
-    if df < 1 or spread < 1e-20:
+    if df < 1 or spread < 1e-20 or squares < _NO_RESIDUAL * spread:
         return Remarks(shared=[_SHARED_RESIDUAL])
     # Nothing, unless the fit is penalised or has no intercept.
     common = residual**2 / variance
@@ -77,7 +78,8 @@ def with_consistency(
     """The checks of values and of labels share the analysis's first exchange."""
     if FEATURE not in context.features or len(context.sites) < 2 or context.in_sample:
         return (yield from analysis)
-    names = [variable.name for variable in layout.checked_variables(context.design)]
+    variables = layout.checked_variables(context.design)
+    names = [variable.name for variable in variables]
     check = ask(
         "consistency", 2 + len(names) * layout.WIDTH,
         patients=profile.weight, mean=profile.mean, sd=profile.sd,
@@ -85,25 +87,31 @@ def with_consistency(
     )  # fmt: skip
     result, (totals, labels) = yield from both(analysis, both(check, compare_labels(context.study)))
     sites, compared, *flags = map(round, totals.tolist())
-    odd = dict(_odd_sites(names, np.reshape(flags, (len(names), -1)).tolist(), compared))
-    warnings = [_warning(name, count, sites) for name, count in odd.items()]
+    table = list(zip(variables, np.reshape(flags, (len(names), -1)).tolist(), strict=True))
+    odd = {each.name: count for each, counts in table if (count := odd_sites(counts, compared))}
+    of_site = sum(len(each.columns) for each, counts in table if _describes_site(counts, compared))
+    if context.study.firth and result.heterogeneity and of_site >= result.heterogeneity.df:
+        # The site is in the model, and only the penalty keeps its residuals from 0.
+        result = result.model_copy(update={"heterogeneity": None})
+    warnings = [unlike_warning(name, count, sites) for name, count in odd.items()]
     keys = {"sites_with_rows": sites, "inconsistent": odd}
     return Remarks(keys, warnings, [_SHARED_FLAGS]).added_to(labels.added_to(result))
 
 
-def _odd_sites(
-    names: list[str], flags: list[list[int]], compared: int
-) -> Iterator[tuple[str, int]]:
-    for name, counts in zip(names, flags, strict=True):
-        flat = counts[layout.FLAT] + counts[layout.STUCK]
-        if flat == compared > 1:  # it describes the site, as its number of beds does
-            continue
-        graded = next(filter(None, counts[: len(layout.GRADES)]), 0)
-        if count := graded or (counts[layout.VARIED] and counts[layout.STUCK]):
-            yield name, count
+def _describes_site(counts: list[int], compared: int) -> bool:
+    """The variable is constant within each site, as its number of beds is."""
+    return counts[layout.FLAT] + counts[layout.STUCK] == compared > 1
 
 
-def _warning(name: str, count: int, sites: int) -> str:
+def odd_sites(counts: list[int], compared: int) -> int:
+    """How many sites stand out, from the totals of one variable's flags."""
+    if _describes_site(counts, compared):
+        return 0
+    graded = next(filter(None, counts[: len(layout.GRADES)]), 0)
+    return graded or (counts[layout.VARIED] and counts[layout.STUCK])
+
+
+def unlike_warning(name: str, count: int, sites: int) -> str:
     if sites == 2:
         where = "at one site looks unlike that at the other"
     elif count == 1:
