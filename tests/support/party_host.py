@@ -1,35 +1,51 @@
 """Runs parties of one version of fedlogit for `support.upgrades`, which is their network and clock.
 
-Each request on stdin names a method of `Host`. This file must work under the release too.
+Each request on stdin names a method of `Host`. This file must work under each release too.
 """
 
 import io
 import logging
+import os
+import random
+import re
 import sys
 import traceback
 from contextlib import closing, redirect_stderr, redirect_stdout
+from functools import cache
 from importlib import import_module
+from pathlib import Path
 
 import msgpack
 import typer
 
-import fedlogit
 
-IS_RELEASE = fedlogit.__version__ == "0.1.0"
+@cache
+def sources():
+    """The text of each module of this copy of fedlogit, by the module's name."""
+    found = {}
+    for package in "fedlogit", "fedlogit.common", "fedlogit.coordinator", "fedlogit.worker":
+        folder = Path(import_module(package).__file__).parent
+        for path in folder.rglob("*.py"):
+            parts = path.relative_to(folder).with_suffix("").parts
+            found[".".join([package, *parts]).removesuffix(".__init__")] = path.read_text("utf-8")
+    return found
 
 
-def load(name, now, in_release=None):
-    return getattr(
-        import_module(f"fedlogit.{in_release if IS_RELEASE and in_release else now}"), name
-    )
+def module_of(name):
+    """Each version keeps its classes and functions in other modules, so they are found by name."""
+    definition = re.compile(rf"\n(class|def) {name}\b")
+    modules = [module for module, text in sources().items() if definition.search(text)]
+    assert len(modules) == 1, f"{name} must be defined once, but is in {modules}"
+    return import_module(modules[0])
+
+
+def load(name):
+    return getattr(module_of(name), name)
 
 
 def add_study_key():
     """As a later version will. It must be there before anything else imports Study."""
-    module, added = (
-        import_module("fedlogit.common.studies.study"),
-        load("added", "common.base.schema"),
-    )
+    module, added = module_of("Study"), load("added")
 
     class Study(module.Study):
         throw_away: int = added(0)
@@ -37,18 +53,13 @@ def add_study_key():
     module.Study = Study
 
 
-if not IS_RELEASE:
+if "--one-more-key" in sys.argv:
     add_study_key()
 
-Keyring = load("Keyring", "common.wire.envelope", "common.envelope")
-Party = load("Party", "common.runtime.party", "common.runtime")
-Delivery = load("Delivery", "common.transport.base")
-Gate = load("Gate", "worker.disclosure.gate", "worker.gate")
-SiteLogic = load("SiteLogic", "worker.site")
-open_source = load("open_source", "worker.reading.sources")
-CoordinatorLogic = load("CoordinatorLogic", "coordinator.coordinator")
-Home = load("Home", "federation.home")
-CLI = typer.main.get_command(load("build", "cli")())
+Keyring, Party, Store, Delivery = map(load, ["Keyring", "Party", "Store", "Delivery"])
+Gate, SiteLogic, open_source = map(load, ["Gate", "SiteLogic", "open_source"])
+CoordinatorLogic, Home = map(load, ["CoordinatorLogic", "Home"])
+CLI = typer.main.get_command(import_module("fedlogit.cli").build())
 
 
 class Link:
@@ -72,6 +83,7 @@ class Host(logging.Handler):
     def __init__(self):
         super().__init__(logging.WARNING)
         self.parties, self.logged, self.now = {}, [], 0.0
+        self.keys = {}
 
     def emit(self, record):
         self.logged.append(record.getMessage())
@@ -89,18 +101,38 @@ class Host(logging.Handler):
         sent, party.transport.sent, logged, self.logged = party.transport.sent, [], self.logged, []
         return more, sent, logged
 
+    def read(self, path, envelopes):
+        """The messages in envelopes that were sent to this party, as they were packed."""
+        return [self.keys[path].open(envelope).payload for envelope in envelopes]
+
+    def take_sites_for(self, path, about):
+        """Have this coordinator hear `about`, whatever a site says of its version and features."""
+        logic = (self.parties.get(path) or self._start(path)).logic
+        receive, update = logic.receive, about | {"features": tuple(about["features"])}
+
+        def misheard(turn, sender, message):
+            is_about = message.kind == "about"
+            receive(turn, sender, message.model_copy(update=update) if is_about else message)
+
+        logic.receive = misheard
+
+    def fix_secrets(self):
+        """Under format 2 the sites' secret draws steer the search for deciles, and its length."""
+        os.urandom = lambda size: random.Random(size).randbytes(size)
+        random.SystemRandom.uniform = lambda _, low, high: (low + high) / 2
+
     def stop(self, path):
         if party := self.parties.pop(path, None):
             party.close()
 
     def _start(self, path):
         home = Home.open(path)
-        keys = Keyring(home.identity, home.roster())
+        keys = self.keys[path] = Keyring(home.identity, home.roster())
         if home.is_coordinator:
             logic = CoordinatorLogic(keys)
         else:
             logic = SiteLogic(Gate(keys, open_source(f"{path}.csv"), home.policy()))
-        store = load("Store", "common.runtime.store", "common.store")(home.state_path)
+        store = Store(home.state_path)
         self.parties[path] = Party(keys, store, Link(), logic, clock=lambda: self.now)
         self.parties[path].connect()
         return self.parties[path]

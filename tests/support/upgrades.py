@@ -21,8 +21,8 @@ from fedlogit.common.wire.identity import COORDINATOR
 from support.cohorts import FORMULA, cohort, dealt
 from support.data import ROOT
 
-#: The commit of version 0.1.0.
-RELEASE = "993451d"
+#: The commit of each release.
+RELEASES = {"0.1.0": "993451d", "0.2.0": "3606d03"}
 
 ROWS = cohort(150).with_columns(pl.col("x1", "x2").round(2))
 FRAMES = dealt(ROWS, 3)
@@ -31,7 +31,7 @@ _MODEL = {
     "formula": "y ~ x1 + x2",
     "coefficients": [{"term": term, "estimate": value} for term, value in _TERMS.items()],
 }
-#: One of each kind that the release can run.
+#: One of each kind that version 0.1.0 can run.
 STUDIES = {
     "glore": {"formula": FORMULA},
     "explorer": {"formula": FORMULA, "method": "explorer"},
@@ -47,17 +47,18 @@ STUDIES = {
 }
 
 
-def installed_release():
+def installed_release(version="0.1.0"):
     """The folder that it is installed in, which is kept for the next run."""
-    target = ROOT / "build" / f"release-{RELEASE}-{sys.implementation.cache_tag}"
+    commit = RELEASES[version]
+    target = ROOT / "build" / f"release-{commit}-{sys.implementation.cache_tag}"
     if target.exists():
         return target
     target.parent.mkdir(exist_ok=True)
     with tempfile.TemporaryDirectory(dir=target.parent) as scratch:
         archive, source, installed = (Path(scratch, name) for name in ("tar", "source", "site"))
-        export = ["git", "-C", ROOT, "archive", "--output", archive, RELEASE]
+        export = ["git", "-C", ROOT, "archive", "--output", archive, commit]
         if not shutil.which("git") or subprocess.run(export, capture_output=True).returncode:
-            pytest.skip(f"the release is installed from commit {RELEASE}; its history is not here")
+            pytest.skip(f"the release is installed from commit {commit}; its history is not here")
         with tarfile.open(archive) as files:
             files.extractall(source, filter="data")
         options = "--quiet", "--no-deps", "--no-build-isolation", "--no-index", "--target"
@@ -85,6 +86,10 @@ def toml(value):
     return f"[{', '.join(map(toml, value))}]" if isinstance(value, list) else json.dumps(value)
 
 
+def write_toml(path, fields):
+    path.write_text("".join(f"{key} = {toml(value)}\n" for key, value in fields.items()))
+
+
 class Version(ExitStack):
     """A process that runs parties: an installed copy, or the checkout with one more study key."""
 
@@ -92,6 +97,7 @@ class Version(ExitStack):
         super().__init__()
         python, environment = python_of(installed) if installed else ([sys.executable, "-P"], None)
         command = [*python, Path(__file__).with_name("party_host.py")]
+        command += [] if installed else ["--one-more-key"]
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
         self._process = self.enter_context(subprocess.Popen(command, env=environment, **pipes))
         self.callback(self._process.kill)
@@ -115,6 +121,8 @@ class Federation:
         self.queues = {name: [] for name in self.versions}
         #: What the parties have logged as a warning or worse.
         self.complaints = []
+        #: Every envelope that each party has been sent.
+        self.received = {name: [] for name in self.versions}
 
     @classmethod
     def create(cls, folder, frames, version):
@@ -137,12 +145,22 @@ class Federation:
         self.call(site, "stop")  # it watches no file here
         frame.write_csv(self.folder / f"{site}.csv")
 
+    def set_policy(self, site, **settings):
+        self.call(site, "stop")
+        write_toml(self.folder / site / "policy.toml", settings)
+
+    def messages(self, name, kind):
+        """What a running party has been sent. Arrays are left as msgpack's extension values."""
+        payloads = self.call(name, "read", self.received[name])
+        return [each for each in map(msgpack.unpackb, payloads) if each["kind"] == kind]
+
     def step(self, name):
         self.now += 0.002
         arrived, self.queues[name] = self.queues[name], []
         more, sent, logged = self.call(name, "step", self.now, arrived)
         for recipient, body in sent:
             self.queues[recipient].append(body)
+            self.received[recipient].append(body)
         self.complaints += [f"{name}: {line}" for line in logged]
         return bool(more or sent or arrived)
 
@@ -165,7 +183,7 @@ class Federation:
 
     def submit(self, name, **fields):
         path = self.folder / f"{name}.toml"
-        path.write_text("".join(f"{key} = {toml(value)}\n" for key, value in fields.items()))
+        write_toml(path, fields)
         self.command(COORDINATOR, "submit", path)
 
     def status(self, name=COORDINATOR):
