@@ -156,7 +156,7 @@ class SynchronousRun:
             self.record.sites,
         )
         verdicts = [
-            judge(checks, counts, min_cell, len(sites), guarding.waived)
+            judge(checks, counts, min_cell, len(sites), guarding.waived, guarding.earlier(turn))
             for checks, counts in self._exchange.counts(entry["parts"])
         ]
         if all(verdict.passed for verdict in verdicts):

@@ -116,6 +116,9 @@ class SiteLogic:
         for site_study in site_studies(turn):
             if site_study.run == command.detail["run"] and not confirm(turn, command):
                 decision = _DECISIONS[command.action]
+                if decision == "approved" and self.gate.declined(turn, site_study.run):
+                    log.warning("study %s: it was declined, so cannot be approved", command.study)
+                    continue
                 self.gate.decide(turn, site_study.run, decision, command.detail.get("concerns"))
                 turn.audit(decision, study=command.study, **command.detail)
                 log.info("study %s: %s", command.study, decision)

@@ -106,8 +106,12 @@ def _decide(
     from fedlogit.federation.operating import site_view, status, studies
 
     site = open_home(home, "site")
-    facts = site_view.at_site(studies.decide(site, name, action, reason=reason), site.policy())
+    decided = studies.decide(site, name, action, reason=reason)
+    facts = site_view.at_site(decided, site.policy())
     done = {"approve": "approved", "reject": "rejected", "withdraw": "withdrawn"}[action]
+    if action == "reject" and studies.holds_loss(site, decided.run):
+        done = "open"
+        say("The loss of rows is refused, and they stay in the model. To leave, use `withdraw`.")
     print(status.describe_study(facts | {"state": done}))
     if not site.is_running():
         say("This takes effect when the worker next runs.")
@@ -119,7 +123,7 @@ def approve(home: SiteHome, study: Name, reason: Reason = "") -> None:
 
 
 def reject(home: SiteHome, study: Name, reason: Reason = "") -> None:
-    """Site: refuse a study."""
+    """Site: refuse a study, or a large loss of rows that waits to be confirmed."""
     _decide(home, study, "reject", reason)
 
 

@@ -35,7 +35,7 @@ def _find(store: Store, run: str) -> SiteStudy:
 def _facts(home: Home, store: Store, site_study: SiteStudy) -> dict[str, Any]:
     run = site_study.run
     facts = site_view.at_site(site_study, home.policy()) | explorer.site_facts(store, run)
-    queued = [c.action for c in store.queued_commands() if c.detail.get("run") == run]
+    queued = [command.action for command in studies.queued_decisions(store, run)]
     waits = status.awaits_approval(facts) and not queued
     return facts | {"run": run, "waits": waits, "queued": queued[-1] if queued else None}
 

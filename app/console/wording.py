@@ -29,6 +29,7 @@ _RULES = {
     "allowed_analysts": "Studies may come from these analysts: {}.",
     "offer": "Analysts are told the names and levels of these variables: {}.",
     "count_columns": "These columns count the patients of an aggregated table: {}.",
+    "not_record_numbers": "These columns are never taken for record numbers: {}.",
     "max_unattended": "After {} studies in a period that nobody approved, each waits for a person.",
     "period_days": "A period is {:g} days.",
     "epsilon_budget": "Studies with noise run unattended until their epsilons come to {:g} in all.",

@@ -27,11 +27,14 @@ AFTER: dict[Stage, tuple[Stage, ...]] = {
 FLAGS = ("fault", "min_rows", "leverage", "values", *AFTER)
 #: A site sends each count as its share of the least that is allowed, in these units.
 WHOLE = 2**20
+#: Comparisons with earlier studies in one answer. Older studies are left to the release history.
+MAX_COMPARISONS = 20_000
 
 #: Why a study may wait for a person. An approval holds for the kinds that the person was shown.
 Kind = Literal[
-    "shape", "cap", "sites", "folds", "memory", "size", "difference", "leverage", "budget", "frozen"
-]
+    "shape", "cap", "sites", "folds", "memory", "size", "difference", "leverage",
+    "budget", "frozen", "record number",
+]  # fmt: skip
 
 
 class Concern(Record):

@@ -6,6 +6,7 @@ from itertools import takewhile
 from fedlogit.common.disclosure.guard import Concern, Guard
 from fedlogit.common.disclosure.site_lists import newly_alone, singled_out
 from fedlogit.common.runtime.logic import State, Turn
+from fedlogit.coordinator.disclosure.earlier_studies import EarlierStudies
 from fedlogit.coordinator.disclosure.verdict import Verdict
 from fedlogit.coordinator.lifecycle.records import StudyRecord
 
@@ -73,6 +74,9 @@ class Guarding:
     def waived(self) -> set[str]:
         """No site with a format 2 policy has answered without a person's approval of these."""
         return {concern.kind for concern in self.guard.concerns}
+
+    def earlier(self, state: State) -> EarlierStudies:
+        return EarlierStudies(state, self._record, self.guard.earlier)
 
     def begin(self, turn: Turn) -> None:
         """The first attempt at an exchange."""

@@ -6,8 +6,9 @@ from itertools import accumulate
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import printable
-from fedlogit.common.disclosure.guard import AFTER, FLAGS, WHOLE, Check, Concern, Kind, Stage
+from fedlogit.common.disclosure.guard import AFTER, FLAGS, Check, Concern, Kind, Stage
 from fedlogit.common.errors import InputError, PolicyError
+from fedlogit.coordinator.disclosure.earlier_studies import EarlierStudies, is_small
 
 _FAULT = (
     "a site's data do not fit the study, as with an undeclared level, a value out of range or the "
@@ -20,6 +21,8 @@ _LEVERAGE = (
     "units of typed coefficients, or use `firth`"
 )
 _ALIKE = "give a series of models the same `complete_cases`, ranges and cut-offs"
+_CHANGED = "it asked the same, so a few rows have been corrected, added or removed since"
+_DIFFER = "differ by only a few from those of an earlier study"
 #: For each kind of count, the kind of concern and its text.
 _CONCERNS: dict[str, tuple[Kind, str]] = {
     "size": (
@@ -27,7 +30,7 @@ _CONCERNS: dict[str, tuple[Kind, str]] = {
         "are few enough to solve for a patient: merge levels, move the cut-off, or use fewer "
         "terms of one variable",
     ),
-    "difference": ("difference", f"differ by only a few from those of an earlier study: {_ALIKE}"),
+    "difference": ("difference", f"{_DIFFER}: {_ALIKE}"),
     "remainder": ("difference", f"leave only a few when other totals are subtracted: {_ALIKE}"),
 }
 
@@ -42,7 +45,12 @@ class Verdict:
 
 
 def judge(
-    checks: Sequence[Check], totals: Floats, min_cell: int, sites: int, waived: Collection[str]
+    checks: Sequence[Check],
+    totals: Floats,
+    min_cell: int,
+    sites: int,
+    waived: Collection[str],
+    earlier: EarlierStudies,
 ) -> Verdict:
     """`totals` are the flags, the sites' `min_cell` and the counts. Raises for a refusal."""
     flags = dict(zip(FLAGS, (totals != 0).tolist(), strict=False))
@@ -62,12 +70,18 @@ def judge(
     found: dict[Kind, str] = {}
     for check, start in zip(checks, starts, strict=False):
         shares = totals[start : start + check.counts]
-        if check.stage in verdict.cleared and ((shares > 0) & (shares < WHOLE)).any():
+        if check.stage in verdict.cleared and is_small(shares):
             rows = printable(check.rows)[:600]
             if check.kind == "min_cell":
                 reason = f"all sites together have fewer than {min_cell} rows {rows}"
                 raise PolicyError("min_cell", reason)
             kind, text = _CONCERNS[check.kind]
+            compared = earlier.by_study(shares, checks) if check.kind == "difference" else []
+            if earlier.already_opened(compared):
+                continue
+            if other := next((other for other, own in compared if is_small(own)), None):
+                advice = _CHANGED if earlier.asks_the_same(other) else _ALIKE
+                text = f"{_DIFFER}, {other.study.name}: {advice}"
             found.setdefault(kind, f"the rows {rows} {text}")
     verdict.concerns += [Concern(kind=k, text=text) for k, text in found.items() if k not in waived]
     return verdict

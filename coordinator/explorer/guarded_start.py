@@ -85,7 +85,14 @@ class GuardedStart:
     def _passes(self, turn: Turn, model: RunningModel, counts: Element, rules: Rules) -> bool:
         guarding, checks, now = self._guarding, self._checks or (), model.now
         totals = STANDARD.decode(counts)
-        verdict = judge(checks, totals, rules.min_cell, len(now.counted), guarding.waived)
+        verdict = judge(
+            checks,
+            totals,
+            rules.min_cell,
+            len(now.counted),
+            guarding.waived,
+            guarding.earlier(turn),
+        )
         if verdict.passed:
             guarding.begin(turn)
         else:

@@ -111,7 +111,11 @@ def search(seed, policy_format, length=4):
     analyst, ran, weights = Analyst(seed), [], []
     # Dealt in turn, so that no range leaves a site without rows.
     sites = {f"s{i}": FRAME.gather_every(2, i) for i in range(2)}
-    world = World(sites, policy=Policy(format=policy_format, min_rows=1), seed=seed)
+    world = World(
+        sites,
+        policy=Policy(format=policy_format, min_rows=1, not_record_numbers=["pid"]),
+        seed=seed,
+    )
     with MonkeyPatch.context() as patch:
         opened = record_totals(patch)
         for number in range(length):

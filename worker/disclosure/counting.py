@@ -9,7 +9,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import fold
-from fedlogit.common.disclosure.guard import WHOLE, Check, Guard, Stage
+from fedlogit.common.disclosure.guard import MAX_COMPARISONS, WHOLE, Check, Guard, Stage
 from fedlogit.common.disclosure.plain import all_factors
 from fedlogit.common.disclosure.shapes import Cut
 from fedlogit.common.runtime.logic import Turn
@@ -22,8 +22,6 @@ from fedlogit.worker.disclosure.sets import RowSet, study_sets
 from fedlogit.worker.disclosure.tables import Tables
 from fedlogit.worker.disclosure.unknowns import Unknowns
 
-# Comparisons with earlier studies in one answer. Older studies are left to `Memory.novelty`.
-_MAX_COMPARISONS = 20_000
 _MAX_MONOMIALS = 2000
 _NOWHERE = Cut(0.0, False)
 
@@ -97,7 +95,7 @@ class Counter:
             False: iter(self._memory.novelty([own for by_lot, own in chosen if not by_lot])),
             True: iter(self._memory.distances([own for by_lot, own in chosen if by_lot])),
         }
-        runs = guard.earlier[: _MAX_COMPARISONS // max(2 * len(sets), 1)]
+        runs = guard.earlier[: MAX_COMPARISONS // max(2 * len(sets), 1)]
         earlier = [self._families(turn, run) for run in runs]
         found, left = [], self._against_tables(turn, sets, bits)
         for rows, own in zip(sets, bits, strict=True):

@@ -28,7 +28,15 @@ from fedlogit.common.wire.envelope import Keyring, derive
 from fedlogit.worker.disclosure import account
 from fedlogit.worker.disclosure.memory import Memory
 from fedlogit.worker.disclosure.policy import Policy, methods
-from fedlogit.worker.disclosure.review import SiteStudy, note_design, review, site_studies
+from fedlogit.worker.disclosure.review import (
+    REVIEWED_KINDS,
+    SiteStudy,
+    has_answered,
+    note_design,
+    record_number_concerns,
+    review,
+    site_studies,
+)
 from fedlogit.worker.introduction import coordinator_about
 from fedlogit.worker.plans.approval import approved_study
 from fedlogit.worker.reading.tables.source import NotReadyError, Source
@@ -171,12 +179,29 @@ class Gate:
         self.policy.check_study(known.study, study_needs(known.study))
         if known.study.private:
             known = self._check_account(turn, known)
-        if known.reviewed or not self.policy.guards:
+        if known.reviewed and not self._waited_under_another_policy(turn, known):
             return known
-        known = known.model_copy(update={"reviewed": True})
+        found: list[Concern] = []
+        if self.policy.guards:
+            study, run, sites = known.study, known.run, known.sites or self.keys.roster.sites
+            of_data = record_number_concerns(self.source, self.policy, study)
+            found = review(turn, self.policy, study, sites, run, of_data)
+        elif not known.reviewed:
+            return known
+        kept = tuple(c for c in known.concerns if c.kind not in REVIEWED_KINDS or c in found)
+        known = known.model_copy(update={"reviewed": self.policy.guards, "concerns": kept})
         turn.put(f"study/{known.run}", known)
-        sites = known.sites or self.keys.roster.sites
-        return self._raise(turn, known, review(turn, self.policy, known.study, sites, known.run))
+        waits = found or self.policy.require_approval
+        turn.put(f"run/{known.run}/waits under", self.policy.model_dump_json() if waits else "")
+        return self._raise(turn, known, found)
+
+    def _waited_under_another_policy(self, turn: Turn, known: SiteStudy) -> bool:
+        if known.approval != "not given":
+            return False
+        under = turn.get(f"run/{known.run}/waits under")
+        if under is None:  # Release 0.2.0 reviewed it, and did not note the policy.
+            return not has_answered(turn, known.run)
+        return under not in ("", self.policy.model_dump_json())
 
     def _check_account(self, turn: Turn, known: SiteStudy) -> SiteStudy:
         """Its concerns can pass, as when the budget is raised or another study ends early."""

@@ -39,12 +39,15 @@ allowed_methods = ["glore", "explorer", "select", "extend", "validate"]
 # offer.age = []                                 # tell analysts of a variable,
 # offer.sex = ["female", "male"]                 # and of its levels
 # count_columns = ["n"]    # in an aggregated table, the patients that a row stands for
+# not_record_numbers = ["cost"]    # measurements that only look like record numbers
 
 require_approval = false           # true: each study waits for `fedlogit approve`
 allow_shared_predictions = false   # true: each patient's predicted risk may leave the site
 allow_site_folds = false           # true: selection may leave out one site, which shows its sums
 
-epsilon_budget = 4        # differential privacy, over all studies; beyond it, each waits
+# Differential privacy, over all studies; beyond the budget, each waits. Unless you set it, it is
+# 4, or 0 if you have raised min_rows, min_cell, min_rows_per_term or min_group.
+# epsilon_budget = 4
 delta_budget = 1e-6
 require_privacy = false   # true: only studies with an epsilon
 """
@@ -69,6 +72,8 @@ class Policy(Rules):
     offer: dict[str, tuple[Code, ...]] = {}
     #: Columns that say how many patients a row of an aggregated table stands for.
     count_columns: tuple[str, ...] = ()
+    #: Columns that are measurements, however much they look like record numbers.
+    not_record_numbers: tuple[str, ...] = ()
     require_approval: bool = False
     allow_shared_predictions: bool = False
     allow_site_folds: bool = False

@@ -1,16 +1,25 @@
-"""Why a study must wait for a person at this site, as far as that needs no data."""
+"""Why a study must wait for a person at this site, as far as that needs no other site."""
 
 from collections.abc import Iterator, Sequence
 from typing import Literal
 
 from fedlogit.common.base.schema import Record, added
+from fedlogit.common.base.spelling import quoted
 from fedlogit.common.disclosure.guard import Concern
 from fedlogit.common.disclosure.plain import shape_concerns
 from fedlogit.common.disclosure.site_lists import newly_alone, singled_out
+from fedlogit.common.errors import DataError
 from fedlogit.common.runtime.logic import State, Turn
+from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
+from fedlogit.worker.disclosure.faults import is_about_the_file
 from fedlogit.worker.disclosure.memory import is_crowded
 from fedlogit.worker.disclosure.policy import Policy
+from fedlogit.worker.disclosure.record_numbers import record_numbers
+from fedlogit.worker.reading.tables.source import Source
+
+#: The kinds of concern that `review` finds.
+REVIEWED_KINDS = "record number", "shape", "sites", "folds", "memory", "cap"
 
 _DAY = 86_400
 #: Ways of dealing the rows into folds, in a period. Each adds equations on the same rows.
@@ -55,12 +64,39 @@ def site_studies(state: State) -> list[SiteStudy]:
     return [SiteStudy.model_validate(state.get(key)) for key in state.keys("study/")]
 
 
+def has_answered(state: State, run: str) -> bool:
+    return any(state.get(f"run/{run}/{key}") is not None for key in ("screen", "privacy"))
+
+
+def record_number_concerns(source: Source, policy: Policy, study: Study) -> list[Concern]:
+    """A private study is not checked, since the outcome would be an answer without noise."""
+    if study.private:
+        return []
+    try:
+        found = record_numbers(source, study_needs(study), policy.not_record_numbers)
+    except DataError as error:
+        if is_about_the_file(error):
+            raise
+        return []  # The study's own reading meets the same fault, and tells it by a masked flag.
+    texts = (
+        f"{quoted(name)} looks like a record number, with which single patients can be picked "
+        f"out: {why}. If it is a measurement, the site can list it in `not_record_numbers`"
+        for name, why in found.items()
+    )
+    return [Concern(kind="record number", text=text) for text in texts]
+
+
 def review(
-    turn: Turn, policy: Policy, study: Study, sites: Sequence[str], run: str
+    turn: Turn,
+    policy: Policy,
+    study: Study,
+    sites: Sequence[str],
+    run: str,
+    of_data: Sequence[Concern] = (),
 ) -> list[Concern]:
-    """Once for each study. One that need not wait counts towards the cap, however it ends."""
+    """A study that need not wait counts towards the cap, however it ends."""
     since = turn.now - policy.period_days * _DAY
-    concerns = list(_of_sites(turn, policy, sites))
+    concerns = [*of_data, *_of_sites(turn, policy, sites)]
     if not study.private:  # the account protects its patients, though not a site's own figures
         folds, memory = _of_folds(turn, study, since), _of_memory(turn, since)
         concerns = [*shape_concerns(study), *concerns, *folds, *memory]

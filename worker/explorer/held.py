@@ -43,12 +43,24 @@ def past_loss(state: State, run: str) -> Loss | None:
     return Loss.model_validate(stored) if stored else None
 
 
+def loss_refused(state: State, run: str) -> bool:
+    """Whether a person has refused the loss that is held. That covers no other loss."""
+    held = held_change(state, run)
+    return bool(held and held.loss and state.get(f"run/{run}/refused") == held.digests[1])
+
+
 def confirm(turn: Turn, command: Command) -> bool:
     """Take a command as a person's word on what is held. False if it is about something else."""
     run = command.detail["run"]
     held = held_change(turn, run)
     if command.action == "approve" and past_loss(turn, run):
         turn.put(f"run/{run}/loss", None)
+    reason = {"reason": command.detail["reason"]} if "reason" in command.detail else {}
+    if command.action == "reject" and "change" in command.detail:
+        turn.put(f"run/{run}/refused", command.detail["change"][1])
+        turn.audit("refused a loss of rows", study=command.study, run=run, **reason)
+        log.info("study %s: refused a loss of rows", command.study)
+        return True
     confirms = command.action == "approve" and ("change" in command.detail or (held and held.loss))
     if not (confirms or command.action == "release"):
         return False
@@ -56,7 +68,8 @@ def confirm(turn: Turn, command: Command) -> bool:
         # What the person saw, if the data have changed since.
         turn.put(f"run/{run}/confirmed", command.detail.get("change", held.digests))
         event = "confirmed a loss of rows" if held.loss else f"let a held {held.kind} go"
-        turn.audit(event, study=command.study, run=run)
+        turn.put(f"run/{run}/refused", None)
+        turn.audit(event, study=command.study, run=run, **reason)
         log.info("study %s: %s", command.study, event)
     return True
 
@@ -67,12 +80,13 @@ def source_fault(state: State, run: str) -> str | None:
     return fault
 
 
-def describe_held(held: Held) -> str:
+def describe_held(held: Held, *, refused: bool = False) -> str:
     sizes = {"new": held.new, "corrected": held.corrected, "removed": held.removed}
     rows = ", ".join(f"{count:,} {what}" for what, count in sizes.items() if count)
     if held.loss:
         before, after = held.loss
-        text = f"its data fell from {before:,} to {after:,} rows, which waits to be confirmed"
+        fate = "was refused, so the rows stay in the model" if refused else "waits to be confirmed"
+        text = f"its data fell from {before:,} to {after:,} rows, which {fate}"
         return text + (f"; as a change, {held.reason}" if held.reason else "")
     what = {"change": "changed rows", "joining": "its first rows", "withdrawal": "its withdrawal"}
     return f"holding back {what[held.kind]} ({rows}): {held.reason}"

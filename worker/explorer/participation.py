@@ -89,6 +89,7 @@ class Participation:
             self._uploads.follow_handovers(turn, bulletin)
             fault = self._contribute(turn)
         except Exception as error:
+            self.unready |= isinstance(error, NotReadyError)
             fault = self._fault(error)
             state = "waiting" if fault.passing else "refused"
             self._tell(turn, state=state, reason=fault.reason, bad_input=fault.bad_input)

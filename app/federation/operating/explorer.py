@@ -12,7 +12,14 @@ from fedlogit.coordinator.explorer.holders import key_holders, replacement
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating.studies import all_records, find, store_of, view_of
 from fedlogit.worker.disclosure.gate import site_studies
-from fedlogit.worker.explorer.held import Held, describe_held, held_change, past_loss, source_fault
+from fedlogit.worker.explorer.held import (
+    Held,
+    describe_held,
+    held_change,
+    loss_refused,
+    past_loss,
+    source_fault,
+)
 from fedlogit.worker.explorer.uploads import current_holders
 
 
@@ -21,6 +28,7 @@ def site_facts(state: State, run: str) -> dict[str, Any]:
     return {
         "current_key_holders": list(current_holders(state, run)),
         "held": held and held.model_dump(exclude={"digests"}),
+        **({"loss_refused": True} if loss_refused(state, run) else {}),
         "data_fault": source_fault(state, run),
         "lost_rows": loss and loss.model_dump(),
     }
@@ -31,7 +39,7 @@ def describe_facts(study: dict[str, Any]) -> list[str]:
     if holders := study.get("current_key_holders"):
         lines.append(f"  key holders now: {', '.join(holders)}")
     if held := study.get("held"):
-        lines.append(f"  {describe_held(Held(**held))}")
+        lines.append(f"  {describe_held(Held(**held), refused='loss_refused' in study)}")
         lines.append(
             f"  mend the export or, if the loss is meant, run `fedlogit approve HOME {name}`"
             if held["loss"]

@@ -28,7 +28,7 @@ def at_site(site_study: SiteStudy, policy: Policy) -> Facts:
         "formula": study.formula,
         "columns": columns,
         "share_predictions": study.share_predictions,
-        "site_folds": bool(study.select and study.select.folds == "sites"),
+        "site_folds": study.folds == "sites",
         "sites": list(site_study.sites),
         "key_holders": list(site_study.key_holders),
         "definition": definition(study),

@@ -98,7 +98,7 @@ def awaits_approval(study: Facts) -> bool:
     reasons = (wait["reason"] for wait in study.get("waiting_for", ()))
     return (
         study["state"] == "awaiting approval"
-        or bool(study.get("held") and study["held"]["loss"])
+        or bool(study.get("held") and study["held"]["loss"] and "loss_refused" not in study)
         or any(reason.startswith("waiting for approval") for reason in reasons)
     )
 

@@ -28,7 +28,7 @@ from fedlogit.federation import stores
 from fedlogit.federation.analyst import remote
 from fedlogit.federation.home import Home
 from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
-from fedlogit.worker.explorer.held import held_change
+from fedlogit.worker.explorer.held import held_change, loss_refused
 from fedlogit.worker.explorer.uploads import current_holders
 
 _POLL_SECONDS = 0.05
@@ -176,7 +176,37 @@ def as_shown(store: Store, site_study: SiteStudy) -> str:
     """Changes with anything that a person's decision on the study could rest on."""
     held = held_change(store, site_study.run)
     holders = current_holders(store, site_study.run)
-    return digest([site_study, held if held and held.loss else None, holders]).hex()
+    loss = [held, loss_refused(store, site_study.run)] if held and held.loss else None
+    return digest([site_study, loss, holders, queued_decisions(store, site_study.run)]).hex()
+
+
+def queued_decisions(store: Store, run: str) -> list[Command]:
+    """Those that the worker has yet to take up, the oldest first."""
+    return [command for command in store.queued_commands() if command.detail.get("run") == run]
+
+
+def _check_may_approve(store: Store, site_study: SiteStudy) -> None:
+    name, state = site_study.study.name, site_study.approval
+    for command in queued_decisions(store, site_study.run):
+        if command.action == "reject" and "change" in command.detail:
+            raise InputError(f"the loss of rows in {name} was refused; run the worker first")
+        if command.action in ("reject", "withdraw"):
+            state = "rejected" if command.action == "reject" else "withdrawn"
+    if state in ("rejected", "withdrawn"):
+        raise InputError(f"{name} was {state}; it must be submitted again")
+
+
+def _repeats(command: Command, earlier: list[Command]) -> bool:
+    """Whether it is the latest queued decision again, whatever reason is given."""
+    unexplained = [(each.action, each.detail | {"reason": ""}) for each in (command, *earlier[-1:])]
+    return unexplained[1:] == unexplained[:1]
+
+
+def holds_loss(home: Home, run: str) -> bool:
+    """If so, to approve or reject is to decide on that loss of rows, and not on the study."""
+    with view_of(home) as store:
+        held = held_change(store, run)
+    return bool(held and held.loss)
 
 
 def decide(
@@ -192,21 +222,25 @@ def decide(
         known = site_studies(store)
         found = [each for each in known if each.study.name == name]
         if shown and not (found := [each for each in found if as_shown(store, each) == shown]):
-            raise InputError(f"{name} has changed since it was shown; look at it again")
+            raise InputError(
+                f"{name} has changed since it was shown, or was decided; look at it again"
+            )
         if not found:
             suggestion = hint(name, (each.study.name for each in known))
             raise InputError(f"this site has no open study named {printable(name)}{suggestion}")
         if action == "approve" and len(found) > 1:
             raise InputError(f"two open studies are named {name}; run the worker, then try again")
-        if action == "approve" and found[0].approval in ("rejected", "withdrawn"):
-            raise InputError(f"{name} was {found[0].approval}; it must be submitted again")
+        if action == "approve":
+            _check_may_approve(store, found[0])
         for each in found:
             # A reason that arises after this moment has not been seen, and so is not approved.
             kinds = sorted({concern.kind for concern in each.concerns})
             detail: dict[str, object] = {"run": each.run, "concerns": kinds}
-            if action == "approve" and (held := held_change(store, each.run)) and held.loss:
-                detail["change"] = held.digests  # it confirms this loss of rows, and no other
+            if action != "withdraw" and (held := held_change(store, each.run)) and held.loss:
+                detail["change"] = list(held.digests)  # it is about this loss, and no other
             if reason.strip():
                 detail["reason"] = reason.strip()[:1000]
-            store.queue_command(Command(action=action, study=name, detail=detail))
+            command = Command(action=action, study=name, detail=detail)
+            if not _repeats(command, queued_decisions(store, each.run)):
+                store.queue_command(command)
     return found[0]

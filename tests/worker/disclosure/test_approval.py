@@ -17,7 +17,7 @@ from support.cohorts import dealt, distance, pooled
 from support.simulation import Faults, World
 
 RATIO = "died ~ I(sbp / age) + male"
-DEFAULT = Policy(format=2)
+DEFAULT = Policy(format=2, not_record_numbers=["pid"])
 
 
 @pytest.mark.parametrize(
@@ -159,7 +159,7 @@ def test_two_studies_that_are_submitted_together_are_compared():
 
 def test_the_strictest_min_cell_holds_before_any_value_leaves(monkeypatch):
     trial = Trial(monkeypatch, 2)
-    trial.policies["s0"] = Policy(format=2, min_cell=10)
+    trial.policies["s0"] = Policy(format=2, min_cell=10, not_record_numbers=["pid"])
     assert trial.ask("died ~ I(pid >= 1198) + I(pid >= 1205)") == {}
     assert "fewer than 10 rows" in trial.told
 
