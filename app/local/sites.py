@@ -10,6 +10,7 @@ from fedlogit.common.base.spelling import printable, quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.worker.reading.dataset import as_dataset, repeated_rows
+from fedlogit.worker.reading.remembered import remarks
 from fedlogit.worker.reading.sources import open_source, split_source
 from fedlogit.worker.reading.tables.settings import DataSettings
 from fedlogit.worker.reading.tables.source import Source
@@ -47,8 +48,8 @@ def open_sites(
 def reading_warnings(sources: Mapping[str, Source]) -> list[str]:
     """What the readers assumed or left out, in full, for a caller who owns all the data."""
     datasets = {site: as_dataset(source) for site, source in sources.items()}
-    found = (warning for dataset in datasets.values() for warning in dataset.remembered.remarks())
-    return [*dict.fromkeys(found), *repeated_rows(datasets)]
+    versions = (v for dataset in datasets.values() for v in dataset.remembered.versions.values())
+    return [*remarks(versions), *repeated_rows(datasets)]
 
 
 def named_sites(sites: object) -> list[tuple[str, object]]:

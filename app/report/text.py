@@ -4,7 +4,7 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 
-from fedlogit.common.base.spelling import printable
+from fedlogit.common.base.spelling import JOINERS, printable
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import content, imputation, performance, table_one
 
@@ -88,4 +88,6 @@ def _column(column: content.Column) -> list[str]:
 
 def _width(text: str) -> int:
     wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
-    return len(text) + wide - sum(bool(unicodedata.combining(c)) for c in text)
+    # Terminals give a soft hyphen a column, and a joiner none.
+    unseen = sum(bool(unicodedata.combining(c)) or (c in JOINERS and c != "\u00ad") for c in text)
+    return len(text) + wide - unseen

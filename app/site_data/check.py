@@ -15,7 +15,7 @@ from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.row_choice import excluded, gaps_only
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
-from fedlogit.worker.privacy.rows import load_private_rows
+from fedlogit.worker.privacy.rows import OUTSIDE, load_private_rows
 from fedlogit.worker.reading.coding.levels import Vocabulary
 from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.tables.spelling import listed
@@ -63,6 +63,7 @@ def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
     else:
         unknown = study.summarises or study.impute
         check.facts += () if unknown else _left_to_others(profile, study, policy)
+        check.faults += _no_rows(rows)
     if policy.require_approval:
         check.facts.append(("Approval", "the study will wait for `fedlogit approve`"))
     return check
@@ -81,7 +82,29 @@ def _check_private(check: Check, study: Study, dataset: Dataset) -> Check:
     faults = dict.fromkeys(map(str, _column_faults(dataset, study_needs(study))))
     check.warnings += [f"a private study goes on in spite of this: {fault}" for fault in faults]
     check.warnings += twin.warnings()
+    check.faults += _no_rows(rows)
+    if not rows.n and not rows.dropped:
+        check.faults.append(DataError("no row is included in the study", kind="no usable rows"))
+    if 0 < rows.n < rows.dropped:
+        check.warnings.append(f"this site loses most of its rows{_main_gap(rows)}")
     return check
+
+
+def _no_rows(rows: Rows) -> list[DataError]:
+    if rows.n or not rows.dropped:
+        return []
+    return [
+        DataError(f"all {rows.dropped:,} rows are dropped{_main_gap(rows)}", kind="no usable rows")
+    ]
+
+
+def _main_gap(rows: Rows) -> str:
+    gaps = {name: n for name, n in gaps_only(rows.missing).items() if n and OUTSIDE not in name}
+    return (
+        f", mainly because `{max(gaps, key=gaps.__getitem__)}` is missing or unreadable"
+        if gaps
+        else ""
+    )
 
 
 def _complete(rows: Rows, study: Study) -> Rows:

@@ -4,6 +4,14 @@ import unicodedata
 from collections.abc import Iterable
 from difflib import get_close_matches
 
+#: Joiners and the soft hyphen, which are part of the spelling of Persian, Hindi and German words.
+JOINERS = "\u00ad\u180e\u200c\u200d\u2060"
+
+
+def is_ordinary(character: str) -> bool:
+    """Whether it is text, and cannot drive a terminal or turn a line round."""
+    return character.isprintable() or character in JOINERS
+
 
 def fold(text: str) -> str:
     """The same for names that differ only in case, spacing or the encoding of an accent."""
@@ -28,7 +36,7 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(
-        c if c.isprintable() or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text
+        c if is_ordinary(c) or unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text
     )
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError, FedlogitError, InputError
 from fedlogit.common.formulas.dictionary import Need
+from fedlogit.worker.reading.cleaning.units import recorded_units
 from fedlogit.worker.reading.coding.coding import Coder, coder
 from fedlogit.worker.reading.coding.outcome import levels_from_event
 from fedlogit.worker.reading.coding.value_counts import ValueCounts
@@ -141,11 +142,16 @@ class Dataset:
         with self.table(part, known) as table:
             present = self.present(table, needs)
             coders = self.coders(part, table, present)
+            version = self.remembered.versions[part]
+            version.counted.clear()
+            for need in present:
+                version.units[need.name] = recorded_units(table, need, known, self.settings)
             for chunk in self.chunks(part, table, present, keep=keep):
                 columns = {name: code(chunk) for name, code in coders.items()}
                 absent = (need.name for need in needs if need.name not in coders)
                 columns |= {name: np.full(len(chunk.rows), np.nan) for name in absent}
-                yield _without_padding(table, columns, chunk.rows)
+                batch = _without_padding(table, columns, chunk.rows)
+                yield replace(batch, warn=table.warn, count=version.count)
 
     def present(self, table: Table, needs: Sequence[Need]) -> list[Need]:
         """A table may lack a column that is to be imputed, unless the settings give its name."""

@@ -2,10 +2,12 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from fedlogit.common.formulas.dictionary import Need
+from fedlogit.worker.reading.cleaning.units import differing_units
 from fedlogit.worker.reading.coding.labels import Meanings, compare
 from fedlogit.worker.reading.identity.repeats import Screen
 from fedlogit.worker.reading.tables.source import Keys
@@ -25,10 +27,28 @@ class Version:
     warnings: list[str] = field(default_factory=list)
     #: By variable, with the need for which it was last read.
     meanings: dict[str, tuple[Need, Meanings]] = field(default_factory=dict)
+    #: By variable, the unit that a column beside it gives.
+    units: dict[str, set[str]] = field(default_factory=dict)
+    #: The rows of its last reading that each warning is about; see `Batch.count`.
+    counted: Counter[str] = field(default_factory=Counter)
     #: Set once it has been read to its end.
     screen: Screen | None = None
     keys: Keys | None = None
     ids: Keys | None = None
+
+    def count(self, text: str, rows: int) -> None:
+        self.counted[text] += rows
+
+
+def remarks(versions: Iterable[Version]) -> list[str]:
+    """The warnings about these parts that need no further reading."""
+    versions = list(versions)
+    counted = sum((each.counted for each in versions), Counter[str]())
+    return [
+        *dict.fromkeys(warning for each in versions for warning in each.warnings),
+        *differing_units([each.units for each in versions]),
+        *(f"{n:,} {'row was' if n == 1 else 'rows were'} {text}" for text, n in counted.items()),
+    ]
 
 
 class Remembered:
@@ -66,8 +86,7 @@ class Remembered:
         return found
 
     def remarks(self) -> list[str]:
-        """The warnings that need no further reading."""
-        return list(dict.fromkeys(w for each in self.versions.values() for w in each.warnings))
+        return remarks(self.versions.values())
 
     def warnings(self, search: Callable[[], list[str]]) -> list[str]:
         stamps = {part: version.stamp for part, version in self.versions.items()}

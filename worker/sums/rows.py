@@ -17,6 +17,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.worker.reading.tables.source import Batch, Source
 from fedlogit.worker.sums.blocks import Matrix
 from fedlogit.worker.sums.counted_outcome import EVENT, PATIENTS, by_outcome
+from fedlogit.worker.sums.doubts import note_doubts
 from fedlogit.worker.sums.gaps import matrix_with_gaps
 
 Places = NDArray[np.intp]
@@ -136,6 +137,7 @@ def variables_of(rows: Rows, design: Design) -> dict[str, Floats]:
 
 
 def complete_rows(batch: Batch, study: Study, design: Design, *, guarded: bool = False) -> Rows:
+    note_doubts(batch, study)
     counted = study.parsed.outcome.kind == "cbind" and not study.summarises
     if counted:
         batch = by_outcome(batch, study)

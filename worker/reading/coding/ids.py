@@ -3,6 +3,7 @@
 import hashlib
 
 import numpy as np
+import polars as pl
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.dictionary import Need
@@ -10,7 +11,17 @@ from fedlogit.worker.reading.coding.labels import meanings
 from fedlogit.worker.reading.coding.levels import Vocabulary
 from fedlogit.worker.reading.tables.place import Place
 from fedlogit.worker.reading.tables.settings import DataSettings
-from fedlogit.worker.reading.tables.table import Chunk, distinct
+from fedlogit.worker.reading.tables.table import EXACT_FLOATS, Cells, Chunk, as_series, distinct
+
+
+def doubt_rounding(place: Place, cells: Cells) -> None:
+    """Digits that were lost before the data came here cannot be restored."""
+    floating = not isinstance(cells, pl.Series) or cells.dtype.is_float()
+    if floating and (as_series(cells).abs() >= EXACT_FLOATS).any():
+        place.table.warn(
+            f"{place.where} holds ids of 16 digits or more as floating-point numbers, which "
+            "round them, so different ids may have become one. Store them as text."
+        )
 
 
 class IdCoder:
@@ -22,7 +33,9 @@ class IdCoder:
         self.meanings = meanings(place.where, self._words, labelled=False)
 
     def __call__(self, chunk: Chunk) -> Floats:
-        texts, places = distinct(self._place.cells(chunk))
+        cells = self._place.cells(chunk)
+        doubt_rounding(self._place, cells)
+        texts, places = distinct(cells)
         return np.array([*map(self._number, texts), np.nan])[places]
 
     def _number(self, text: str) -> float:

@@ -1,9 +1,11 @@
 """The time from one date to another, such as an age."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.worker.reading.coding.dates import Moments, Times
+from fedlogit.worker.reading.coding.dates import DAY, MONTH, YEAR, Moments, Times
 from fedlogit.worker.reading.tables.settings import Unit
 
 _DAY = 86400.0
@@ -14,6 +16,40 @@ _SECONDS = {
     "days": _DAY,
     "hours": 3600.0,
 }
+#: The precision that the dates of an interval in each unit must have.
+LEAST_PRECISION = {"years": YEAR, "months": MONTH, "weeks": DAY, "days": DAY, "hours": DAY}
+
+
+def on_one_clock(start: Moments, end: Moments, *, row_by_row: bool) -> tuple[Moments, Moments]:
+    """Both on the start's clock, or on the end's if the start is in UTC, which is no local time.
+
+    Local offsets an hour apart are one clock in summer and in winter, and so are left as they are,
+    unless too many rows have them for that.
+    """
+    apart = np.nan_to_num(end.offsets - start.offsets)
+    summer = (np.abs(apart) <= 3600) & (start.offsets != 0) & (end.offsets != 0)
+    both = np.count_nonzero(~np.isnan(start.offsets + end.offsets))
+    if row_by_row or both < 20 or np.count_nonzero(apart) < 0.75 * both:
+        apart[summer] = 0
+    to_end = np.where(start.offsets == 0, apart, 0)
+    return _moved(start, to_end), _moved(end, to_end - apart)
+
+
+def _moved(moments: Moments, seconds: Floats) -> Moments:
+    times = moments.times + seconds.astype("m8[s]")
+    return replace(moments, times=times, offsets=moments.offsets + seconds)
+
+
+def in_order(start: Moments, end: Moments) -> Moments:
+    """The start, but no later than an end in the same year or month, where either says no more.
+
+    One born in 2023 and admitted in March 2023 was not admitted before birth.
+    """
+    coarsest, times = np.minimum(start.precision, end.precision), start.times
+    for precision, period in (YEAR, "M8[Y]"), (MONTH, "M8[M]"):
+        same = (coarsest == precision) & (times.astype(period) == end.times.astype(period))
+        times = np.where(same, np.minimum(times, end.times), times)
+    return replace(start, times=times)
 
 
 def interval(start: Moments, end: Moments, unit: Unit, *, whole: bool) -> Floats:

@@ -56,6 +56,15 @@ def is_frame(data: object) -> bool:
     return isinstance(data, pl.DataFrame) or (hasattr(data, "iloc") and hasattr(data, "columns"))
 
 
+def _zoned(series: Any) -> pl.Series:
+    """With each time's offset, as the other end of an interval may be on another clock."""
+    utc = series.dt.tz_convert("UTC").dt.tz_localize(None).astype("datetime64[us]")
+    try:
+        return pl.Series(utc.to_numpy()).dt.convert_time_zone(str(series.dt.tz))
+    except pl.exceptions.PolarsError:  # A fixed offset has no name that polars knows.
+        return from_objects(series.to_numpy(dtype=object, na_value=None).tolist())
+
+
 def _from_pandas(series: Any) -> Cells:
     """Through NumPy, as polars' own conversion needs pyarrow."""
     dtype = series.dtype
@@ -66,9 +75,9 @@ def _from_pandas(series: Any) -> Cells:
         return pl.Series(array.astype(dtype.newbyteorder("="), copy=False))
     if dtype.kind == "M" and isinstance(dtype, np.dtype):
         return pl.Series(series.to_numpy().astype("datetime64[us]"))
-    if dtype.kind == "M":  # With a time zone, or held by Arrow. The local clock gives the day.
-        local = series.dt.tz_localize(None) if hasattr(dtype, "tz") else series
-        return pl.Series(local.astype("datetime64[us]").to_numpy())
+    if dtype.kind == "M":  # With a time zone, or held by Arrow.
+        zoned = getattr(getattr(dtype, "pyarrow_dtype", dtype), "tz", None)
+        return _zoned(series) if zoned else pl.Series(series.astype("datetime64[us]").to_numpy())
     if dtype.kind == "m":
         return pl.Series(series.astype("timedelta64[us]").to_numpy())
     if dtype.name == "category":

@@ -108,6 +108,8 @@ class _Reader:
                     "plain columns.",
                     kind="values that are neither numbers nor categories",
                 )
+            if zone := next(iter(self._attribute(node, "tzone")), None):
+                table.zones[index] = zone
             if (labels := dict(self.items(node.attributes)).get("labels")) is not None:
                 pairs = zip(self._vector(labels), self._attribute(labels, "names"), strict=False)
                 table.labels[index] = {key(str(c)): text for c, text in pairs if c == c and text}

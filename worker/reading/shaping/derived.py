@@ -10,8 +10,13 @@ from fedlogit.common.errors import DataError
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.formulas.steps import run
 from fedlogit.worker.reading.coding.coding import coder
-from fedlogit.worker.reading.coding.dates import DateReader, Moments
-from fedlogit.worker.reading.coding.intervals import interval
+from fedlogit.worker.reading.coding.dates import DAY, TIME, DateReader, Moments
+from fedlogit.worker.reading.coding.intervals import (
+    LEAST_PRECISION,
+    in_order,
+    interval,
+    on_one_clock,
+)
 from fedlogit.worker.reading.tables.place import Place
 from fedlogit.worker.reading.tables.settings import DataSettings, fixed_date, parse_expression
 from fedlogit.worker.reading.tables.spelling import section, shown
@@ -111,7 +116,10 @@ class _Maker:
         local, table = settings.variable(name), self._table
         assert local.between and local.unit
         ends, unit = local.between, local.unit
-        readers = [self._moments(end, name, settings.as_recorded(name)) for end in ends]
+        readers = [
+            self._moments(end, name, settings.as_recorded(name), LEAST_PRECISION[unit])
+            for end in ends
+        ]
         what = f"{table.title}: `{name}`"
         negative = (
             "missing" if settings.row_by_row and local.negative == "error" else local.negative
@@ -119,6 +127,20 @@ class _Maker:
 
         def column(chunk: Chunk) -> Floats:
             start, end = (read(chunk) for read in readers)
+            if not settings.time_zone:
+                start, end = on_one_clock(start, end, row_by_row=settings.row_by_row)
+                if unit not in ("years", "months") and _clock_unknown(start, end):
+                    table.warn(
+                        f"{what} has an offset from UTC at one end and none at the other, so both "
+                        "were taken to be on one clock. Give the site's own in the data settings, "
+                        'as in `time_zone = "America/Chicago"`.'
+                    )
+            start = in_order(start, end)
+            if unit == "hours" and any((each.precision == DAY).any() for each in (start, end)):
+                table.warn(
+                    f"{what} is in hours, but some of its dates have no time of day. They were "
+                    "taken as midnight."
+                )
             values = interval(start, end, unit, whole=local.whole)
             if unit == "years" and start.short.any():
                 table.warn(
@@ -144,16 +166,39 @@ class _Maker:
 
         return column
 
-    def _moments(self, end: str, name: str, settings: DataSettings) -> Callable[[Chunk], Moments]:
+    def _moments(
+        self, end: str, name: str, settings: DataSettings, least: int
+    ) -> Callable[[Chunk], Moments]:
         if (day := fixed_date(end)) is not None:
             return lambda chunk: Moments(
                 np.full(len(chunk.rows), np.datetime64(day, "s")),
                 np.full(len(chunk.rows), np.nan),
                 np.zeros(len(chunk.rows), bool),
+                np.full(len(chunk.rows), DAY),
             )
         place = Place(self._table, self._table.index(end, settings), end)
         self.dates.add(place.index)
         own, derived = settings.variable(end), settings.variable(name)
         missing = [*settings.missing, *own.missing, *derived.missing]
         spelling = own.dates or derived.dates or settings.dates
-        return DateReader(place, spelling, missing, row_by_row=settings.row_by_row)
+        return DateReader(
+            place,
+            spelling,
+            missing,
+            row_by_row=settings.row_by_row,
+            zone=settings.time_zone,
+            least=least,
+        )
+
+
+def _clock_unknown(start: Moments, end: Moments) -> bool:
+    """A plain date is on the local calendar, so beside it only a time in UTC is in doubt."""
+    return any(
+        (
+            ~np.isnan(one.offsets)
+            & np.isnan(other.offsets)
+            & ~np.isnat(other.times)
+            & ((other.precision == TIME) | (one.offsets == 0))
+        ).any()
+        for one, other in ((start, end), (end, start))
+    )

@@ -11,6 +11,7 @@ import polars as pl
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError, FedlogitError
 from fedlogit.worker.reading.coding.dates import DateReader
+from fedlogit.worker.reading.coding.ids import doubt_rounding
 from fedlogit.worker.reading.dataset import Origin
 from fedlogit.worker.reading.identity.hashing import NO_KEYS, id_hashes
 from fedlogit.worker.reading.shaping.derived import Derived
@@ -152,6 +153,8 @@ def _read_ids(table: Table, stamp: str, settings: DataSettings, within: Sequence
     hashes, rows, times = [NO_KEYS], [np.empty(0, np.int64)], [np.empty(0)]
     nameless = rows.copy()
     for chunk in table.chunks(sorted({*columns, *([by.index] if by else [])})):
+        for index in columns:
+            doubt_rounding(Place(table, index, table.names[index]), chunk.columns[index])
         own, numbers = (
             id_hashes([chunk.columns[index] for index in columns]),
             np.asarray(chunk.rows),
@@ -188,7 +191,9 @@ class _Recency:
         local = settings.variable(place.name)
         spelling = local.dates or settings.dates
         missing, self._row_by_row = [*settings.missing, *local.missing], settings.row_by_row
-        self._dates = DateReader(place, spelling, missing, row_by_row=self._row_by_row)
+        self._dates = DateReader(
+            place, spelling, missing, row_by_row=self._row_by_row, zone=settings.time_zone
+        )
         self._index = place.index
 
     def __call__(self, chunk: Chunk) -> Floats:

@@ -8,7 +8,7 @@ from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, SecretStr, field_validator, model_validator
 
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.schema import Record, added
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.compiler import Compiler
 from fedlogit.common.formulas.factor import Factor
@@ -148,6 +148,8 @@ class DataSettings(Record):
     #: The column of dates or numbers that says which row is the latest.
     latest_by: str | None = None
     dates: DateSpelling | None = None
+    #: The site's own clock, such as "Europe/Berlin", on which days are counted.
+    time_zone: str | None = added(None)
     #: False: the rows of a REDCap record stay apart.
     redcap: bool = True
     #: The event that gives a record's value, for each column that has values in it.
@@ -168,6 +170,19 @@ class DataSettings(Record):
         except LookupError:
             raise ValueError("not a known encoding; examples: utf-8, cp1252, shift_jis") from None
         return name
+
+    @field_validator("time_zone")
+    @classmethod
+    def _known_zone(cls, zone: str | None) -> str | None:
+        import polars as pl
+
+        try:
+            pl.Series([0]).cast(pl.Datetime).dt.convert_time_zone(
+                "UTC" if zone is None else zone or "?"
+            )
+        except pl.exceptions.PolarsError:
+            raise ValueError("not a known time zone; examples: Europe/Berlin, UTC") from None
+        return zone
 
     @field_validator("separator")
     @classmethod

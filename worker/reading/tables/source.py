@@ -26,6 +26,10 @@ class Batch:
     columns: dict[str, Floats]
     #: Where the batch's i-th row is, such as "a.csv, row 17". For use at the site only.
     locate: Callable[[int], str]
+    #: Takes a warning, which stays at the site.
+    warn: Callable[[str], None] = lambda text: None
+    #: Likewise, with a number of rows to be added up. The text follows "12 rows were".
+    count: Callable[[str, int], None] = lambda text, rows: None
 
 
 class Source(Protocol):

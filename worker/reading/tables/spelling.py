@@ -7,6 +7,8 @@ from collections.abc import Callable, Sequence
 from decimal import Decimal
 from functools import lru_cache
 
+from fedlogit.common.base.spelling import is_ordinary
+
 #: Folded. `None` is absent on purpose: it is a common answer to "smoking" or "medication".
 MISSING = frozenset({"", "na", "n/a", "null", "nan", ".", "?", "#n/a", "<na>", "\\n"})
 TRUTH_WORDS = {"yes": 1, "true": 1, "checked": 1, "no": 0, "false": 0, "unchecked": 0}
@@ -91,13 +93,13 @@ def _places(names: tuple[str, ...], spell: Callable[[str], str]) -> dict[str, li
 
 def shown(value: object) -> str:
     """A value for a message: short, and free of characters that would drive a terminal."""
-    text = "".join(c if c.isprintable() else " " for c in str(value))
+    text = "".join(c if is_ordinary(c) else " " for c in str(value))
     return f"`{text[:57]}...`" if len(text) > 60 else f"`{text}`"
 
 
 def toml_string(text: str) -> str:
     escaped = json.dumps(text, ensure_ascii=False)
-    return "".join(c if c.isprintable() else f"\\U{ord(c):08x}" for c in escaped)
+    return "".join(c if is_ordinary(c) else f"\\U{ord(c):08x}" for c in escaped)
 
 
 def toml_key(name: str) -> str:

@@ -27,6 +27,8 @@ from fedlogit.worker.reading.tables.spelling import (
 
 BATCH_ROWS = 2**18
 SAMPLE_ROWS = 1000
+#: From here on, a float64 cannot tell one whole number from the next.
+EXACT_FLOATS = 2**53
 Ints = NDArray[np.int64]
 #: An array stands for a float64 column that is already in memory and must not be copied.
 Cells = pl.Series | Floats
@@ -54,6 +56,8 @@ class Table(ABC):
     names: list[str]
     #: Value labels by column: the code's `key` to its label, in the order of the codes.
     labels: dict[int, dict[str, str]] = field(default_factory=dict)
+    #: By column, the time zone of times that are given without their offsets.
+    zones: dict[int, str] = field(default_factory=dict)
     #: For delimited text, which has no types of its own.
     separator: str | None = None
     #: False if none of the first rows' cells has a comma in it.
@@ -167,7 +171,11 @@ def from_objects(values: Sequence[Any]) -> pl.Series:
     if types <= {int} and all(v is None or abs(v) < 2**63 for v in values):
         return pl.Series(values, dtype=pl.Int64)
     if types <= {int, float, Decimal}:
-        return pl.Series([None if v is None else _float(v) for v in values], dtype=pl.Float64)
+        floats = pl.Series([None if v is None else _float(v) for v in values], dtype=pl.Float64)
+        # Long ids keep their digits as text, which is still read as numbers where they are wanted.
+        large = (floats.is_finite() & (floats.abs() >= EXACT_FLOATS)).arg_true()
+        if all(type(values[at]) is float for at in large):
+            return floats
     if types == {str}:
         return pl.Series(values, dtype=pl.String)
     return pl.Series([None if v is None else _spell(v) for v in values], dtype=pl.String)
