@@ -16,6 +16,7 @@ from fedlogit.common.studies.study import Study
 
 FEWER_EXCHANGES = "fewer exchanges"
 ROUGH_INFORMATION = "rough information"
+MATCHING = "predictive mean matching"
 COLUMNS_AS_READ = "check of columns as read"
 
 #: Each with whether a study needs it. One that none needs is used where all sites offer it.
@@ -32,6 +33,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     "site_checks": lambda _: False,
     FEWER_EXCHANGES: lambda _: False,
     ROUGH_INFORMATION: lambda _: False,
+    MATCHING: lambda _: False,
     COLUMNS_AS_READ: lambda _: False,
 }
 

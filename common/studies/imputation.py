@@ -4,6 +4,7 @@ Each incomplete variable is regressed on those before it. The last link is the s
 so the imputations agree with it on curves, interactions and offsets.
 """
 
+from collections.abc import Set
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
@@ -12,7 +13,7 @@ from typing import Literal
 import numpy as np
 from pydantic import Field, FiniteFloat
 
-from fedlogit.common.base.schema import Floats, Record
+from fedlogit.common.base.schema import Floats, Record, added
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.stats.newton import Sums
@@ -21,6 +22,10 @@ from fedlogit.common.stats.newton import Sums
 TALLIES = 3
 #: A site answers these of each variable in the survey, before its levels or its moments.
 SURVEYED = ("observed", "absent", "not 0 or 1", "not 1 or 2", "not whole")
+#: Of each incomplete number, on the scale that it is imputed on, whether some site's values are so.
+SHAPES = ("end abruptly", "negative", "not whole", "too few to match")
+#: A site with fewer values of a variable than this cannot match, and draws normal numbers.
+LEAST_DONORS = 10
 
 
 class Coded(Record):
@@ -35,6 +40,8 @@ class Coded(Record):
     scale: FiniteFloat = Field(1.0, gt=0)
     #: Whether to round a drawn number before the formula compares it with a cut-off.
     rounded: bool = False
+    #: Whether a gap takes a value that was observed at its site, in place of a normal number.
+    matched: bool = added(False)
 
     @property
     def width(self) -> int:
@@ -76,6 +83,10 @@ class Plan(Record):
     @property
     def incomplete(self) -> list[tuple[Coded, int]]:
         return [(v, at) for v, at in zip(self.variables, self.starts, strict=False) if v.incomplete]
+
+    def matching(self, names: Set[str]) -> "Plan":
+        changed = (v.model_copy(update={"matched": v.name in names}) for v in self.variables)
+        return Plan(variables=tuple(changed))
 
     def regressions(self, design: Design) -> list[Regression]:
         links: list[tuple[Family, int, int | None]] = [

@@ -285,6 +285,8 @@ class ImputationSummary(Record):
     complete_cases: list[Coefficient] = []
     complete_covariance: list[list[float]] = []
     complete_n: int | None = None
+    #: The variables that were imputed by predictive mean matching.
+    matched: list[str] = added([])
     note: str = ""
 
 

@@ -27,6 +27,7 @@ from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.fitting.site_checks import with_consistency
 from fedlogit.coordinator.analyses.imputation.asking import on
 from fedlogit.coordinator.analyses.imputation.impute import MultipleImputation
+from fedlogit.coordinator.analyses.imputation.shapes import for_checks, with_shapes
 from fedlogit.coordinator.analyses.imputation.survey import survey
 from fedlogit.coordinator.analyses.privacy.fit import private_fit
 from fedlogit.coordinator.analyses.privacy.table import private_table
@@ -118,9 +119,11 @@ def _analysis(context: Context) -> Routine[StudyResult]:
 def _imputed(context: Context) -> Routine[StudyResult]:
     """The same steps, each on completed rows."""
     gaps, _ = yield from both(survey(context), deal_secret(context))
-    profile = (yield from on(gaps.rough, opening(context))).profile
+    rough = for_checks(context, gaps).rough
+    problem, gaps = yield from both(on(rough, opening(context)), with_shapes(context, gaps))
+    profile = problem.profile
     method = MultipleImputation(context, profile, gaps)
-    result = yield from on(gaps.rough, _accompanied(context, profile, method.result()))
+    result = yield from on(rough, _accompanied(context, profile, method.result()))
     result = yield from on(method.typical, assess(context, profile, result))
     return result.model_copy(update={"exchanges": context.exchanges})
 

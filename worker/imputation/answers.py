@@ -11,13 +11,15 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.guard import Check
 from fedlogit.common.errors import FedlogitError
-from fedlogit.common.studies.imputation import Plan
+from fedlogit.common.studies.design import imputable
+from fedlogit.common.studies.imputation import LEAST_DONORS, Plan
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.counting import Counted
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.disclosure.unknowns import Unknowns
 from fedlogit.worker.imputation.coding import scale_of
 from fedlogit.worker.imputation.data_sets import DataSets, blurring, generator, kept
+from fedlogit.worker.imputation.matching import ends_abruptly
 from fedlogit.worker.imputation.regressions import regressed
 from fedlogit.worker.imputation.sets import complete_sets, gap_sets
 from fedlogit.worker.imputation.sweeps import REACHES, Sweep
@@ -83,13 +85,31 @@ def _gaps(site: Site, **_: Any) -> Iterator[RowSet]:
     return gap_sets(site)
 
 
+@answers(mode="exact", when=_imputes, opening=True, over=_gaps)
+def shapes(site: Site, names: list[str]) -> list[int]:
+    """The flags of `SHAPES` for each variable."""
+    if not set(names) <= set(imputable(site.study)):
+        raise FedlogitError("the variables asked about are not those that the study imputes")
+    flags: list[object] = []
+    for name in names:
+        column, scale = site.rows.variables[name], scale_of(site.study, name)
+        values = scale.of(column[~np.isnan(column)])
+        few = len(values) < min(LEAST_DONORS, len(column))
+        # On the log scale 0 is no bound, and a value of 1 is nothing special.
+        unbounded = scale.curve == "log" and not scale.shift
+        flags += [ends_abruptly(values), unbounded or (values < 0).any(), (values % 1).any(), few]
+    return list(map(_flag, flags))
+
+
 @answers(when=_imputes, over=_gaps)
 def imputation_cycle(
-    site: Site, plan: Any, cycle: int, first: int, draws: Floats, modes: Floats
-) -> Floats:
+    site: Site, plan: Any, cycle: int, first: int, draws: Floats, modes: Floats,
+    matching: bool = True,
+) -> Floats:  # fmt: skip
     """For the chains from `first` on: imputes at `draws`, and gives each regression's sums.
 
-    Those are taken at `modes`, which are the last cycle's estimates.
+    Those are taken at `modes`, which are the last cycle's estimates. Without `matching`, the
+    values that were matched stay as they are.
     """
     plan = Plan.model_validate(plan)
     if not 0 <= first <= (site.study.impute or 0) - len(draws):
@@ -97,11 +117,16 @@ def imputation_cycle(
     size = max(_BATCH_VALUES // ((plan.starts[-1] + len(site.rows.x)) * max(site.rows.n, 1)), 1)
     batches = [slice(start, start + size) for start in range(0, len(draws), size)]
     return np.concatenate(
-        [_cycle(site, plan, cycle, first + at.start, draws[at], modes[at]) for at in batches]
+        [
+            _cycle(site, plan, cycle, first + at.start, draws[at], modes[at], matching)
+            for at in batches
+        ]
     ).ravel()
 
 
-def _cycle(site: Site, plan: Plan, cycle: int, first: int, draws: Floats, modes: Floats) -> Floats:
+def _cycle(
+    site: Site, plan: Plan, cycle: int, first: int, draws: Floats, modes: Floats, matching: bool
+) -> Floats:
     data, links = DataSets(site, plan, len(draws)), plan.regressions(site.design)
     # Other parameters give other draws, so two studies never differ by just a few values.
     place = cycle, first, draws.astype(np.float32)
@@ -120,12 +145,12 @@ def _cycle(site: Site, plan: Plan, cycle: int, first: int, draws: Floats, modes:
     ones = np.ones((len(draws), site.rows.n))
     # A site that never records a variable keeps its place among the sites in each chain.
     places = generator(site, "places", first).standard_normal(intercepts.shape)
-    for reach in REACHES[site.study.family] if done < cycle else ():
+    for sweep, reach in enumerate(REACHES[site.study.family] if done < cycle else ()):
         for j, link in enumerate(links if site.study.site_model else ()):
             own = regressed(data, link, ones)
             noise = places[:, j] if own.absent else random.standard_normal(len(draws))
             intercepts[:, j] = own.draw_intercept(draws, intercepts[:, j], noise)
-        Sweep(data, links, draws, intercepts, random).run(reach)
+        Sweep(data, links, draws, intercepts, random).run(reach, matching=matching and not sweep)
     site.kept[f"chains {first}"] = {"cycle": cycle, "codes": data.codes, "intercepts": intercepts}
     blurred = blurring(site, generator(site, "weights", *place), len(draws))
     return np.hstack([

@@ -7,9 +7,11 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError
-from fedlogit.common.studies.imputation import Coded, Plan
+from fedlogit.common.stats.grouping import Ints
+from fedlogit.common.studies.imputation import LEAST_DONORS, Coded, Plan
 from fedlogit.common.wire.packing import pack
 from fedlogit.worker.imputation.coding import decode, encode, indicators, scale_of
+from fedlogit.worker.imputation.matching import Donors
 from fedlogit.worker.queries.registry import Site
 from fedlogit.worker.sums.draws import rows_key
 from fedlogit.worker.sums.gaps import Columns
@@ -56,8 +58,18 @@ class _Layout:
         gaps = {v.name: np.flatnonzero(np.isnan(observed[v.name])) for v in plan.variables}
         self.gaps = {name: at for name, at in gaps.items() if len(at)}
         self.columns = {name: Columns(design, site.study.variables, name) for name in self.gaps}
-        coded = (encode(v, self.scales[v.name], observed[v.name]) for v in plan.variables)
+        coded = [encode(v, self.scales[v.name], observed[v.name]) for v in plan.variables]
         self.z = np.vstack([np.ones(site.rows.n), *map(indicators, plan.variables, coded)])
+        self.donors = {
+            v.name: Donors(observed[v.name], codes)
+            for v, codes in zip(plan.variables, coded, strict=True)
+            if v.matched and site.rows.n - len(gaps[v.name]) >= LEAST_DONORS
+        }
+
+    def decode(self, variable: Coded, codes: Floats) -> Floats:
+        if donors := self.donors.get(variable.name):
+            return donors.values_of(codes)
+        return decode(variable, self.scales[variable.name], codes)
 
 
 class DataSets:
@@ -68,6 +80,8 @@ class DataSets:
         self._layout: _Layout = site.cache["layout"]
         #: The rows that lack each variable which this site has to impute.
         self.gaps = self._layout.gaps
+        #: For each variable that this site imputes by matching.
+        self.donors = self._layout.donors
         #: The codes of the values that were drawn for them.
         self.codes: dict[str, Floats] = {}
         self.values = {name: self._copies(site.rows.variables[name]) for name in self.gaps}
@@ -83,33 +97,36 @@ class DataSets:
             (variable, at) for variable, at in self.plan.incomplete if variable.name in self.gaps
         ]
 
-    def design_at(self, variable: Coded, codes: Floats) -> tuple[list[int], list[Floats]]:
-        """The design columns that hold the variable, in its missing rows, were it `codes` there."""
+    def design_at(self, variable: Coded, codes: Floats, at: Ints) -> tuple[list[int], list[Floats]]:
+        """The design columns that hold the variable, in the rows `at`, were it `codes` there."""
         name, observed = variable.name, self.site.rows.variables
-        columns, at = self._layout.columns[name], self.gaps[name]
+        columns = self._layout.columns[name]
         values = {n: self.values.get(n, observed[n])[..., at] for n in columns.others}
-        values[name] = decode(variable, self._layout.scales[name], codes)
+        values[name] = self._layout.decode(variable, codes)
         return columns.indices, columns.at(values)
 
     def put(self, variable: Coded, start: int, codes: Floats) -> None:
         name, at = variable.name, self.gaps[variable.name]
         self.codes[name] = codes
-        self.values[name][:, at] = decode(variable, self._layout.scales[name], codes)
+        self.values[name][:, at] = self._layout.decode(variable, codes)
         self.z[:, start : start + variable.width, at] = indicators(variable, codes)
-        for j, column in zip(*self.design_at(variable, codes), strict=True):
+        for j, column in zip(*self.design_at(variable, codes, at), strict=True):
             self.x[:, j, at] = column
 
     def fill(self, random: np.random.Generator) -> None:
-        """From each variable's pooled distribution, as if the others said nothing of it."""
+        """From each variable's donors or pooled distribution, as if the others said nothing."""
         for variable, start in self.incomplete:
-            shape = self.chains, len(self.gaps[variable.name])
-            if variable.shares:
+            at = self.gaps[variable.name]
+            shape = self.chains, len(at)
+            if donors := self.donors.get(variable.name):
+                codes = random.choice(donors.codes, shape)
+            elif variable.shares:
                 ends = np.cumsum(variable.shares[:-1])
                 codes = ends.searchsorted(random.random(shape)).astype(np.float64)
             else:
                 codes = random.standard_normal(shape)
                 drawn, usual = (
-                    sum(self.design_at(variable, each)[1]) for each in (codes, 0 * codes)
+                    sum(self.design_at(variable, each, at)[1]) for each in (codes, 0 * codes)
                 )
                 codes[np.isnan(drawn) & ~np.isnan(usual)] = 0  # beyond a term's domain
             self.put(variable, start, codes)

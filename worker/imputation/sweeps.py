@@ -3,6 +3,7 @@
 Each value is chosen among candidates by their likelihood under the study's own model (Bartlett et
 al. 2015). A category's candidates are its levels. A number's are drawn from what the other
 predictors say of it, and its present value is one of them, which makes the step exact.
+A number that is far from normal takes the value of a row for which the same models predict alike.
 """
 
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ REACHES: dict[Family, tuple[float, ...]] = {
     "poisson": (1, 0.1, 1, 0.3),
 }
 _CANDIDATES = 4
+# Predictions for matching are worked out for this many rows at a time, over all chains.
+_BLOCK_ROWS = 2**13
 #: The log-likelihood of a value that a term is undefined at.
 _NEVER = -1e300
 
@@ -42,8 +45,13 @@ class Sweep:
     intercepts: Floats
     random: np.random.Generator
 
-    def run(self, reach: float) -> None:
+    def run(self, reach: float, *, matching: bool) -> None:
+        """Matching does not start from the present value, so once in a cycle is enough for it."""
         for variable, start in self.data.incomplete:
+            if variable.name in self.data.donors:
+                if matching:
+                    self.data.put(variable, start, self._matched(variable, start))
+                continue
             at = self.data.gaps[variable.name]
             z = self.data.z[:, :, at]
             if variable.shares:
@@ -58,8 +66,32 @@ class Sweep:
             chosen = (totals < self.random.random(totals.shape[1:]) * totals[-1]).sum(axis=0)
             self.data.put(variable, start, np.take_along_axis(candidates, chosen[None], axis=0)[0])
 
-    def _numbers(self, start: int, z: Floats, reach: float) -> Floats:
-        """Only linear regressions hold a number, so given the other predictors it is normal."""
+    def _matched(self, variable: Coded, start: int) -> Floats:
+        site, donors = self.data.site, self.data.donors[variable.name]
+        n, gaps, grid = site.rows.n, self.data.gaps[variable.name], donors.grid
+        blocks = np.array_split(np.arange(n), min(1 + n * self.data.chains // _BLOCK_ROWS, n))
+        predicted = np.hstack([self._predicted(variable, start, grid, at) for at in blocks])
+        strata = site.rows.y if site.study.family == "binomial" else np.zeros(n)
+        return np.array([donors.match(own, gaps, strata, self.random) for own in predicted])
+
+    def _predicted(self, variable: Coded, start: int, grid: Floats, at: Ints) -> Floats:
+        """By chain and row, the number's mean and SD given the rest of the row and its outcome.
+
+        The SD tells the rows apart where a curve makes both high and low values likely.
+        """
+        z, values = self.data.z[:, :, at], grid[:, None, None]
+        spread, present = self._normal(start, z)
+        weights = -(((values - z[:, start]) / spread + present) ** 2) / 2
+        weights = np.fmax(weights + self._of_outcome(variable, values, at), _NEVER)
+        weights = np.exp(weights - weights.max(axis=0))
+        mean, square = np.tensordot([grid, grid**2], weights, 1) / weights.sum(axis=0)
+        return np.stack([mean, np.sqrt(np.maximum(square - mean**2, 0))], axis=-1)
+
+    def _normal(self, start: int, z: Floats) -> tuple[Floats, Floats]:
+        """A number's SD given the other predictors, and its present value in those units.
+
+        Only linear regressions hold a number, so given the other predictors it is normal.
+        """
         precision, pull = np.zeros((len(z), 1)), np.zeros(z[:, 0].shape)
         for number, link in enumerate(self.regressions[:-1]):
             if link.target == start or link.width > start:
@@ -68,7 +100,10 @@ class Sweep:
                 residual = (z[:, link.target] - self._eta(number, z)) / sd[:, None]
                 precision += slope[:, None] ** 2
                 pull += slope[:, None] * residual
-        spread, present = precision**-0.5, pull / precision**0.5
+        return precision**-0.5, pull / precision**0.5
+
+    def _numbers(self, start: int, z: Floats, reach: float) -> Floats:
+        spread, present = self._normal(start, z)
         # Two autoregressive steps make the present value exchangeable with the candidates.
         noise = self.random.standard_normal((1 + _CANDIDATES, *present.shape))
         stay = (1 - reach**2) ** 0.5
@@ -105,7 +140,7 @@ class Sweep:
         link, site = self.regressions[-1], self.data.site
         (beta, sd, _), basis, rows = link.split(self.draws), site.basis, site.rows
         slopes, x = beta / basis.scale, self.data.x[:, :, at]
-        columns, values = self.data.design_at(variable, candidates)
+        columns, values = self.data.design_at(variable, candidates, at)
         x[:, columns] = basis.centre[columns, None]
         eta = (slopes[:, None] @ (x - basis.centre[:, None]))[:, 0] + self.intercepts[:, -1:]
         if rows.offset is not None:

@@ -86,12 +86,17 @@ class Chains:
 
     def _totals(self, cycle: int, draws: Floats, modes: Floats) -> Routine[Floats]:
         most = MAX_PAYLOAD_BYTES // (STANDARD.width * max(self._size, 2 * draws.shape[1]))
+        # Matched values jump further than drawn ones. Keeping them in the last cycle makes that a
+        # second Newton step on them, which spares the fits an exchange.
+        matches = any(variable.matched for variable in self._plan.variables)
+        more = {"matching": False} if matches and cycle == self.cycles - 1 else {}
 
         def some(first: int) -> Routine[Floats]:
             at = slice(first, first + most)
             return ask(
                 "imputation_cycle", self._size * len(draws[at]),
                 plan=self._plan, cycle=cycle, first=first, draws=draws[at], modes=modes[at],
+                **more,
             )  # fmt: skip
 
         totals = yield from together(map(some, range(0, len(draws), most)))

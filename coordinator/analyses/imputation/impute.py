@@ -10,7 +10,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
-from fedlogit.common.studies.imputation import Completion
+from fedlogit.common.studies.imputation import LEAST_DONORS, Completion
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import ImputationSummary, StudyResult
 from fedlogit.coordinator.analyses.curves import curved_columns
@@ -37,6 +37,11 @@ _RARE_GAPS = "If only a few of a site's rows lack a variable, they are dropped a
 _EVALUATED = (
     "The evaluation is on the one completed data set that the model fits neither best nor worst. "
     "It is that of patients with every value known, and its intervals ignore the imputation."
+)
+_UNMATCHED = (
+    "{name} is a count, is bounded or has mostly one value, so its gaps should be filled with "
+    "values observed at the same site. A site with fewer than {least} of those drew normal numbers "
+    "instead, which can bias the estimates. Compare with a fit that lists it in `complete_cases`."
 )
 _UNSETTLED = (
     "The imputations had not settled after {cycles} cycles (R-hat {r_hat:.2f}, drift {drift:.2f} "
@@ -172,6 +177,7 @@ class MultipleImputation:
             complete_cases=beside.coefficients,
             complete_covariance=beside.covariance,
             complete_n=beside.n,
+            matched=[v.name for v in self._gaps.plan.variables if v.matched],
             note=" ".join(notes),
             **keys,
         )
@@ -183,6 +189,8 @@ class MultipleImputation:
                     f"{quoted(name)} has no value at {sites} of the sites, so there it was imputed "
                     "from what the other sites show. If they do record it, check the column's name."
                 )
+        for name in self._gaps.unmatched:
+            yield _UNMATCHED.format(name=quoted(name), least=LEAST_DONORS)
         if not summary.converged:
             yield _UNSETTLED.format(**dict(summary))
         # The rule of White, Royston and Wood (2011) is met by few analyses, so this asks for half.

@@ -27,6 +27,8 @@ class Gaps:
     #: By incomplete variable: its missing values, and the sites that have none of its values.
     missing: dict[str, int]
     absent: dict[str, int]
+    #: The variables that call for matching, of which some site has too few values for it.
+    unmatched: tuple[str, ...] = ()
 
     @property
     def rough(self) -> Completion:
