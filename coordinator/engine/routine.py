@@ -6,7 +6,7 @@ again on the stored totals.
 """
 
 from collections.abc import Generator, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from typing import Any, TypeVar
 
@@ -14,6 +14,8 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.guard import Moments
 from fedlogit.common.disclosure.rules import Pooled, Rules
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.queries.query import Query
+from fedlogit.common.queries.view import View
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
@@ -37,16 +39,9 @@ Routine = Generator[list[Ask], list[Any], T]
 
 
 @dataclass
-class Context:
-    """What a routine and the machinery around it tell each other."""
+class State:
+    """What a routine and the machinery around it tell each other as a study runs."""
 
-    study: Study
-    design: Design
-    sites: tuple[str, ...]
-    #: The model under validation was fitted on these very rows.
-    in_sample: bool = False
-    #: Some site's policy demands disclosure control.
-    guarded: bool = False
     #: Known once the sites have answered: their strictest rules, and what they had to say.
     rules: Rules = field(default_factory=Rules)
     notes: dict[str, list[str]] = field(default_factory=dict)
@@ -63,9 +58,83 @@ class Context:
     stage: str = "profile"
     provisional: StudyResult | None = None
 
+
+@dataclass
+class Context:
+    """The study, and the view of its rows that a routine's queries are about."""
+
+    study: Study
+    design: Design
+    sites: tuple[str, ...]
+    #: The model under validation was fitted on these very rows.
+    in_sample: bool = False
+    #: Some site's policy demands disclosure control.
+    guarded: bool = False
+    view: View = field(default_factory=View)
+    #: All the contexts of one study share it, whatever their views.
+    state: State = field(default_factory=State)
+
+    def on(self, view: View) -> "Context":
+        """The same study, with this view on top of the present one."""
+        return replace(self, view=self.view.then(view))
+
+    def ask(self, query: Query[T], own: dict[str, dict[str, Any]] | None = None) -> Routine[T]:
+        """The total over all sites. `own` has further arguments, by site."""
+        name, arguments = query.to_wire(self.view)
+        (total,) = yield [Ask(name, query.size(self), arguments, query.mode, own or {})]
+        return query.decode(total, self)
+
+    def announce(self, stage: str) -> None:
+        """Says what the study is doing, for `status`."""
+        self.state.stage = stage
+
     def publish(self, fit: StudyResult) -> None:
         """It can be read while the rest of the study runs."""
-        self.provisional = fit.model_copy(update={"exchanges": self.exchanges})
+        self.state.provisional = fit.model_copy(update={"exchanges": self.exchanges})
+
+    @property
+    def rules(self) -> Rules:
+        return self.state.rules
+
+    @property
+    def notes(self) -> dict[str, list[str]]:
+        return self.state.notes
+
+    @property
+    def exchanges(self) -> int:
+        return self.state.exchanges
+
+    @property
+    def features(self) -> frozenset[str]:
+        return self.state.features
+
+    @property
+    def pooled(self) -> Pooled | None:
+        return self.state.pooled
+
+    @property
+    def basis(self) -> Basis | None:
+        return self.state.basis
+
+    @property
+    def moments(self) -> Moments | None:
+        return self.state.moments
+
+    @property
+    def secret(self) -> dict[str, bytes] | None:
+        return self.state.secret
+
+    @property
+    def stage(self) -> str:
+        return self.state.stage
+
+    @property
+    def provisional(self) -> StudyResult | None:
+        return self.state.provisional
+
+    def __setattr__(self, name: str, value: object) -> None:
+        owner = self.state if name in State.__dataclass_fields__ else self
+        object.__setattr__(owner, name, value)
 
 
 def ask(function: str, size: int, /, **arguments: object) -> Routine[Floats]:

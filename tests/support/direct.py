@@ -15,10 +15,10 @@ from fedlogit.common.studies.features import offered
 from fedlogit.coordinator.analyses.analysis import analyse
 from fedlogit.coordinator.engine.routine import Context
 from fedlogit.worker.disclosure.policy import UNRESTRICTED
-from fedlogit.worker.imputation.completed import call
 from fedlogit.worker.privacy.release import noisy_sum
 from fedlogit.worker.privacy.rows import private_rows
-from fedlogit.worker.queries.registry import Site
+from fedlogit.worker.queries.registry import Asked, Site
+from fedlogit.worker.queries.views import call
 from fedlogit.worker.reading.tables.source import Batch
 from fedlogit.worker.sums.rows import complete_rows
 
@@ -34,18 +34,23 @@ def site_of(study, columns, name="site"):
     return Site(name, "run", study, design, (name,), rows, basis, UNRESTRICTED, None)
 
 
+def answer_at(site, function, /, **arguments):
+    """What the site makes of a request, before any mask or noise."""
+    return call(site, Asked.read(function, arguments))
+
+
 def run_directly(study, *tables):
     study = study.model_copy(update={"evaluate": study.evaluate and study.private})
     check_study(study)
     sites = [site_of(study, columns, f"s{i}") for i, columns in enumerate(tables)]
     context = Context(study, sites[0].design, tuple(site.name for site in sites))
-    context.rules, context.features = UNRESTRICTED.rules, frozenset(offered())
+    context.state.rules, context.state.features = UNRESTRICTED.rules, frozenset(offered())
 
     def total(ask):
         if study.private:
             own = [replace(site, sites=context.sites) for site in sites]
             return np.sum([noisy_sum(s, ask.function, **ask.arguments) for s in own], 0, float)
-        return np.sum([call(site, ask.function, ask.arguments) for site in sites], axis=0)
+        return np.sum([answer_at(site, ask.function, **ask.arguments) for site in sites], axis=0)
 
     routine, totals = analyse(context), None
     while True:
@@ -55,4 +60,4 @@ def run_directly(study, *tables):
             return finished.value
         sites = [replace(site, basis=context.basis or site.basis) for site in sites]
         totals = [total(ask) for ask in asks]
-        context.exchanges += 1
+        context.state.exchanges += 1

@@ -5,8 +5,7 @@ from dataclasses import replace
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.engine.exchange import Exchange
 from fedlogit.worker.disclosure.policy import Policy
-from fedlogit.worker.queries.registry import FUNCTIONS
-from support.direct import site_of
+from support.direct import answer_at, site_of
 
 
 def record_totals(monkeypatch):
@@ -25,4 +24,4 @@ def record_totals(monkeypatch):
 def answer(function, frame, study, **arguments):
     """At a site with the default policy."""
     site = replace(site_of(Study(**study), frame.to_dict()), policy=Policy())
-    return FUNCTIONS[function].call(site, **arguments)
+    return answer_at(site, function, **arguments)

@@ -1,6 +1,6 @@
-"""Lets every site function answer for a completed data set, or for the complete rows."""
+"""The rows of a completed data set, or the complete rows, for a view that names them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,19 +10,16 @@ from fedlogit.common.studies.imputation import Completion, Plan
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.imputation.data_sets import DataSets, blurring, generator, kept
 from fedlogit.worker.imputation.sets import among_complete, complete_sets, is_complete
-from fedlogit.worker.queries.registry import FUNCTIONS, Over, Site
+from fedlogit.worker.queries.registry import Asked, Site
 from fedlogit.worker.sums.rows import Rows
 
 # Beyond this many values in all, each data set is built again whenever it is asked about.
 _CACHED_VALUES = 2**25
 
 
-def as_asked(site: Site, arguments: Mapping[str, Any]) -> tuple[Site, dict[str, Any]]:
-    """The site with the rows that `arguments` name, and the rest of them."""
-    rest = dict(arguments)
-    if (named := rest.pop("completed", None)) is None:
-        return site, rest
-    which = Completion.model_validate(named)
+def completed(site: Site, which: Completion | None) -> Site:
+    if which is None:
+        return site
     if which.number >= (count := site.study.impute or 0):
         raise FedlogitError("the imputations asked for are not the study's")
     # What was worked out from other rows must not be reused, but the file's labels still hold.
@@ -32,15 +29,23 @@ def as_asked(site: Site, arguments: Mapping[str, Any]) -> tuple[Site, dict[str, 
         rows = _rows(site, which)
         if which.kind != "imputed" or rows.n * len(rows.x) * count < _CACHED_VALUES:
             cache["rows"] = rows
-    return replace(site, rows=rows, cache=cache), rest
+    return replace(site, rows=rows, cache=cache)
+
+
+def as_asked(site: Site, arguments: Mapping[str, Any]) -> tuple[Site, dict[str, Any]]:
+    rest = dict(arguments)
+    named = rest.pop("completed", None)
+    return completed(site, named and Completion.model_validate(named)), rest
 
 
 def call(site: Site, function: str, arguments: Mapping[str, Any]) -> Any:
-    asked, rest = as_asked(site, arguments)
-    return FUNCTIONS[function].call(asked, **rest)
+    asked = Asked.read(function, arguments)
+    return asked.function.call(completed(site, asked.view.completed), asked.query)
 
 
-def sets_asked(site: Site, over: Over | None, arguments: Mapping[str, Any]) -> Iterator[RowSet]:
+def sets_asked(
+    site: Site, over: Callable[..., Iterable[RowSet]] | None, arguments: Mapping[str, Any]
+) -> Iterator[RowSet]:
     """The sets that a site function sums over, among the site's own rows."""
     named = arguments.get("completed")
     narrow = named is not None and Completion.model_validate(named).kind == "complete"

@@ -12,7 +12,7 @@ from fedlogit.common.wire.messages import Request
 from fedlogit.worker.privacy.arguments import check_arguments
 from fedlogit.worker.privacy.bounded import Bounded
 from fedlogit.worker.privacy.noise import with_noise
-from fedlogit.worker.queries.registry import FUNCTIONS, Site
+from fedlogit.worker.queries.registry import Asked, Site
 
 
 def shares_of(requests: Sequence[Request]) -> list[int]:
@@ -26,8 +26,9 @@ def shares_of(requests: Sequence[Request]) -> list[int]:
 def noisy_sum(site: Site, function: str, /, share: int, **arguments: object) -> list[int]:
     """The noise is sized by the study and the sites that mask it, and by nothing else."""
     check_arguments(arguments, len(site.rows.x))
+    asked = Asked.read(function, arguments)
     with np.errstate(all="ignore"):
-        found = FUNCTIONS[function].call(site, **arguments)
+        found = asked.function.call(site, asked.query)
     assert isinstance(found, Bounded)
     return with_noise(found, cost(site.study) * share / WHOLE, len(site.sites))
 

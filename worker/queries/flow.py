@@ -6,18 +6,14 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.guard import Check
+from fedlogit.common.queries.description import FlowCounts, FlowShares
 from fedlogit.common.studies.row_choice import excluded
-from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.counting import Counted
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.queries.description import with_outcome
-from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.queries.registry import Site, answers, study_rows
 
 _MOST_LEAST = 100
-
-
-def _has_flow(study: Study) -> bool:
-    return bool(study.include) or study.describe
 
 
 def _removed(site: Site, everyone: bool) -> list[int]:
@@ -30,24 +26,22 @@ def _removed(site: Site, everyone: bool) -> list[int]:
     return [*removed, 0 if everyone else int(np.count_nonzero(~with_outcome(site)))]
 
 
-@answers(when=_has_flow)
-def flow_shares(site: Site, least: int, everyone: bool) -> Floats:
-    """Only whether each step removes no rows, few or enough."""
-    least = min(max(least, site.policy.min_cell), _MOST_LEAST)
+@answers(FlowShares, over=study_rows, predictor="none")
+def flow_shares(site: Site, query: FlowShares) -> Floats:
+    least = min(max(query.least, site.policy.min_cell), _MOST_LEAST)
     check = Check(stage="rows", kind="min_cell", rows="that a step removes")
-    return Counted(check, _removed(site, everyone), least).shares()
+    return Counted(check, _removed(site, query.everyone), least).shares()
 
 
-def _before(site: Site, steps: list[int], everyone: bool) -> Iterator[RowSet]:
+def _before(site: Site, query: FlowCounts) -> Iterator[RowSet]:
     """The analyst has no say in the rows before the first step."""
     lost = np.empty((2, 0), np.int64) if site.rows.lost is None else site.rows.lost
-    for step in filter(None, steps if site.study.include else ()):
+    for step in filter(None, query.steps if site.study.include else ()):
         everybody, further = np.ones(site.rows.n, bool), lost[0, lost[1] >= step]
         yield RowSet(f"before step {step + 1} of the flow", everybody, further=further)
 
 
-@answers(when=_has_flow, over=_before)
-def flow_counts(site: Site, steps: list[int], everyone: bool) -> Floats:
-    """The rows that leave at each of these steps or later."""
-    removed = _removed(site, everyone)
-    return np.array([sum(removed[step:]) for step in steps], np.float64)
+@answers(FlowCounts, over=_before, predictor="none")
+def flow_counts(site: Site, query: FlowCounts) -> Floats:
+    removed = _removed(site, query.everyone)
+    return np.array([sum(removed[step:]) for step in query.steps], np.float64)

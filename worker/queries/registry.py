@@ -1,21 +1,32 @@
 """The functions that a coordinator may ask a site for."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, Protocol, TypeVar, get_args
 
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.queries.query import TRAINING, Query, never
+from fedlogit.common.queries.view import View
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.envelope import Keyring
-from fedlogit.common.wire.messages import Mode
 from fedlogit.worker.disclosure.groupings import Groupings
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.sums.rows import Rows
 
-F = TypeVar("F", bound=Callable[..., Any])
-Over = Callable[..., Iterable[RowSet]]
+Q = TypeVar("Q", bound=Query[Any])
+R = TypeVar("R")
+
+#: The linear predictor that a function forms from a query's coefficients.
+#: - "none": it forms none, and the query has no coefficients.
+#: - "fitted": that of a round of fitting, from the query's first coefficients, in the site's basis.
+#:   Rows are weighted by it, so a guarded site checks that the weight has not gathered on one row.
+#: - "given": that of a finished model, which is only evaluated.
+#: - "another model": one whose columns or rows are not the study's, such as an imputation model.
+#: - "bounded": a private study's, where each row's part is clipped whatever the coefficients.
+Predictor = Literal["none", "fitted", "given", "another model", "bounded"]
 
 
 class Kept(Protocol):
@@ -47,45 +58,146 @@ class Site:
     groupings: Groupings | None = None
     #: For what cannot be computed again. It lasts as long as the study, restarts included.
     kept: Kept = field(default_factory=dict[str, Any])
+    #: What `rows` and `basis` have been narrowed to. `design` is always the whole study's.
+    view: View = field(default_factory=View)
+
+
+def study_rows(site: Site, query: object) -> Iterable[RowSet]:
+    """For `over`: no sets but the study's own, which a site counts before its first answer."""
+    return ()
+
+
+def nothing(site: Site, query: object) -> Iterable[RowSet]:
+    """For `over`: no patient has any part in the answer."""
+    return ()
 
 
 @dataclass(frozen=True)
 class SiteFunction:
-    call: Callable[..., Any]
-    #: The site decides how an answer travels, so no request can strip its mask.
-    mode: Mode
+    query: type[Query[Any]]
+    call: Callable[[Site, Any], Any]
     allowed: Callable[[Study], object]
-    #: May be answered before the pooled disclosure rules have been checked.
-    opening: bool
-    over: Over | None
-    #: Takes arguments that differ by site. With those, a total could be one site's alone.
-    per_site: bool
-    #: Gives a bounded sum, for noise to be added to. Private studies have these and no others.
-    noisy: bool
+    sets: Callable[[Site, Any], Iterable[RowSet]]
+    predictor: Predictor
+    #: The fields of the query that hold coefficients.
+    coefficients: tuple[str, ...]
+
+    @property
+    def opening(self) -> bool:
+        return self.query.opening or self.query.noisy
+
+    @property
+    def mode(self) -> str:
+        return self.query.mode
+
+    @property
+    def noisy(self) -> bool:
+        return self.query.noisy
+
+    @property
+    def per_site(self) -> bool:
+        return self.query.per_site
+
+    @property
+    def over(self) -> Callable[..., Iterable[RowSet]] | None:
+        def sets(site: Site, **arguments: object) -> Iterable[RowSet]:
+            return self.sets(site, self.query.model_validate(arguments))
+
+        return sets if self.has_own_sets else None
+
+    @property
+    def has_own_sets(self) -> bool:
+        return self.sets not in (study_rows, nothing)
 
 
 FUNCTIONS: dict[str, SiteFunction] = {}
 
 
-def answers(
-    *,
-    mode: Mode = "sum",
-    when: Callable[[Study], object] = bool,
-    opening: bool = False,
-    over: Over | None = None,
-    per_site: bool = False,
-    noisy: bool = False,
-) -> Callable[[F], F]:
-    """Offer `function(site, **arguments)` under its own name, in the studies that pass `when`.
+@dataclass(frozen=True)
+class Asked:
+    """A request, as the site has understood it."""
 
-    If it sums over other sets of rows than the study's own, `over(site, **arguments)` yields them.
-    In an exact answer, None stands for noise that leaves nothing of that total.
+    function: SiteFunction
+    query: Query[Any]
+    view: View
+
+    @classmethod
+    def read(cls, name: str, arguments: Mapping[str, Any]) -> "Asked":
+        function = FUNCTIONS[name]
+        return cls(function, *function.query.from_wire(name, arguments))
+
+    @property
+    def fitted(self) -> Floats | None:
+        """The coefficients, if this is a round of fitting."""
+        if self.function.predictor != "fitted":
+            return None
+        found: Floats | None = getattr(self.query, self.function.coefficients[0], None)
+        return found
+
+
+def _typed_answers(
+    query: type[Q], *, over: Callable[[Site, Q], Iterable[RowSet]], predictor: Predictor
+) -> Callable[[Callable[[Site, Q], R]], Callable[[Site, Q], R]]:
+    """Offer `function(site, query)`. A site's checks follow from what is declared here.
+
+    `over` yields the sets of rows that the function sums over, and a site counts them before it
+    answers. Those of the request's view are added for it. In an exact answer, None stands for
+    noise that leaves nothing of that total.
     """
+    coefficients = tuple(query.coefficient_fields())
+    _check_declaration(query, over, predictor, coefficients)
 
-    def register(function: F) -> F:
-        assert function.__name__ not in FUNCTIONS
+    def register(function: Callable[[Site, Q], R]) -> Callable[[Site, Q], R]:
+        offered = SiteFunction(query, function, query.when, over, predictor, coefficients)
+        FUNCTIONS[query.name] = offered
+        if query.when_on_fold is not never:
+            FUNCTIONS[TRAINING + query.name] = replace(offered, allowed=query.when_on_fold)
+        return function
+
+    return register
+
+
+def _check_declaration(
+    query: type[Query[Any]], over: object, predictor: Predictor, coefficients: tuple[str, ...]
+) -> None:
+    if not (hasattr(query, "name") and hasattr(query, "when")):
+        fault = "must give its `name`, and say in `when` which studies may ask it"
+    elif query.name in FUNCTIONS or query.name.startswith(TRAINING):
+        fault = "has a name that is taken"
+    elif not callable(over):
+        fault = "must say in `over` which rows it sums over"
+    elif predictor not in get_args(Predictor):
+        fault = f"must say which predictor it uses, out of {get_args(Predictor)}"
+    elif bool(coefficients) and predictor == "none":
+        fault = "has coefficients, and so must say which predictor it uses"
+    elif predictor == "fitted" and not coefficients:
+        fault = "has no coefficients to check its fitted predictor at"
+    elif predictor == "bounded" and not query.noisy:
+        fault = "adds no noise, so its predictor is not a bounded one"
+    else:
+        return
+    raise TypeError(f"{query.__name__} {fault}")
+
+
+def answers(query: Any = None, **declared: Any) -> Callable[[R], R]:
+    """Without a query, it offers `function(site, **arguments)` under the function's own name."""
+    if query is not None:
+        return _typed_answers(query, **declared)  # type: ignore[return-value]
+
+    def register(function: Any) -> Any:
+        when, over = declared.pop("when", bool), declared.pop("over", None)
+        own = {
+            "name": function.__name__,
+            "__module__": __name__,
+            "model_config": {"extra": "allow"},
+        }
         FUNCTIONS[function.__name__] = SiteFunction(
-            function, mode, when, opening or noisy, over, per_site, noisy
+            type(function.__name__, (Query,), own | declared),
+            lambda site, query: function(site, **query.model_extra),
+            when,
+            (lambda site, query: over(site, **query.model_extra)) if over else study_rows,
+            "fitted",
+            ("beta",),
         )
         return function
 

@@ -3,15 +3,15 @@
 import os
 
 from fedlogit.common.errors import FedlogitError
+from fedlogit.common.queries.evaluation import DealSecret
 from fedlogit.common.wire.packing import pack, unpack
-from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.queries.registry import Site, answers, nothing
 
 _LABEL = "secret"
 
 
-@answers(mode="open", opening=True)
-def deal_secret(site: Site) -> dict[str, bytes]:
-    """The first site draws it, and seals it for each site. No row has any part in it."""
+@answers(DealSecret, over=nothing, predictor="none")
+def deal_secret(site: Site, query: DealSecret) -> dict[str, bytes]:
     payload = pack([_LABEL, os.urandom(32)])
     peers = site.sites if site.name == site.sites[0] else ()
     return {peer: site.keys.seal(peer, site.run, 0, payload, "relay") for peer in peers}

@@ -12,27 +12,22 @@ import numpy as np
 from fedlogit.common.base.limits import MAX_SHARED_PREDICTIONS
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError, PolicyError
+from fedlogit.common.queries.evaluation import RankedOutcomes, SealedPredictions
 from fedlogit.common.stats.grouping import DECILES, MAX_GROUPS, Ints, gather, group_size
-from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.packing import digest, pack, unpack
 from fedlogit.worker.queries.evaluation import ranked
-from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.queries.registry import Site, answers, study_rows
 
 # Only so that rounding error does not break a tie.
 _DECIMALS = 10
 
 
-def shares(study: Study) -> bool:
-    """The gate has held such a study against `allow_shared_predictions`."""
-    return study.share_predictions
-
-
-@answers(mode="open", when=shares)
-def sealed_predictions(site: Site, coefficients: Floats) -> dict[str, bytes]:
+@answers(SealedPredictions, over=study_rows, predictor="given")
+def sealed_predictions(site: Site, query: SealedPredictions) -> dict[str, bytes]:
     """For each other site. They are sorted, so they say nothing of the order of the file."""
     if site.rows.n * len(site.sites) > MAX_SHARED_PREDICTIONS:
         raise FedlogitError("there are too many predictions to share")
-    payload = pack([digest(coefficients), ranked(site, coefficients, _DECIMALS).eta])
+    payload = pack([digest(query.coefficients), ranked(site, query.coefficients, _DECIMALS).eta])
     peers = (peer for peer in site.sites if peer != site.name)
     return {peer: site.keys.seal(peer, site.run, 0, payload, "relay") for peer in peers}
 
@@ -51,11 +46,9 @@ def _groups(eta: Floats, deciles: Ints, min_group: int) -> Ints:
     return before[gather(before, before.searchsorted(deciles), group_size(len(eta), min_group))]
 
 
-@answers(when=shares, per_site=True)
-def ranked_outcomes(
-    site: Site, coefficients: Floats, min_group: int, relayed: dict[str, bytes]
-) -> Floats:
-    """OutcomeCounts, filled to MAX_GROUPS and DECILES, then whether each group ends in a tie."""
+@answers(RankedOutcomes, over=study_rows, predictor="given")
+def ranked_outcomes(site: Site, query: RankedOutcomes) -> Floats:
+    coefficients, min_group, relayed = query.coefficients, query.min_group, query.relayed or {}
     own = ranked(site, coefficients, _DECIMALS)
     pieces = [
         own.eta if peer == site.name else _opened(site, peer, relayed[peer], coefficients)

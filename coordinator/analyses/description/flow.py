@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from fedlogit.common.disclosure.guard import WHOLE
+from fedlogit.common.queries.description import FlowCounts, FlowShares
 from fedlogit.common.studies.cohort import ALL_ROWS, COMPLETE, WITH_OUTCOME
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import FlowStep, StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.description.hiding import shown_steps
-from fedlogit.coordinator.engine.routine import Context, Routine, ask, both
+from fedlogit.coordinator.engine.routine import Context, Routine, both
 
 SHARED_FLOW = "Masked sums: the rows that remain after each condition."
 
@@ -30,12 +31,12 @@ def counted_flow(context: Context, n: int, *, everyone: bool = True) -> Routine[
     study, least = context.study, context.rules.min_cell
     steps = list(range(len(study.include) + 2))
     if not context.guarded:
-        total = yield from ask("flow_counts", len(steps), steps=steps, everyone=everyone)
-        removed = (-np.diff(np.rint(total), append=0)).astype(int).tolist()
+        total = yield from context.ask(FlowCounts(steps=steps, everyone=everyone))
+        removed = (-np.diff(total, append=0)).tolist()
         return flow_steps(
             study, _remaining(n, removed, least), [count > 0 for count in removed[-2:]]
         )
-    shares = yield from ask("flow_shares", len(steps), least=least, everyone=everyone)
+    shares = yield from context.ask(FlowShares(least=least, everyone=everyone))
     # One row stands for any few, so that few and few are never taken for enough.
     removed = [
         0 if not share else 1 if share < WHOLE else max(least, len(steps) + 1) for share in shares
@@ -43,9 +44,9 @@ def counted_flow(context: Context, n: int, *, everyone: bool = True) -> Routine[
     shown = shown_steps(removed, max(least, len(steps) + 1))
     counts: list[int | None] = [n if not any(removed[step:]) else None for step in steps]
     if asked := [step for step in steps if shown[step] and counts[step] is None]:
-        total = yield from ask("flow_counts", len(asked), steps=asked, everyone=everyone)
+        total = yield from context.ask(FlowCounts(steps=asked, everyone=everyone))
         for step, lost in zip(asked, total.tolist(), strict=True):
-            counts[step] = n + round(lost)
+            counts[step] = n + lost
     return flow_steps(study, [*counts, n], [count > 0 for count in removed[-2:]])
 
 

@@ -28,7 +28,7 @@ def place_knots(context: Context) -> Routine[StudyResult]:
     for factor, own in zip(formula.unplaced, counted, strict=True):
         if own.levels or own.unusual < max(2 * least, 10):
             raise _too_few(factor)
-    searches = (_knots(i, factor, n, least) for i, factor in enumerate(formula.unplaced))
+    searches = (_knots(context, i, factor, n, least) for i, factor in enumerate(formula.unplaced))
     knots = dict(zip(formula.unplaced, (yield from together(searches)), strict=True))
     warnings = [
         f"{quoted(factor.name)} has only {len(own)} knots, as the others fall on tied values."
@@ -48,7 +48,9 @@ def with_knots(study: Study, placed: StudyResult) -> Study:
     return following.model_copy(update={"select": study.select.model_copy(update={"force": force})})
 
 
-def _knots(variable: int, factor: Factor, n: int, least: int) -> Routine[tuple[float, ...]]:
+def _knots(
+    context: Context, variable: int, factor: Factor, n: int, least: int
+) -> Routine[tuple[float, ...]]:
     """Harrell (2015, table 2.3). With under 100 rows the outer ones are the fifth from each end."""
     assert isinstance(factor.knots, int)
     outer = {3: 0.1, 7: 0.025}.get(factor.knots, 0.05)
@@ -56,8 +58,10 @@ def _knots(variable: int, factor: Factor, n: int, least: int) -> Routine[tuple[f
     if n < 100:
         ranks[0], ranks[-1] = 5, n - 4
     ranks = [min(max(each, least), n + 1 - least) for each in ranks]
-    ((mean, sd),) = yield from pooled_moments(variable, [n], by_class=False, everyone=False)
-    (values,) = yield from Search(variable, mean, sd, [n], least).at([ranks])
+    ((mean, sd),) = yield from pooled_moments(
+        context, variable, [n], by_class=False, everyone=False
+    )
+    (values,) = yield from Search(context, variable, mean, sd, [n], least).at([ranks])
     digits = 5 - math.floor(math.log10(max(values) - min(values) or 1))
     if len(knots := sorted({round(value, digits) for value in values})) < 3:
         raise _too_few(factor)

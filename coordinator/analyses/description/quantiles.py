@@ -11,6 +11,7 @@ from itertools import accumulate, takewhile
 import numpy as np
 
 from fedlogit.common.disclosure.rules import Rules
+from fedlogit.common.queries.description import ValuesBelow
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.coordinator.analyses.description.bins import (
     Cell,
@@ -19,7 +20,7 @@ from fedlogit.coordinator.analyses.description.bins import (
     halves,
     round_steps,
 )
-from fedlogit.coordinator.engine.routine import Routine, ask, together
+from fedlogit.coordinator.engine.routine import Context, Routine, together
 
 SHARED_QUANTILES = (
     "Masked sums: counts of rows below round values of each variable, to find its quantiles."
@@ -49,15 +50,15 @@ class Search:
     """`sizes` are the rows with a value, and then those of each class if any is wanted."""
 
     def __init__(
-        self, variable: int, mean: float, sd: float, sizes: Sequence[int], least: int, *,
-        everyone: bool = False,
+        self, context: Context, variable: int, mean: float, sd: float, sizes: Sequence[int],
+        least: int, *, everyone: bool = False,
     ) -> None:  # fmt: skip
+        self._context, self._variable, self._everyone = context, variable, everyone
         self._mean, self._sd, self._sizes, self._least = mean, sd, np.array(sizes), least
         reach = sd * math.sqrt(sizes[0]) or 1  # no row lies farther from the mean
         finest = _DIGITS - math.floor(math.log10(sd or 1))
         self._decimals = min(finest, math.floor(15 - math.log10(abs(mean) + reach)))
         self._ends = self._key(mean - reach) - 2, self._key(mean + reach) + 3
-        self._about = {"variable": variable, "decimals": self._decimals, "everyone": everyone}
         self._bins: list[_Bin] = []
 
     def at(self, ranks: Sequence[Sequence[float]]) -> Routine[list[list[float]]]:
@@ -86,10 +87,11 @@ class Search:
         groups = len(self._sizes) - 1 if by_class else 1
         if not groups * len(edges):
             return np.zeros((groups, len(edges)), np.int64)
-        total = yield from ask(
-            "values_below", groups * len(edges), edges=edges, by_class=by_class, **self._about
-        )
-        return np.rint(total).astype(np.int64).reshape(groups, -1)
+        query = ValuesBelow(
+            edges=edges, by_class=by_class, variable=self._variable, decimals=self._decimals,
+            everyone=self._everyone,
+        )  # fmt: skip
+        return (yield from self._context.ask(query)).reshape(groups, -1)
 
     def _narrow(self, wanted: set[int]) -> Routine[bool]:
         """Cuts these bins, and their cells, in one exchange. False if there was nothing to cut."""

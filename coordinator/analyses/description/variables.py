@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.factor import Factor
+from fedlogit.common.queries.description import ClassSizes, LinesByClass, TableCounts, TableSums
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.description import LevelCount, Summary, summarised
 from fedlogit.common.studies.profile import moments
 from fedlogit.coordinator.analyses.description.hiding import hidden_lines, is_small
 from fedlogit.coordinator.analyses.description.quantiles import Search, least_rows, rank
-from fedlogit.coordinator.engine.routine import Context, Routine, ask, ask_exact, both
+from fedlogit.coordinator.engine.routine import Context, Routine, both
 
 _QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
 
@@ -37,9 +37,8 @@ def counts_first(context: Context, *, everyone: bool) -> Routine[tuple[Ints, lis
     """The sizes of the classes, the last being that without an outcome, and each variable's."""
     factors = summarised(context.study)
     levels = [factor.levels(context.study.variables) for factor in factors]
-    ends = np.cumsum([3, *(1 + (len(own) or 3) for own in levels)])
-    total = yield from ask("table_counts", int(ends[-1]), everyone=everyone)
-    sizes, *parts = np.split(_whole(total), ends[:-1])
+    total = yield from context.ask(TableCounts(everyone=everyone))
+    sizes, *parts = np.split(total, np.cumsum(TableCounts.widths(context.study))[:-1])
     n, found = int(sizes[: 2 + everyone].sum()), []
     for i, (factor, own, counts) in enumerate(zip(factors, levels, parts, strict=True)):
         if own:
@@ -53,17 +52,12 @@ def counts_first(context: Context, *, everyone: bool) -> Routine[tuple[Ints, lis
     return sizes, found
 
 
-def _whole(total: Floats) -> Ints:
-    return np.rint(total).astype(np.int64)
-
-
 def pooled_moments(
-    variable: int, sizes: Sequence[int], *, by_class: bool, everyone: bool
+    context: Context, variable: int, sizes: Sequence[int], *, by_class: bool, everyone: bool
 ) -> Routine[list[tuple[float, float]]]:
     """Each group's mean, and its SD with the divisor n."""
-    totals = yield from ask_exact(
-        "table_sums", 2 * len(sizes), variable=variable, by_class=by_class, everyone=everyone
-    )
+    query = TableSums(variable=variable, by_class=by_class, everyone=everyone)
+    totals = yield from context.ask(query)
     pairs = (moments([totals[2 * i]], [totals[2 * i + 1]], n) for i, n in enumerate(sizes))
     return [(float(mean[0]), float(sd[0])) for mean, sd in pairs]
 
@@ -72,6 +66,7 @@ class Described:
     """Gives a summary over all rows, and one for each of the `classes`, whose sizes these are."""
 
     def __init__(self, context: Context, counted: Counted, classes: Ints, everyone: bool) -> None:
+        self._context = context
         self._study, self._counted, self._classes = context.study, counted, classes
         self._cell, self._least = context.rules.min_cell, least_rows(context.rules)
         self._about: dict[str, Any] = {"variable": counted.index, "everyone": everyone}
@@ -91,9 +86,8 @@ class Described:
         alone = [i for i in range(len(lines)) if i not in hidden]
         if self._by_class and lines[alone].any():
             asked = [*([i] for i in alone), *([sorted(hidden)] if hidden else ())]
-            size = len(asked) * len(self._classes)
-            total = yield from ask("lines_by_class", size, lines=asked, **self._about)
-            table = _whole(total).reshape(len(asked), -1)
+            total = yield from self._context.ask(LinesByClass(lines=asked, **self._about))
+            table = total.reshape(len(asked), -1)
             for at in set(range(len(alone))) - hidden_lines(
                 table, self._cell, range(len(alone), len(asked))
             ):
@@ -118,7 +112,7 @@ class Described:
         gaps = [None if self._hidden else missing, *(None if missing else 0 for _ in self._classes)]
         figures: list[dict[str, Any]] = [{} for _ in gaps]
         if self._can_sum(n, self._counted.unusual):
-            overall = pooled_moments(**self._about, sizes=[n], by_class=False)
+            overall = pooled_moments(self._context, **self._about, sizes=[n], by_class=False)
             ((mean, sd),), (sizes, unusual) = yield from both(overall, self._class_sizes())
             table = np.array([self._classes[: len(sizes)] - sizes, sizes], np.int64)
             if sizes and not (self._hidden or hidden_lines(table, self._cell)):
@@ -141,8 +135,8 @@ class Described:
     def _class_sizes(self) -> Routine[tuple[list[int], list[int]]]:
         if not self._by_class:
             return [], []
-        total = yield from ask("class_sizes", 2 * len(self._classes), **self._about)
-        return _whole(total[0::2]).tolist(), _whole(total[1::2]).tolist()
+        total = yield from self._context.ask(ClassSizes(**self._about))
+        return total[0::2].tolist(), total[1::2].tolist()
 
     def _figures(
         self, mean: float, sd: float, sizes: list[int], *, blurred: bool
@@ -150,14 +144,15 @@ class Described:
         def classes() -> Routine[list[tuple[float, float]]]:
             if len(sizes) < 2:
                 return []
-            return (yield from pooled_moments(**self._about, sizes=sizes[1:], by_class=True))
+            asking = pooled_moments(self._context, **self._about, sizes=sizes[1:], by_class=True)
+            return (yield from asking)
 
         least = self._least
         ranks = [
             {k: r for k, p in _QUARTILES.items() if least <= (r := rank(p, n)) <= n + 1 - least}
             for n in sizes[:3]  # the rows without an outcome are not shown
         ]
-        search = Search(**self._about, mean=mean, sd=sd, sizes=sizes, least=least)
+        search = Search(self._context, **self._about, mean=mean, sd=sd, sizes=sizes, least=least)
         quantiles, spread = yield from both(search.at([[*r.values()] for r in ranks]), classes())
         found: list[dict[str, Any]] = []
         for n, own, values, (centre, scale) in zip(

@@ -9,19 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from fedlogit.common.queries.evaluation import PredictionCounts
 from fedlogit.common.stats.grouping import (
     DECILES,
     KEY_LIMIT,
     MAX_DECIMALS,
     MAX_PARTS,
     Ints,
-    packed_size,
     subdivide,
-    unpack_counts,
 )
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.analyses.evaluation.predictor import Predictor
-from fedlogit.coordinator.engine.routine import Routine, ask
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 #: About this many cells rank the rows for the AUC.
 CELLS = 512
@@ -123,8 +122,8 @@ def _parts(cells: Histogram, min_group: int, number: int, to_deciles: bool, secr
 
 
 class Search:
-    def __init__(self, profile: Profile, predictor: Predictor, *, weighted: bool) -> None:
-        self._profile, self._predictor, self._weighted = profile, predictor, weighted
+    def __init__(self, context: Context, profile: Profile, predictor: Predictor) -> None:
+        self._context, self._profile, self._predictor = context, profile, predictor
         # Fine enough that rounding seldom ties two neighbours, and no finer: ties are searched to
         # it. The secret scale stretches some keys, and so needs another decimal.
         decimals = max(len(str(round(profile.weight))) + 2, 6) + (predictor.secret is not None)
@@ -177,12 +176,11 @@ class Search:
 
     def _count(self, low: Ints, high: Ints, parts: Ints, most: int) -> Routine[Ints]:
         """A column for each part that holds rows: its bounds, rows and weight."""
-        size, bits = int(parts.sum()), most.bit_length()
-        values = size * (1 + self._weighted)
-        total = yield from ask(
-            "prediction_counts", packed_size(values, bits), **self._predictor.searching,
-            decimals=self._decimals, low=low, high=high, parts=parts, bits=bits,
+        size, predictor = int(parts.sum()), self._predictor
+        query = PredictionCounts(
+            coefficients=predictor.coefficients, deal=predictor.deal, secret=predictor.secret,
+            decimals=self._decimals, low=low, high=high, parts=parts, bits=most.bit_length(),
         )  # fmt: skip
-        counts = unpack_counts(total, bits, values)
+        counts = yield from self._context.ask(query)
         table = np.stack([*subdivide(low, high, parts), counts[:size], counts[-size:]])
         return table[:, table[2] > 0]

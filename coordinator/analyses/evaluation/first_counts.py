@@ -42,7 +42,7 @@ def first_counts(
     moved: float = 0,
 ) -> Routine[FirstCounts]:
     """From the start, or from the counts of predictions that have `moved` a little since."""
-    search = Search(profile, predictor, weighted=context.study.weighted)
+    search = Search(context, profile, predictor)
     if nearby is None:
         number, counting = 1, search.opening()
     else:
@@ -58,7 +58,7 @@ def _thresholds(context: Context, predictor: Predictor) -> Routine[Thresholds]:
     """A threshold is a cut that the analyst can aim, so a guarded study counts at none."""
     if context.guarded or predictor.deal is not None or THRESHOLDS not in context.features:
         return Thresholds()
-    return (yield from count_below(context.study, predictor.coefficients))
+    return (yield from count_below(context, predictor.coefficients))
 
 
 class Lookahead:

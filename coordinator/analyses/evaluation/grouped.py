@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from fedlogit.common.queries.evaluation import GroupedOutcomes, PredictionSpread
 from fedlogit.common.stats.grouping import Ints, gather, group_size, run_sums
 from fedlogit.common.stats.performance import OutcomeCounts
 from fedlogit.common.studies.profile import Profile
@@ -16,7 +17,7 @@ from fedlogit.coordinator.analyses.evaluation.thresholds import (
     thin,
     untreated,
 )
-from fedlogit.coordinator.engine.routine import Context, Routine, ask, ask_exact, both
+from fedlogit.coordinator.engine.routine import Context, Routine, both
 
 # Rows are ranked within groups of under this many times `min_group`, if there are enough of them.
 _SMALL_GROUP, _ENOUGH_GROUPS = 3, 8
@@ -55,13 +56,21 @@ def _ranks(cells: Histogram, groups: Ints, min_group: int) -> Ints:
     return np.union1d(ranks, np.flatnonzero(np.repeat(small, lengths)) + 1)
 
 
-def _ties(cells: Histogram, predictor: Predictor, min_group: int) -> Routine[NDArray[np.bool_]]:
+def _ties(context: Context, cells: Histogram, predictor: Predictor) -> Routine[NDArray[np.bool_]]:
     """The cells known to hold one prediction. Only crowded ones are worth asking about."""
-    tied = cells.rows == 1
+    tied, min_group = cells.rows == 1, context.rules.min_group
     at = np.flatnonzero(cells.rows >= max(min_group, 2, 2 * cells.rows.sum() // CELLS))
     if len(at):
-        bounds = predictor.cutting(cells.decimals, low=cells.low[at], high=cells.high[at])
-        sums = yield from ask_exact("prediction_spread", 2 * len(at), **bounds, rows=cells.rows[at])
+        query = PredictionSpread(
+            coefficients=predictor.coefficients,
+            deal=predictor.deal,
+            low=predictor.cuts(cells.low[at], cells.decimals),
+            high=predictor.cuts(cells.high[at], cells.decimals),
+            secret=predictor.secret,
+            decimals=predictor.key_decimals(cells.decimals),
+            rows=cells.rows[at],
+        )
+        sums = yield from context.ask(query)
         moments = zip(cells.rows[at].tolist(), sums[::2], sums[1::2], strict=True)
         tied[at] = [n * squares == total**2 for n, total, squares in moments]
     return np.asarray(tied)
@@ -93,14 +102,14 @@ def by_masked_sums(
     first = first or (yield from first_counts(context, profile, predictor))
     leader, thresholds = first.leader, first.thresholds
     whole = leader is not None or predictor.deal is not None
-    search = Search(profile, predictor, weighted=study.weighted)
+    search = Search(context, profile, predictor)
     cells = yield from search.refined(first.table, first.number, min_group, to_deciles=not whole)
     deciles = np.array([len(cells.rows)]) if whole else cells.deciles(min_group)
 
     tied, blur, merged = None, 0, 0
     if leader or (steerable(context) and not whole):
         alike = likeness(context, predictor, cells.decimals, _midway(cells, deciles))
-        tied, near = yield from both(_ties(cells, predictor, min_group), alike)
+        tied, near = yield from both(_ties(context, cells, predictor), alike)
         deciles, merged = deciles[np.append(~near.too_near, True)], int(near.too_near.sum())
         if leader or merged or near.similar:
             # A row that is steered past a tie moves the rank sum by that tie's weight.
@@ -116,22 +125,24 @@ def by_masked_sums(
         groups = deciles
     deciles, groups = groups.searchsorted(deciles) + 1, ranks.searchsorted(groups) + 1
 
-    by_group = ask(
-        "grouped_outcomes",
-        OutcomeCounts.size(len(groups), len(deciles)),
-        **predictor.cutting(cells.decimals, cuts=_midway(cells, ranks)),
+    by_group = GroupedOutcomes(
+        coefficients=predictor.coefficients,
+        deal=predictor.deal,
+        cuts=predictor.cuts(_midway(cells, ranks), cells.decimals),
+        secret=predictor.secret,
+        decimals=predictor.key_decimals(cells.decimals),
         rows=run_sums(cells.rows, ranks).astype(np.int64),
         weights=run_sums(cells.weights, ranks).astype(np.int64),
         groups=groups,
         deciles=deciles,
-        **({"blur": blur} if blur else {}),
+        blur=blur,
     )
-    summing = both(by_group, untreated(thresholds, predictor.coefficients, profile.rows))
+    at_thresholds = untreated(context, thresholds, predictor.coefficients, profile.rows)
+    summing = both(context.ask(by_group), at_thresholds)
     if tied is None:
-        (total, below), tied = yield from both(summing, _ties(cells, predictor, min_group))
+        (outcomes, below), tied = yield from both(summing, _ties(context, cells, predictor))
     else:
-        total, below = yield from summing
-    outcomes = OutcomeCounts.from_vector(total, len(groups))
+        outcomes, below = yield from summing
     bound = _error_bound(cells, tied, ranks, groups, outcomes)
     bound += len(context.sites) * blur / (outcomes.events.sum() * outcomes.others.sum())
     return Grouped(outcomes, deciles, np.arange(len(groups)) + 1, bound, below, leader, merged)

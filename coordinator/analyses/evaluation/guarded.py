@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedlogit.common.base.limits import EARLIER_GROUPINGS
-from fedlogit.common.stats.grouping import DECILES, Ints, packed_size, unpack_counts
+from fedlogit.common.queries.evaluation import Dominance, GroupDistances
+from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.analyses.evaluation.predictor import Predictor
-from fedlogit.coordinator.engine.routine import Context, Routine, ask
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 # One variable dominates if it alone puts this share of the rows in order.
 _MOST_ROWS = 2 / 3
@@ -27,7 +28,7 @@ def dominant(context: Context, profile: Profile, predictor: Predictor) -> Routin
     names = context.design.formula.predictors
     if not (context.guarded and names):
         return None
-    untied, *ordered = yield from ask("dominance", 1 + len(names), coefficients=predictor.typical)
+    untied, *ordered = yield from context.ask(Dominance(coefficients=predictor.typical))
     # Even a few rows can be steered past a tie, one at a time.
     most = max(ordered) > _MOST_ROWS * (untied if steerable(context) else profile.rows)
     return names[int(np.argmax(ordered))] if most else None
@@ -47,18 +48,17 @@ def likeness(
     least = context.rules.min_cell
     if not (len(cuts) and least > 1 and steerable(context)):
         return Likeness(np.zeros(len(cuts), bool), False)
-    # For each cut: its novelty, then its distance from each side of each earlier cut.
-    width, bits = (
-        1 + EARLIER_GROUPINGS * 2 * (DECILES - 1),
-        (least * len(context.sites)).bit_length(),
+    assert predictor.secret is not None  # a guarded study has one
+    query = GroupDistances(
+        coefficients=predictor.coefficients,
+        cuts=predictor.cuts(cuts, decimals),
+        secret=predictor.secret,
+        decimals=decimals,
+        most=least,
+        bits=(least * len(context.sites)).bit_length(),
     )
-    size = len(cuts) * width + EARLIER_GROUPINGS
-    total = yield from ask(
-        "group_distances", packed_size(size, bits),
-        **predictor.cutting(decimals, cuts=cuts), most=least, bits=bits,
-    )  # fmt: skip
-    remembered, counts = np.split(unpack_counts(total, bits, size), [EARLIER_GROUPINGS])
-    counts = counts.reshape(len(cuts), width)
+    remembered, counts = np.split((yield from context.ask(query)), [EARLIER_GROUPINGS])
+    counts = counts.reshape(len(cuts), -1)
     earlier = counts[:, 1:].reshape(len(cuts), EARLIER_GROUPINGS, -1)[:, remembered > 0]
     few = (counts > 0) & (counts < least)
     return Likeness(few.sum(axis=1) > 0, bool((earlier < least).any()))

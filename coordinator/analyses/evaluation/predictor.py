@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.queries.evaluation import DealSecret
 from fedlogit.common.stats.grouping import Ints, boundary
 from fedlogit.common.studies.course import evaluates
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.coordinator.engine.routine import Ask, Context, Routine
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 
 @dataclass(frozen=True)
@@ -26,23 +27,17 @@ class Predictor:
     @property
     def model(self) -> dict[str, object]:
         """As arguments of a site function."""
-        return {"coefficients": self.coefficients} | _given(deal=self.deal)
+        return {"coefficients": self.coefficients} | (
+            {} if self.deal is None else {"deal": self.deal}
+        )
 
-    def cutting(self, decimals: int, **keys: Ints) -> dict[str, object]:
-        """The same, with cuts at these keys."""
-        if self.secret is None:
-            return self.model | {name: boundary(at, decimals) for name, at in keys.items()}
-        cuts = {name: at.astype(float) for name, at in keys.items()}
-        return self.model | cuts | {"secret": self.secret, "decimals": decimals}
+    def cuts(self, keys: Ints, decimals: int) -> Floats:
+        """Cuts at these keys. On a secret scale, only the sites can turn a key into log odds."""
+        return boundary(keys, decimals) if self.secret is None else keys.astype(float)
 
-    @property
-    def searching(self) -> dict[str, object]:
-        return self.model | _given(secret=self.secret)
-
-
-def _given(**values: object) -> dict[str, object]:
-    """Version 0.1.0 knows none of these arguments."""
-    return {name: value for name, value in values.items() if value is not None}
+    def key_decimals(self, decimals: int) -> int | None:
+        """What the sites need, besides the secret, to read those cuts."""
+        return None if self.secret is None else decimals
 
 
 def coefficients_of(context: Context, result: StudyResult) -> Floats:
@@ -54,5 +49,4 @@ def coefficients_of(context: Context, result: StudyResult) -> Floats:
 def deal_secret(context: Context) -> Routine[None]:
     """Gives a guarded study its secret scale. It rides on the first exchange."""
     if context.guarded and evaluates(context.study):
-        (sealed,) = yield [Ask("deal_secret", 12 * len(context.sites), {}, "open")]
-        context.secret = dict(sealed[context.sites[0]])
+        context.state.secret = yield from context.ask(DealSecret())

@@ -7,11 +7,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.queries.evaluation import EventsBetween, RowsBelow
 from fedlogit.common.stats.grouping import Ints, run_sums
 from fedlogit.common.stats.performance import OutcomeCounts
 from fedlogit.common.studies.results import Decision
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.engine.routine import Routine, ask
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 #: The feature of counting at a threshold.
 THRESHOLDS = "thresholds of risk"
@@ -52,26 +53,22 @@ def _bounds(risks: Floats) -> Floats:
     return np.asarray(np.log(risks / (1 - risks)) - _SLACK)
 
 
-def count_below(study: Study, coefficients: Floats) -> Routine[Thresholds]:
-    risks = _wanted(study)
-    total = yield from ask(
-        "rows_below", 2 * len(risks), coefficients=coefficients, bounds=_bounds(risks)
-    )
+def count_below(context: Context, coefficients: Floats) -> Routine[Thresholds]:
+    risks = _wanted(context.study)
+    total = yield from context.ask(RowsBelow(coefficients=coefficients, bounds=_bounds(risks)))
     rows, weights = total.reshape(2, -1)
     return Thresholds(risks, rows.astype(np.int64), weights)
 
 
 def untreated(
-    thresholds: Thresholds, coefficients: Floats, rows: int
+    context: Context, thresholds: Thresholds, coefficients: Floats, rows: int
 ) -> Routine[dict[float, tuple[float, float]]]:
     """For each threshold, the events and the non-events below it."""
     if not len(thresholds.risks):
         return {}
     slices = np.diff(thresholds.rows, prepend=0, append=rows)
-    total = yield from ask(
-        "events_between", len(slices),
-        coefficients=coefficients, bounds=_bounds(thresholds.risks), rows=slices,
-    )  # fmt: skip
+    query = EventsBetween(coefficients=coefficients, bounds=_bounds(thresholds.risks), rows=slices)
+    total = yield from context.ask(query)
     events = np.cumsum(total)[:-1]
     counts = zip(events.tolist(), (thresholds.weights - events).tolist(), strict=True)
     return dict(zip(thresholds.risks.tolist(), counts, strict=True))

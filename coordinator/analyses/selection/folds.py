@@ -11,7 +11,8 @@ from fedlogit.common.disclosure.cells import cells
 from fedlogit.common.disclosure.rules import Pooled
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.design import Design
-from fedlogit.coordinator.engine.routine import Context, Routine, ask, together
+from fedlogit.common.queries.selection import FoldCounts
+from fedlogit.coordinator.engine.routine import Context, Routine, together
 
 # Enough that a cell of 20 rows nearly always gets 3 into each of 5 folds in one of them.
 _DEALS = 32
@@ -54,11 +55,9 @@ def check_folds(context: Context) -> None:
 def deal_folds(context: Context) -> Routine[Folds]:
     """The first deal with no small cell, or else the one that rules out the least."""
     min_cell = context.rules.min_cell
-    count, width = fold_count(context), 2 * len(context.design.names) + 3
 
     def counted(deal: int) -> Routine[Folds]:
-        total = yield from ask("fold_counts", count * width, deal=deal)
-        table = total.astype(int).reshape(count, width).tolist()
+        table = yield from context.ask(FoldCounts(deal=deal))
         return Folds(context, deal, [counts for counts in table if counts[0]])
 
     def faults(folds: Folds) -> tuple[bool, int]:

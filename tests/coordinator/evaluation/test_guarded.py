@@ -13,11 +13,10 @@ from fedlogit.common.stats.grouping import KEY_LIMIT, subdivide, unpack_counts
 from fedlogit.common.stats.secret_scale import secret_boundary
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.policy import Policy
-from fedlogit.worker.queries.registry import FUNCTIONS
 from support import performance
 from support.aimed import PATIENTS, TARGET, Trial
 from support.cohorts import cohort, dealt
-from support.direct import site_of
+from support.direct import answer_at, site_of
 from support.ordinary import DATA_SETS
 from support.performance import EDINBURGH, PANCREAS, typed
 from support.simulation import Faults, World
@@ -241,9 +240,9 @@ def test_a_guarded_site_takes_no_cut_from_the_coordinator(function, request_):
     site = site_of(Study(formula="y ~ x1"), cohort(50).to_dict())
     given = {k: np.array(v) if isinstance(v, list) else v for k, v in request_.items()}
     given["coefficients"] = np.array([-50.0, 1])
-    FUNCTIONS[function].call(site, **given)
+    answer_at(site, function, **given)
     with pytest.raises(FedlogitError, match="may not place a cut"):
-        FUNCTIONS[function].call(replace(site, guarded=True), **given)
+        answer_at(replace(site, guarded=True), function, **given)
 
 
 def test_the_secret_scale_rises_unevenly_whatever_else_is_asked():

@@ -11,7 +11,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.worker.privacy import bounded
 from fedlogit.worker.privacy.release import noisy_sum
 from fedlogit.worker.queries.registry import FUNCTIONS
-from support.direct import site_of
+from support.direct import answer_at, site_of
 from support.private import epsilon_of_shift, least_shift
 
 VARIABLES = {"a": {"range": (-2, 2)}, "b": {"range": (0, 1e6)}, "c": {"levels": ("u", "v", "w")}}
@@ -51,7 +51,7 @@ def arguments(function, random):
     }[function]
 
 
-@pytest.mark.parametrize("function", [name for name, each in FUNCTIONS.items() if each.noisy])
+@pytest.mark.parametrize("function", [name for name, each in FUNCTIONS.items() if each.query.noisy])
 def test_no_row_and_no_argument_moves_a_sum_by_more_than_a_unit(function):
     random, largest = np.random.default_rng(0), 0
     study = Study(**STUDY, epsilon=1)
@@ -65,7 +65,7 @@ def test_no_row_and_no_argument_moves_a_sum_by_more_than_a_unit(function):
         place = random.integers(0, len(table["y"]) + 1)
         more = {name: np.insert(own * 1.0, place, extra[name]) for name, own in table.items()}
         with np.errstate(all="ignore"):
-            sums = [FUNCTIONS[function].call(site_of(study, t), **asked) for t in (table, more)]
+            sums = [answer_at(site_of(study, t), function, **asked) for t in (table, more)]
         largest = max(largest, sum(int(step) ** 2 for step in sums[1].values - sums[0].values))
     assert 0.99 * UNIT**2 < largest <= UNIT**2
 
@@ -125,7 +125,7 @@ def test_the_measure_notices_half_the_noise(monkeypatch):
 
 
 def test_the_measure_notices_no_clipping(monkeypatch):
-    def unweighted(site, **_):
+    def unweighted(site, _):
         return bounded.total(site.rows.x * (site.rows.y - 0.5) / AIMED["longest"])
 
     monkeypatch.setitem(

@@ -1,0 +1,133 @@
+"""Counts and sums for Table 1, for pooled quantiles, and for the flow of rows.
+
+They are over the rows with an outcome or, with `everyone`, over all that are included. A
+`variable` is a position among those that the study summarises.
+"""
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.queries.query import Counts, Exact, Query, Scope
+from fedlogit.common.stats.grouping import Ints
+from fedlogit.common.studies.description import has_classes, summarised
+from fedlogit.common.studies.study import Study
+
+#: No event, the event, and no outcome.
+CLASSES = 3
+
+
+def _summarises(study: Study) -> bool:
+    return study.summarises
+
+
+def _has_flow(study: Study) -> bool:
+    return bool(study.include) or study.describe
+
+
+def group_count(by_class: bool, everyone: bool) -> int:
+    return CLASSES - (not everyone) if by_class else 1
+
+
+class TableCounts(Counts):
+    """The classes' sizes. Then each variable's missing rows, and the rows of each of its levels.
+
+    Numbers have instead: the rows away from their usual value, whether any is neither 0 nor 1,
+    and if not the ones.
+    """
+
+    name = "table_counts"
+    when = _summarises
+    opening = True
+
+    everyone: bool
+
+    @staticmethod
+    def widths(study: Study) -> list[int]:
+        levels = (factor.levels(study.variables) for factor in summarised(study))
+        return [CLASSES, *(1 + (len(own) or 3) for own in levels)]
+
+    def size(self, scope: Scope) -> int:
+        return sum(self.widths(scope.study))
+
+
+class LinesByClass(Counts):
+    """For a category or a flag: the rows in each of these sets of its lines, by class."""
+
+    name = "lines_by_class"
+    when = has_classes
+
+    #: Line 0 is the missing values, and the levels follow.
+    lines: list[list[int]]
+    variable: int
+    everyone: bool
+
+    def size(self, scope: Scope) -> int:
+        return len(self.lines) * group_count(True, self.everyone)
+
+
+class ClassSizes(Counts):
+    """For a measurement: each class's rows with a value, and those away from its usual one."""
+
+    name = "class_sizes"
+    when = has_classes
+
+    variable: int
+    everyone: bool
+
+    def size(self, scope: Scope) -> int:
+        return 2 * group_count(True, self.everyone)
+
+
+class TableSums(Exact):
+    """Each group's sum, and sum of squares."""
+
+    name = "table_sums"
+    when = _summarises
+
+    variable: int
+    by_class: bool
+    everyone: bool
+
+    def size(self, scope: Scope) -> int:
+        return 2 * group_count(self.by_class, self.everyone)
+
+
+class ValuesBelow(Counts):
+    """Each group's rows below each edge."""
+
+    name = "values_below"
+    when = _summarises
+
+    #: In units of 10 ** -decimals.
+    edges: Ints
+    by_class: bool
+    variable: int
+    decimals: int
+    everyone: bool
+
+    def size(self, scope: Scope) -> int:
+        return len(self.edges) * group_count(self.by_class, self.everyone)
+
+
+class FlowShares(Query[Floats]):
+    """Only whether each step of the flow removes no rows, fewer than `least`, or enough."""
+
+    name = "flow_shares"
+    when = _has_flow
+
+    least: int
+    everyone: bool
+
+    def size(self, scope: Scope) -> int:
+        return len(scope.study.include) + 2
+
+
+class FlowCounts(Counts):
+    """The rows that leave at each of these steps or later."""
+
+    name = "flow_counts"
+    when = _has_flow
+
+    steps: list[int]
+    everyone: bool
+
+    def size(self, scope: Scope) -> int:
+        return len(self.steps)

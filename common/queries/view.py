@@ -1,0 +1,46 @@
+"""Which of a study's rows and columns a query is about.
+
+The parts of a view are independent, and a site applies them in a fixed order: it completes the
+data set, takes the submodel's columns, and then leaves out the fold. A further part, such as
+weights from another model, is a field here and a stage in `worker.queries.views`.
+"""
+
+from typing import Any
+
+from fedlogit.common.base.schema import Record
+from fedlogit.common.disclosure.rules import Pooled
+from fedlogit.common.studies.imputation import Completion
+
+
+class Fold(Record):
+    """The fold that a fit leaves out."""
+
+    number: int
+    #: Which of the study's seeded assignments of rows to folds.
+    assignment: int
+    #: The smallest fold and cell over all sites. Each site holds them against its own policy.
+    smallest: Pooled
+
+    def arguments(self) -> dict[str, Any]:
+        return {"fold": self.number, "deal": self.assignment, "smallest": self.smallest}
+
+    @classmethod
+    def take_from(cls, arguments: dict[str, Any]) -> "Fold":
+        """The inverse of `arguments`. It removes the keys that it reads."""
+        number, assignment, smallest = (
+            arguments.pop(key, None) for key in ("fold", "deal", "smallest")
+        )
+        return cls(number=number, assignment=assignment, smallest=smallest)
+
+
+class View(Record):
+    """With no part given, it is all the study's rows and design columns."""
+
+    completed: Completion | None = None
+    fold: Fold | None = None
+    #: A submodel's columns, as positions in the study's design.
+    columns: tuple[int, ...] | None = None
+
+    def then(self, other: "View") -> "View":
+        """This view, with the parts that the other gives in place of its own."""
+        return self.model_copy(update={name: part for name, part in other if part is not None})

@@ -1,0 +1,48 @@
+"""Turns a request's view into the rows and columns that a site function works on."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from fedlogit.common.queries.view import View
+from fedlogit.worker.disclosure.sets import RowSet
+from fedlogit.worker.imputation.completed import completed
+from fedlogit.worker.imputation.sets import among_complete, complete_sets, is_complete
+from fedlogit.worker.queries.folds import checked_folds, fold_sets
+from fedlogit.worker.queries.registry import Asked, Site
+
+
+def resolved(site: Site, view: View) -> Site:
+    """The site as a function sees it: `rows` and `basis` are those of the view."""
+    site = completed(site, view.completed)
+    rows, basis = site.rows, site.basis
+    if view.columns is not None:
+        # A model's folds are asked for one after another, and share one copy of its columns.
+        if view.fold and site.cache.get("columns") != view.columns:
+            site.cache.update(columns=view.columns, submodel=rows.select(view.columns))
+        rows = site.cache["submodel"] if view.fold else rows.select(view.columns)
+        basis = basis.select(list(view.columns))
+    if fold := view.fold:
+        kept = checked_folds(site, fold.assignment, fold.smallest) != fold.number
+        # A weight of zero is quicker than a copy of the other rows.
+        rows = replace(rows, weights=kept * (1.0 if rows.weights is None else rows.weights))
+    return replace(site, rows=rows, basis=basis, view=view)
+
+
+def sets_asked(site: Site, asked: Asked) -> Iterator[RowSet]:
+    """The sets of the site's own rows that a request sums over, besides the study's."""
+    view = asked.view
+    narrow = view.completed is not None and view.completed.kind == "complete"
+    if narrow:
+        yield from complete_sets(site)
+    if not (view.fold or asked.function.has_own_sets):
+        return  # which spares completing a data set
+    whole = completed(site, view.completed)
+    of_fold = fold_sets(whole, view.fold, view.columns) if view.fold else ()
+    for rows in (*of_fold, *asked.function.sets(whole, asked.query)):
+        yield among_complete(rows, is_complete(site)) if narrow else rows
+
+
+def call(site: Site, asked: Asked) -> Any:
+    """The site's own answer, before any mask or noise."""
+    return asked.function.call(resolved(site, asked.view), asked.query)
