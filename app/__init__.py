@@ -17,8 +17,9 @@ from fedlogit.common.errors import (
 )
 
 if TYPE_CHECKING:
-    from fedlogit.api import describe, extend, fit, plan, select, validate
+    from fedlogit.api import describe, extend, fit, plan, run, select, validate
     from fedlogit.connection import connect
+    from fedlogit.results.plan_result import PlanResult
     from fedlogit.results.result import Result
 
 __version__ = VERSION
@@ -28,6 +29,7 @@ __all__ = [
     "FedlogitError",
     "FitError",
     "InputError",
+    "PlanResult",
     "Result",
     "SeparationError",
     "connect",
@@ -35,6 +37,7 @@ __all__ = [
     "extend",
     "fit",
     "plan",
+    "run",
     "select",
     "validate",
 ]
@@ -46,7 +49,8 @@ def __getattr__(name: str) -> object:
     """NumPy and polars load at first use, so that `fedlogit --help` is quick."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = {"Result": ".results.result", "connect": ".connection"}.get(name, ".api")
+    results = {"Result": ".results.result", "PlanResult": ".results.plan_result"}
+    module = (results | {"connect": ".connection"}).get(name, ".api")
     return getattr(importlib.import_module(module, __name__), name)
 
 

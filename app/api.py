@@ -10,14 +10,17 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.intake.checks import check_study
 from fedlogit.common.intake.loading import adopt_model, load_model, load_study
+from fedlogit.common.plans.loading import dropped_conditions, load_plan
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.address import Broker
 from fedlogit.coordinator.analyses.privacy.planning import Plan, PlanRequest
 from fedlogit.local.federation import LocalFederation
+from fedlogit.local.plans import rehearse, run_plan
 from fedlogit.local.risk_function import RISK_COLUMN, RiskFunction, with_predictions
 from fedlogit.local.sites import named_sites, open_sites, reading_warnings
+from fedlogit.results.plan_result import PlanResult
 from fedlogit.results.result import Result
 from fedlogit.results.table_one import TableOne
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
@@ -159,6 +162,40 @@ def describe(
     study = study.model_copy(update={**jobs, **defaults, "describe": True})
     check_study(study)
     return TableOne(_outcome(study, sites, options))
+
+
+def run(
+    plan: PathLike | Mapping[str, Any],
+    sites: object = (),
+    *,
+    simulate: bool = False,
+    site_column: str | None = None,
+    broker: str | None = None,
+    policy: Table | None = None,
+    data_settings: Table | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> PlanResult:
+    """Run every analysis of a plan, given as its file or as a dict with the same keys.
+
+    An analysis that fails does not raise: the result's `errors` says why. With `simulate`, it is
+    rehearsed on rows made up from its dictionary.
+    """
+    loaded = load_plan(plan)
+    if simulate and (named_sites(sites) or site_column or data_settings):
+        raise InputError("a rehearsal makes up its own rows; give it no data")
+    rules = _table(policy, Policy, "the policy") or UNRESTRICTED
+    route = None if broker is None else Broker.parse(broker)
+    if simulate:
+        outcome, notes = rehearse(loaded, rules, route, progress)
+        return PlanResult(outcome, (*dropped_conditions(loaded), *notes))
+    settings = _table(data_settings, DataSettings, "the data settings")
+    private = [study.private for study in loaded.analyses.values()]
+    if any(private):
+        settings = (settings or DataSettings()).for_privacy()
+    sources = open_sites(sites, site_column, settings)
+    outcome = run_plan(loaded, sources, rules, route, progress)
+    read = [] if any(private) else reading_warnings(sources)  # the readers' warnings quote rows
+    return PlanResult(outcome, (*dropped_conditions(loaded), *read))
 
 
 def plan(

@@ -17,6 +17,7 @@ from fedlogit.common.errors import FedlogitError
 
 _MODULES: tuple[str, ...] = (
     "fitting",
+    "plans",
     "predict",
     "data",
     "setup",

@@ -6,7 +6,7 @@ from typer.core import TyperGroup
 
 AUDIENCES: dict[str, tuple[str, ...]] = {
     "For an analyst, with files on this machine": (
-        "demo", "dictionary", "describe", "fit", "select", "extend", "validate", "plan",
+        "demo", "dictionary", "run", "describe", "fit", "select", "extend", "validate", "plan",
         "predict", "report",
     ),
     "For an analyst, in a federation": (

@@ -13,6 +13,7 @@ from fedlogit.common.errors import InputError
 from fedlogit.report.progress import progress_line as progress_line
 
 if TYPE_CHECKING:
+    from fedlogit.results.plan_result import PlanResult
     from fedlogit.results.result import Result
     from fedlogit.results.table_one import TableOne
 
@@ -51,7 +52,7 @@ class Output:
                 raise InputError(f"cannot write {path}: {fault}")
             taken.add(path.resolve())
 
-    def show(self, result: "Result | TableOne") -> None:
+    def show(self, result: "Result | TableOne | PlanResult") -> None:
         try:
             print(result.to_json() if self.json else result.summary(warnings=False), flush=True)
             for warning in result.warnings:

@@ -3,6 +3,7 @@
 import math
 import secrets
 import threading
+import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -10,7 +11,9 @@ from typing import Self
 
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.disclosure.guard import GUARD
-from fedlogit.common.errors import BrokerError, FedlogitError, FitError
+from fedlogit.common.errors import BrokerError, DataError, FedlogitError, FitError
+from fedlogit.common.plans.outcome import PlanOutcome
+from fedlogit.common.plans.plan import AnalysisPlan
 from fedlogit.common.runtime.logic import Command, Logic, Turn
 from fedlogit.common.runtime.party import Party
 from fedlogit.common.runtime.store import Store
@@ -20,12 +23,14 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.transport.address import Broker
 from fedlogit.common.transport.base import Transport
 from fedlogit.common.transport.embedded import EmbeddedBroker
+from fedlogit.common.wire.authorship import plan_text
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
 from fedlogit.common.wire.messages import About
 from fedlogit.coordinator.coordinator import CoordinatorLogic
 from fedlogit.coordinator.explorer.sites import Timeouts
 from fedlogit.coordinator.lifecycle import submission
+from fedlogit.coordinator.lifecycle.plan_records import plan_outcome, plan_submission, read_plan
 from fedlogit.coordinator.lifecycle.records import StudyRecord, current_result, read_record
 from fedlogit.coordinator.lifecycle.versions import note_about
 from fedlogit.local.floor import Floor, OnTheFloor
@@ -84,6 +89,8 @@ class LocalFederation(ExitStack):
         self._threads: dict[str, tuple[threading.Thread, threading.Event]] = {}
         self._faults: dict[str, Exception] = {}
         self._stage = ""
+        #: In a plan, a fault in the data fails only its own analysis. It is kept here to be told.
+        self._data_faults: dict[str, str] | None = None
         self._places = threading.Semaphore(cores())
         self._floor = Floor() if len(sources) >= _CROWD else None
 
@@ -112,6 +119,21 @@ class LocalFederation(ExitStack):
         result = self.wait(study.name)
         wanted = study.evaluate or study.share_predictions
         return self.evaluate(study.name) if result.posterior and wanted else result
+
+    def run_plan(self, plan: AnalysisPlan) -> PlanOutcome:
+        self._data_faults = {}
+        store = self._hub.store
+        self.command(plan_submission(store, plan_text(plan), self._roster, time.time()))
+        while (record := read_plan(store, plan.name)) and record.state == "running":
+            self._tell(f"exchange {record.revisions[0].exchanges + 1}")
+            self._raise_fault()
+            self._hub.step(_IDLE_SECONDS)
+        assert record is not None
+        self._hub.flush()
+        outcome = plan_outcome(store, record)
+        for analysis in outcome.analyses.values():
+            analysis.error = self._data_faults.get(analysis.error or "", analysis.error)
+        return outcome
 
     def evaluate(self, name: str) -> StudyResult:
         command = submission.evaluation(self._hub.store, self._record(name), self._roster)
@@ -192,7 +214,7 @@ class LocalFederation(ExitStack):
             self._policy,
             keep_rows=False,
             attended=False,
-            on_fault=lambda error: self._fail(name, error),
+            on_fault=lambda error: self._note_fault(name, error),
         )
         return self._party(keys, transport, _TakingTurns(gate, self._places))
 
@@ -211,6 +233,12 @@ class LocalFederation(ExitStack):
         finally:
             party.transport.close()
 
+    def _note_fault(self, name: str, error: Exception) -> None:
+        if self._data_faults is None or not isinstance(error, FedlogitError):
+            self._fail(name, error)
+        elif isinstance(error, DataError):
+            self._data_faults[f"site {name}: {error.outward}"] = f"site {name}: {error}"
+
     def _fail(self, name: str, error: Exception) -> None:
         self._faults.setdefault(name, error)
         self._hub.transport.wake()
@@ -228,8 +256,11 @@ class LocalFederation(ExitStack):
         return record
 
     def _report(self, record: StudyRecord) -> None:
-        stage = record.stage.partition(";")[0]
-        if self._progress and stage != self._stage and record.state == "running":
+        if record.state == "running":
+            self._tell(record.stage.partition(";")[0])
+
+    def _tell(self, stage: str) -> None:
+        if self._progress and stage != self._stage:
             self._stage = stage
             self._progress(stage)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.base.typed_files import PathLike, read_json
+from fedlogit.common.base.typed_files import Document, PathLike, read_json
 from fedlogit.common.errors import InputError
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.results import RATIO_KEYS, Coefficient, StudyResult
@@ -35,20 +35,7 @@ class Result:
     @classmethod
     def load(cls, path: PathLike) -> Self:
         """Read what `save`, `--save` or `--json` wrote."""
-        document = read_json(path)
-        document.check_format(1)
-        if not isinstance(document.data, dict) or "method" not in document.data:
-            raise InputError(
-                f"{document.where} is not a result that fedlogit saved; for a report on a typed "
-                "model, run `fedlogit validate` with --report"
-            )
-        result = document.validate(StudyResult)
-        # An edited file may hold a model whose parts do not fit together.
-        rows = result.coefficients
-        model = {name: getattr(result, name) for name in Model.model_fields}
-        model["coefficients"] = [row.model_dump(include={"term", "estimate", "df"}) for row in rows]
-        replace(document, data=model).validate(Model)
-        return cls(result)
+        return cls(read_result(read_json(path)))
 
     def __getattr__(self, name: str) -> Any:
         if name not in StudyResult.model_fields:
@@ -150,6 +137,22 @@ class Result:
         from fedlogit.report.page import notebook
 
         return notebook(self._result)
+
+
+def read_result(document: Document) -> StudyResult:
+    document.check_format(1)
+    if not isinstance(document.data, dict) or "method" not in document.data:
+        raise InputError(
+            f"{document.where} is not a result that fedlogit saved; for a report on a typed "
+            "model, run `fedlogit validate` with --report"
+        )
+    result = document.validate(StudyResult)
+    # An edited file may hold a model whose parts do not fit together.
+    rows = result.coefficients
+    model = {name: getattr(result, name) for name in Model.model_fields}
+    model["coefficients"] = [row.model_dump(include={"term", "estimate", "df"}) for row in rows]
+    replace(document, data=model).validate(Model)
+    return result
 
 
 def json_layout(value: Any, indent: str) -> str:

@@ -11,7 +11,7 @@ from fedlogit.common.studies.description import Description, Group, Summary
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import table_one, text
 from fedlogit.results.files import write_whole
-from fedlogit.results.result import Result, json_layout
+from fedlogit.results.result import Result, json_layout, read_result
 
 if TYPE_CHECKING:
     import polars as pl
@@ -109,10 +109,12 @@ class _SavedTable(Description, HasFormula):
 
 def load_result_or_table(path: PathLike) -> Result | TableOne:
     """Read what `--save` or `--json` wrote, of a model or of Table 1."""
-    document = read_json(path)
-    if isinstance(document.data, dict) and "by_outcome" in document.data:
-        return TableOne(_read_table(document))
-    return Result.load(path)
+    return result_or_table(read_found(read_json(path)))
+
+
+def read_found(document: Document) -> StudyResult:
+    is_table = isinstance(document.data, dict) and "by_outcome" in document.data
+    return _read_table(document) if is_table else read_result(document)
 
 
 def _read_table(document: Document) -> StudyResult:

@@ -68,6 +68,8 @@ class PlanOutcome(BaseModel):
     #: The results of analyses that an amendment has since changed, run again or taken out.
     superseded: dict[str, list[AnalysisOutcome]] = {}
     ending: Ending | None = None
+    #: It is a rehearsal, and no patient is behind its numbers.
+    simulated: bool = False
 
     @property
     def exchanges(self) -> int:

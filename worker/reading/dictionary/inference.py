@@ -36,9 +36,12 @@ Part = tuple[Dataset, str]
 
 
 def infer_variables(
-    sources: Mapping[str, Source], study: Study
+    sources: Mapping[str, Source], study: Study, *, alone: bool = True
 ) -> tuple[dict[str, Variable], list[str]]:
-    """The study's variables with levels for every category, and warnings about what was assumed."""
+    """The study's variables with levels for every category, and warnings about what was assumed.
+
+    Unless it is `alone`, other studies read the same sources, so it must not change how they read.
+    """
     parsed = study.parsed
     parts = [(as_dataset(source), part) for source in sources.values() for part in source.parts()]
     for dataset, _ in parts:
@@ -83,12 +86,13 @@ def infer_variables(
         if unused := [v for v in found[name].variable.levels or () if v not in levels]:
             if len(levels) == 1:
                 raise one_level(name, levels[0])
-            if study.include:  # the flow counts their rows, so they are not read as missing
+            if not study.include:
+                warnings.append(f"`{name}`: left out {listed(unused)}, found only in dropped rows.")
+            if study.include or not alone:  # the flow counts their rows, which are not missing
                 found[name] = replace(
                     found[name], variable=cohort.excluding(found[name].variable, levels)
                 )
                 continue
-            warnings.append(f"`{name}`: left out {listed(unused)}, found only in dropped rows.")
             found[name] = _with_levels(found[name], levels)
             for dataset, _ in parts:
                 dataset.left_out[name] = tuple(unused)

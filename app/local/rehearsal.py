@@ -1,0 +1,161 @@
+"""Rows made up from a plan's dictionary, on which it can be rehearsed before anyone approves it.
+
+The columns are independent of each other, so the estimates mean nothing. What a rehearsal shows is
+that each analysis runs, and what its output will look like.
+"""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+import polars as pl
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import listed
+from fedlogit.common.formulas.dictionary import Variable
+from fedlogit.common.formulas.steps import COMPARISONS, Bands, Text
+from fedlogit.common.plans.plan import AnalysisPlan
+from fedlogit.common.studies.cohort import categorical
+from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.study import Study
+
+SIMULATED = "This is a rehearsal on simulated rows, so the numbers mean nothing."
+_SITES, _ROWS = 4, 400
+_ROWS_IN_A_GROUP = 4
+_MISSING_SHARE = 0.1
+
+
+@dataclass
+class _Column:
+    """All that the plan says or implies about one column."""
+
+    variable: Variable = field(default_factory=Variable)
+    uses: set[str] = field(default_factory=set)
+    #: The numbers and the words that it is tested to equal, and the numbers that it is cut at.
+    codes: set[float] = field(default_factory=set)
+    words: set[str] = field(default_factory=set)
+    cuts: set[float] = field(default_factory=set)
+
+
+def simulated_sites(plan: AnalysisPlan) -> tuple[dict[str, pl.DataFrame], list[str]]:
+    """Each site's rows, and warnings of what the dictionary should have said."""
+    columns: dict[str, _Column] = defaultdict(_Column)
+    for study in plan.analyses.values():
+        _note_uses(study, columns)
+        _note_constants(study, columns)
+    named = dict.fromkeys(site for study in plan.analyses.values() for site in study.sites or ())
+    others = [f"simulated {number}" for number in range(1, max(_SITES - len(named), 1) + 1)]
+    widest = max(len(study.parsed.terms) for study in plan.analyses.values())
+    random, n = np.random.default_rng(0), max(_ROWS, 20 * widest)
+    sites = {
+        site: pl.DataFrame({name: _drawn(own, n, random) for name, own in columns.items()})
+        for site in (*named, *others)
+    }
+    unknown = [
+        n for n, own in columns.items() if "categorical" in own.uses and not own.variable.levels
+    ]
+    warning = (
+        f"The levels of {listed(unknown)} were made up. Before you submit the plan, give them "
+        "under `variables`, unless the sites offer them."
+    )
+    return sites, [warning] * bool(unknown)
+
+
+def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
+    for need in study_needs(study):
+        column = columns[need.name]
+        column.uses |= {need.kind, *["incomplete"] * need.imputed}
+        given = need.variable.model_dump(exclude_defaults=True)
+        column.variable = column.variable.model_copy(update=given)
+    for name in categorical(study):
+        columns[name].uses.add("categorical")
+    outcome = study.parsed.outcome
+    if outcome.kind == "cbind":
+        for name, use in zip(outcome.variables, ("events", "trials"), strict=False):
+            columns[name].uses.add(use)
+    elif outcome.kind == "column":
+        columns[outcome.variables[0]].uses.add("outcome")
+
+
+def _note_constants(study: Study, columns: dict[str, _Column]) -> None:
+    for factor in (study.parsed.outcome, *study.parsed.factors, *study.conditions):
+        steps = factor.steps
+        for at, (name, after) in enumerate(pairwise(steps)):
+            if not isinstance(name, str):
+                continue
+            column, operator = columns[name], steps[min(at + 2, len(steps) - 1)]
+            if isinstance(after, Text):
+                column.words.add(after.value)
+            elif isinstance(after, float) and operator in (np.equal, np.not_equal):
+                column.codes.add(after)
+            elif isinstance(after, float) and operator in COMPARISONS.values():
+                column.cuts.add(after)
+            elif isinstance(after, Bands):  # a value outside its breaks is an error
+                column.cuts.update(after.breaks)
+                lowest, highest = column.variable.range or (-math.inf, math.inf)
+                within = max(lowest, after.breaks[0] + 1e-9), min(highest, after.breaks[-1] - 1e-9)
+                column.variable = column.variable.model_copy(update={"range": within})
+            elif after is np.isnan:
+                column.uses.add("incomplete")
+        if factor.kind == "rcs" and isinstance(factor.knots, tuple) and len(factor.steps) == 1:
+            columns[factor.variables[0]].cuts.update(factor.knots)
+
+
+def _drawn(column: _Column, n: int, random: np.random.Generator) -> pl.Series:
+    levels = _levels(column)
+    values = pl.Series(random.choice(levels, n) if levels else _numbers(column, n, random))
+    if "incomplete" in column.uses:
+        values = values.scatter(np.flatnonzero(random.random(n) < _MISSING_SHARE), None)
+    return values
+
+
+def _levels(column: _Column) -> list[str]:
+    variable = column.variable
+    if variable.levels:
+        return list(variable.levels)
+    if variable.event is not None and "binary" in column.uses:
+        return [variable.event, "1" if variable.event == "0" else "0"]
+    if "categorical" not in column.uses or "binary" in column.uses:
+        return []
+    named = sorted(column.words | {f"{code:g}" for code in column.codes})
+    return [*named, "other"] if len(named) > 1 else [*named, "other 1", "other 2", "other 3"][:3]
+
+
+def _numbers(column: _Column, n: int, random: np.random.Generator) -> Floats:
+    uses = column.uses
+    if "binary" in uses or (column.words and not column.cuts):
+        return random.integers(0, 2, n).astype(float)
+    if uses & {"weight", "events", "trials"}:
+        low, high = (6, 10) if "trials" in uses else (1, 5)
+        return random.integers(low, high, n).astype(float)
+    if "risk" in uses:
+        return random.uniform(0.05, 0.95, n)
+    if "id" in uses:
+        return (np.arange(n) // _ROWS_IN_A_GROUP).astype(float)
+    if column.codes and not column.cuts:
+        lowest = column.variable.range[0] if column.variable.range else -math.inf
+        codes = sorted(column.codes | {code for code in (0.0, 1.0) if code >= lowest})
+        return random.choice(codes if len(codes) > 1 else [*codes, codes[0] + 1], n)
+    low, high = _span(column)
+    values = random.uniform(low, high, n)
+    # Whole numbers suit every family, where the range has room for them.
+    whole = "outcome" in uses and high - low >= 3
+    return np.clip(values.round(), math.ceil(low), math.floor(high)) if whole else values
+
+
+def _span(column: _Column) -> tuple[float, float]:
+    """Its range, or else one with rows on each side of every cut-off, above 0 if it can be."""
+    cuts = [cut for cut in column.cuts if math.isfinite(cut)]
+    low, high = 1.0, 30.0
+    if cuts:
+        margin = max(map(abs, cuts)) / 3 or 1.0
+        low = max(min(cuts) - margin, min(cuts) / 2) if min(cuts) > 0 else min(cuts) - margin
+        high = max(cuts) + margin
+    lowest, highest = column.variable.range or (-math.inf, math.inf)
+    if math.isfinite(lowest) and math.isfinite(highest):
+        return lowest, highest
+    width = high - low
+    low = min(max(low, lowest), highest - width / 2)
+    return low, min(max(high, low + width / 2), highest)
