@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 import typer
 
 from fedlogit.cli.output import Json, Output, Recalibrated, Report, Save, progress_line
+from fedlogit.common.models.families import FamilyName
 
 
 def _option(metavar: str, text: str) -> Any:
@@ -18,9 +19,7 @@ Formula = Annotated[str | None, _option("F", 'Such as "died ~ age + sex".')]
 StudyFile = Annotated[Path | None, _option("STUDY.toml", "A formula with its data dictionary.")]
 SiteColumn = Annotated[str | None, _option("COL", "Split one file into sites by this column.")]
 Method = Annotated[Literal["glore", "explorer"] | None, typer.Option(help="Default: glore.")]
-Family = Annotated[
-    Literal["binomial", "gaussian", "poisson"] | None, typer.Option(help="Default: binomial.")
-]
+Family = Annotated[FamilyName | None, typer.Option(help="Default: binomial.")]
 Weights = Annotated[str | None, _option("COL", "A column of frequency weights.")]
 Include = Annotated[
     list[str] | None, _option("CONDITION", 'Such as "age >= 18". Each narrows the one before.')

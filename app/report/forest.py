@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from matplotlib.ticker import MaxNLocator
 
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.report import content, inference, numbers
 from fedlogit.report.terms import Terms
@@ -56,7 +57,7 @@ class Forest:
 
 def forest(found: StudyResult, terms: Terms, beside: Sequence[Coefficient | None]) -> Forest:
     """`beside` has another fit's value for each effect, or is empty."""
-    ratios = found.family != "gaussian"
+    ratios = not get_family(found.family).linear
     rows = list(filter(None, (terms.fit.of(effect.weights) for effect in terms.effects)))
     low, high = _limits([*rows, *filter(None, beside)], WIDEST if ratios else math.inf)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import INTERCEPT, Part
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import StudyResult, TermTest
 from fedlogit.common.studies.saved_model import as_model, model_order
 from fedlogit.report.contrasts import Estimates, Patient, design_row
@@ -185,7 +186,7 @@ class Terms:
     def _step(self, weights: Floats) -> int:
         """A power of ten, so that one more platelet does not read as an odds ratio of 1.000002."""
         row = self.fit.of(weights)
-        if row is None or self._found.family == "gaussian":
+        if row is None or get_family(self._found.family).linear:
             return 1
         size = max(abs(value or 0) for value in (row.estimate, row.conf_low, row.conf_high))
         return 10 ** -math.ceil(math.log10(size)) if 1e-15 < size < 1e-3 else 1

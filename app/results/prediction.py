@@ -12,7 +12,6 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.formulas.dictionary import Need, Variable
-from fedlogit.common.formulas.family import DISTRIBUTIONS
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.saved_model import model_covariance, model_design, model_order
 from fedlogit.worker.reading.dataset import Dataset
@@ -112,24 +111,23 @@ class _Predictor:
         self._design, self._beta = model_design(model)
         self._covariance = model_covariance(model)
         family = self._design.family
-        self._mean = DISTRIBUTIONS[family].mean
         self._quantile = NormalDist().inv_cdf(0.975)
         dfs = [model.coefficients[i].df for i in model_order(model)[1]]
         #: After imputation, each coefficient has its own.
         self._dfs = np.array(dfs) if all(dfs) and set(dfs) != {model.df_residual} else None
-        if family == "gaussian" and model.df_residual:
+        if family.linear and model.df_residual:
             from scipy.special import stdtrit
 
             self._quantile = float(stdtrit(model.df_residual, 0.975))
         self.needs = self._design.predictor_needs
-        self.columns = ["probability" if family == "binomial" else "prediction", "lower", "upper"]
+        self.columns = family.predicted_names()
 
     def apply(self, batch: Batch, size: int) -> list[pl.Series]:
         complete = np.ones(size, bool)
         for values in batch.columns.values():
             complete &= ~np.isnan(values)
         rows, step = np.flatnonzero(complete), _CELLS // max(len(self._beta), 1)
-        out = np.full((3, size), np.nan)
+        out = np.full((len(self.columns), size), np.nan)
         for start in range(0, len(rows), step):
             out[:, rows[start : start + step]] = self._complete(batch, rows[start : start + step])
         return [pl.Series(n, v, nan_to_null=True) for n, v in zip(self.columns, out, strict=True)]
@@ -150,25 +148,28 @@ class _Predictor:
         columns = {name: values[rows] for name, values in batch.columns.items()}
         x = self._design.matrix(columns, len(rows), locate=locate)
         offset = self._design.offset(columns, locate)
+        offset = np.zeros(len(rows)) if offset is None else offset
         with np.errstate(all="ignore"):
-            eta = self._beta @ x + (0 if offset is None else offset)
-            margin, finite = np.full(len(rows), np.nan), np.isfinite(eta)
-            if self._covariance is not None:
-                variance = np.einsum("ij,ij->j", self._covariance @ x, x)
-                # Less than rounding can explain would pass for an interval of no width.
-                scale = np.sqrt(np.abs(self._covariance.diagonal())) @ np.abs(x)
-                if (negative := variance < -1e-12 * scale**2).any():
-                    raise InputError(
-                        f"{locate(int(negative.argmax()))}: the model's `covariance` gives a "
-                        "negative variance; give it with more digits, or leave it out"
-                    )
-                margin = self._quantiles(x, self._covariance) * np.sqrt(np.maximum(variance, 0))
-                finite &= np.isfinite(variance)
-            bounds = self._mean(np.array([eta, eta - margin, eta + margin]))
-            finite &= ~np.isinf(bounds).any(axis=0)
-            if not finite.all():
-                message = (
-                    f"{locate(int(finite.argmin()))}: the values are too large to predict from"
+            each = self._design.family.predictors(x, offset, self._beta)
+            return np.vstack([self._bounds(eta, gradient, locate) for eta, gradient in each])
+
+    def _bounds(self, eta: Floats, x: Floats, locate: Callable[[int], str]) -> Floats:
+        """A prediction and its bounds. `x` is the gradient of `eta` in the parameters."""
+        margin, finite = np.full(len(eta), np.nan), np.isfinite(eta)
+        if self._covariance is not None:
+            variance = np.einsum("ij,ij->j", self._covariance @ x, x)
+            # Less than rounding can explain would pass for an interval of no width.
+            scale = np.sqrt(np.abs(self._covariance.diagonal())) @ np.abs(x)
+            if (negative := variance < -1e-12 * scale**2).any():
+                raise InputError(
+                    f"{locate(int(negative.argmax()))}: the model's `covariance` gives a "
+                    "negative variance; give it with more digits, or leave it out"
                 )
-                raise DataError(message, kind="an infinite or undefined prediction")
-            return bounds
+            margin = self._quantiles(x, self._covariance) * np.sqrt(np.maximum(variance, 0))
+            finite &= np.isfinite(variance)
+        bounds = self._design.family.mean(np.array([eta, eta - margin, eta + margin]))
+        finite &= ~np.isinf(bounds).any(axis=0)
+        if not finite.all():
+            message = f"{locate(int(finite.argmin()))}: the values are too large to predict from"
+            raise DataError(message, kind="an infinite or undefined prediction")
+        return bounds

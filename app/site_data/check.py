@@ -9,6 +9,7 @@ import numpy as np
 from fedlogit.common.disclosure.cells import cells
 from fedlogit.common.errors import DataError, PolicyError
 from fedlogit.common.formulas.dictionary import Need
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.cohort import narrowed
 from fedlogit.common.studies.design import imputable, study_design, study_needs
 from fedlogit.common.studies.profile import Profile
@@ -154,7 +155,7 @@ def _counts(rows: Rows, study: Study) -> Iterator[tuple[str, str]]:
             "To impute",
             ", ".join(f"{name} {n:,}" for name, n in counts.items() if n) or "nothing",
         )
-    if study.family == "binomial" and not study.summarises:
+    if get_family(study.family).binary and not study.summarises:
         yield "With the event", f"{np.count_nonzero(rows.y):,}"
 
 

@@ -9,6 +9,7 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.formula import Factor, Formula
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.saved_model import model_design
 from fedlogit.common.studies.study import Extension, Study
@@ -83,7 +84,7 @@ def check_extension(study: Study) -> None:
         raise InputError(
             "predictions do not show which variables are new, so name each marker (--marker)"
         )
-    if study.family == "binomial" and extend.residual_sd is not None:
+    if get_family(study.family).binary and extend.residual_sd is not None:
         raise InputError("residual_sd needs the gaussian family")
     if extend.estimator == "synthetic":
         _check_synthetic(study)
@@ -134,7 +135,7 @@ def _check_variables(study: Study, formula: Formula, model: Model) -> None:
 
 
 def _check_synthetic(study: Study) -> None:
-    if study.family == "gaussian" and not residual_sd(study):
+    if get_family(study.family).linear and not residual_sd(study):
         raise InputError(
             "drawing a Gaussian outcome needs the external model's residual SD: give "
             "--residual-sd, or `residual_sd` in the model or under [extend]"

@@ -5,6 +5,7 @@ Nothing here depends on the data, so every site builds the same columns.
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -18,10 +19,11 @@ from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.formulas.contrasts import blocks
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.formulas.factor import Factor
-from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import Formula
 from fedlogit.common.formulas.levels import check_only_compared
 from fedlogit.common.formulas.steps import NotFiniteError, require_finite, run
+from fedlogit.common.models.base import Outcome, get_family
+from fedlogit.common.models.families import FamilyName
 
 INTERCEPT = "Intercept"
 Locate = Callable[[int], str]
@@ -48,12 +50,12 @@ class Design:
         self,
         formula: Formula,
         variables: Mapping[str, Variable],
-        family: Family = "binomial",
+        family: FamilyName = "binomial",
         *,
         references: Mapping[str, int] | None = None,
     ) -> None:
         self.formula = formula
-        self.family = family
+        self.family = get_family(family, _outcome(formula, variables).levels)
         self.intercept = self.formula.intercept
         self.outcome_needs = outcome_needs(self.formula, variables, family)
         self.predictor_needs = [column_need(name, variables) for name in self.formula.predictors]
@@ -68,6 +70,13 @@ class Design:
         self.names = [":".join(part.label for part in parts) or INTERCEPT for parts in self.parts]
         if twice := [name for name, count in Counter(self.names).items() if count > 1]:
             raise InputError(f"two terms would be named {listed(twice)}; rename the column")
+        self.parameters = self.family.parameters(self.names)
+
+    def places(self, columns: Iterable[int]) -> list[int]:
+        """Among the parameters, the coefficients of these columns."""
+        names = {self.names[j] for j in columns}
+        own = enumerate(self.parameters)
+        return [i for i, each in own if each.kind == "coefficient" and each.term in names]
 
     def _lay_out(self, references: Mapping[str, int]) -> None:
         def choices(factor: Factor, drops: bool) -> list[Part]:
@@ -150,11 +159,20 @@ class Design:
         """For a plain outcome, this is the column itself and not a copy."""
         outcome = self.formula.outcome
         values = self.values(outcome, columns, locate)
-        if self.family == "poisson" and (negative := values < 0).any():
-            place = _place(int(negative.argmax()), locate)
-            message = f"{place}: the outcome {quoted(outcome.name)} is negative, so it is no count"
-            raise DataError(message, kind="a negative count", column=outcome.name)
+        for rows, what, kind in self.family.faults(values):
+            if rows.any():
+                place = _place(int(rows.argmax()), locate)
+                message = f"{place}: the outcome {quoted(outcome.name)} {what}"
+                raise DataError(message, kind=kind, column=outcome.name)
         return values
+
+    def outcome_columns(
+        self, columns: Mapping[str, Floats], locate: Locate | None = None
+    ) -> Floats | None:
+        """Of an outcome that has several: a row for each of its `inner` factors."""
+        if not self.family.several_columns:
+            return None
+        return np.array([self.values(part, columns, locate) for part in self.formula.outcome.inner])
 
     def values(
         self, factor: Factor, columns: Mapping[str, Floats], locate: Locate | None = None
@@ -271,32 +289,16 @@ def _factor_levels(
     return found
 
 
+def _outcome(formula: Formula, variables: Mapping[str, Variable]) -> Outcome:
+    factor = formula.outcome
+    first = column_need(factor.variables[0], variables).variable
+    levels, has_event = first.levels or (), first.event is not None
+    return Outcome(factor.name, factor.kind, factor.is_binary, factor.variables, levels, has_event)
+
+
 def outcome_needs(
-    formula: Formula, variables: Mapping[str, Variable], family: Family
+    formula: Formula, variables: Mapping[str, Variable], family: FamilyName
 ) -> list[Need]:
-    outcome = formula.outcome
-    needs = [column_need(name, variables) for name in outcome.variables]
-    variable = needs[0].variable
-    has_event = family == "poisson" and (variable.levels or variable.event is not None)
-    if (family == "binomial" or has_event) and outcome.kind == "column":
-        if len(variable.levels or ()) > 2 and variable.event is None:
-            raise InputError(
-                f"the outcome {quoted(outcome.name)} must have two levels, or an `event` to set "
-                "against all the others"
-            )
-        return [Need(outcome.name, "binary", variable)]
-    if outcome.kind == "cbind" and family != "binomial":
-        raise InputError("cbind(events, others) needs the binomial family")
-    if family == "binomial" and not outcome.is_binary:
-        raise InputError(
-            f"the outcome {quoted(outcome.name)} is not binary; "
-            "use a column, a comparison such as I(y > 0), or the gaussian family"
-        )
-    if outcome.is_binary and variable.levels:
-        return needs
-    if variable.levels or variable.event is not None:
-        raise InputError(
-            f"{quoted(needs[0].name)} is used as a number in the outcome, "
-            "so it can have neither `levels` nor an `event`"
-        )
-    return needs
+    kinds = get_family(family).coding(_outcome(formula, variables))
+    needs = (column_need(name, variables) for name in formula.outcome.variables)
+    return [replace(need, kind=kinds.get(need.name, need.kind)) for need in needs]

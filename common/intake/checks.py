@@ -11,6 +11,7 @@ from fedlogit.common.extension.options import check_extension
 from fedlogit.common.formulas.design import check_arithmetic
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.formula import Formula
+from fedlogit.common.models.base import get_family
 from fedlogit.common.privacy.studies import check_private
 from fedlogit.common.studies.cohort import categorical, check_conditions
 from fedlogit.common.studies.design import study_needs
@@ -67,7 +68,7 @@ def _is_slip(typed: str, meant: str) -> bool:
 
 
 def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
-    explorer, other = study.method == "explorer", study.family != "binomial"
+    explorer, other = study.method == "explorer", not get_family(study.family).binary
     weighted, counted = study.weighted, formula.outcome.kind == "cbind"
     jobs = [job for job in ("select", "extend", "validation", "describe") if getattr(study, job)]
     rules = [
@@ -124,9 +125,9 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
     folds = {"select": study.select, "cross_validate": study.cross_validate}
     sandwich = {"firth": study.firth, "random site_effects": random}
     excluded: list[tuple[object, str, Mapping[str, object]]] = [
-        (study.family == "poisson", "the family poisson", {"extend": study.extend}),
+        (True, f"the family {study.family}", _refused_by_family(study)),
         (study.site_model, sites, {**plain_fit, **folds, "firth": study.firth}),
-        (random, "random site_effects", {"the family gaussian": study.family == "gaussian"}),
+        (random, "random site_effects", {"the family gaussian": get_family(study.family).linear}),
         (study.sandwich, errors, {**plain_fit, **sandwich}),
         (study.sandwich, errors, {"cbind()": formula.outcome.kind == "cbind"}),
         # Folds would cut through the clusters.
@@ -158,11 +159,26 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
     )
 
 
+def _refused_by_family(study: Study) -> dict[str, object]:
+    """Each option that the family refuses, with whether the study uses it."""
+    formula = study.parsed
+    derived = {
+        "site_effects": study.site_model,
+        "offset()": formula.offsets,
+        "a formula with no intercept": not formula.intercept,
+    }
+    names = get_family(study.family).refuses
+    return {name: derived[name] if name in derived else getattr(study, name) for name in names}
+
+
 def _performance_rules(study: Study) -> list[tuple[object, str]]:
     held_out, select = study.cross_validate, study.select
     evaluated = study.evaluate or study.share_predictions or study.validation
     return [
-        (study.threshold and study.family != "binomial", "threshold needs the binomial family"),
+        (
+            study.threshold and not get_family(study.family).binary,
+            "threshold needs the binomial family",
+        ),
         (study.threshold and not evaluated, "threshold needs the evaluation"),
         (held_out and study.method == "explorer", "cross_validate does not go with explorer"),
         (held_out and study.extend, "cross_validate does not go with extend"),

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 from fedlogit.common.base.spelling import listed, quoted
 from fedlogit.common.errors import InputError
+from fedlogit.common.models.base import get_family
 from fedlogit.common.privacy.accounting import DEFAULT_DELTA, rho_of
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.results import Privacy
@@ -54,7 +55,7 @@ def check_private(study: Study) -> None:
 def _without_private_form(study: Study) -> Iterator[tuple[str, object]]:
     formula, fits = study.parsed, not study.describe
     yield "the method explorer", study.method == "explorer"
-    yield f"the family {study.family}", fits and study.family != "binomial"
+    yield f"the family {study.family}", fits and not get_family(study.family).binary
     yield "cbind()", formula.outcome.kind == "cbind"
     yield "site_effects", study.site_model
     yield "offset()", fits and formula.offsets

@@ -81,6 +81,23 @@ def _point(beta: Floats, sums: Sums) -> Point | None:
     return Point(beta, sums, root.T @ root, root.T @ white, float(np.linalg.norm(white)))
 
 
+class Solver:
+    """Finds the step from the sums at a point. A penalty is a subclass.
+
+    Its Point then has the penalised deviance, which is what a step must lower.
+    """
+
+    #: Whether aliased columns and separation leave the model without an estimate.
+    needs_full_rank = True
+
+    def point(self, beta: Floats, sums: Sums) -> Point | None:
+        """None where there is no step."""
+        return _point(beta, sums)
+
+
+NEWTON = Solver()
+
+
 def decrement(sums: Sums) -> float:
     """The length of the step in standard errors, which is infinite if there is none."""
     point = _point(np.zeros_like(sums.score), sums)
@@ -109,9 +126,17 @@ def _bend(before: Point, now: Point) -> Floats:
     return np.asarray(bend * now.decrement / max(size, now.decrement))
 
 
-def step(state: Newton, sums: Sums, tolerance: float = TOLERANCE, *, bent: bool = False) -> Newton:
+def step(
+    state: Newton,
+    sums: Sums,
+    tolerance: float = TOLERANCE,
+    *,
+    bent: bool = False,
+    solver: Solver = NEWTON,
+) -> Newton:
     """Move on, given the sums at `state.beta`. A `bent` step saves about one round in six."""
-    best, point = state.best, _point(state.beta, sums)
+    best, point = state.best, solver.point(state.beta, sums)
+    sums = point.sums if point else sums
     # The slack keeps rounding error in the deviance from halving a good step.
     worse = best and sums.deviance > best.sums.deviance + 1e-9 * (1 + abs(best.sums.deviance))
     if point is None or worse:

@@ -11,6 +11,7 @@ from fedlogit.common.formulas.conditions import possible_levels
 from fedlogit.common.formulas.design import check_arithmetic
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.levels import compared_with_text
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.study import Study
 
 ALL_ROWS, COMPLETE, WITH_OUTCOME = "all rows", "complete rows", "with an outcome"
@@ -26,7 +27,7 @@ def check_conditions(study: Study) -> None:
     """Levels that will be inferred need not be there yet."""
     check_arithmetic(study.conditions, study.variables, categorical(study))
     outcome = study.parsed.outcome
-    for condition in study.conditions if study.family == "binomial" else ():
+    for condition in study.conditions if get_family(study.family).binary else ():
         steps = condition.steps
         compared = (a for a, b in pairwise(steps) if b is not np.isnan)
         if outcome.kind == "column" and outcome.name in compared:

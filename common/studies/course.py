@@ -1,18 +1,19 @@
 """What both sides must agree on about the course that a study takes."""
 
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.study import Study
 
 
 def evaluates(study: Study) -> bool:
     wanted = study.evaluate or study.share_predictions or study.validation or study.cross_validate
-    return bool(wanted) and study.family == "binomial"
+    return bool(wanted) and get_family(study.family).binary
 
 
 def is_plain_logistic(study: Study) -> bool:
     """One fit by maximum likelihood, each of whose rounds has predictions for every row."""
     other = study.select or study.extend or study.validation or study.impute or study.summarises
     estimator = study.firth or study.site_model
-    return study.family == "binomial" and not (other or estimator)
+    return get_family(study.family).binary and not (other or estimator)
 
 
 def starts_early(study: Study) -> bool:

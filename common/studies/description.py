@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from fedlogit.common.base.schema import Record, added
 from fedlogit.common.formulas.factor import Factor
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.study import Study
 
 
@@ -43,7 +44,7 @@ class Description(Group):
 
 
 def has_classes(study: Study) -> bool:
-    return study.describe and study.family == "binomial"
+    return study.describe and get_family(study.family).binary
 
 
 def summarised(study: Study) -> list[Factor]:

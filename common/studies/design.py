@@ -10,8 +10,9 @@ from fedlogit.common.base.spelling import fold, quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.design import Design, check_arithmetic, column_need, outcome_needs
 from fedlogit.common.formulas.dictionary import Need, Variable
-from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import Formula
+from fedlogit.common.models.base import get_family
+from fedlogit.common.models.families import FamilyName
 from fedlogit.common.studies.study import Study
 
 _UNDECLARED = Variable()
@@ -36,7 +37,7 @@ def study_design(study: Study) -> Design:
 
 @lru_cache(maxsize=32)
 def _shared_design(
-    formula: Formula, variables: tuple[tuple[str, Variable], ...], family: Family
+    formula: Formula, variables: tuple[tuple[str, Variable], ...], family: FamilyName
 ) -> Design:
     """Every task needs it, and laying it out takes longer than a small site's sums."""
     return Design(formula, dict(variables), family)
@@ -66,7 +67,7 @@ def study_needs(study: Study) -> list[Need]:
     if study.weights is not None:
         add(study.weights, "weight", "the column of weights")
     if study.extend and study.extend.risk_column is not None:
-        kind: Literal["risk", "numeric"] = "risk" if study.family == "binomial" else "numeric"
+        kind: Literal["risk", "numeric"] = "risk" if get_family(study.family).binary else "numeric"
         add(study.extend.risk_column, kind, "the column of external predictions")
     # A predictor's own values or levels serve as its ids.
     compared = [name for condition in study.conditions for name in condition.variables]

@@ -15,7 +15,7 @@ from pydantic import Field, FiniteFloat
 
 from fedlogit.common.base.schema import Floats, Record, added
 from fedlogit.common.formulas.design import Design
-from fedlogit.common.formulas.family import Family
+from fedlogit.common.models.families import FamilyName
 from fedlogit.common.stats.newton import Sums
 
 #: After a regression's Sums: its rows, the sites' squared intercepts, and how many those are.
@@ -52,7 +52,7 @@ class Coded(Record):
 class Regression:
     """A category has one for each level after the first, among the rows not in an earlier one."""
 
-    family: Family
+    family: FamilyName
     #: It is on this many of the first coded columns or, for the outcome, design columns.
     width: int
     #: The coded column that it predicts. None for the outcome.
@@ -89,12 +89,12 @@ class Plan(Record):
         return Plan(variables=tuple(changed))
 
     def regressions(self, design: Design) -> list[Regression]:
-        links: list[tuple[Family, int, int | None]] = [
+        links: list[tuple[FamilyName, int, int | None]] = [
             ("binomial" if variable.shares else "gaussian", start, start + level)
             for variable, start in self.incomplete
             for level in range(variable.width)
         ]
-        links.append((design.family, len(design.names), None))
+        links.append((design.family.name, len(design.names), None))
         ends = accumulate(width + 2 for _, width, _ in links)
         return [
             Regression(*link, slice(end - link[1] - 2, end))

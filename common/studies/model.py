@@ -9,8 +9,8 @@ from pydantic import Field, FiniteFloat, model_validator
 from fedlogit.common.base.schema import Record, added
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.formulas.dictionary import Variable, unlabelled
-from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import HasFormula
+from fedlogit.common.models.families import FamilyName
 
 
 class Estimate(Record):
@@ -29,7 +29,7 @@ class Estimate(Record):
 class Model(HasFormula):
     formula: str
     coefficients: tuple[Estimate, ...]
-    family: Family | None = None
+    family: FamilyName | None = None
     variables: dict[str, Variable] = {}
     #: In the order of `coefficients`.
     covariance: tuple[tuple[FiniteFloat, ...], ...] | None = None
@@ -48,7 +48,7 @@ class Model(HasFormula):
         return self
 
     @property
-    def likely_family(self) -> Family:
+    def likely_family(self) -> FamilyName:
         """Also for a typed model that does not say."""
         outcome = self.parsed.outcome
         continuous = outcome.kind != "column" and not outcome.is_binary

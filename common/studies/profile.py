@@ -10,6 +10,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
@@ -106,5 +107,5 @@ class Profile:
         size = np.where(size > 0, size, 1.0)
         centre = self.mean[:-1] * design.intercept
         centre[0] = 0
-        outcome_scale = float(size[-1]) if study.family == "gaussian" else 1.0
+        outcome_scale = float(size[-1]) if get_family(study.family).linear else 1.0
         return Basis(centre=centre, scale=size[:-1], outcome_scale=outcome_scale)

@@ -9,8 +9,8 @@ from fedlogit.common.base.schema import Record, added
 from fedlogit.common.formulas.conditions import MAX_CONDITIONS, parse_condition
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.factor import Factor
-from fedlogit.common.formulas.family import Family
 from fedlogit.common.formulas.formula import HasFormula
+from fedlogit.common.models.families import FamilyName
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.plan_mark import PlanMark
 from fedlogit.common.studies.signature import Signature
@@ -50,7 +50,7 @@ class Study(HasFormula):
     )
     formula: str
     method: Literal["glore", "explorer"] = "glore"
-    family: Family = "binomial"
+    family: FamilyName = "binomial"
     variables: dict[str, Variable] = {}
     #: A column of frequency weights.
     weights: str | None = None

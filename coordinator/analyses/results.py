@@ -12,13 +12,13 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.formulas.dictionary import Variable
-from fedlogit.common.formulas.family import Family
+from fedlogit.common.models.base import Family, Parameter, get_family
+from fedlogit.common.models.families import FamilyName
 from fedlogit.common.stats.linalg import aliased_columns, solve
 from fedlogit.common.stats.performance import chi_squared_tail
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import (
-    RATIO_KEYS,
     Coefficient,
     Dropped,
     Spread,
@@ -55,7 +55,7 @@ def _ratio(value: float) -> float | None:
 
 
 def coefficient(
-    term: str, estimate: float, std_error: float, family: Family, df: float | None = None
+    term: str, estimate: float, std_error: float, family: FamilyName, df: float | None = None
 ) -> Coefficient:
     """A Wald test and 95% interval; with `df`, from Student's t."""
     if std_error == 0:  # a Gaussian model that fits perfectly
@@ -72,7 +72,7 @@ def coefficient(
     return Coefficient(
         term=term, estimate=estimate, std_error=std_error, statistic=statistic, p_value=p_value,
         conf_low=low, conf_high=high, df=df,
-        **dict(zip(RATIO_KEYS[family], ratios, strict=False)),
+        **dict(zip(get_family(family).ratio_keys, ratios, strict=False)),
     )  # fmt: skip
 
 
@@ -80,11 +80,32 @@ def coefficient_table(
     names: Sequence[str],
     estimates: Floats,
     covariance: Floats,
-    family: Family,
+    family: FamilyName,
     df: float | None = None,
 ) -> list[Coefficient]:
     rows = zip(names, estimates.tolist(), np.sqrt(np.diag(covariance)).tolist(), strict=True)
     return [coefficient(name, estimate, error, family, df) for name, estimate, error in rows]
+
+
+def parameter_table(
+    family: Family,
+    parameters: Sequence[Parameter],
+    estimates: Floats,
+    covariance: Floats,
+    dfs: Sequence[float | None],
+) -> list[Coefficient]:
+    errors = np.sqrt(np.diag(covariance)).tolist()
+    rows = zip(parameters, estimates.tolist(), errors, dfs, strict=True)
+    return [coefficient(p.term, beta, error, family.name, df) for p, beta, error, df in rows]
+
+
+def tested_places(design: Design) -> dict[str, dict[str, list[int]]]:
+    """By the result's key and then by term, the parameters of each joint test."""
+    tests = {"term_tests": design.term_columns, "nonlinearity_tests": curved_columns(design)}
+    return {
+        key: {term: design.places(at) for term, at in columns.items()}
+        for key, columns in tests.items()
+    }
 
 
 def wald_test(term: str, rows: Sequence[Coefficient], covariance: Floats) -> TermTest | None:
@@ -155,7 +176,7 @@ def model_keys(
 ) -> dict[str, Any]:
     """The result's keys that follow from the study and its estimates alone."""
     used = {need.name for need in study_needs(study)}
-    tests = {"term_tests": design.term_columns, "nonlinearity_tests": curved_columns(design)}
+    tests = tested_places(design) if tested else {}
     return {
         "fedlogit_version": VERSION,
         "study": study.name,
@@ -165,7 +186,7 @@ def model_keys(
         "include": list(study.include),
         "coefficients": rows,
         "covariance": covariance,
-    } | {key: _term_tests(columns, rows, covariance) for key, columns in tests.items() if tested}
+    } | {key: _term_tests(columns, rows, covariance) for key, columns in tests.items()}
 
 
 def make_result(
@@ -182,7 +203,7 @@ def make_result(
 ) -> StudyResult:
     """`design` is that of the reported model. `fields` are the method's own."""
     warnings = [*(f"Site {site} {note}." for site in notes for note in notes[site]), *warnings]
-    binary = study.family == "binomial" or (study.family == "poisson" and profile.is_binary(-1))
+    binary = design.family.binary or (design.family.counts and profile.is_binary(-1))
     events = round(profile.mean[-1] * profile.weight) if binary else None
     terms = len(design.names) - design.intercept
     if events is not None and not study.validation:

@@ -1,5 +1,6 @@
 """How many more exchanges a synchronous study is likely to take, for `status`."""
 
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.course import evaluates, is_plain_logistic
 from fedlogit.common.studies.features import FEWER_EXCHANGES
 from fedlogit.common.studies.study import Study
@@ -16,14 +17,14 @@ def _until_fitted(study: Study) -> int:
     if study.summarises:
         return 6 if study.describe else 13
     if study.validation:
-        return 1 if study.family == "binomial" else 3
+        return 1 if get_family(study.family).binary else 3
     if study.impute:
         return 21
     if study.select:
         return 9 + 4 * len(study.parsed.terms)
     if study.extend:
         return {"synthetic": 9, "cml": 10, "cspml": 14}[study.extend.estimator]
-    return (3 if study.family == "gaussian" else 8 if study.firth else 6) + study.sandwich
+    return (3 if get_family(study.family).linear else 8 if study.firth else 6) + study.sandwich
 
 
 def exchanges_left(context: Context) -> int:

@@ -9,7 +9,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.disclosure.guard import Moments
 from fedlogit.common.formulas.design import Design
-from fedlogit.common.formulas.family import Family
+from fedlogit.common.models.base import Family
 from fedlogit.common.stats.basis import Basis
 from fedlogit.worker.disclosure.sets import SAMPLE_ROWS
 from fedlogit.worker.sums.likelihood import linear_predictor
@@ -44,7 +44,7 @@ def high_leverage(rows: Rows, design: Design, moments: Moments) -> str | None:
 def too_steep(eta: Floats, family: Family) -> str | None:
     """For a linear predictor that the analyst typed: an offset, or a model."""
     eta = eta[np.isfinite(eta)]
-    if family == "gaussian" or not len(eta):
+    if family.linear or not len(eta):
         return None
     if eta.std() > _MAX_SD and np.mean(np.abs(eta) < _LIVE) < _LEAST_LIVE:
         return "the offset or the typed model is so steep that few rows have any weight"
@@ -56,7 +56,7 @@ def gathered_weights(
 ) -> str | None:
     """For a Newton round: any request with a `beta` for the design, or for its `columns`."""
     beta, columns = arguments.get("beta"), arguments.get("columns")
-    if family == "gaussian" or beta is None or "basis" in arguments or not rows.n:
+    if family.linear or beta is None or "basis" in arguments or not rows.n:
         return None
     if len(beta) != len(rows.x if columns is None else columns):
         return None
@@ -68,13 +68,13 @@ def gathered_weights(
 
     # No row's weight exceeds a quarter, so the first rows nearly always settle it.
     some = rows.take(np.arange(min(rows.n, 8 * SAMPLE_ROWS)))
-    if family == "binomial" and np.exp(_log_weights(eta(some), family)).sum() > 0.25 / _MAX_SHARE:
+    if family.binary and np.exp(_log_weights(eta(some), family)).sum() > 0.25 / _MAX_SHARE:
         return None
     return _gathered(eta(rows), family)
 
 
 def _log_weights(eta: Floats, family: Family) -> Floats:
-    return -np.logaddexp(0, eta) - np.logaddexp(0, -eta) if family == "binomial" else eta
+    return -np.logaddexp(0, eta) - np.logaddexp(0, -eta) if family.binary else eta
 
 
 def _gathered(eta: Floats, family: Family) -> str | None:

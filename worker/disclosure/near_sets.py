@@ -9,6 +9,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.disclosure.plain import all_factors
 from fedlogit.common.disclosure.shapes import shape_of
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.sets import Members, RowSet, sample
 
@@ -65,7 +66,7 @@ def crossings(study: Study, sets: Sequence[RowSet]) -> Iterator[tuple[str, list[
     """
     outcome = set(study.parsed.outcome.variables)
     single = [s for s in sets if s.stage in ("cuts", "levels") and s.variables != outcome]
-    few = study.family == "gaussian" or study.validation or len(study.parsed.predictors) < 3
+    few = get_family(study.family).linear or study.validation or len(study.parsed.predictors) < 3
     for cut in (s for s in single if s.stage == "cuts" and not (few or study.summarises)):
         counts = [
             None if s.members is None else int(np.count_nonzero(s.members & cut.members))

@@ -10,6 +10,7 @@ from itertools import combinations, product
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.shapes import shape_of
 from fedlogit.common.formulas.expressions import Factor
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.sets import RowSet, cell, of_numbers, sides_of
 from fedlogit.worker.disclosure.unknowns import measurements
@@ -46,7 +47,9 @@ def _crossings(study: Study) -> dict[tuple[Factor, ...], set[str]]:
     terms = [t.factors for t in formula.terms] + [(f,) for f in (formula.outcome, *formula.offsets)]
     named = {frozenset(some) for term in terms for some in _subsets(term)}
     # These multiply every product: weights, a squared residual, or an offset's variance.
-    weighted = study.weights or study.sandwich or (formula.offsets and study.family != "gaussian")
+    weighted = (
+        study.weights or study.sandwich or (formula.offsets and not get_family(study.family).linear)
+    )
     found: dict[tuple[Factor, ...], set[str]] = {}
     for first, second in combinations(terms, 2):
         both = sorted({*first, *second}, key=lambda factor: factor.name)

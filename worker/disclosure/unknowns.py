@@ -15,6 +15,7 @@ from fedlogit.common.base.spelling import fold
 from fedlogit.common.disclosure.plain import formulas
 from fedlogit.common.disclosure.shapes import shape_of
 from fedlogit.common.formulas.expressions import Factor
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.sets import RowSet, sample
 
@@ -26,9 +27,8 @@ Monomial = tuple[tuple[str, str], ...]
 _OVER = ""
 _WEIGHT = "weight"
 
-#: Bits: of a sum, of a value that a person could know, and that each family's outcome has to guess.
+#: Bits: of a sum, and of a value that a person could know.
 _SUM_BITS, _KNOWN_BITS = 50, 16
-_OUTCOME_BITS = {"binomial": 1, "poisson": 2, "gaussian": 5}
 _POWERS = {"itself": 1, "square": 2}
 
 
@@ -81,7 +81,7 @@ class Unknowns:
             if monomial
         }
         self._bits = {fold(name): _bits(sample(columns[name])) for name in measured}
-        self._outcome_bits = _OUTCOME_BITS[study.family]
+        self._outcome_bits = get_family(study.family).outcome_bits
         dropping = any(v.out_of_range == "missing" for v in study.variables.values())
         self._conditioned = bool(study.include or dropping) and not study.summarises
         if study.include or dropping:

@@ -205,7 +205,7 @@ def _as_patients(site: Site) -> Rows:
 
 
 def _dominated(site: Site, task: Task, guard: Guard) -> Iterator[str | None]:
-    family = site.study.family
+    family = site.design.family
     if "steep" not in site.cache:
         causes = (backstop.too_steep(eta, family) for eta in typed_predictors(site))
         site.cache["steep"] = next(filter(None, causes), None)

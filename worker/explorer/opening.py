@@ -12,6 +12,7 @@ from fedlogit.common.disclosure.guard import Guard
 from fedlogit.common.disclosure.rules import check_pooled, check_sites
 from fedlogit.common.errors import DataError, FedlogitError, FitError
 from fedlogit.common.formulas.steps import NotFiniteError
+from fedlogit.common.models.base import get_family
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.ep import natural_size
 from fedlogit.common.studies.design import study_design
@@ -126,7 +127,7 @@ class Opening:
         study, moments = self._bulletin.study, self._guard.moments
         offsets = [each.rows.offset for each in segments if each.rows.offset is not None]
         if offsets:
-            yield backstop.too_steep(np.concatenate(offsets), study.family)
+            yield backstop.too_steep(np.concatenate(offsets), get_family(study.family))
         for each in segments if moments else ():
             assert moments is not None
             yield backstop.high_leverage(each.rows, study_design(study), moments)

@@ -10,6 +10,7 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.extension.columns import Columns
 from fedlogit.common.extension.imputation import Chain, Imputation
+from fedlogit.common.models.gaussian import GAUSSIAN
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.firth import FirthSums
 from fedlogit.common.stats.linalg import to_triangle
@@ -59,8 +60,8 @@ def extension_profile(site: Site, chain: Chain) -> list[Fraction | int]:
 @answers(when=_extends)
 def external_calibration(site: Site, beta: Floats, basis: Basis) -> Floats:
     """Sums for Y on the external prediction, with that as the offset too."""
-    eta, family = external_eta(site), site.study.family
-    if family == "binomial":
+    eta, family = external_eta(site), site.design.family
+    if family.binary:
         eta = eta.clip(-_LARGEST_LOGIT, _LARGEST_LOGIT)
     rows = Rows(np.array([np.ones(len(eta)), eta])[: len(beta)], site.rows.y, offset=eta)
     return likelihood_sums(rows, Basis.model_validate(basis), beta, family).to_vector()
@@ -71,7 +72,7 @@ def marker_products(site: Site, chain: Chain, basis: Basis, columns: list[int]) 
     """The cross-products of standardised columns, over the real rows."""
     rows = replace(site.rows, x=observed(site, chain).x[columns], offset=None)
     basis, beta = Basis.model_validate(basis).select(columns), np.zeros(len(columns))
-    return to_triangle(likelihood_sums(rows, basis, beta, "gaussian").information)
+    return to_triangle(likelihood_sums(rows, basis, beta, GAUSSIAN).information)
 
 
 @answers(when=_models_markers)

@@ -53,7 +53,7 @@ def _gradient(function: Callable[[Values], Values], at: Floats) -> Floats:
 class _Model:
     def __init__(self, site: Site, real: Observed, basis: Basis, marker: Step) -> None:
         (link,) = real.columns.links
-        self._binary, self._gaussian = marker.binary, site.study.family == "gaussian"
+        self._binary, self._gaussian = marker.binary, site.design.family.linear
         centre, scale = (
             (0, 1) if marker.binary else (v[link.target] for v in (basis.centre, basis.scale))
         )

@@ -51,7 +51,7 @@ def _block_sums(site: Site, block: Block, betas: Floats) -> Floats:
         eta += rows.offset[block.patients] / basis.outcome_scale
     for j, z in imputed.items():
         eta = eta + betas[:, j, None, None] * z
-    if site.study.family == "binomial":
+    if site.design.family.binary:
         deviance, residual, variance = _logistic_terms(eta, block.y)
     else:
         residual = block.y / basis.outcome_scale - eta

@@ -49,7 +49,7 @@ def constraint(
     )
     mu = linear_predictor(site.rows, site.basis, beta)
     slope, bend = np.ones(len(mu)), np.zeros(len(mu))
-    if site.study.family == "binomial":
+    if site.design.family.binary:
         mu, slope = expit(mu), expit(mu) * expit(-mu)
         bend = slope * (1 - 2 * mu)
     gap, pull = mu - external_mean(site) / site.basis.outcome_scale, multipliers @ z

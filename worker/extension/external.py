@@ -5,6 +5,7 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
 from fedlogit.common.extension.options import external_model, job
+from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.logistic import expit
 from fedlogit.worker.queries.registry import Site
 
@@ -19,7 +20,7 @@ def external_eta(site: Site) -> Floats:
 
 def external_mean(site: Site) -> Floats:
     eta = external_eta(site)
-    return expit(eta) if site.study.family == "binomial" else eta
+    return expit(eta) if site.design.family.binary else eta
 
 
 def _eta(site: Site) -> Floats:
@@ -27,7 +28,7 @@ def _eta(site: Site) -> Floats:
     if (model := external_model(study)) is None:
         given = rows.variables[job(study).risk_column or ""]
         with np.errstate(divide="ignore"):
-            return np.log(given) - np.log1p(-given) if study.family == "binomial" else given
+            return np.log(given) - np.log1p(-given) if get_family(study.family).binary else given
     design, coefficients = model
     offset = design.offset(rows.variables)
     with np.errstate(all="ignore"):

@@ -52,7 +52,7 @@ class Imputer:
         factors = self._down_the_chain(self._observed(), draws, noise)
         theta = self.plan.split(draws)[-1]
         eta = self._outcome_predictor(theta, factors)
-        if self.site.study.family == "binomial":
+        if self.site.design.family.binary:
             event, other = (np.cumsum(prior * expit(e), axis=1)[:, None] for e in (eta, -eta))
             cumulative = np.where(y[:, None] == 1, event, other)
         else:

@@ -13,6 +13,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.extension.imputation import Imputation
 from fedlogit.common.extension.options import job, markers, residual_sd
+from fedlogit.common.models.base import get_family
 from fedlogit.common.wire.packing import pack
 from fedlogit.worker.extension.columns import multiply, observed
 from fedlogit.worker.extension.external import external_mean
@@ -93,7 +94,7 @@ class Synthetic:
         u = random.random((copies, len(expected)))
         stratified = random.random(len(expected)) < self._plan.stratified
         u = np.where(stratified, (np.arange(copies)[:, None] + u) / copies, u)
-        if study.family == "binomial":
+        if get_family(study.family).binary:
             return (u < expected).astype(np.float64)
         from scipy.special import ndtri
 

@@ -22,7 +22,7 @@ from fedlogit.worker.imputation.data_sets import DataSets, blurring, generator, 
 from fedlogit.worker.imputation.matching import ends_abruptly
 from fedlogit.worker.imputation.regressions import regressed
 from fedlogit.worker.imputation.sets import complete_sets, gap_sets
-from fedlogit.worker.imputation.sweeps import REACHES, Sweep
+from fedlogit.worker.imputation.sweeps import Sweep, reaches
 from fedlogit.worker.queries.registry import Site, answers
 from fedlogit.worker.sums.profile import exact_sums, shifted_sums
 
@@ -145,7 +145,7 @@ def _cycle(
     ones = np.ones((len(draws), site.rows.n))
     # A site that never records a variable keeps its place among the sites in each chain.
     places = generator(site, "places", first).standard_normal(intercepts.shape)
-    for sweep, reach in enumerate(REACHES[site.study.family] if done < cycle else ()):
+    for sweep, reach in enumerate(reaches(site.design) if done < cycle else ()):
         for j, link in enumerate(links if site.study.site_model else ()):
             own = regressed(data, link, ones)
             noise = places[:, j] if own.absent else random.standard_normal(len(draws))

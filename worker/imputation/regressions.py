@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.formulas.family import DISTRIBUTIONS
+from fedlogit.common.models.base import get_family
+from fedlogit.common.models.glm import as_glm
 from fedlogit.common.studies.imputation import Regression
 from fedlogit.worker.imputation.data_sets import DataSets
 
@@ -28,11 +29,13 @@ class Regressed:
         return np.asarray((beta[:, None] @ self.x)[:, 0] + self.offset)
 
     def _terms(self, eta: Floats) -> list[Floats]:
-        return [self.weights * each for each in DISTRIBUTIONS[self.link.family].terms(eta, self.y)]
+        return [
+            self.weights * each for each in as_glm(get_family(self.link.family)).terms(eta, self.y)
+        ]
 
     def _intercept(self, eta: Floats, ridge: Floats, start: Floats) -> tuple[Floats, Floats]:
         """The mode of the site's own intercept, and its information."""
-        mode, linear = start, self.link.family == "gaussian"
+        mode, linear = start, get_family(self.link.family).linear
         for _ in range(_NEWTON_STEPS):
             _, residual, variance = self._terms(eta + mode[:, None])
             information = variance.sum(axis=1) + ridge
@@ -83,7 +86,7 @@ def regressed(
         offset = 0.0 if rows.offset is None else rows.offset / basis.outcome_scale
         y = np.broadcast_to(rows.y / basis.outcome_scale, weights.shape)
         return Regressed(
-            link, x, y, weights * (not first or link.family == "gaussian"), offset, False
+            link, x, y, weights * (not first or get_family(link.family).linear), offset, False
         )
     name = next(variable.name for variable, at in data.plan.incomplete if at == link.width)
     observed = ~np.isnan(rows.variables[name])

@@ -11,18 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.formulas.family import DISTRIBUTIONS, Family
+from fedlogit.common.formulas.design import Design
+from fedlogit.common.models.base import get_family
+from fedlogit.common.models.families import FamilyName
+from fedlogit.common.models.glm import as_glm
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.imputation import Coded, Regression
 from fedlogit.worker.imputation.data_sets import DataSets
 
-#: For each sweep, how far candidates lie from the present value, where 1 is independent of it.
-#: An outcome that is not binary can pin a value down, and then only near ones are taken.
-REACHES: dict[Family, tuple[float, ...]] = {
-    "binomial": (1, 1),
-    "gaussian": (1, 0.1, 1, 0.3),
-    "poisson": (1, 0.1, 1, 0.3),
-}
 _CANDIDATES = 4
 # Predictions for matching are worked out for this many rows at a time, over all chains.
 _BLOCK_ROWS = 2**13
@@ -30,10 +26,19 @@ _BLOCK_ROWS = 2**13
 _NEVER = -1e300
 
 
-def _log_likelihood(family: Family, eta: Floats, y: Floats, sd: Floats) -> Floats:
-    if family == "binomial":
+def reaches(design: Design) -> tuple[float, ...]:
+    """For each sweep, how far candidates lie from the present value, where 1 is independent of it.
+
+    An outcome that is not binary can pin a value down, and then only near ones are taken.
+    """
+    return (1, 1) if design.family.binary else (1, 0.1, 1, 0.3)
+
+
+def _log_likelihood(name: FamilyName, eta: Floats, y: Floats, sd: Floats) -> Floats:
+    family = as_glm(get_family(name))
+    if family.binary:
         return np.asarray(y * eta - np.maximum(eta, 0) - np.log1p(np.exp(-np.abs(eta))))
-    return np.asarray(DISTRIBUTIONS[family].terms(eta, y)[0] / (-2 * sd[:, None] ** 2))
+    return np.asarray(family.terms(eta, y)[0] / (-2 * sd[:, None] ** 2))
 
 
 @dataclass(frozen=True)
@@ -71,7 +76,7 @@ class Sweep:
         n, gaps, grid = site.rows.n, self.data.gaps[variable.name], donors.grid
         blocks = np.array_split(np.arange(n), min(1 + n * self.data.chains // _BLOCK_ROWS, n))
         predicted = np.hstack([self._predicted(variable, start, grid, at) for at in blocks])
-        strata = site.rows.y if site.study.family == "binomial" else np.zeros(n)
+        strata = site.rows.y if site.design.family.binary else np.zeros(n)
         return np.array([donors.match(own, gaps, strata, self.random) for own in predicted])
 
     def _predicted(self, variable: Coded, start: int, grid: Floats, at: Ints) -> Floats:

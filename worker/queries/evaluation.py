@@ -10,7 +10,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError, PolicyError
-from fedlogit.common.formulas.family import DISTRIBUTIONS
+from fedlogit.common.models.glm import as_glm
 from fedlogit.common.stats.grouping import (
     DECILES,
     MAX_DECIMALS,
@@ -49,7 +49,7 @@ def _predicted(site: Site, coefficients: Floats, deal: int | None) -> Floats:
             raise FedlogitError("the study has no cross-validation")
         eta = predictions(site.rows, coefficients, None if deal is None else dealt(site, deal))
         eta /= site.basis.outcome_scale
-        check_size(eta, site.study.family)
+        check_size(eta, site.design.family)
         site.cache[key] = model, eta
     found: Floats = site.cache[key][1]
     return found
@@ -206,11 +206,11 @@ def recalibration(
 
     A count's offset is its exposure, which is no part of the model's claim, and so stays an offset.
     """
-    rows, family, total = site.rows, site.study.family, np.zeros(Sums.size(2))
-    eta, terms = _predicted(site, coefficients, deal), DISTRIBUTIONS[family].terms
+    rows, family, total = site.rows, site.design.family, np.zeros(Sums.size(2))
+    eta, terms = _predicted(site, coefficients, deal), as_glm(family).terms
     for start in range(0, rows.n, _BLOCK):
         at = slice(start, start + _BLOCK)
-        exposure = rows.offset[at] if family == "poisson" and rows.offset is not None else 0.0
+        exposure = rows.offset[at] if family.counts and rows.offset is not None else 0.0
         z = np.stack([np.ones_like(eta[at]), eta[at] - exposure - centre])
         y = rows.y[at] / site.basis.outcome_scale
         deviance, residual, variance = terms(line @ z + exposure, y)

@@ -6,17 +6,15 @@ from typing import Any
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.errors import DataError
+from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.profile import product_sums
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.queries.registry import Site, answers
-from fedlogit.worker.sums.likelihood import likelihood_sums, local_fit, rough_sums
+from fedlogit.worker.sums.likelihood import likelihood_sums, local_fit, rough_sums, sample_of
 from fedlogit.worker.sums.profile import local_profile
 from fedlogit.worker.sums.rows import Rows
-
-_LARGEST_OFFSET = 45.0
 
 
 def fits(study: Study) -> bool:
@@ -58,8 +56,8 @@ def whole_profile(site: Site) -> list[Fraction | int]:
 @answers(when=fits)
 def likelihood(site: Site, beta: Floats, rough: bool = False, **which: Any) -> Floats:
     summed = rough_sums if rough else likelihood_sums
-    sums = summed(*submodel(site, **which), beta, site.study.family)
-    if site.design.intercept:
+    sums = summed(*submodel(site, **which), beta, site.design.family)
+    if site.design.intercept and len(beta):
         site.cache["totals", repr(which)] = beta, sums.score[0], sums.information[0, 0]
     return sums.to_vector()
 
@@ -73,8 +71,8 @@ def last_totals(site: Site, beta: Floats, **which: Any) -> tuple[float, float] |
 def own_quadratic(site: Site, **which: Any) -> tuple[Floats, Sums]:
     """This site's own rough fit, and its sums there."""
     rows, basis = submodel(site, **which)
-    beta = local_fit([rows], basis, family=site.study.family)
-    return beta, rough_sums(rows, basis, beta, site.study.family)
+    beta = local_fit([rows], basis, family=site.design.family)
+    return beta, rough_sums(rows, basis, beta, site.design.family)
 
 
 @answers(when=fits)
@@ -91,23 +89,14 @@ def exposed_events(site: Site, columns: list[int]) -> Floats:
     return np.array([np.count_nonzero(event & (site.rows.x[j] == 1)) for j in columns], float)
 
 
-@answers(when=lambda study: study.family == "poisson")
+@answers(when=lambda study: get_family(study.family).outcome_size())
 def count_totals(site: Site, **which: Any) -> Floats:
-    """For the null model, the sums of y log(y / exposure) and, last, of the exposure.
+    """What the family's null model needs."""
+    (rows, basis), design = submodel(site, **which), site.design
+    sample, name = sample_of(rows.select([]), basis.select([])), design.formula.outcome.name
+    return design.family.outcome_sums(sample, name, sandwich=site.study.sandwich)
 
-    Between them, minus the log-likelihood of a model that fits every row.
-    """
-    from scipy.special import gammaln, xlogy
 
-    rows, _ = submodel(site, **which)
-    y, offset = rows.y, np.zeros(rows.n) if rows.offset is None else rows.offset
-    if rows.n and np.abs(offset).max() > _LARGEST_OFFSET:
-        kind = "an offset that is too large for a logarithm"
-        raise DataError(f"there is {kind}; write offset(log(time)), not offset(time)", kind=kind)
-    if not site.study.sandwich and (y != np.floor(y)).any():
-        kind, name = "a count that is not a whole number", site.design.formula.outcome.name
-        advice = "Model the count with offset(log(time)), and not a rate; or use --robust"
-        raise DataError(f"`{name}` has {kind}. {advice}", kind=kind, column=name)
-    own = xlogy(y, y)
-    terms = np.array([own - y * offset, gammaln(y + 1) + y - own, np.exp(offset)])
-    return np.asarray(terms.sum(axis=1) if rows.weights is None else terms @ rows.weights)
+@answers(when=lambda study: get_family(study.family).further_sums)
+def closing_sums(site: Site, beta: Floats, **which: Any) -> Floats:
+    return site.design.family.closing_sums(sample_of(*submodel(site, **which)), beta)

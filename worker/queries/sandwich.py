@@ -7,13 +7,14 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
+from fedlogit.common.models.glm import Glm
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.stats.linalg import to_triangle
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.queries.glore import submodel
 from fedlogit.worker.queries.registry import Site, answers
 from fedlogit.worker.sums.blocks import centred_blocks, over_spans
-from fedlogit.worker.sums.likelihood import likelihood_sums, linear_predictor, row_terms
+from fedlogit.worker.sums.likelihood import likelihood_sums, linear_predictor, row_terms, sample_of
 from fedlogit.worker.sums.rows import Rows
 from fedlogit.worker.sums.site_effects import has_intercept, own_shift
 
@@ -31,7 +32,7 @@ def _clusters(site: Site) -> tuple[Ints, int]:
 def _scores(site: Site, beta: Floats, **which: Any) -> tuple[Rows, Floats, Floats, Floats]:
     """A row's score is its residual times (x - centre) / scale. Gives the rows and those three."""
     rows, basis = submodel(site, **which)
-    family, eta, centre = site.study.family, linear_predictor(rows, basis, beta), basis.centre
+    family, eta, centre = site.design.family, linear_predictor(rows, basis, beta), basis.centre
     if site.study.site_model == "fixed":
         if not has_intercept(rows, family):
             return rows, np.zeros(rows.n), centre, basis.scale
@@ -48,6 +49,10 @@ def _scores(site: Site, beta: Floats, **which: Any) -> tuple[Rows, Floats, Float
 @answers(when=lambda study: study.robust and not study.cluster)
 def row_scores(site: Site, beta: Floats, **which: Any) -> Floats:
     """The sum of each row's score times itself. A weighted row is that many patients."""
+    if not isinstance(family := site.design.family, Glm):
+        sample = sample_of(*submodel(site, **which))
+        scores = family.row_scores(sample, beta)
+        return to_triangle((scores * sample.weights) @ scores.T)
     rows, residual, centre, scale = _scores(site, beta, **which)
     if rows.weights is not None:
         residual /= np.sqrt(np.maximum(rows.weights, 1))
@@ -82,12 +87,13 @@ def cluster_scores(site: Site, beta: Floats, least: int, **which: Any) -> Floats
 
     With few clusters it can be solved for their scores. Then `least` is the rows that each needs.
     """
-    rows, residual, centre, scale = _scores(site, beta, **which)
     numbers, count = _clusters(site)
-    totals = np.array(
-        [
-            np.bincount(numbers, (column - middle) * residual, count) / unit
-            for column, middle, unit in zip(rows.x, centre, scale, strict=True)
-        ]
-    )
-    return to_triangle(totals @ totals.T)
+    if isinstance(family := site.design.family, Glm):
+        rows, residual, centre, scale = _scores(site, beta, **which)
+        columns = zip(rows.x, centre, scale, strict=True)
+        totals = [np.bincount(numbers, (x - mid) * residual, count) / s for x, mid, s in columns]
+    else:
+        sample = sample_of(*submodel(site, **which))
+        scores = family.row_scores(sample, beta) * sample.weights
+        totals = [np.bincount(numbers, score, count) for score in scores]
+    return to_triangle(np.inner(totals, totals))

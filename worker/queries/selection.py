@@ -11,7 +11,7 @@ from fedlogit.common.base.limits import GUARDED_DEALS
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.rules import Pooled, check_pooled
 from fedlogit.common.errors import FedlogitError
-from fedlogit.common.formulas.family import DISTRIBUTIONS
+from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.study import Study
@@ -19,7 +19,7 @@ from fedlogit.common.wire.packing import pack
 from fedlogit.worker.disclosure.sets import RowSet, cell, cells_of
 from fedlogit.worker.queries.registry import Site, answers
 from fedlogit.worker.sums.firth import firth_sums
-from fedlogit.worker.sums.likelihood import likelihood_sums, linear_predictor
+from fedlogit.worker.sums.likelihood import likelihood_sums, sample_of
 from fedlogit.worker.sums.rows import Rows, variables_of
 
 # A risk of one half, give or take rounding error, predicts no event.
@@ -46,7 +46,7 @@ def _deal(site: Site, deal: int) -> Ints:
     # Unlike NumPy's generators, a hash is the same after an upgrade in mid-study.
     stream = hashlib.shake_128(pack([study.seed, site.name, deal])).digest(8 * (n + 1))
     draws = np.frombuffer(stream, "<u8") >> 1
-    classes = site.rows.y.astype(np.uint64) << 63 if study.family == "binomial" else 0
+    classes = site.rows.y.astype(np.uint64) << 63 if get_family(study.family).binary else 0
     folds = np.empty(n, np.int64)
     folds[np.argsort(draws[1:] | classes)] = (np.arange(n) + int(draws[0] >> 1)) % _fold_count(site)
     return folds
@@ -115,7 +115,7 @@ def _fold_sets(
 
 @answers(when=has_folds, over=_fold_sets)
 def training_likelihood(site: Site, beta: Floats, **model: Any) -> Floats:
-    return likelihood_sums(*_training(site, **model), beta, site.study.family).to_vector()
+    return likelihood_sums(*_training(site, **model), beta, site.design.family).to_vector()
 
 
 @answers(when=lambda study: study.cross_validate and study.firth, over=_fold_sets)
@@ -132,18 +132,13 @@ def held_out_loss(
     """One total over all folds: of log losses, of wrong predictions, or of squared errors."""
     folds, study, total = _folds(site, deal, smallest), site.study, 0.0
     assert study.select
+    family = site.design.family
     model, basis = site.rows.select(columns), site.basis.select(columns)
     for fold, beta in enumerate(betas):
-        rows = model.take(folds == fold)
-        if columns:
-            eta = linear_predictor(rows, basis, beta)
+        sample = sample_of(model.take(folds == fold), basis)
+        if study.select.score == "accuracy":
+            loss = np.abs(sample.y - (beta @ sample.z + sample.offset > _EVENT_ABOVE))
         else:
-            eta = np.zeros(rows.n) if rows.offset is None else rows.offset / basis.outcome_scale
-        if study.family == "gaussian":
-            loss = (rows.y / basis.outcome_scale - eta) ** 2
-        elif study.select.score == "accuracy":
-            loss = np.abs(rows.y - (eta > _EVENT_ABOVE))
-        else:
-            loss = DISTRIBUTIONS[study.family].terms(eta, rows.y)[0] / 2
-        total += float(loss.sum() if rows.weights is None else rows.weights @ loss)
+            loss = family.row_deviances(sample, beta) / (1 if family.linear else 2)
+        total += float(sample.weights @ loss)
     return np.array([total])

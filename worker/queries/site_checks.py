@@ -39,7 +39,7 @@ def site_residual(site: Site, beta: Floats, damping: float, **which: Any) -> Flo
     totals = last_totals(site, beta, **which)
     if totals is None:
         rows, basis = submodel(site, **which)
-        _, *terms = row_terms(rows, basis, site.study.family, linear_predictor(rows, basis, beta))
+        _, *terms = row_terms(rows, basis, site.design.family, linear_predictor(rows, basis, beta))
         totals = float(terms[0].sum()), float(terms[1].sum())
     residual, variance = totals
     # The floor keeps a wild trial step from overflowing the masks.

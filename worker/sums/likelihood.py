@@ -1,12 +1,13 @@
 """The deviance, score and information of a site's rows."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.formulas.family import DISTRIBUTIONS, Family
+from fedlogit.common.models.base import Family, Sample
+from fedlogit.common.models.binomial import BINOMIAL
+from fedlogit.common.models.glm import Glm, as_glm
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.linalg import solve
@@ -20,6 +21,14 @@ LOCAL_RIDGE = 0.1
 # A large site starts from this many rows for each term.
 _SAMPLE_ROWS_PER_TERM = 200
 _ALL = slice(None)
+
+
+def sample_of(rows: Rows, basis: Basis) -> Sample:
+    """The rows as a family takes them, which is a copy."""
+    z = (np.asarray(rows.x) - basis.centre[:, None]) / basis.scale[:, None]
+    weights = np.ones(rows.n) if rows.weights is None else rows.weights
+    offset = np.zeros(rows.n) if rows.offset is None else rows.offset / basis.outcome_scale
+    return Sample(z, rows.y / basis.outcome_scale, weights, offset, rows.outcome)
 
 
 def linear_predictor(rows: Rows, basis: Basis, beta: Floats) -> Floats:
@@ -39,7 +48,7 @@ def row_terms(
 ) -> tuple[Floats, Floats, Floats]:
     """The deviance, residual and variance of the rows `at`, each times its weight."""
     y = rows.y[at] if basis.outcome_scale == 1 else rows.y[at] / basis.outcome_scale
-    terms = DISTRIBUTIONS[family].terms(eta, y)
+    terms = as_glm(family).terms(eta, y)
     if rows.weights is not None:
         for values in terms:
             values *= rows.weights[at]
@@ -50,16 +59,19 @@ def likelihood_sums(
     rows: Rows,
     basis: Basis,
     beta: Floats,
-    family: Family = "binomial",
+    family: Family = BINOMIAL,
     *,
     squares: Squares | None = double_squares,
     beside: Callable[[slice, Floats, Floats], None] | None = None,
 ) -> Sums:
     """On the standardised scale. For a Gaussian outcome the deviance is the sum of squares.
 
+    The sums of a Glm are taken in blocks, on all cores, and the two options are for those.
     Without `squares`, the information is left at zero, which spares half of the work. `beside`
     is shown each block: its rows, its centred columns and its linear predictor.
     """
+    if not isinstance(family, Glm):
+        return family.sums(sample_of(rows, basis), beta)
     p = len(beta)
     # Scaling the p sums afterwards is cheaper than scaling every row.
     slope = beta / basis.scale
@@ -83,9 +95,9 @@ def likelihood_sums(
     return Sums(deviance, score / basis.scale, information / np.outer(basis.scale, basis.scale))
 
 
-def rough_sums(rows: Rows, basis: Basis, beta: Floats, family: Family = "binomial") -> Sums:
+def rough_sums(rows: Rows, basis: Basis, beta: Floats, family: Family = BINOMIAL) -> Sums:
     """The deviance and score are exact, but the information may be good only for a step."""
-    if rough_pays(rows.n, len(beta)):
+    if isinstance(family, Glm) and rough_pays(rows.n, len(beta)):
         # The first rows nearly always tell, so a pass is seldom wasted.
         _, z = next(centred_blocks(rows.x, basis.centre, slice(0, rows.n)))
         if fits_single(single_squares(z, np.ones(1))):
@@ -93,18 +105,6 @@ def rough_sums(rows: Rows, basis: Basis, beta: Floats, family: Family = "binomia
             if fits_single(sums.information * np.outer(basis.scale, basis.scale)):
                 return sums
     return likelihood_sums(rows, basis, beta, family)
-
-
-def _first_guess(rows: Rows, basis: Basis, family: Family) -> Floats:
-    """Zero is a fair start for log odds, but counts and their offsets have any size."""
-    zero = np.zeros(len(basis.scale))
-    if family != "poisson":
-        return zero
-    mu = rows.y + 0.1
-    weights = mu if rows.weights is None else mu * rows.weights
-    working = replace(rows, y=np.log(mu) - 0.1 / mu, weights=weights)
-    sums = likelihood_sums(working, basis, zero, "gaussian").penalised(zero, LOCAL_RIDGE)
-    return np.asarray(np.linalg.lstsq(sums.information, sums.score)[0], np.float64)
 
 
 def local_sample(pieces: Sequence[Rows]) -> tuple[Rows, int]:
@@ -118,11 +118,11 @@ def local_fit(
     basis: Basis,
     ridge: float = LOCAL_RIDGE,
     *,
-    family: Family = "binomial",
+    family: Family = BINOMIAL,
 ) -> Floats:
     """A rough, lightly penalised fit to this site's rows alone."""
     sample, stride = local_sample(pieces)
-    first = _first_guess(sample, basis, family)
+    first = family.first_guess(sample_of(sample, basis))
     state = Newton(first)
     for _ in range(25):
         sums = likelihood_sums(sample, basis, state.beta, family)

@@ -6,7 +6,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
-from fedlogit.common.formulas.family import Family
+from fedlogit.common.models.base import Family
 from fedlogit.common.stats.grouping import Ints, run_sums
 from fedlogit.common.stats.logistic import expit
 from fedlogit.common.stats.performance import OutcomeCounts
@@ -69,7 +69,7 @@ def predictions(rows: Rows, coefficients: Floats, folds: Ints | None = None) -> 
 
 def check_size(eta: Floats, family: Family) -> None:
     if not (np.abs(eta) < _MAX_ETA).all():
-        what = "log odds" if family == "binomial" else "predictions"
+        what = "log odds" if family.binary else "predictions"
         raise FitError(
             f"the model's {what} exceed {_MAX_ETA:.0e}; check its coefficients and their units"
         )

@@ -45,6 +45,8 @@ class Rows:
     missing: dict[str, int] = field(default_factory=dict)
     #: In a guarded study with conditions: the place of each row that was left out, and its step.
     lost: NDArray[np.int64] | None = None
+    #: The columns of an outcome that has several, by patients.
+    outcome: Floats | None = None
 
     @property
     def losses(self) -> dict[str, Any]:
@@ -61,6 +63,7 @@ class Rows:
             None if self.weights is None else self.weights[index],
             None if self.offset is None else self.offset[index],
             {name: values[index] for name, values in self.variables.items()},
+            outcome=None if self.outcome is None else _gather(self.outcome, index),
         )
 
     def select(self, columns: Sequence[int]) -> "Rows":
@@ -70,7 +73,7 @@ class Rows:
 
     def stored(self) -> dict[str, Any]:
         """Plain values, from which `Rows(**values)` is the same rows."""
-        return dict(vars(self))
+        return {k: v for k, v in vars(self).items() if k != "outcome" or v is not None}
 
 
 def _gather(x: Matrix, index: Index) -> Floats:
@@ -103,7 +106,7 @@ def join(pieces: list[Rows]) -> Rows:
 
     def joined(name: str) -> Any:
         absent = getattr(pieces[0], name) is None
-        return None if absent else np.concatenate([getattr(piece, name) for piece in pieces])
+        return None if absent else np.hstack([getattr(piece, name) for piece in pieces])
 
     rows = Rows(
         _in_small_pages(len(first.x), sum(piece.n for piece in pieces)),
@@ -114,6 +117,7 @@ def join(pieces: list[Rows]) -> Rows:
         sum(piece.dropped for piece in pieces),
         dict(missing),
         np.hstack(lost) if (lost := [p.lost for p in pieces if p.lost is not None]) else None,
+        joined("outcome"),
     )
     del first
     end = rows.n
@@ -158,9 +162,11 @@ def complete_rows(batch: Batch, study: Study, design: Design, *, guarded: bool =
 
     if study.summarises:
         return Rows(np.ones((1, n)), np.zeros(n), variables=dict(columns), **losses)
+    outcome = design.outcome_columns(columns, locate)
     if study.impute:  # the design has NaN wherever a value is yet to be imputed
         x, y = matrix_with_gaps(design, columns, n, locate), design.response(columns, locate)
-        return Rows(x, y, None, design.offset(columns, locate), dict(columns), **losses)
+        offset = design.offset(columns, locate)
+        return Rows(x, y, None, offset, dict(columns), outcome=outcome, **losses)
     borrows = n * len(design.names) >= _BORROWED_VALUES and not study.extend
     spare = (_own_columns(design) if guarded else columns).keys() - {study.cluster}
     return Rows(
@@ -169,6 +175,7 @@ def complete_rows(batch: Batch, study: Study, design: Design, *, guarded: bool =
         columns[PATIENTS] if counted else columns[study.weights] if study.weights else None,
         design.offset(columns, locate),
         columns if study.extend else {k: v for k, v in columns.items() if k not in spare},
+        outcome=outcome,
         **losses,
     )
 

@@ -7,7 +7,8 @@ from functools import cache
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.formulas.family import DISTRIBUTIONS, Family
+from fedlogit.common.models.base import Family
+from fedlogit.common.models.glm import as_glm
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Newton, Sums
@@ -27,7 +28,7 @@ _NEGLIGIBLE = 1e-6
 
 def has_intercept(rows: Rows, family: Family) -> bool:
     """False where it is infinite, as with no event. Such a site says nothing about the slopes."""
-    return rows.n > 0 and not any((rows.y == end).all() for end in DISTRIBUTIONS[family].ends)
+    return rows.n > 0 and not any((rows.y == end).all() for end in as_glm(family).ends)
 
 
 def own_shift(

@@ -98,7 +98,7 @@ def _for_slope(sums: Sums) -> Sums:
 
 
 def calibration(context: Context, profile: Profile, predictor: Predictor) -> Routine[Calibration]:
-    family, basis = context.study.family, context.basis
+    family, basis = context.design.family, context.basis
     unit = basis.outcome_scale if basis else 1.0
     centre = float(profile.mean[:-1] @ predictor.typical) / unit
 
@@ -108,9 +108,9 @@ def calibration(context: Context, profile: Profile, predictor: Predictor) -> Rou
         )
         return Sums.from_vector(total, 2)
 
-    if family == "gaussian":
+    if family.linear:
         return _linear((yield from at(np.array([centre, 1.0]))), profile, centre, unit)
-    return (yield from (_logistic if family == "binomial" else _poisson)(at, profile, centre))
+    return (yield from (_logistic if family.binary else _poisson)(at, profile, centre))
 
 
 def _logistic(at: Evaluate, profile: Profile, centre: float) -> Routine[Calibration]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from fedlogit.common.errors import PolicyError
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import CrossValidation, StudyResult
 from fedlogit.common.studies.study import Study
@@ -45,7 +46,7 @@ def assess(
     def on_its_rows() -> Routine[StudyResult]:
         wanted = study.evaluate or study.share_predictions
         # After a selection for EXPLORER, the model to evaluate is yet to be fitted.
-        if wanted and study.family == "binomial" and study.method != "explorer":
+        if wanted and get_family(study.family).binary and study.method != "explorer":
             return (yield from evaluate(context, profile, result, first))
         return result
 
@@ -95,7 +96,7 @@ def _cross_validation(
 
     predictor = Predictor(betas @ to_user.T, folds.deal, context.secret)
     calibrating = calibration(context, profile, predictor)
-    if study.family == "binomial" and profile.rows >= context.rules.min_group:
+    if get_family(study.family).binary and profile.rows >= context.rules.min_group:
         grouped, line = yield from both(by_masked_sums(context, profile, predictor), calibrating)
         keys = line.keys() | scores(context, grouped) | {"auc": grouped.outcomes.auc}
     else:

@@ -73,7 +73,7 @@ def measure(
         return result.model_copy(update={"warnings": [*result.warnings, warning]}), None
     predictor = Predictor(coefficients, secret=context.secret)
     calibrating = calibration(context, profile, predictor)
-    if context.study.family != "binomial":
+    if not context.design.family.binary:
         line = yield from calibrating
         gaps = [] if line.slope else ["There is no calibration slope: its regression has no fit."]
         update = {

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.common.formulas.recoding import recoded
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import Coefficient, StudyResult
@@ -23,9 +24,9 @@ class Validation:
     def __init__(self, context: Context, model: Model) -> None:
         self.context, self.model, variables = context, model, context.study.variables
         self.design, self.estimates = model_design(model, variables)
-        if (family := context.study.family) != self.design.family:
+        if (family := context.study.family) != self.design.family.name:
             raise InputError(
-                f"the model's family is taken to be {self.design.family}, but the study's is "
+                f"the model's family is taken to be {self.design.family.name}, but the study's is "
                 f'{family}; give the model a "family"'
             )
         self.covariance = model_covariance(model, variables)
@@ -53,7 +54,7 @@ class Validation:
         result, line = yield from measure(context, profile, result, self.coefficients)
         if context.in_sample or line is None:
             return result
-        offset = bool(self.design.formula.offsets) and result.family != "poisson"
+        offset = bool(self.design.formula.offsets) and not get_family(result.family).counts
         better = recalibrated(result, line, offset=offset)
         result = result.model_copy(update={"recalibrated": better})
         warnings = [*self._unweighted(), *failures(result, line), *result.warnings]
@@ -67,7 +68,7 @@ class Validation:
             )
 
     def _table(self) -> list[Coefficient]:
-        names, estimates, family = self.design.names, self.estimates, self.design.family
+        names, estimates, family = self.design.names, self.estimates, self.design.family.name
         if self.covariance is not None:
             return coefficient_table(names, estimates, self.covariance, family)
         pairs = zip(names, estimates.tolist(), strict=True)

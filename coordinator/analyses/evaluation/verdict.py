@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 
 from fedlogit.common.formulas.design import INTERCEPT
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Recalibrated, StudyResult, TypedEstimate
 from fedlogit.coordinator.analyses.evaluation.calibration import Calibration, Interval
 
 # With many rows any departure is significant, so it must also be this large: on the scale of the
 # link, or for a linear model's intercept in root mean squared errors.
 _MATTERS = 0.1
-_PREDICTIONS = {"binomial": "risks", "poisson": "counts"}
 
 
 def failures(result: StudyResult, line: Calibration) -> Iterator[str]:
-    detail, what = result.evaluation, _PREDICTIONS.get(result.family, "predictions")
+    detail, what = result.evaluation, get_family(result.family).predictions
     assert detail
     signal, name, chance = line.slope, "calibration slope", 0.0
     if not (result.auc is None or detail.auc_conf_low is None or detail.auc_conf_high is None):

@@ -7,9 +7,10 @@ import numpy as np
 
 from fedlogit.common.errors import FitError, InputError
 from fedlogit.common.extension.options import job, residual_sd
+from fedlogit.common.models.base import Family
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.profile import Profile
-from fedlogit.coordinator.analyses.fitting.newton import Fit, fit_linear, fit_logistic, sums_of
+from fedlogit.coordinator.analyses.fitting.newton import Fit, maximise, sums_of
 from fedlogit.coordinator.engine.routine import Context, Routine, both
 
 # A departure is clear when it passes both this many standard errors and this size: in log odds,
@@ -34,10 +35,11 @@ class Calibration:
 
 def calibration(context: Context, profile: Profile) -> Routine[Calibration]:
     study, n = context.study, profile.rows
-    gaussian = study.family == "gaussian"
+    family = context.design.family
+    gaussian = family.linear
     centre, unit = (float(profile.mean[-1]), float(profile.sd[-1])) if gaussian else (0.0, 1.0)
     basis = Basis(centre=np.array([0, centre]), scale=np.array([1, unit]), outcome_scale=unit)
-    level, line = yield from both(_fit(basis.select([0]), gaussian), _fit(basis, gaussian))
+    level, line = yield from both(_fit(basis.select([0]), family), _fit(basis, family))
     if level is None:
         return Calibration(None, None, [f"The external model fits these rows badly. {_ADVICE}"])
 
@@ -59,13 +61,12 @@ def _clear(departure: float, variance: float, unit: float = 1.0) -> bool:
     return abs(departure) > max(_CLEAR * math.sqrt(variance), _MATERIAL * unit)
 
 
-def _fit(basis: Basis, gaussian: bool) -> Routine[Fit | None]:
+def _fit(basis: Basis, family: Family) -> Routine[Fit | None]:
     """None where the predictions are constant, or separate the outcome."""
     evaluate, start = sums_of("external_calibration", basis=basis), np.zeros(len(basis.scale))
     names = ["Intercept", "slope"][: len(start)]
     try:
-        if gaussian:
-            return (yield from fit_linear(evaluate, start, names))
-        return (yield from fit_logistic(evaluate, start, names, tolerance=_TOLERANCE, offset=True))
+        rounds = maximise(family, evaluate, start, names, tolerance=_TOLERANCE, offset=True)
+        return (yield from rounds)
     except (FitError, InputError):
         return None

@@ -7,6 +7,7 @@ from fedlogit.common.base.spelling import listed, quoted
 from fedlogit.common.extension.options import external_size, job, marker_factors
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.formulas.formula import Term
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Coefficient
 from fedlogit.common.studies.study import Study
 
@@ -47,7 +48,7 @@ def of_the_markers(
     """The external model says little about a marker, so its coefficient should hardly move."""
     imputed = set(marker_factors(study))
     # A known residual SD does inform it, and few imputations add Monte Carlo error.
-    limit = max(1 if study.family == "binomial" else 2, 5 / math.sqrt(job(study).imputations))
+    limit = max(1 if get_family(study.family).binary else 2, 5 / math.sqrt(job(study).imputations))
     for parts, before, after in zip(design.parts, direct, extended, strict=True):
         moved = abs(after.estimate - before.estimate) / (before.std_error or math.inf)
         if moved > limit and any(part.factor in imputed for part in parts):

@@ -12,6 +12,7 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
 from fedlogit.common.extension.options import external_size, residual_sd
+from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.newton import Sums
 from fedlogit.coordinator.analyses.extension.chain import MarkerModel
 from fedlogit.coordinator.analyses.extension.estimate import Estimate
@@ -62,7 +63,7 @@ def cml(
 ) -> Routine[Estimate]:
     study, basis, n = context.study, context.basis, profile.rows
     assert basis is not None
-    gaussian = study.family == "gaussian"
+    gaussian = get_family(study.family).linear
     linear = [
         fit for fit, wanted in ((marker.fit, not marker.step.binary), (direct, gaussian)) if wanted
     ]

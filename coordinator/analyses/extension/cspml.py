@@ -26,7 +26,7 @@ _START_PULL = 100.0
 class Cspml:
     def __init__(self, context: Context, rows: int, terms: ExternalTerms) -> None:
         self._context, self._rows = context, rows
-        self._gaussian = context.study.family == "gaussian"
+        self._gaussian = context.design.family.linear
         self._basis, self._kept = terms.basis, terms.kept
         self._score_variance = terms.score_variance
 

@@ -10,6 +10,7 @@ from fedlogit.common.disclosure.rules import check_pooled
 from fedlogit.common.extension.columns import Columns, fixed_chain
 from fedlogit.common.extension.imputation import Chain
 from fedlogit.common.extension.options import job, marker_factors, markers
+from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.profile import Profile, moments
 from fedlogit.coordinator.engine.routine import Context, Routine, ask_exact
@@ -73,7 +74,7 @@ def _chain(context: Context, profile: Profile) -> Chain:
         # Normal markers given binary ones agree with a logistic outcome. The reverse does not.
         order=tuple(sorted(range(len(factors)), key=lambda i: not binary[i])),
         # Beyond main effects, a regression on Y is congenial only if Y and the markers are binary.
-        weighted=(interacts or reused) and not (study.family == "binomial" and all(binary)),
+        weighted=(interacts or reused) and not (get_family(study.family).binary and all(binary)),
     )
 
 

@@ -10,8 +10,7 @@ from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES, MAX_REPLICATES
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.extension.imputation import Imputation
 from fedlogit.common.extension.options import external_size, job
-from fedlogit.common.stats.linalg import inverse
-from fedlogit.common.stats.newton import Sums
+from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.rubin import pool
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.ring import STANDARD
@@ -19,7 +18,7 @@ from fedlogit.coordinator.analyses.extension.chain import MarkerModel, draw
 from fedlogit.coordinator.analyses.extension.estimate import Estimate
 from fedlogit.coordinator.analyses.extension.profile import ExtensionProfile
 from fedlogit.coordinator.analyses.fitting.firth import fit_firth
-from fedlogit.coordinator.analyses.fitting.newton import Evaluate, Fit, fit_logistic, sums_of
+from fedlogit.coordinator.analyses.fitting.newton import Fit, maximise, sums_of
 from fedlogit.coordinator.engine.routine import Ask, Context, Routine, T, together
 
 DEFAULT_REPLICATES = 10
@@ -55,7 +54,7 @@ def synthetic(
         # size has already brought this share of that noise, so the draws must not add it again.
         stratified=min(n * copies / (external_size(study) or math.inf), 1),
     )
-    gaussian, random = study.family == "gaussian", np.random.default_rng(study.seed)
+    gaussian, random = get_family(study.family).linear, np.random.default_rng(study.seed)
     models = [(model.fit, not model.step.binary) for model in chain]
     models += [(direct, gaussian)] * profile.chain.weighted
     draws = np.hstack(
@@ -70,9 +69,7 @@ def synthetic(
                 "completed_firth", arguments, start, names, rows, tolerance=_FIRTH_TOLERANCE
             )
         evaluate = sums_of("completed_likelihoods", number=number)
-        if gaussian:
-            return _least_squares(evaluate, start)
-        return fit_logistic(evaluate, start, names, tolerance=_TOLERANCE)
+        return maximise(context.design.family, evaluate, start, names, tolerance=_TOLERANCE)
 
     routine = together(map(fit, range(count)))
     fits = yield from (routine if firth else _stacked(routine, plan, draws))
@@ -85,14 +82,6 @@ def synthetic(
     beta, covariance, dfs = pool(estimates, to_user @ within @ to_user.T, df)
     spread = math.sqrt(sum(variances) / count) * context.basis.outcome_scale
     return Estimate(beta, (covariance + covariance.T) / 2, dfs, spread if gaussian else None)
-
-
-def _least_squares(evaluate: Evaluate, start: Floats) -> Routine[Fit]:
-    """One round does, as from so near a start the sum of squares suffers no cancellation."""
-    sums: Sums = yield from evaluate(start)
-    covariance = inverse(sums.information)
-    step = covariance @ sums.score
-    return Fit(start + step, covariance, max(sums.deviance - float(step @ sums.score), 0))
 
 
 def _stacked(routine: Routine[T], plan: Imputation, draws: Floats) -> Routine[T]:

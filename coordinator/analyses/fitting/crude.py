@@ -28,7 +28,10 @@ def _predictors(problem: Problem, design: Design) -> list[list[int]]:
 
 class Fitted(Protocol):
     @property
-    def coefficients(self) -> list[Coefficient]: ...
+    def problem(self) -> Problem: ...
+
+    @property
+    def rows(self) -> list[Coefficient]: ...
 
     @property
     def covariance(self) -> Floats: ...
@@ -45,11 +48,15 @@ def crude(method: Method, problem: Problem, design: Design) -> Routine[Remarks]:
 
 
 def crude_table(fits: Sequence[Fitted], design: Design) -> Remarks:
-    rows = [row for fit in fits for row in fit.coefficients[1:]]
-    rows.sort(key=lambda row: design.names.index(row.term))
-    position = {row.term: i for i, row in enumerate(rows)}
-    covariance = np.zeros((len(rows), len(rows)))
+    slopes = [design.parameters[i] for i in design.places(range(1, len(design.names)))]
+    fitted = {parameter for fit in fits for parameter in fit.problem.parameters}
+    position = {each: i for i, each in enumerate(each for each in slopes if each in fitted)}
+    found: dict[int, Coefficient] = {}
+    covariance = np.zeros((len(position), len(position)))
     for fit in fits:
-        at = [position[row.term] for row in fit.coefficients[1:]]
-        covariance[np.ix_(at, at)] = fit.covariance[1:, 1:]
+        own = {j: position[p] for j, p in enumerate(fit.problem.parameters) if p in position}
+        source, target, table = list(own), list(own.values()), fit.rows
+        found |= {at: table[j] for j, at in own.items()}
+        covariance[np.ix_(target, target)] = fit.covariance[np.ix_(source, source)]
+    rows = [found[at] for at in sorted(found)]
     return Remarks({"crude": rows, "crude_covariance": covariance.tolist()}, shared=[_SHARED])

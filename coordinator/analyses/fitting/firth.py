@@ -11,7 +11,7 @@ from fedlogit.common.stats import firth
 from fedlogit.common.stats.firth import Firth, FirthSums
 from fedlogit.common.stats.newton import TOLERANCE, Point
 from fedlogit.coordinator.analyses.diagnosis import check_rank
-from fedlogit.coordinator.analyses.fitting.families import Likelihood, Logistic
+from fedlogit.coordinator.analyses.fitting.likelihood import safe_start
 from fedlogit.coordinator.analyses.fitting.method import Estimator
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -24,13 +24,12 @@ _MAX_ROUNDS = 200
 
 
 class FirthPenalty(Estimator):
-    def fit(self, problem: Problem, family: Likelihood) -> Routine[Fit]:
-        assert isinstance(family, Logistic)
+    def fit(self, problem: Problem) -> Routine[Fit]:
         names, weight = problem.names, problem.profile.weight
         start, fallback = np.zeros(len(names)), None
         if problem.starts_warm:
             start = yield from problem.warm_start()
-            fallback = None if problem.has_offset else family.null_model(problem)
+            fallback = safe_start((yield from problem.null_model()))
         fit = yield from fit_firth(
             "firth_likelihood", problem.arguments, start, names, weight, fallback=fallback
         )

@@ -7,11 +7,12 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import listed
 from fedlogit.common.errors import InputError
+from fedlogit.common.models.glm import as_glm
 from fedlogit.common.stats.linalg import solve
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.results import SiteEffects
 from fedlogit.coordinator.analyses.diagnosis import check_rank
-from fedlogit.coordinator.analyses.fitting.families import Likelihood
+from fedlogit.coordinator.analyses.fitting.likelihood import begin, climb
 from fedlogit.coordinator.analyses.fitting.method import Estimator
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -86,10 +87,10 @@ class _Rounds:
 
 
 class FixedSites(Estimator):
-    def fit(self, problem: Problem, family: Likelihood) -> Routine[Fit]:
-        start, fallback = yield from family.begin(problem, _warm_start(problem))
-        rounds = _Rounds(problem, start, family.longest_step)
-        fit = yield from family.maximise(problem, rounds.for_slopes, start, fallback)
+    def fit(self, problem: Problem) -> Routine[Fit]:
+        start, fallback = yield from begin(problem, _warm_start(problem))
+        rounds = _Rounds(problem, start, as_glm(problem.family).longest_step)
+        fit = yield from climb(problem, rounds.for_slopes, start, fallback)
         slopes = fit.beta[1:]
         intercept = rounds.beta[:1] + (step := rounds.step(slopes))
         if abs(step) > _SETTLED:
@@ -97,7 +98,7 @@ class FixedSites(Estimator):
             def evaluate(height: Floats) -> Routine[Sums]:
                 return (yield from rounds.at(np.append(height, slopes)))[1]
 
-            pooled = family.maximise(problem.on([0]), evaluate, intercept, tolerance=_SETTLED)
+            pooled = climb(problem.on([0]), evaluate, intercept, tolerance=_SETTLED)
             intercept = (yield from pooled).beta
 
         # The pooled intercept's error is that of the sites' totals, and what the slopes pass on.

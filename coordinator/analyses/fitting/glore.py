@@ -6,18 +6,18 @@ from dataclasses import replace
 
 from fedlogit.common.errors import FitError
 from fedlogit.common.formulas.design import Design
-from fedlogit.common.formulas.family import Family
+from fedlogit.common.models.base import get_family
+from fedlogit.common.models.glm import Glm
 from fedlogit.common.studies.results import Iteration, StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.diagnosis import without_firth
 from fedlogit.coordinator.analyses.fitting import site_checks
 from fedlogit.coordinator.analyses.fitting.crude import crude
-from fedlogit.coordinator.analyses.fitting.families import Likelihood, Linear, Logistic
 from fedlogit.coordinator.analyses.fitting.firth import FirthPenalty
 from fedlogit.coordinator.analyses.fitting.fixed_sites import FixedSites
+from fedlogit.coordinator.analyses.fitting.likelihood import baseline
 from fedlogit.coordinator.analyses.fitting.method import Errors, Estimator, Method
 from fedlogit.coordinator.analyses.fitting.newton import Fit
-from fedlogit.coordinator.analyses.fitting.poisson import Poisson
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.fitting.random_sites import RandomSites
 from fedlogit.coordinator.analyses.fitting.sandwich import Clustered, Robust
@@ -26,11 +26,6 @@ from fedlogit.coordinator.engine.routine import Routine, both, together
 
 SHARED = "Masked sums in each round: the deviance, its gradient and the information matrix."
 
-LIKELIHOODS: dict[Family, Likelihood] = {
-    "binomial": Logistic(),
-    "gaussian": Linear(),
-    "poisson": Poisson(),
-}
 _SITE_MODELS = {None: Estimator(), "fixed": FixedSites(), "random": RandomSites()}
 
 
@@ -38,7 +33,7 @@ def method_of(study: Study) -> Method:
     """The one place where a study's options become objects."""
     estimator = FirthPenalty() if study.firth else _SITE_MODELS[study.site_model]
     errors = Clustered(study.cluster) if study.cluster else Robust() if study.robust else Errors()
-    return Method(LIKELIHOODS[study.family], estimator, errors)
+    return Method(estimator, errors)
 
 
 @contextmanager
@@ -47,7 +42,7 @@ def fitting_advice(study: Study) -> Iterator[None]:
     try:
         yield
     except FitError as error:
-        if study.family != "binomial" or study.site_model or study.sandwich:
+        if not get_family(study.family).binary or study.site_model or study.sandwich:
             error.args = (without_firth(str(error)),)
         raise
 
@@ -74,25 +69,23 @@ class Glore:
         context, profile = problem.context, problem.profile
         context.stage, before = "fitting", context.exchanges
         fits = both(self._with_heterogeneity().estimate(problem), self._beside())
-        both_models = both(fits, method.family.baseline(problem))
+        both_models = both(fits, baseline(problem))
         # The errors come first, as a fit may be done after the same exchange.
-        _, ((found, beside), baseline) = yield from both(
-            method.errors.prepare(problem), both_models
-        )
+        _, ((found, beside), null) = yield from both(method.errors.prepare(problem), both_models)
         self.fitted = fit = found.fit
         result = make_result(
             context.study, self.design, profile, context.notes, context.rules.min_cell,
             method="glore",
             converged=True,
             rounds=context.exchanges - before,
-            coefficients=found.coefficients,
+            coefficients=found.rows,
             covariance=found.covariance.tolist(),
             sites=context.sites,
             shared=[SHARED],
             df_residual=profile.weight - fit.parameters,
             iterations=self._iterations(fit),
         )  # fmt: skip
-        statistics = method.family.statistics(problem, fit, baseline)
+        statistics = Remarks(*problem.family.statistics(problem.fitted(fit), null))
         return sum(beside, statistics + found.remarks).added_to(result)
 
     def _beside(self) -> Routine[list[Remarks]]:
@@ -104,12 +97,13 @@ class Glore:
         """The test takes the rows as independent, and the sites as alike."""
         context, method = self.problem.context, self.method
         study, able = context.study, site_checks.FEATURE in context.features
+        able = able and isinstance(self.problem.family, Glm)
         if not able or len(context.sites) < 2 or study.site_model or study.cluster or study.extend:
             return method
         return replace(method, estimator=site_checks.WithHeterogeneity(method.estimator))
 
     def _iterations(self, fit: Fit) -> list[Iteration]:
-        to_user = self.problem.basis.to_user
+        to_user = self.problem.to_user
         return [
             Iteration(
                 round=self.problem.asks_for_start + number,

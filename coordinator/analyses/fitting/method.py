@@ -1,25 +1,28 @@
-"""One routine for every fit. A family, an estimator and a kind of error are handed to it.
+"""One routine for every fit. The problem has the rows, the columns and the family.
 
 An estimator says what is maximised: the likelihood, a penalised one, or one with site effects.
-To fit several models in the same exchanges, run `Method.estimate` for each under `together`.
+To fit several models in the same exchanges, run `fit` for each under `together`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.stats.newton import NEWTON, Solver
 from fedlogit.common.studies.results import Coefficient
-from fedlogit.coordinator.analyses.fitting.families import Likelihood
+from fedlogit.coordinator.analyses.fitting.likelihood import maximum
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
-from fedlogit.coordinator.analyses.results import Remarks, coefficient_table
-from fedlogit.coordinator.engine.routine import Routine
+from fedlogit.coordinator.analyses.results import Remarks, parameter_table
+from fedlogit.coordinator.engine.routine import Routine, both
 
 
 class Estimator:
-    """Maximum likelihood, unless a subclass says otherwise."""
+    """Maximum likelihood, unless a subclass says otherwise. A penalty need only set `solver`."""
 
-    def fit(self, problem: Problem, family: Likelihood) -> Routine[Fit]:
-        return family.fit(problem)
+    solver: Solver = NEWTON
+
+    def fit(self, problem: Problem) -> Routine[Fit]:
+        return maximum(problem, self.solver)
 
 
 @dataclass(frozen=True)
@@ -38,9 +41,13 @@ class Errors:
         """Run once for a study, beside the first exchange of its fits."""
         yield from ()
 
-    def of(self, problem: Problem, family: Likelihood, fit: Fit) -> Routine[Uncertainty]:
+    def sums(self, problem: Problem, fit: Fit) -> Routine[Floats | None]:
+        """What `of` needs from the sites."""
         yield from ()
-        dispersion, df = family.dispersion(problem, fit)
+        return None
+
+    def of(self, problem: Problem, fit: Fit, sums: Floats | None) -> Uncertainty:
+        dispersion, df = problem.family.dispersion(problem.fitted(fit))
         return Uncertainty(fit.covariance * dispersion, df)
 
 
@@ -48,26 +55,44 @@ class Errors:
 class Estimate:
     problem: Problem
     fit: Fit
-    #: These two are on the user's scale.
+    #: These two are on the user's scale, and have all the family's parameters.
     beta: Floats
     covariance: Floats
     df: float | None
     remarks: Remarks
 
     @property
-    def coefficients(self) -> list[Coefficient]:
-        names, family = self.problem.names, self.problem.context.study.family
-        return coefficient_table(names, self.beta, self.covariance, family, self.df)
+    def rows(self) -> list[Coefficient]:
+        """One for each parameter."""
+        problem, dfs = self.problem, [self.df] * len(self.beta)
+        return parameter_table(problem.family, problem.parameters, self.beta, self.covariance, dfs)
+
+
+def fit(problem: Problem, estimator: Estimator, errors: Errors) -> Routine[Estimate]:
+    found = yield from estimator.fit(problem)
+    found, sums = yield from both(_closed(problem, found), errors.sums(problem, found))
+    uncertainty, to_user = errors.of(problem, found, sums), problem.to_user
+    covariance = to_user @ uncertainty.covariance @ to_user.T
+    return Estimate(
+        problem, found, to_user @ found.beta, (covariance + covariance.T) / 2,
+        uncertainty.df, found.remarks + uncertainty.remarks,
+    )  # fmt: skip
+
+
+def _closed(problem: Problem, found: Fit) -> Routine[Fit]:
+    family = problem.family
+    if not (size := family.closing_size(len(problem.columns))):
+        return found
+    closing = yield from problem.ask("closing_sums", size, beta=found.beta)
+    return replace(found, closing=closing, covariance=family.covariance(closing, found.covariance))
 
 
 @dataclass(frozen=True)
 class Method:
-    family: Likelihood
+    """How a study fits each of its models."""
+
     estimator: Estimator
     errors: Errors
 
     def estimate(self, problem: Problem) -> Routine[Estimate]:
-        fit = yield from self.estimator.fit(problem, self.family)
-        errors = yield from self.errors.of(problem, self.family, fit)
-        beta, covariance = problem.basis.on_user_scale(fit.beta, errors.covariance)
-        return Estimate(problem, fit, beta, covariance, errors.df, fit.remarks + errors.remarks)
+        return fit(problem, self.estimator, self.errors)

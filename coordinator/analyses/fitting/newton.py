@@ -4,11 +4,14 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
+from fedlogit.common.models.base import Family
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.linalg import inverse, solve
-from fedlogit.common.stats.newton import Newton, Point, Sums
+from fedlogit.common.stats.newton import NEWTON, Newton, Point, Solver, Sums
 from fedlogit.coordinator.analyses.diagnosis import (
     FIRTH_MAY_HELP,
     check_conditioning,
@@ -20,6 +23,8 @@ from fedlogit.coordinator.analyses.results import Remarks
 from fedlogit.coordinator.engine.routine import Routine, ask
 
 _MAX_ROUNDS = 100
+# At a tolerance of this or more, one round of least squares does.
+_ROUGH = 1e-3
 
 Evaluate = Callable[[Floats], Routine[Sums]]
 
@@ -38,6 +43,8 @@ class Fit:
     #: Takes a score to the change in `beta` that it causes, where `covariance` does not.
     bread: Floats | None = None
     remarks: Remarks = field(default_factory=Remarks)
+    #: The family's closing sums, once `fit` has asked for them.
+    closing: Floats = field(default_factory=lambda: np.empty(0))
 
     @property
     def parameters(self) -> int:
@@ -79,7 +86,8 @@ def warm_start(names: Sequence[str], **arguments: object) -> Routine[Floats]:
     return solve(sums.information, sums.score)
 
 
-def fit_logistic(
+def maximise(
+    family: Family,
     evaluate: Evaluate,
     start: Floats,
     names: Sequence[str],
@@ -88,12 +96,20 @@ def fit_logistic(
     offset: bool = False,
     fallback: tuple[Floats, float] | None = None,
     bent: bool = False,
+    solver: Solver = NEWTON,
 ) -> Routine[Fit]:
-    # One row on the wrong side of zero would add at least this much.
-    floor = -math.inf if offset else 2 * math.log(2) - 1e-9
+    """The maximum of a family's likelihood, from any source of its sums."""
+    if family.linear and solver is NEWTON:
+        return _least_squares(evaluate, start, names, refine=tolerance < _ROUGH)
+
+    def mended(beta: Floats) -> Routine[Sums]:
+        return family.for_step((yield from evaluate(beta)), beta)
+
+    floor = family.separated_below if solver.needs_full_rank and not offset else -math.inf
     return fit_newton(
-        evaluate, start, names, tolerance=tolerance, floor=floor, fallback=fallback, bent=bent
-    )
+        mended, start, names,
+        tolerance=tolerance, floor=floor, fallback=fallback, bent=bent, solver=solver,
+    )  # fmt: skip
 
 
 def fit_newton(
@@ -105,6 +121,7 @@ def fit_newton(
     floor: float = -math.inf,
     fallback: tuple[Floats, float] | None = None,
     bent: bool = False,
+    solver: Solver = NEWTON,
 ) -> Routine[Fit]:
     """Raises unless the fit converges. A deviance under `floor` proves separation.
 
@@ -117,17 +134,19 @@ def fit_newton(
             if fallback and sums.deviance > fallback[1] * (1 + 1e-9):
                 state, fallback = Newton(fallback[0]), None
                 continue
-            check_rank(names, sums.information)
+            if solver.needs_full_rank:
+                check_rank(names, sums.information)
         if sums.deviance < floor:
             raise separation(leading_terms(names, state.beta, 0.25))
-        state = newton.step(state, sums, tolerance, bent=bent)
+        before, state = state.best, newton.step(state, sums, tolerance, bent=bent, solver=solver)
         best = state.best
         if best is None or state.status == "stuck":
             break
-        if best.sums is sums:
+        if best is not before:
             path.append((number, best))
         if state.status == "converged":
-            check_conditioning(names, sums.information)
+            if solver.needs_full_rank:
+                check_conditioning(names, sums.information)
             return Fit(state.beta, best.covariance, sums.deviance - best.decrement**2, path)
         if state.status == "diverging":
             raise separation(leading_terms(names, best.step, 0.01))
@@ -137,16 +156,21 @@ def fit_newton(
     )
 
 
-def fit_linear(evaluate: Evaluate, start: Floats, names: Sequence[str]) -> Routine[Fit]:
+def _least_squares(
+    evaluate: Evaluate, start: Floats, names: Sequence[str], *, refine: bool
+) -> Routine[Fit]:
     """The covariance is for a residual variance of 1.
 
     One step solves least squares. A second gives the sum of squares without cancellation, and
     refines the solution.
     """
-    first = yield from evaluate(start)
-    check_rank(names, first.information)
-    covariance = inverse(first.information)
-    beta = start + covariance @ first.score
-    second = yield from evaluate(beta)
-    step = covariance @ second.score
-    return Fit(beta + step, covariance, max(second.deviance - float(step @ second.score), 0))
+    sums = yield from evaluate(start)
+    check_rank(names, sums.information)
+    covariance = inverse(sums.information)
+    if refine:
+        start = start + covariance @ sums.score
+        sums = yield from evaluate(start)
+        step = covariance @ sums.score
+    else:
+        step = solve(sums.information, sums.score)
+    return Fit(start + step, covariance, max(sums.deviance - float(step @ sums.score), 0))

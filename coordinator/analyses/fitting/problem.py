@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 from typing import Self
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.models.base import Family, Fitted, Null, Parameter, Totals
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import rough_pays
 from fedlogit.common.studies.features import FEWER_EXCHANGES, ROUGH_INFORMATION
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.analyses.fitting.newton import (
     Evaluate,
+    Fit,
     rough_while_far,
     sums_of,
     warm_start,
@@ -45,9 +47,34 @@ class Problem:
     def names(self) -> list[str]:
         return [self.context.design.names[j] for j in self.columns]
 
-    def parameter_names(self, count: int) -> list[str]:
-        """For messages about a fit that may have a parameter for the sites after its columns."""
-        return [*self.names, "the site"][:count]
+    @property
+    def family(self) -> Family:
+        return self.context.design.family
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return self.family.parameters(self.names)
+
+    @property
+    def labels(self) -> list[str]:
+        return [parameter.label for parameter in self.parameters]
+
+    @property
+    def to_user(self) -> Floats:
+        return self.family.to_user(self.basis)
+
+    @property
+    def totals(self) -> Totals:
+        profile = self.profile
+        return Totals(
+            self.context.design.formula.outcome.name, profile.weight,
+            float(profile.mean[-1]), float(profile.sd[-1]), profile.is_binary(-1),
+            self.basis, self.intercept, self.has_offset,
+        )  # fmt: skip
+
+    def fitted(self, fit: Fit) -> Fitted:
+        sandwich = self.context.study.sandwich
+        return Fitted(self.totals, fit.deviance, fit.parameters, sandwich, fit.closing)
 
     @property
     def basis(self) -> Basis:
@@ -95,5 +122,13 @@ class Problem:
         evaluate = rough_while_far(exact, rough, self.profile.weight)
         return self.follow(evaluate) if self.follow else evaluate
 
+    def null_model(self) -> Routine[Null]:
+        totals = self.totals
+        if size := self.family.outcome_size():
+            totals = replace(totals, sums=(yield from self.ask("count_totals", size)))
+        return self.family.null_model(totals)
+
     def warm_start(self) -> Routine[Floats]:
-        return warm_start(self.names, **self.arguments)
+        if not self.family.starts_warm:
+            return (yield from self.null_model()).beta
+        return (yield from warm_start(self.labels, **self.arguments))

@@ -10,8 +10,8 @@ from fedlogit.common.errors import FitError
 from fedlogit.common.stats.linalg import aliased_columns, inverse, solve
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.results import SiteEffects
-from fedlogit.coordinator.analyses.fitting.families import Likelihood
 from fedlogit.coordinator.analyses.fitting.fixed_sites import warm_slopes, with_intercept
+from fedlogit.coordinator.analyses.fitting.likelihood import begin, climb
 from fedlogit.coordinator.analyses.fitting.method import Estimator
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -96,10 +96,10 @@ def _for_the_step(sums: Sums, variance: float, precision: float, squares: float)
 
 
 class RandomSites(Estimator):
-    def fit(self, problem: Problem, family: Likelihood) -> Routine[Fit]:
-        start, _ = yield from family.begin(problem, _warm_start(problem))
+    def fit(self, problem: Problem) -> Routine[Fit]:
+        start, _ = yield from begin(problem, _warm_start(problem))
         rounds, first = _Rounds(problem), np.append(start, _FIRST_VARIANCE)
-        fit = yield from family.maximise(problem, rounds.evaluate, first, tolerance=_TOLERANCE)
+        fit = yield from climb(problem, rounds.evaluate, first, tolerance=_TOLERANCE)
         variance, p = _variance(fit.beta), len(start)
         # On the boundary the variance is not free to vary.
         free = p + (variance > 0 and np.linalg.eigvalsh(rounds.information)[0] > 0)

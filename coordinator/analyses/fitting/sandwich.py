@@ -6,7 +6,6 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.stats.linalg import from_triangle, triangle_size
-from fedlogit.coordinator.analyses.fitting.families import Likelihood
 from fedlogit.coordinator.analyses.fitting.method import Errors, Uncertainty
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -17,9 +16,13 @@ _SHARED = "For robust errors: one masked sum of the products of each {}'s part o
 _ENOUGH_CLUSTERS = 30
 
 
-def _sandwich(problem: Problem, fit: Fit, function: str, **arguments: object) -> Routine[Floats]:
+def _meat(problem: Problem, fit: Fit, function: str, **arguments: object) -> Routine[Floats]:
     size = triangle_size(len(fit.beta))
-    meat = from_triangle((yield from problem.ask(function, size, beta=fit.beta, **arguments)))
+    return from_triangle((yield from problem.ask(function, size, beta=fit.beta, **arguments)))
+
+
+def _sandwich(fit: Fit, meat: Floats | None) -> Floats:
+    assert meat is not None
     bread = fit.covariance if fit.bread is None else fit.bread
     # Through a root, so that rounding cannot make a variance of zero negative.
     values, axes = np.linalg.eigh(meat)
@@ -30,10 +33,13 @@ def _sandwich(problem: Problem, fit: Fit, function: str, **arguments: object) ->
 class Robust(Errors):
     """HC0 (White 1980)."""
 
-    def of(self, problem: Problem, family: Likelihood, fit: Fit) -> Routine[Uncertainty]:
-        covariance = yield from _sandwich(problem, fit, "row_scores")
+    def sums(self, problem: Problem, fit: Fit) -> Routine[Floats | None]:
+        return _meat(problem, fit, "row_scores")
+
+    def of(self, problem: Problem, fit: Fit, sums: Floats | None) -> Uncertainty:
+        covariance = _sandwich(fit, sums)
         remarks = Remarks({"robust": True}, shared=[_SHARED.format("row")])
-        return Uncertainty(covariance, family.dispersion(problem, fit)[1], remarks)
+        return Uncertainty(covariance, problem.family.dispersion(problem.fitted(fit))[1], remarks)
 
 
 class Clustered(Errors):
@@ -51,11 +57,13 @@ class Clustered(Errors):
                 "which is too few for clustered errors"
             )
 
-    def of(self, problem: Problem, family: Likelihood, fit: Fit) -> Routine[Uncertainty]:
-        count, warnings = self._count, []
-        few = count < max(_ENOUGH_CLUSTERS, 2 * len(problem.context.design.names))
+    def sums(self, problem: Problem, fit: Fit) -> Routine[Floats | None]:
+        few = self._count < max(_ENOUGH_CLUSTERS, 2 * len(problem.context.design.parameters))
         least = problem.context.rules.min_cell if few else 0
-        covariance = yield from _sandwich(problem, fit, "cluster_scores", least=least)
+        return _meat(problem, fit, "cluster_scores", least=least)
+
+    def of(self, problem: Problem, fit: Fit, sums: Floats | None) -> Uncertainty:
+        count, warnings, covariance = self._count, [], _sandwich(fit, sums)
         if count < _ENOUGH_CLUSTERS:
             warnings.append(
                 f"{quoted(self._column)} gives only {count} clusters. With fewer than "
@@ -63,5 +71,5 @@ class Clustered(Errors):
             )
         keys = {"robust": True, "cluster": self._column, "clusters": count}
         shared = [_SHARED.format("cluster") + " The number of clusters, but none of their ids."]
-        df = family.dispersion(problem, fit)[1] and count - 1
+        df = problem.family.dispersion(problem.fitted(fit))[1] and count - 1
         return Uncertainty(covariance * count / (count - 1), df, Remarks(keys, warnings, shared))

@@ -6,11 +6,11 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
+from fedlogit.common.models.glm import as_glm
 from fedlogit.common.stats.performance import chi_squared_tail
 from fedlogit.common.studies import consistency as layout
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import Heterogeneity, StudyResult
-from fedlogit.coordinator.analyses.fitting.families import Likelihood
 from fedlogit.coordinator.analyses.fitting.labels import compare_labels
 from fedlogit.coordinator.analyses.fitting.method import Estimator
 from fedlogit.coordinator.analyses.fitting.newton import Fit
@@ -37,8 +37,9 @@ class WithHeterogeneity(Estimator):
 
     inner: Estimator
 
-    def fit(self, problem: Problem, family: Likelihood) -> Routine[Fit]:
-        routine, replies, totals = self.inner.fit(problem, family), None, np.zeros(5)
+    def fit(self, problem: Problem) -> Routine[Fit]:
+        family = as_glm(problem.family)
+        routine, replies, totals = self.inner.fit(problem), None, np.zeros(5)
         more = {"damping": family.damping, **problem.arguments}
         while True:
             try:
@@ -51,7 +52,9 @@ class WithHeterogeneity(Estimator):
             replies = yield [*asks, *riders]
             if riders:
                 *replies, totals = replies
-        return replace(fit, remarks=fit.remarks + _tested(totals, family.spread(problem, fit)))
+        return replace(
+            fit, remarks=fit.remarks + _tested(totals, family.spread(problem.fitted(fit)))
+        )
 
 
 def _tested(totals: Floats, spread: float) -> Remarks:

@@ -9,6 +9,7 @@ import numpy as np
 from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import InputError
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.imputation import TALLIES, Plan, Regression
 from fedlogit.common.wire.ring import STANDARD
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -111,7 +112,7 @@ class Chains:
             levels = np.repeat([bool(v.shares) for v in self._plan.variables], widths)
             levels = np.append(0, levels)[: link.width]
         levels[0] *= not self._problem.intercept
-        if link.family == "gaussian":
+        if get_family(link.family).linear:
             return np.full(link.width, 1e-8)
         return np.asarray(_RIDGE + levels / _LEVEL_SD**2)
 
@@ -131,7 +132,7 @@ class Chains:
             score = own[:, 1 : 1 + p] - ridge * beta
             step = (root @ (root.mT @ score[:, :, None]))[:, :, 0]
             sd = spread = np.ones(len(own))
-            if link.family == "gaussian":
+            if get_family(link.family).linear:
                 df = np.maximum(rows - p, 1)
                 residual = np.maximum(own[:, 0] - np.vecdot(step, score), 1e-10 * rows)
                 spread, sd = np.sqrt(residual / df), np.sqrt(residual / random.chisquare(df))

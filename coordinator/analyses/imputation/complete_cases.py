@@ -53,4 +53,4 @@ def _fit(context: Context) -> Routine[CompleteCases]:
         return CompleteCases(reason=_TOO_NEAR)
     except (FitError, InputError):
         return CompleteCases(profile.rows, reason=_NO_FIT)
-    return CompleteCases(profile.rows, found.coefficients, found.covariance.tolist())
+    return CompleteCases(profile.rows, found.rows, found.covariance.tolist())

@@ -10,12 +10,11 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
+from fedlogit.common.models.base import Null, get_family
 from fedlogit.common.studies.imputation import LEAST_DONORS, Completion
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import ImputationSummary, StudyResult
-from fedlogit.coordinator.analyses.curves import curved_columns
 from fedlogit.coordinator.analyses.fitting.crude import crude_models, crude_table
-from fedlogit.coordinator.analyses.fitting.families import Baseline
 from fedlogit.coordinator.analyses.fitting.glore import SHARED, Glore, fitting_advice, method_of
 from fedlogit.coordinator.analyses.fitting.method import Estimate
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -24,7 +23,7 @@ from fedlogit.coordinator.analyses.imputation.chains import Chains
 from fedlogit.coordinator.analyses.imputation.complete_cases import CompleteCases, complete_cases
 from fedlogit.coordinator.analyses.imputation.pooling import Pooled, convergence
 from fedlogit.coordinator.analyses.imputation.survey import Gaps
-from fedlogit.coordinator.analyses.results import Remarks, make_result
+from fedlogit.coordinator.analyses.results import Remarks, make_result, tested_places
 from fedlogit.coordinator.engine.routine import Context, Routine, both, together
 
 _SHARED = (
@@ -57,7 +56,7 @@ class _Started(Problem):
     start: Floats | None = None
 
     def warm_start(self) -> Routine[Floats]:
-        if self.start is None or len(self.start) != len(self.columns):
+        if self.start is None or len(self.start) != len(self.parameters):
             return (yield from super().warm_start())
         return self.start
 
@@ -86,18 +85,15 @@ class MultipleImputation:
             method="glore",
             converged=True,
             rounds=context.exchanges - before,
-            coefficients=pooled.coefficients,
+            coefficients=pooled.rows,
             covariance=pooled.covariance.tolist(),
             sites=context.sites,
             shared=[_SHARED, SHARED],
             df_residual=self._profile.weight - first.fit.parameters,
         )  # fmt: skip
         summary = self._diagnosed(pooled, trace, beside)
-        keys = {
-            "term_tests": pooled.tests(design.term_columns),
-            "nonlinearity_tests": pooled.tests(curved_columns(design)),
-            "imputation": summary,
-        }
+        tests = {key: pooled.tests(places) for key, places in tested_places(design).items()}
+        keys = {**tests, "imputation": summary}
         remarks = self._remarks(fits) + Remarks(keys, list(self._cautions(summary)))
         if crude:
             remarks += crude_table(list(map(Pooled, crude)), design)
@@ -133,9 +129,10 @@ class MultipleImputation:
 
     def _remarks(self, fits: Sequence[Estimate]) -> Remarks:
         """A deviance or an AIC is that of one data set, so the result has none."""
+        statistics = self._context.design.family.statistics
         own = [
-            self._method.family.statistics(fit.problem, fit.fit, Baseline(fit.fit.deviance))
-            for fit in fits
+            Remarks(*statistics(each.problem.fitted(each.fit), Null(each.beta, each.fit.deviance)))
+            for each in fits
         ]
         first = own[0] + fits[0].remarks
         dropped = ("deviance", "null_deviance", "aic", "nagelkerke_r2")
@@ -148,18 +145,17 @@ class MultipleImputation:
         return replace(first, keys=keys)
 
     def _diagnosed(self, pooled: Pooled, trace: Floats, beside: CompleteCases) -> ImputationSummary:
-        context, study = self._context, self._context.study
-        assert context.basis
+        study = self._context.study
         # With site effects, the chains' intercept is not the result's.
         terms = slice(int(bool(study.site_model)), None)
         errors = np.sqrt(pooled.covariance.diagonal())
         chains = convergence(
-            (trace @ context.basis.to_user.T)[..., terms],
+            (trace @ pooled.problem.to_user.T)[..., terms],
             errors[terms],
             pooled.between_shares[terms],
         )
         notes = [f"There is no complete-case fit: {beside.reason}."] * bool(beside.reason)
-        notes += [_EVALUATED] * (study.evaluate and study.family == "binomial")
+        notes += [_EVALUATED] * (study.evaluate and get_family(study.family).binary)
         return self._summary(
             beside, notes,
             cycles=len(trace), fmi=pooled.missing_information,

@@ -10,7 +10,7 @@ from fedlogit.common.stats import rubin
 from fedlogit.common.stats.linalg import aliased_columns
 from fedlogit.common.studies.results import Coefficient, TermTest
 from fedlogit.coordinator.analyses.fitting.method import Estimate
-from fedlogit.coordinator.analyses.results import coefficient
+from fedlogit.coordinator.analyses.results import parameter_table
 
 # Chains this short are correlated from end to end, so R-hat passes 1.1 even when all is well.
 _MOST_R_HAT = 2.0
@@ -24,19 +24,16 @@ _MOST_BETWEEN = 0.8
 class Pooled:
     def __init__(self, fits: Sequence[Estimate]) -> None:
         first = fits[0]
-        self._problem, self._m = first.problem, len(fits)
+        self.problem, self._m = first.problem, len(fits)
         self._df = first.df or max(first.problem.profile.weight - first.fit.parameters, 1)
         self._within = np.mean([fit.covariance for fit in fits], axis=0)
         estimates = np.array([fit.beta for fit in fits])
         self.beta, self.covariance, self._dfs = rubin.pool(estimates, self._within, self._df)
 
     @property
-    def coefficients(self) -> list[Coefficient]:
-        family, errors = self._problem.context.study.family, np.sqrt(self.covariance.diagonal())
-        rows = zip(
-            self._problem.names, *np.array([self.beta, errors, self._dfs]).tolist(), strict=True
-        )
-        return [coefficient(name, beta, error, family, df) for name, beta, error, df in rows]
+    def rows(self) -> list[Coefficient]:
+        problem, dfs = self.problem, self._dfs.tolist()
+        return parameter_table(problem.family, problem.parameters, self.beta, self.covariance, dfs)
 
     @property
     def between_shares(self) -> Floats:
@@ -46,7 +43,7 @@ class Pooled:
     @property
     def missing_information(self) -> dict[str, float]:
         shares = rubin.missing_information(self._within, self.covariance, self._dfs)
-        return dict(zip(self._problem.names, shares.tolist(), strict=True))
+        return dict(zip(self.problem.labels, shares.tolist(), strict=True))
 
     def tests(self, columns: Mapping[str, list[int]]) -> list[TermTest]:
         """As in any result, the statistic is F times its degrees of freedom."""

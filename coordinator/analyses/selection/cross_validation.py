@@ -11,11 +11,9 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.rules import check_pooled
 from fedlogit.common.errors import FitError, InputError, PolicyError, SeparationError
 from fedlogit.common.formulas.design import Design
-from fedlogit.common.stats.linalg import solve
 from fedlogit.common.studies.profile import Profile
-from fedlogit.coordinator.analyses.diagnosis import check_rank
 from fedlogit.coordinator.analyses.fitting.firth import fit_firth
-from fedlogit.coordinator.analyses.fitting.newton import Evaluate, fit_logistic, fit_newton, sums_of
+from fedlogit.coordinator.analyses.fitting.newton import Evaluate, maximise, sums_of
 from fedlogit.coordinator.analyses.selection.folds import Folds
 from fedlogit.coordinator.engine.routine import Routine, ask, together
 
@@ -33,7 +31,7 @@ class UnscorableError(FitError):
 class Scored:
     #: For each patient; lower is better, so for accuracy it is the error rate.
     loss: float
-    #: A row for each fold, on the standardised scale, with zeros for the study's other columns.
+    #: A row for each fold, on the standardised scale, with zeros for the study's other terms.
     betas: Floats
 
 
@@ -50,6 +48,11 @@ def _model(folds: Folds, design: Design) -> dict[str, Any]:
     return {"deal": folds.deal, "smallest": smallest, "columns": columns}
 
 
+def _places(folds: Folds, design: Design) -> list[int]:
+    """Of a smaller model's parameters, among the study's."""
+    return list(map(folds.context.design.parameters.index, design.parameters))
+
+
 def fold_fits(
     folds: Folds,
     design: Design,
@@ -62,7 +65,7 @@ def fold_fits(
     Raises UnscorableError, or PolicyError where a fold or one of its cells is too small.
     """
     model, betas = _model(folds, design), np.zeros_like(starts)
-    columns = model["columns"]
+    places = _places(folds, design)
 
     def without(fold: int, start: Floats) -> Routine[Floats]:
         arguments = {"fold": fold, **model}
@@ -74,9 +77,9 @@ def fold_fits(
         return (yield from fit).beta
 
     try:
-        if columns:
-            fits = (without(fold, start[columns]) for fold, start in enumerate(starts))
-            betas[:, columns] = yield from together(fits)
+        if places:
+            fits = (without(fold, start[places]) for fold, start in enumerate(starts))
+            betas[:, places] = yield from together(fits)
     except SeparationError:
         raise UnscorableError("separates the outcome in a fold") from None
     except InputError:
@@ -92,9 +95,9 @@ def cross_validate(
     """Raises as `fold_fits` does."""
     context, model = folds.context, _model(folds, design)
     betas = yield from fold_fits(folds, design, starts)
-    (total,) = yield from ask("held_out_loss", 1, betas=betas[:, model["columns"]], **model)
+    (total,) = yield from ask("held_out_loss", 1, betas=betas[:, _places(folds, design)], **model)
     loss = float(total) / profile.weight
-    if design.family == "gaussian":
+    if design.family.linear:
         assert context.basis
         # The normal log loss, at the variance of the held-out residuals.
         loss = math.log(2 * math.pi * math.e * max(loss, _PERFECT)) / 2
@@ -103,12 +106,8 @@ def cross_validate(
 
 
 def _fit(evaluate: Evaluate, start: Floats, design: Design, tolerance: float) -> Routine[Floats]:
-    names, offset = design.names, bool(design.formula.offsets)
-    if design.family == "gaussian":
-        sums = yield from evaluate(start)
-        check_rank(names, sums.information)
-        return start + solve(sums.information, sums.score)
-    newton = partial(fit_logistic, offset=offset) if design.family == "binomial" else fit_newton
+    names, offset = [each.label for each in design.parameters], bool(design.formula.offsets)
+    newton = partial(maximise, design.family, offset=offset)
     fit = yield from newton(evaluate, start, names, tolerance=tolerance)
     steps = [point.decrement for _, point in fit.path[-2:]]
     # Under separation the steps also get short, but only slowly. Going on shows which it is.

@@ -7,8 +7,8 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError, InputError, PolicyError
 from fedlogit.common.formulas.design import Design
-from fedlogit.common.formulas.family import DISTRIBUTIONS
 from fedlogit.common.formulas.formula import Term
+from fedlogit.common.models.glm import Glm
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import SelectionPath, SelectionStep, StudyResult
 from fedlogit.common.studies.study import Selection
@@ -39,7 +39,7 @@ class ForwardSelection:
 
     def __init__(self, context: Context, options: Selection) -> None:
         self.context, self.options, self.formula = context, options, context.design.formula
-        if options.score == "accuracy" and context.study.family != "binomial":
+        if options.score == "accuracy" and not context.design.family.binary:
             raise InputError("the score accuracy needs the binomial family; use log_loss")
         named = [self.formula.term(name) for name in options.force]
         self.forced = [t.name for t in self.formula.terms if any(_within(t, n) for n in named)]
@@ -147,14 +147,14 @@ class ForwardSelection:
 
     def _null_starts(self, profile: Profile) -> Routine[Floats]:
         context, mean = self.context, float(profile.mean[-1])
-        assert context.basis
-        starts = np.zeros((fold_count(context), len(context.design.names)))
-        if context.design.intercept and context.study.family == "gaussian":
-            starts[:, 0] = mean / context.basis.outcome_scale
-        elif context.design.intercept and self.formula.offsets:
-            starts[:, 0] = yield from warm_start(context.design.names[:1], columns=[0])
-        elif context.design.intercept:
-            starts[:, 0] = DISTRIBUTIONS[context.study.family].link(mean)
+        design, family = context.design, context.design.family
+        starts = np.zeros((fold_count(context), len(design.parameters)))
+        if family.linear or not isinstance(family, Glm):
+            starts[:] = (yield from Problem.whole(context, profile).null_model()).beta
+        elif design.intercept and self.formula.offsets:
+            starts[:, 0] = yield from warm_start(design.names[:1], columns=[0])
+        elif design.intercept:
+            starts[:, 0] = family.link(mean)
         return starts
 
     def _score(self, scored: Scored) -> float:

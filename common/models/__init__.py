@@ -1,0 +1,1 @@
+"""The families of models: a module for each, and one list of them."""
