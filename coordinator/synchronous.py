@@ -10,9 +10,10 @@ from typing import Any
 
 from fedlogit.common.disclosure.rules import Rules, strictest
 from fedlogit.common.errors import FedlogitError, InputError, MessageError
+from fedlogit.common.queries.description import HasNewRows
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.design import study_design
-from fedlogit.common.studies.features import for_sites
+from fedlogit.common.studies.features import COLUMNS_AS_READ, for_sites
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Answer, Hello, Message, Refusal
@@ -21,7 +22,8 @@ from fedlogit.coordinator.disclosure.guarding import HELD_BACK, Guarding
 from fedlogit.coordinator.disclosure.verdict import judge
 from fedlogit.coordinator.engine.exchange import Exchange
 from fedlogit.coordinator.engine.forecast import exchanges_left
-from fedlogit.coordinator.engine.routine import Context
+from fedlogit.coordinator.engine.riders import with_rider
+from fedlogit.coordinator.engine.routine import Context, Routine
 from fedlogit.coordinator.lifecycle.records import StudyRecord, Wait, save_result
 from fedlogit.coordinator.lifecycle.versions import common_features, lacks, site_about
 
@@ -40,7 +42,8 @@ class SynchronousRun:
         self._key = f"run/{record.run}"
         design, in_sample = study_design(record.study), record.evaluates is not None
         self._context = Context(record.study, design, record.sites, in_sample, record.guarded)
-        self._routine = analyse(self._context)
+        self._routine = with_rider(self._context, analyse(self._context), self._ask_if_new_rows())
+        self._has_new_rows = True
         self._published: StudyResult | None = None
         self._current = turn.get(f"{self._key}/current") or {"number": 0, "digest": b""}
         self._ready = False
@@ -164,10 +167,16 @@ class SynchronousRun:
         guarding.repeat(turn, verdicts, min_cell, opening=not self._context.exchanges)
         return True
 
+    def _ask_if_new_rows(self) -> Routine[None]:
+        """Holding back new rows is tried on a guess, and there may have been none."""
+        able = COLUMNS_AS_READ in self._context.features  # The same version brought both sums.
+        if able and self._guarding and self._guarding.guard.hold_back:
+            self._has_new_rows = yield from self._context.ask(HasNewRows())
+
     def _completed(self, result: StudyResult) -> StudyResult:
         if (guarding := self._guarding) is None:
             return result
-        warnings = [HELD_BACK] * guarding.guard.hold_back + result.warnings
+        warnings = [HELD_BACK] * (guarding.guard.hold_back and self._has_new_rows) + result.warnings
         exchanges = result.exchanges + guarding.repeats
         return result.model_copy(update={"warnings": warnings, "exchanges": exchanges})
 

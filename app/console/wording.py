@@ -78,6 +78,11 @@ def what_leaves(facts: Mapping[str, Any]) -> Iterator[str]:
             f"Each has noise added, with an epsilon of {epsilon:g} for the whole study. The larger "
             "that is, the less the noise hides: at 1 it hides a patient well, and at 10 hardly."
         )
+    else:
+        yield (
+            "To catch another unit at one site, the sums include the rounded count, mean and SD of "
+            "numeric columns over all patients here, also those whom the study leaves out."
+        )
     if "explorer" in facts["method"] and "validate" not in facts["method"]:
         yield "Whenever patients are added here, the totals over those patients can be worked out."
     if facts["share_predictions"]:

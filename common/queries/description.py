@@ -5,7 +5,7 @@ They are over the rows with an outcome or, with `everyone`, over all that are in
 """
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.queries.query import Counts, Exact, Query, Scope
+from fedlogit.common.queries.query import Counts, Exact, Query, Scope, always
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.description import has_classes, summarised
 from fedlogit.common.studies.study import Study
@@ -131,3 +131,16 @@ class FlowCounts(Counts):
 
     def size(self, scope: Scope) -> int:
         return len(self.steps)
+
+
+class HasNewRows(Query[bool]):
+    """Whether any site holds back rows that came since its last study."""
+
+    name = "has_new_rows"
+    when = always
+
+    def size(self, scope: Scope) -> int:
+        return 1
+
+    def decode(self, total: Floats, scope: Scope) -> bool:
+        return bool(total[0])

@@ -13,7 +13,8 @@ from fedlogit.common.studies.features import COLUMNS_AS_READ
 from fedlogit.common.studies.profile import moments
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.coordinator.analyses.fitting.site_checks import odd_sites, unlike_warning
-from fedlogit.coordinator.engine.routine import Ask, Context, Routine, ask, ask_exact, both
+from fedlogit.coordinator.engine.riders import with_rider
+from fedlogit.coordinator.engine.routine import Context, Routine, ask, ask_exact
 
 _SHARED = (
     "For numeric columns as they were read, before any condition: masked sums of each site's "
@@ -27,13 +28,6 @@ def with_columns_as_read(context: Context, analysis: Routine[StudyResult]) -> Ro
     names = layout.columns_as_read(context.study, in_sample=context.in_sample)
     if not names or len(context.sites) < 2:
         return (yield from analysis)
-    try:
-        asks = next(analysis)
-        while context.pooled is None:  # Until then, the sites answer nothing but the opening.
-            asks = analysis.send((yield asks))
-    except StopIteration as finished:
-        early: StudyResult = finished.value
-        return early
     amendments: list[Amend] = []
 
     def check() -> Routine[None]:
@@ -43,17 +37,11 @@ def with_columns_as_read(context: Context, analysis: Routine[StudyResult]) -> Ro
     def amended(result: StudyResult) -> StudyResult:
         return amendments[0](result) if amendments else result
 
-    def rest(asks: list[Ask]) -> Routine[StudyResult]:
-        while True:
-            # The fit stands as the result if its evaluation fails, so it needs the warnings too.
-            context.provisional = context.provisional and amended(context.provisional)
-            try:
-                asks = analysis.send((yield asks))
-            except StopIteration as finished:
-                result: StudyResult = finished.value
-                return result
+    def amend_fit() -> None:
+        """The fit stands as the result if its evaluation fails, so it needs the warnings too."""
+        context.provisional = context.provisional and amended(context.provisional)
 
-    _, result = yield from both(check(), rest(asks))
+    result = yield from with_rider(context, analysis, check(), amend_fit)
     return amended(result).model_copy(update={"exchanges": context.exchanges})
 
 

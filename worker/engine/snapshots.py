@@ -81,6 +81,8 @@ class Snapshots:
             whole.cache["earlier rows"] = Snapshot(
                 kept, whole.numbers[old], {key: whole.cache[key] for key in ("labels", "samples")}
             )
+            has_new = turn.get(f"run/{run}/numbering")["now"] > studied
+            whole.cache["earlier rows"].cache["has new rows"] = has_new
             log.info("holding back %d rows that came since the last study", rows.n - kept.n)
         found: Snapshot = whole.cache["earlier rows"]
         return found

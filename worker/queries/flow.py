@@ -1,17 +1,18 @@
 """A site's counts for the flow from all rows to the rows used, where the profile has none."""
 
+import secrets
 from collections.abc import Iterator
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.guard import Check
-from fedlogit.common.queries.description import FlowCounts, FlowShares
+from fedlogit.common.queries.description import FlowCounts, FlowShares, HasNewRows
 from fedlogit.common.studies.row_choice import excluded
 from fedlogit.worker.disclosure.counting import Counted
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.queries.description import with_outcome
-from fedlogit.worker.queries.registry import Site, answers, study_rows
+from fedlogit.worker.queries.registry import Site, answers, nothing, study_rows
 
 _MOST_LEAST = 100
 
@@ -45,3 +46,12 @@ def _before(site: Site, query: FlowCounts) -> Iterator[RowSet]:
 def flow_counts(site: Site, query: FlowCounts) -> Floats:
     removed = _removed(site, query.everyone)
     return np.array([sum(removed[step:]) for step in query.steps], np.float64)
+
+
+@answers(HasNewRows, over=nothing, predictor="none")
+def has_new_rows(site: Site, query: HasNewRows) -> Floats:
+    """It does not depend on whether the study would use the rows, which their values decide.
+
+    The number is random, so that the total does not count the sites.
+    """
+    return np.array([site.cache.get("has new rows", False) * (1.0 + secrets.randbits(40))])

@@ -4,6 +4,7 @@
 """
 
 import os
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -30,12 +31,14 @@ MODELS = {
     "uis": ("dfree", "age beck ndrugtx", "race treat"),
 }
 
+_read = cache(shared)
+
 
 def alarms(seed, policy):
     name = list(MODELS)[seed % len(MODELS)]
     outcome, numeric, others = MODELS[name]
     predictors, random = f"{numeric} {others}".split(), np.random.default_rng(seed)
-    frame = shared(name).drop_nulls(predictors)
+    frame = _read(name).drop_nulls(predictors)
     frame = frame[random.permutation(len(frame))[:_MOST_ROWS]]
     count = min(random.choice([2, 3, 5, 10]), len(frame) // (2 * _FEWEST_AT_A_SITE))
     spare = len(frame) - count * _FEWEST_AT_A_SITE
