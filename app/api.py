@@ -11,6 +11,7 @@ from fedlogit.common.formulas.family import Family
 from fedlogit.common.intake.checks import check_study
 from fedlogit.common.intake.loading import adopt_model, load_model, load_study
 from fedlogit.common.plans.loading import dropped_conditions, load_plan
+from fedlogit.common.studies.doubts import doubts_without_data
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
@@ -294,5 +295,7 @@ def _outcome(
         result = federation.run(study.model_copy(update={"variables": variables}))
     if study.private:  # the readers' warnings quote rows
         return result
-    warnings = [*reading_warnings(sources), *warnings, *result.warnings]
+    guesses = doubts_without_data(study)
+    others = (warning for warning in result.warnings if warning not in guesses)
+    warnings = [*reading_warnings(sources), *warnings, *others]
     return result.model_copy(update={"warnings": warnings})

@@ -17,6 +17,7 @@ from fedlogit.common.models.families import FamilyName
 from fedlogit.common.stats.linalg import aliased_columns, solve
 from fedlogit.common.stats.performance import chi_squared_tail
 from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.doubts import doubts_without_data
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import (
     Coefficient,
@@ -204,6 +205,7 @@ def make_result(
     """`design` is that of the reported model. `fields` are the method's own."""
     warnings = [*(f"Site {site} {note}." for site in notes for note in notes[site]), *warnings]
     binary = design.family.binary or (design.family.counts and profile.is_binary(-1))
+    warnings += doubts_without_data(study)
     events = round(profile.mean[-1] * profile.weight) if binary else None
     terms = len(design.names) - design.intercept
     if events is not None and not study.validation:

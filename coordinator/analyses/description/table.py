@@ -12,6 +12,7 @@ from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.description import Description, Group, Summary, has_classes
 from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.doubts import doubts_without_data
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.description.flow import counted_flow
@@ -57,7 +58,7 @@ def without_model(context: Context, n: int, **fields: Any) -> StudyResult:
 
 
 def describe(context: Context) -> Routine[StudyResult]:
-    study, warnings = context.study, []
+    study, warnings = context.study, doubts_without_data(context.study)
     sizes, counted = yield from opening_counts(context)
     least, unknown = context.rules.min_cell, int(sizes[2])
     everyone = unknown >= max(least, 1)

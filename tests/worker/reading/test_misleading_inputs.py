@@ -11,6 +11,7 @@ from pydantic import ValidationError
 import fedlogit
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.studies.study import Study
+from fedlogit.local.federation import LocalFederation
 from fedlogit.site_data.check import check_site
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.reading.sources import open_dataset
@@ -214,3 +215,17 @@ def test_joiners_and_soft_hyphens_are_text():
     for text in "نمی\u200cشود", "क्\u200dष", "Herz\u00adinfarkt":
         assert printable(text) == shown(text)[1:-1] == toml_string(text)[1:-1] == text
     assert printable("a\u202e\x1b") == "a\\u202e\\x1b"
+
+
+def test_a_federation_s_analyst_is_warned_from_the_study_s_words():
+    rng = np.random.default_rng(2)
+    columns = {"y": [0, 1], "race_concept_id": [8527, 8516, 0], "dx": [1, 2, 3]}
+    frame = pl.DataFrame({name: rng.choice(values, 200) for name, values in columns.items()})
+    study = Study(formula="y ~ race_concept_id", include=["!(dx %in% c(1))"], evaluate=False)
+    with LocalFederation({"a": open_dataset(frame)}) as federation:
+        said = " ".join(federation.run(study).warnings)
+    assert "suggests codes" in said
+    assert "for lacking `dx`" in said
+    # On one machine the rows show that none lacks it.
+    own = fedlogit.fit(study.formula, [frame], include=study.include, evaluate=False).warnings
+    assert "lacking" not in " ".join(own)
