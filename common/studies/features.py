@@ -15,6 +15,7 @@ from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.study import Study
 
 FEWER_EXCHANGES = "fewer exchanges"
+PRIVATE_OUTLIERS = "outliers of a private fit"
 ROUGH_INFORMATION = "rough information"
 MATCHING = "predictive mean matching"
 COLUMNS_AS_READ = "check of columns as read"
@@ -32,6 +33,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     "the cml estimator": lambda study: study.extend and study.extend.estimator == "cml",
     "site_checks": lambda _: False,
     FEWER_EXCHANGES: lambda _: False,
+    PRIVATE_OUTLIERS: lambda _: False,
     ROUGH_INFORMATION: lambda _: False,
     MATCHING: lambda _: False,
     COLUMNS_AS_READ: lambda _: False,

@@ -15,6 +15,8 @@ from fedlogit.worker.privacy.rows import NO_OUTCOME, OUTSIDE
 from fedlogit.worker.queries.registry import Site, answers
 
 _CLASSES = NO_OUTCOME + 1
+# In standard deviations. Ordinary patients at high risk are weighted down too, but lie nearer.
+_FAR = 5
 
 
 def _fits(study: Study) -> bool:
@@ -93,6 +95,18 @@ def private_information(
     z, risk, weights = _weighted(site, scale, beta, longest, heaviest)
     weights = weights * weights if squared else weights
     return bounded.products(z * np.sqrt(weights * risk * (1 - risk) / heaviest))
+
+
+@answers(noisy=True, when=_fits)
+def private_outliers(
+    site: Site, scale: Floats, beta: Floats, longest: float, heaviest: float
+) -> Bounded:
+    """The rows that are weighted down and far out, each under its farthest numeric column."""
+    z, _, weights = _weighted(site, scale, beta, longest, heaviest)
+    numeric = [any(part.level is None for part in parts) for parts in site.design.parts]
+    distances = np.where(np.array(numeric)[:, None], np.abs(z), 0)
+    far = (weights < 1) & (distances.max(axis=0) > _FAR)
+    return bounded.counts(np.where(far, distances.argmax(axis=0), -1), len(z))
 
 
 def _by_class(site: Site, cells: bounded.Cells, size: int, by_class: bool = True) -> Bounded:

@@ -1,6 +1,7 @@
 """A logistic fit with differential privacy."""
 
 import math
+from collections.abc import Iterator
 from statistics import NormalDist
 
 import numpy as np
@@ -11,7 +12,13 @@ from fedlogit.common.privacy.studies import cost, privacy_of
 from fedlogit.common.studies.results import Evaluation, RocPoint, StudyResult
 from fedlogit.coordinator.analyses.curves import differences_from_r
 from fedlogit.coordinator.analyses.privacy.budget import Budget
-from fedlogit.coordinator.analyses.privacy.counts import CLASSES, CLEAR, Counts, opening_counts
+from fedlogit.coordinator.analyses.privacy.counts import (
+    CLASSES,
+    CLEAR,
+    Counts,
+    evident,
+    opening_counts,
+)
 from fedlogit.coordinator.analyses.privacy.newton import Estimate, NoisyNewton, SwampedError
 from fedlogit.coordinator.analyses.privacy.planning import SWAMPED, WILL_DO, Forecast
 from fedlogit.coordinator.analyses.results import (
@@ -23,6 +30,8 @@ from fedlogit.coordinator.analyses.results import (
 from fedlogit.coordinator.engine.routine import Context, Routine
 
 _FOR_COUNTS, _FOR_AUC = 0.02, 0.03
+#: A term is warned of if this part of the rows lies far out in it, and is weighted down.
+_MANY_OUTLIERS = 0.003
 _BINS = 12
 #: An AUC with more noise than this is left out.
 _NOISIEST_AUC = 0.04
@@ -92,12 +101,26 @@ def _doubts(context: Context, forecast: Forecast, fit: Estimate) -> list[str]:
             f"error is {inflation:.1f} times what it would be without, and its interval is only "
             f"rough. {advice}"
         )
+    doubts += _outliers(context, forecast, fit)
     if not fit.converged:
         doubts.append(
             "The fit had not settled when its budget was spent, so do not rely on it. A term may "
             "separate the outcomes."
         )
     return doubts
+
+
+def _outliers(context: Context, forecast: Forecast, fit: Estimate) -> Iterator[str]:
+    if fit.outliers is None:
+        return
+    for name, count in zip(context.design.names, fit.outliers.values.tolist(), strict=True):
+        if (rows := evident(count, fit.outliers.noise)) and rows >= _MANY_OUTLIERS * forecast.rows:
+            yield (
+                f"About {rows} rows lie far out in {quoted(name)}, and were weighted down. Unless "
+                "its effect is a straight line out there too, the estimates differ from the exact "
+                "fit's by more than their intervals allow. Enter a skewed variable by its "
+                "logarithm, and give a 0/1 column its `levels`."
+            )
 
 
 def _discrimination(budget: Budget, fit: Estimate) -> Routine[Remarks]:

@@ -11,8 +11,9 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.privacy.ranges import column_ranges
+from fedlogit.common.studies.features import PRIVATE_OUTLIERS
 from fedlogit.coordinator.analyses.privacy.budget import Budget, Noisy
-from fedlogit.coordinator.engine.routine import Routine, together
+from fedlogit.coordinator.engine.routine import Routine, both, together
 
 #: A row's score is held to about this times the root of the number of terms.
 LONGEST = 1.15
@@ -21,6 +22,8 @@ HEAVIEST = 0.17
 #: The least and the most of the budget for one sum of a cheap round, and for all such rounds.
 CHEAP, _FOR_SEARCHING = (0.004, 0.06), 0.5
 _MOST_CHEAP_ROUNDS = 14
+# The part of the budget that counts the rows which are far out and weighted down.
+_FOR_OUTLIERS = 0.01
 # Clipping costs accuracy too, so the limit is raised while noise adds less variance than this.
 _BALANCE = 0.25
 # The last rounds weight fewer rows down, since weights move the estimate of a model that is wrong.
@@ -53,6 +56,8 @@ class Estimate:
     converged: bool
     #: The mean and SD of the linear predictor, where the two outcomes meet.
     predictor: tuple[float, float]
+    #: By column, the rows far out in it that were weighted down. None if a site cannot count them.
+    outliers: Noisy | None
 
 
 @dataclass(frozen=True)
@@ -147,13 +152,21 @@ class NoisyNewton:
         precise = self._weight / _SHARP / noise_floor(limits[1], p)
         matrices = budget.enough(precise, 0.02, 0.16), budget.enough(precise, 0.02, 0.04)
         rough = budget.enough(precise * 2, CHEAP[0], 0.03)
-        left = budget.left - self._spare - sum(matrices) - rough
+        counting = _FOR_OUTLIERS * (PRIVATE_OUTLIERS in budget.context.features)
+        left = budget.left - self._spare - sum(matrices) - rough - counting
         approach = yield from self._ask(limits, left / 4, rough)
         self._beta = start + self._cautious(approach)
-        last = yield from self._ask(limits, left * 3 / 4, *matrices)
+        outliers, last = yield from both(
+            self._outliers(limits, counting), self._ask(limits, left * 3 / 4, *matrices)
+        )
         if not last.clear:
             raise SwampedError(self._weakest(last.vectors[:, 0]), 2 * last.floor / last.values[0])
-        return self._estimate(start, approach.score, last)
+        return self._estimate(start, approach.score, last, outliers)
+
+    def _outliers(self, limits: tuple[float, float], part: float) -> Routine[Noisy | None]:
+        if not part:
+            return None
+        return (yield from self._budget.buy("private_outliers", self._p, part, **self._at(limits)))
 
     def _limits(self, *, last: bool = False) -> tuple[float, float]:
         """On one row's score, and on its information."""
@@ -223,7 +236,9 @@ class NoisyNewton:
         loadings = np.abs(direction @ self._magnified)
         return int(loadings[1:].argmax()) + 1 if self._p > 1 else 0
 
-    def _estimate(self, start: Floats, approach: Noisy, last: _Round) -> Estimate:
+    def _estimate(
+        self, start: Floats, approach: Noisy, last: _Round, outliers: Noisy | None
+    ) -> Estimate:
         """A mean of the last two rounds' full steps, each weighted by its precision."""
         assert last.variance is not None
         inverse = last.inverse
@@ -247,4 +262,5 @@ class NoisyNewton:
             self._rounds,
             last.distance(step) < _CONVERGED + 3 * expected,
             (mean, math.sqrt(max(float(beta @ moments @ beta) - mean**2, 0))),
+            outliers,
         )

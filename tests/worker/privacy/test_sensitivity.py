@@ -44,6 +44,7 @@ def arguments(function, random):
         "private_flow": {},
         "private_faults": {},
         "private_score": at,
+        "private_outliers": at,
         "private_information": at | {"squared": one > 0},
         "private_risks": {"beta": at["beta"], "edges": edges},
         "private_histogram": {"variable": variable, "edges": edges, "by_class": one > 0},
