@@ -1,12 +1,12 @@
 """What is said about a result, in words and tables that the terminal and the report share."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from fedlogit.common.formulas.design import INTERCEPT
-from fedlogit.common.studies.results import Coefficient, StudyResult
-from fedlogit.report import inference, naming
+from fedlogit.common.studies.results import Coefficient, Evaluation, StudyResult
+from fedlogit.report import inference, naming, thresholds
 from fedlogit.report.numbers import count, counted, fixed, number, odds_ratios, p_value, span
 
 _METHODS = {
@@ -48,6 +48,8 @@ class Table:
 
 def heading(found: StudyResult) -> str:
     kind = inference.regression(found)
+    if inference.is_own_evaluation(found):
+        return f"{kind} regression (evaluation of an EXPLORER model)"
     return f"{kind} regression ({_METHODS[found.method]}{', Firth' if found.firth else ''})"
 
 
@@ -56,7 +58,9 @@ def interval_name(found: StudyResult) -> str:
 
 
 def hidden_count(found: StudyResult, value: int | None) -> str:
-    return f"fewer than {found.dropped.below}" if value is None else count(value)
+    if value is None:
+        return f"fewer than {found.dropped.below}"
+    return inference.about(found) + count(value)
 
 
 def facts(found: StudyResult) -> list[tuple[str, str]]:
@@ -66,13 +70,14 @@ def facts(found: StudyResult) -> list[tuple[str, str]]:
     if found.event is not None:
         event = naming.event(found)
         if found.events is not None and total:
-            event += f", in {count(found.events)} of {count(total)} ({found.events / total:.1%})"
+            events = inference.about(found) + count(found.events)
+            event += f", in {events} of {count(total)} ({found.events / total:.1%})"
         lines.append(("Event", event))
     dropped = "none" if found.dropped.rows == 0 else hidden_count(found, found.dropped.rows)
     rows = f"{count(found.n)} used"
     if found.privacy:
         rows = f"about {rows}"
-        dropped = f"about {dropped}" if found.dropped.rows else hidden_count(found, None)
+        dropped = dropped if found.dropped.rows else hidden_count(found, None)
     if found.dropped.rows != 0 or not found.include:  # the flow has the rest
         rows += f", {dropped} dropped"
     if gaps := found.dropped.by_variable:
@@ -105,7 +110,8 @@ def _of_spline(row: Coefficient) -> bool:
     return row.term.startswith("rcs(") or ":rcs(" in row.term
 
 
-def coefficients(found: StudyResult, *, odds: bool = True) -> Table:
+def coefficients(found: StudyResult, *, odds: bool = True, partial: Collection[str] = ()) -> Table:
+    """`partial` names the coefficients that are only a part of an effect, and so have no ratio."""
     rows, bayesian = found.coefficients, found.method == "explorer"
     if found.method == "validation":  # its tests were another study's
         given = {"term", "estimate", "odds_ratio", "ratio"}
@@ -126,6 +132,8 @@ def coefficients(found: StudyResult, *, odds: bool = True) -> Table:
             note = (
                 f"With no intercept, a level that is not marked T. has its own {own}, not a ratio."
             )
+        elif partial:
+            note = f"A part of a curve or an interaction has no {name} of its own. See below."
         elif any(map(_of_spline, rows)):
             note = (
                 f"A spline's coefficients have no {name}s of their own. --report draws the curve."
@@ -133,7 +141,7 @@ def coefficients(found: StudyResult, *, odds: bool = True) -> Table:
         # The intercept's exponential is an odds, not a ratio.
         ratios, intervals = (
             [
-                cell * (row.term != INTERCEPT and not _of_spline(row))
+                cell * (row.term != INTERCEPT and row.term not in partial and not _of_spline(row))
                 for row, cell in zip(rows, cells, strict=True)
             ]
             for cells in effects(found, rows)
@@ -194,7 +202,8 @@ def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
         between = inference.chi_squared(test.statistic, test.df, test.p_value)
         lines.append(("Heterogeneity", f"{between} (between sites)"))
     if posterior := found.posterior:
-        state = "settled" if posterior.settled else "still changing"
+        unsettled = "the study's last" if inference.has_ended(found) else "still changing"
+        state = "settled" if posterior.settled else unsettled
         lines += [
             ("Posterior", f"version {posterior.version}, {state}"),
             ("Prior", posterior.prior),
@@ -207,19 +216,25 @@ def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
 
 def decision_curve(found: StudyResult) -> Table | None:
     """Only for a validation, and only as far as anyone is treated."""
-    curve = found.evaluation.decision_curve if found.evaluation else []
-    curve = [point for point in curve if point.sensitivity > 0 or point.specificity < 1]
+    detail = found.evaluation or Evaluation()
+    curve = [
+        point for point in detail.decision_curve if point.sensitivity > 0 or point.specificity < 1
+    ]
     if found.method != "validation" or not curve:
         return None
     curve = curve[:: -(-len(curve) // _DECISIONS)]
-    rough = "Whole deciles are treated: those whose mean risk reaches the threshold."
+    rough = f"{thresholds.WHOLE_DECILES} The exact figure is certain to lie within the brackets."
+
+    def cells(measure: str) -> list[str]:
+        return [thresholds.shown(detail, point, measure) for point in curve]
+
     return Table(
         [
             Column("Threshold", [f"{point.threshold:g}" for point in curve]),
-            Column("Net benefit", [fixed(point.net_benefit, 4) for point in curve]),
+            Column("Net benefit", cells("net_benefit")),
             Column("Treating all", [fixed(point.treat_all, 4) for point in curve]),
-            Column("Sensitivity", [fixed(point.sensitivity, 3) for point in curve]),
-            Column("Specificity", [fixed(point.specificity, 3) for point in curve]),
+            Column("Sensitivity", cells("sensitivity")),
+            Column("Specificity", cells("specificity")),
         ],
         "Decision curve",
         "" if all(point.exact for point in curve) else rough,

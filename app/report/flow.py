@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from fedlogit.common.studies.cohort import ALL_ROWS, COMPLETE, WITH_OUTCOME
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, naming
+from fedlogit.report import content, inference, naming
 from fedlogit.report.numbers import count
 from fedlogit.report.wording import Wording
 
@@ -28,6 +28,7 @@ def boxes(found: StudyResult) -> list[Box]:
         return []
     words, drawn, last = Wording(found.variables), [], None
     reasons: list[str] = []
+    about = inference.about(found)
     for step in found.flow:
         name, reason = _STEPS.get(step.step, (step.step, "not eligible"))
         if step.step == COMPLETE and found.imputation:
@@ -36,25 +37,26 @@ def boxes(found: StudyResult) -> list[Box]:
         left_out = []
         if step.n is not None:
             if reasons:
-                number = "" if last is None else f"{count(last - step.n)} "
+                number = "" if last is None else f"{about}{count(last - step.n)} "
                 left_out = [f"{number}left out: {', or '.join(dict.fromkeys(reasons))}"]
             last, reasons = step.n, []
         if step.step == COMPLETE and left_out:
             gaps = found.dropped.by_variable.items()
             left_out += [f"{words.label(k)}: {content.hidden_count(found, n)}" for k, n in gaps]
-        drawn.append(Box(name, "hidden" if step.n is None else count(step.n), left_out))
+        drawn.append(Box(name, "hidden" if step.n is None else about + count(step.n), left_out))
     return drawn
 
 
 def outcomes(found: StudyResult) -> list[tuple[str, str]]:
     """The last box, split. Weighted events would not add up to its rows."""
+    about = inference.about(found)
     if found.description:
         groups = found.description.by_outcome
         sizes = {naming.outcome_class(found, level): group.n for level, group in groups.items()}
         if sizes and (unknown := found.n - sum(sizes.values())) > bool(found.privacy):  # rounding
             sizes["Outcome unknown"] = unknown
-        return [(name, count(n)) for name, n in sizes.items()]
+        return [(name, about + count(n)) for name, n in sizes.items()]
     if found.events is None or found.total_weight:
         return []
-    without = count(found.n - found.events)
-    return [("Without the event", without), ("With the event", count(found.events))]
+    without = about + count(found.n - found.events)
+    return [("Without the event", without), ("With the event", about + count(found.events))]

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 from statistics import NormalDist
 
 from fedlogit.common.studies.cohort import COMPLETE
-from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.studies.results import ENDED, OWN_ROWS, StudyResult
 from fedlogit.report.numbers import count, counted, fixed, number, odds_ratios, p_value
 from fedlogit.report.wording import Wording
 
 _REGRESSIONS = {"binomial": "Logistic", "gaussian": "Linear", "poisson": "Poisson"}
+#: Above this, one patient may change the chance of a result some 150 times or more.
+_WEAK_EPSILON = 5
 
 
 def regression(found: StudyResult) -> str:
@@ -25,6 +27,37 @@ def ratio_name(found: StudyResult) -> str:
 def has_tests(found: StudyResult) -> bool:
     """A posterior has no p-values, and a validated model's are another study's."""
     return found.method not in ("explorer", "validation")
+
+
+def is_own_evaluation(found: StudyResult) -> bool:
+    """It is run as a validation, but on the rows that the EXPLORER model was fitted to."""
+    return OWN_ROWS in found.warnings
+
+
+def is_validation(found: StudyResult) -> bool:
+    return found.method == "validation" and not is_own_evaluation(found)
+
+
+def has_ended(found: StudyResult) -> bool:
+    """Whether it is the last model of an EXPLORER study that was cancelled or has failed."""
+    return any(warning.startswith(ENDED) for warning in found.warnings)
+
+
+def about(found: StudyResult) -> str:
+    """Goes before a count, which in a private study has noise."""
+    return "about " * bool(found.privacy)
+
+
+def protection(found: StudyResult) -> str:
+    assert found.privacy
+    epsilon = found.privacy.epsilon
+    if epsilon > _WEAK_EPSILON:
+        return f"At an epsilon of {epsilon:g}, that guarantees a patient little or no privacy."
+    return (
+        f"At an epsilon of {epsilon:g}, one patient's presence changes the chance of any result "
+        f"by a factor of at most {math.ceil(math.exp(epsilon) * 100) / 100:g}, apart from a chance "
+        f"of {found.privacy.delta:g}."
+    )
 
 
 def drops_incomplete(found: StudyResult) -> bool:

@@ -30,8 +30,8 @@ class Beside(NamedTuple):
 
 def beside(found: StudyResult, terms: Terms) -> list[Beside]:
     others = []
-    if found.extension:
-        direct = Estimates(found, terms.names, found.extension.direct, None)
+    if extension := found.extension:
+        direct = Estimates(found, terms.names, extension.direct, extension.direct_covariance)
         others.append(Beside("Direct", "Extended", "the fit to the sites' records alone", direct))
     if (imputed := found.imputation) and imputed.complete_cases:
         fit = Estimates(found, terms.names, imputed.complete_cases, imputed.complete_covariance)

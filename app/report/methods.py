@@ -2,8 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 
-from fedlogit.common.studies.results import Measures, StudyResult
-from fedlogit.report import inference, naming
+from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
+from fedlogit.report import inference, naming, thresholds
 from fedlogit.report.content import SCORES
 from fedlogit.report.numbers import count, counted
 from fedlogit.report.terms import Terms
@@ -51,7 +51,7 @@ def _setting(found: StudyResult) -> Iterator[str]:
     if found.sites:
         sites = inference.site_count(found)
         pooling = ", without pooling them" * (sites > 1)
-        rows = "about " * bool(found.privacy) + counted(found.n, "record")
+        rows = inference.about(found) + counted(found.n, "record")
         if found.total_weight:
             rows = f"{counted(found.total_weight, 'patient')}, given as counts,"
         yield f"We analysed {rows} from {counted(sites, 'site')}{pooling}."
@@ -89,7 +89,9 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
     kind = f"{kind if found.family == 'poisson' else kind.lower()} regression"
     names = list(dict.fromkeys(words.label(name) for f in formula.factors for name in f.variables))
     model = f"{kind} of {naming.subject(found)} on {_listed(names or ['no predictor'])}"
-    if found.method == "validation":
+    if inference.is_own_evaluation(found):
+        yield f"We evaluated a Bayesian {model} on the records that it was fitted to."
+    elif found.method == "validation":
         yield f"We validated a given {model}, computing each prediction from its coefficients."
     elif found.extension:
         markers = _listed(map(words.label, found.extension.markers))
@@ -109,7 +111,9 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
         how = "least squares" if found.family == "gaussian" else "maximum likelihood"
         how = "a likelihood weighted to bound each record's influence" if found.privacy else how
         yield f"We fitted a {model} by {how}, from the sites' sums (GLORE; Wu et al. 2012)."
-    if not found.converged:
+    if inference.has_ended(found):
+        yield "This was the last model before the study ended."
+    elif not found.converged:
         yield "The fit had not converged."
     if found.firth:
         yield "The likelihood was penalised by Firth's method."
@@ -203,11 +207,13 @@ def _performance(found: StudyResult) -> Iterator[str]:
     if (detail := found.evaluation) and (used := _measures(found.auc, detail)):
         used += ["the Hosmer-Lemeshow test"] * bool(found.hosmer_lemeshow)
         used += ["decision curve analysis"] * bool(detail.decision_curve)
-        where = "Performance" if found.method == "validation" else "Apparent performance"
+        where = "Performance" if inference.is_validation(found) else "Apparent performance"
         where += ", on one completed data set," * _is_imputed(found)
         yield f"{where} was measured by {_listed(used)}."
         if at := detail.at_threshold:
             yield f"Sensitivity and specificity are for a risk of {100 * at.threshold:g}%."
+        if not all(point.exact for point in detail.decision_curve):
+            yield _by_deciles(detail)
         if detail.shared_predictions:
             yield "For this, the sites exchanged their patients' predicted risks."
     if held_out := found.cross_validation:
@@ -218,6 +224,22 @@ def _performance(found: StudyResult) -> Iterator[str]:
         )
     if found.recalibrated:
         yield "The model was then recalibrated by regressing the outcome on its linear predictor."
+
+
+def _by_deciles(detail: Evaluation) -> str:
+    said = (
+        "Sensitivity, specificity and net benefit were approximated by treating whole deciles of "
+        "risk, those whose mean reached the threshold"
+    )
+    if any(point.exact for point in detail.decision_curve):
+        said += ", where that lay too near a decile's edge"
+    if (at := detail.at_threshold) and not at.exact:
+        figures = (
+            f"{measure.replace('_', ' ')} {thresholds.shown(detail, at, measure)}"
+            for measure in thresholds.Bounds._fields
+        )
+        said += f"; with bounds on the exact figures, this gave {_listed(figures)}"
+    return f"{said}."
 
 
 def _closing(found: StudyResult) -> Iterator[str]:

@@ -19,6 +19,7 @@ from fedlogit.report import (
     naming,
     numbers,
     performance,
+    printed,
     table_one,
 )
 from fedlogit.report.terms import Terms
@@ -57,7 +58,7 @@ def page(found: StudyResult) -> str:
 
 
 def notebook(found: StudyResult) -> str:
-    return _render("notebook.html.j2", found)
+    return _render("notebook.html.j2", found, printed=printed)
 
 
 def table_page(found: StudyResult, *, whole: bool) -> str:

@@ -3,6 +3,7 @@
 import math
 
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
+from fedlogit.report import inference, thresholds
 from fedlogit.report.numbers import fixed, number, p_value
 
 #: How the warnings of a model that fails its validation begin.
@@ -18,10 +19,14 @@ def performance(found: StudyResult) -> Lines:
         p = p_value(test.p_value)
         p = f"< {p[1:]}" if p.startswith("<") else f"= {p}"
         lines.append(("Hosmer-Lemeshow", f"{fixed(test.statistic, 3)} on {test.df} df, p {p}"))
-    lines += _measures(found, detail, tested=found.method == "validation")
+    lines += _measures(found, detail, tested=inference.is_validation(found))
     if at := detail.at_threshold:
-        shown = f"sensitivity {at.sensitivity:.3f}, specificity {at.specificity:.3f}"
-        shown += f", net benefit {at.net_benefit:z.4f}{'' if at.exact else ' (by whole deciles)'}"
+        shown = ", ".join(
+            f"{measure.replace('_', ' ')} {thresholds.shown(detail, at, measure)}"
+            for measure in thresholds.Bounds._fields
+        )
+        if not at.exact:
+            shown = f"by whole deciles, with bounds on the exact figures: {shown}"
         lines.append((f"At a risk of {at.threshold:g}", shown))
     return [line for line in lines if line[1]]
 

@@ -32,7 +32,8 @@ def flow(found: StudyResult) -> Table | None:
         Column("Rows", [HIDDEN if n is None else count(n) for n in counts]),
         Column("Left out", left_out),
     ]
-    return Table(columns, note=note * (None in counts))
+    notes = [note] * (None in counts) + ["These counts have noise."] * bool(found.privacy)
+    return Table(columns, note=" ".join(notes))
 
 
 def table_one(found: StudyResult) -> Table:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from fedlogit.common.base.spelling import JOINERS, printable
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, imputation, performance, table_one
+from fedlogit.report import content, imputation, performance, printed, table_one
 
 _WIDTH = 100
 #: A longer name gets a line of its own, so that it does not push every row out of the window.
@@ -18,9 +18,7 @@ def summary(found: StudyResult, *, warnings: bool) -> str:
         [content.heading(found), *_pairs(content.facts(found))],
         _table(table_one.flow(found)),
         _table(content.selection(found)),
-        _table(content.coefficients(found)),
-        _table(content.joint_tests(found)),
-        _table(content.crude(found)),
+        *map(_table, printed.estimates(found)),
         _table(imputation.table(found)),
         _table(content.comparison(found)),
         _pairs(content.fit_statistics(found)),
@@ -60,7 +58,7 @@ def _pairs(pairs: Sequence[tuple[str, str]]) -> list[str]:
 
 
 def _table(table: content.Table | None) -> list[str]:
-    if table is None:
+    if table is None or not table.filled:
         return []
     first, *rest = table.filled
     names = list(map(printable, first.cells))

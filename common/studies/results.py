@@ -7,6 +7,14 @@ from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.family import Family
 from fedlogit.common.studies.description import Description
 
+#: Warnings by which a report knows what kind of result it has. They are not keys, since an analyst
+#: on an older version refuses a result with a key that it does not know.
+OWN_ROWS = "The model was fitted to these records, which flatters it. This is no validation."
+ENDED = (
+    "This is the last model of a study that was cancelled",
+    "This is the latest model of a study that is failed",
+)
+
 
 class Coefficient(Record):
     """For EXPLORER: the posterior mean, its SD and a credible interval.
@@ -262,6 +270,7 @@ class ExtensionSummary(Record):
     seed: int
     #: The fit to the real rows alone.
     direct: list[Coefficient]
+    direct_covariance: list[list[float]] = added([])
     direct_firth: bool
     #: For each term, 1 - extended SE / direct SE.
     gain: dict[str, float]

@@ -60,7 +60,7 @@ class Desk:
         record = _find(turn, analyst, ask.name)
         if ask.action == "result":
             wanted = record.done or not ask.when_done
-            return Outcome(record=record, result=current_result(turn, record) if wanted else None)
+            return Outcome.of(record, current_result(turn, record) if wanted else None)
         if ask.action == "evaluate":
             self._start(turn, analyst, evaluation(turn, record, roster))
         else:

@@ -39,6 +39,24 @@ class Outcome(BaseModel):
     overview: Overview | None = None
     record: StudyRecord | None = None
     result: StudyResult | None = None
+    #: An analyst on version 0.2.0 passes over it here, but would refuse it within the result.
+    direct_covariance: list[list[float]] = []
+
+    @classmethod
+    def of(cls, record: StudyRecord, result: StudyResult | None) -> "Outcome":
+        apart = result.extension.direct_covariance if result and result.extension else []
+        return cls(record=record, result=_with_covariance(result, []), direct_covariance=apart)
+
+    @property
+    def whole_result(self) -> StudyResult | None:
+        return _with_covariance(self.result, self.direct_covariance)
+
+
+def _with_covariance(result: StudyResult | None, direct: list[list[float]]) -> StudyResult | None:
+    if not (result and result.extension):
+        return result
+    extension = result.extension.model_copy(update={"direct_covariance": direct})
+    return result.model_copy(update={"extension": extension})
 
 
 def overview(state: State, roster: Roster, records: Iterable[StudyRecord]) -> Overview:

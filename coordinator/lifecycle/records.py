@@ -10,7 +10,7 @@ from fedlogit.common.errors import FedlogitError, FitError, InputError, Separati
 from fedlogit.common.runtime.audit import timestamp
 from fedlogit.common.runtime.logic import Command, State, Turn, last_signs
 from fedlogit.common.studies.features import needed
-from fedlogit.common.studies.results import Freshness, StudyResult
+from fedlogit.common.studies.results import OWN_ROWS, Freshness, StudyResult
 from fedlogit.common.studies.signature import evaluation_name
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Hello
@@ -124,6 +124,8 @@ def current_result(state: State, record: StudyRecord) -> StudyResult | None:
         result = result.model_copy(
             update={"refused": record.refused, "warnings": [*said, *result.warnings]}
         )
+    if result and record.evaluates:
+        result = result.model_copy(update={"warnings": [OWN_ROWS, *result.warnings]})
     if result and record.knots:
         result = _joined(result, record.knots)
     if result is None or result.posterior is None:

@@ -67,7 +67,7 @@ def look(home: Home, name: str, seconds: float | None) -> tuple[StudyRecord, Stu
         _tell_of_refusal(home, name)
     if outcome is None or outcome.record is None:
         raise FedlogitError(f"study {name}: {SILENT}; ask again later")
-    return outcome.record, outcome.result
+    return outcome.record, outcome.whole_result
 
 
 def _tell_of_refusal(home: Home, name: str) -> None:

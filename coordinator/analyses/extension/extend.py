@@ -66,6 +66,7 @@ def extend(context: Context, profile: Profile) -> Routine[StudyResult]:
         imputations=job(study).imputations if imputes else None,
         seed=study.seed,
         direct=direct.coefficients,
+        direct_covariance=direct.covariance or [],
         direct_firth=direct.firth,
         gain={
             row.term: 1 - error / row.std_error
