@@ -2,7 +2,6 @@
 
 import logging
 
-from fedlogit.common.disclosure.guard import GUARD
 from fedlogit.common.errors import FedlogitError, MessageError
 from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.studies.study import Study
@@ -21,8 +20,8 @@ from fedlogit.common.wire.messages import (
     Welcome,
     run_of,
 )
+from fedlogit.worker.disclosure.format2.unattended import forget_sites
 from fedlogit.worker.disclosure.gate import Fault, Gate, site_studies
-from fedlogit.worker.disclosure.review import forget_sites
 from fedlogit.worker.engine import restores
 from fedlogit.worker.engine.tasks import Tasks
 from fedlogit.worker.explorer.held import confirm
@@ -46,7 +45,7 @@ class SiteLogic:
         self._plans = Plans(gate, self._close_analyses)
         self._explorers: dict[str, Participation] = {}
         self._hello = 0
-        self._told = gate.policy.guards, gate.policy.offer
+        self._told = gate.rules.requires, gate.policy.offer
         #: The coordinator has sent all that it owed at the last Hello.
         self.welcomed = False
 
@@ -130,7 +129,7 @@ class SiteLogic:
             participation.look_now()
 
     def work(self, turn: Turn) -> bool:
-        if self._told != (self.gate.policy.guards, self.gate.policy.offer):
+        if self._told != (self.gate.rules.requires, self.gate.policy.offer):
             self._introduce(turn)
         self._plans.work(turn)
         for run in list(self._explorers):
@@ -140,8 +139,8 @@ class SiteLogic:
         return self._tasks.work(turn)
 
     def _introduce(self, turn: Turn) -> None:
-        self._told = guards, offer = self.gate.policy.guards, self.gate.policy.offer
-        introduce(turn, (GUARD,) if guards else (), offer)
+        self._told = requires, offer = self.gate.rules.requires, self.gate.policy.offer
+        introduce(turn, requires, offer)
 
     def _learned_rows(self, turn: Turn, run: str, study: Study) -> Rows:
         known = next((each.study for each in site_studies(turn) if each.run == run), None)

@@ -1,8 +1,44 @@
-"""What the coordinator and the sites tell each other in a guarded study.
+"""What the coordinator and the sites tell each other in a guarded study, and how that runs.
 
-Beside its values, each answer has masked counts of the sets of rows that they are summed over. A
-site with a small set of its own sends noise in place of the values, and of any counts that must
-wait for that set. It is asked again once the pooled counts have passed.
+Theory of operation
+-------------------
+A study is guarded if the policy of one of its sites demands it. The aim is that the coordinator
+never opens a total over a set of rows that is small over all sites together, such as a level with
+two patients. No site knows the pooled size of a set, so the counts have to be added up first.
+Asking for counts before every sum would double the exchanges. Instead, each answer carries both the
+values and the masked counts of the sets that they are summed over, and the exchange is asked again
+only when a site has had to withhold its values.
+
+The coordinator puts a `Guard` in each task. The site reads its rows, checks that no row dominates a
+sum, and counts each set (`GuardedAnswer.attempt`, in the worker). If each of its own counts is 0 or
+large enough, no pooled count can be small on its account, and it sends its real values. Otherwise
+it sends random numbers in their place. The masks hide which site did so, and the total is then
+random too. Masked flags (`FLAGS`) say that this has happened, and whether the cause was a small
+count, a fault in the data, too few rows or a dominant row.
+
+A count can itself be a total over a small set: the number of men among three patients is one. So
+the counts come in stages (`AFTER`), and a site with a small count at one stage also replaces the
+counts of the stages that follow it.
+
+The coordinator adds the answers and reads the flags (`judge`). If no site withheld its values, the
+totals are real and the study goes on. A fault, too few rows, or a pooled count below `min_cell`
+ends the study. A pooled count that is only suspicious, such as a difference of two rows from an
+earlier study, becomes a `Concern`. Unless the study has ended, the coordinator then repeats the
+exchange under fresh masks (`GuardedRetry.repeat`). The new `Guard` lists the stages that were
+cleared, the concerns, and the strictest `min_cell` among the sites.
+
+On a repeat, a site that reviews studies answers nothing until a person has approved each kind of
+concern. It then passes a small count of a cleared stage, but only if it sent that very count in the
+previous attempt, since another study may have changed its release history meanwhile. For example, a
+site with two patients in a level withholds its values at first. The pooled count is 40, the stage
+is cleared, and the second attempt has real values.
+
+One concern is handled without a person if possible. When a study's first exchange differs by a few
+rows from an earlier study, the coordinator repeats it with `hold_back`, and the sites leave out the
+rows that came after their last study. If that removes the difference, the study runs on those rows
+and its result says so. If not, the rows are put back and a person decides.
+
+An EXPLORER study opens in the same way, with a phase of uploads for each attempt.
 """
 
 from typing import Literal

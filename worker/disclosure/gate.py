@@ -7,8 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from fedlogit.common.base.version import VERSION
-from fedlogit.common.disclosure.guard import GUARD, Concern
+from fedlogit.common.disclosure.guard import Concern
 from fedlogit.common.errors import (
     DataError,
     FedlogitError,
@@ -26,18 +25,16 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.authorship import is_authentic
 from fedlogit.common.wire.envelope import Keyring, derive
 from fedlogit.worker.disclosure import account
+from fedlogit.worker.disclosure.format2.rules import Format2Rules
 from fedlogit.worker.disclosure.memory import Memory
 from fedlogit.worker.disclosure.policy import Policy, methods
 from fedlogit.worker.disclosure.review import (
     REVIEWED_KINDS,
     SiteStudy,
     has_answered,
-    note_design,
-    record_number_concerns,
-    review,
     site_studies,
 )
-from fedlogit.worker.introduction import coordinator_about
+from fedlogit.worker.disclosure.site_rules import SiteRules
 from fedlogit.worker.plans.approval import approved_study
 from fedlogit.worker.reading.tables.source import NotReadyError, Source
 
@@ -46,6 +43,7 @@ __all__ = ["BEING_WRITTEN", "Fault", "Gate", "SiteStudy", "WaitError", "definiti
 log = logging.getLogger(__name__)
 
 BEING_WRITTEN = "the site's data are being written"
+RULES_BY_FORMAT: dict[int, type[SiteRules]] = {1: SiteRules, 2: Format2Rules}
 
 
 def definition(study: Study) -> dict[str, Any]:
@@ -75,6 +73,11 @@ class Gate:
     #: Off where there is nobody to approve.
     attended: bool = True
     _memory: Memory | None = None
+
+    @property
+    def rules(self) -> SiteRules:
+        """They follow the policy, which may be replaced while the worker runs."""
+        return RULES_BY_FORMAT[self.policy.format](self.policy)
 
     @property
     def memory_key(self) -> bytes:
@@ -131,8 +134,8 @@ class Gate:
         turn.put(f"study/{run}", known.model_copy(update=update))
         if decision == "approved" and "frozen" in {c.kind for c in known.pending} & {*seen}:
             account.confirm(turn)
-        if decision == "approved" and self.policy.guards:
-            note_design(turn, self.policy, known.study, known.sites, run)
+        if decision == "approved":
+            self.rules.note_approved(turn, known.study, known.sites, run)
 
     def admit(self, turn: Turn, run: str, concerns: Sequence[Concern] = ()) -> None:
         """Raises unless the study may read this site's data. `concerns` arose over all sites."""
@@ -143,7 +146,7 @@ class Gate:
         known = self._review(turn, known)
         if self.declined(turn, run):
             raise PolicyError("require_approval", "the site has declined this study")
-        if self.policy.guards:
+        if self.rules.reviews_studies:
             known = self._raise(turn, known, concerns)
         if known.awaits_approval(self.policy):
             why = "".join(f"{'; ' if i else ': '}{c.text}" for i, c in enumerate(known.pending))
@@ -162,17 +165,6 @@ class Gate:
         if known.study.private:
             account.promise(turn, known.study, known.run)
 
-    def check_guarded(self, turn: Turn, guarded: bool) -> None:
-        if guarded or not self.policy.guards:
-            return
-        known = coordinator_about(turn)
-        if known and GUARD not in known.features:
-            raise WaitError(
-                f"its policy (format 2) needs {GUARD}, so the coordinator must upgrade to "
-                f"fedlogit {VERSION}"
-            )
-        raise WaitError(f"its policy (format 2) needs {GUARD}, and the study began without it")
-
     def _review(self, turn: Turn, known: SiteStudy) -> SiteStudy:
         known = self._check_analyst(turn, known)
         check_study(known.study)
@@ -181,15 +173,12 @@ class Gate:
             known = self._check_account(turn, known)
         if known.reviewed and not self._waited_under_another_policy(turn, known):
             return known
-        found: list[Concern] = []
-        if self.policy.guards:
-            study, run, sites = known.study, known.run, known.sites or self.keys.roster.sites
-            of_data = record_number_concerns(self.source, self.policy, study)
-            found = review(turn, self.policy, study, sites, run, of_data)
-        elif not known.reviewed:
+        rules, sites = self.rules, known.sites or self.keys.roster.sites
+        if not (rules.reviews_studies or known.reviewed):
             return known
+        found = rules.review(turn, self.source, known.study, sites, known.run)
         kept = tuple(c for c in known.concerns if c.kind not in REVIEWED_KINDS or c in found)
-        known = known.model_copy(update={"reviewed": self.policy.guards, "concerns": kept})
+        known = known.model_copy(update={"reviewed": rules.reviews_studies, "concerns": kept})
         turn.put(f"study/{known.run}", known)
         waits = found or self.policy.require_approval
         turn.put(f"run/{known.run}/waits under", self.policy.model_dump_json() if waits else "")

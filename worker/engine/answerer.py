@@ -1,8 +1,8 @@
 """One task's answer: checked against the policy, computed, screened and masked."""
 
-import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,7 @@ import numpy as np
 import fedlogit.worker.extension  # noqa: F401  (it offers its functions)
 from fedlogit.common.disclosure.guard import Guard
 from fedlogit.common.disclosure.rules import check_pooled, check_sites
-from fedlogit.common.errors import DataError, FedlogitError, FitError, InputError
-from fedlogit.common.formulas.steps import NotFiniteError
+from fedlogit.common.errors import DataError, FedlogitError, InputError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.design import study_design
@@ -21,18 +20,18 @@ from fedlogit.common.wire.packing import digest
 from fedlogit.common.wire.ring import STANDARD, Element
 from fedlogit.worker.disclosure import account, backstop
 from fedlogit.worker.disclosure.counting import Counter
-from fedlogit.worker.disclosure.faults import check_rows_openly, is_about_the_file
+from fedlogit.worker.disclosure.faults import is_about_the_file
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.groupings import Groupings
-from fedlogit.worker.disclosure.screen import Screen, Screened, noise
+from fedlogit.worker.disclosure.guarded_answer import GuardedAnswer
+from fedlogit.worker.disclosure.screen import noise
+from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.engine.snapshots import Learned, Snapshot, Snapshots
 from fedlogit.worker.engine.typed_models import typed_predictors
 from fedlogit.worker.imputation.completed import as_asked, call, sets_asked
 from fedlogit.worker.privacy.release import noisy_sums, shares_of
 from fedlogit.worker.queries.registry import FUNCTIONS, Site
-from fedlogit.worker.sums.rows import Rows, loss_notes, no_rows, variables_of
-
-log = logging.getLogger(__name__)
+from fedlogit.worker.sums.rows import Rows, no_rows, variables_of
 
 
 @dataclass(frozen=True)
@@ -77,13 +76,18 @@ class Answerer:
             else:
                 fields["masked"] = self._masked(task, _encoded(site, task))
         else:
-            site, screened, values = self._guarded(turn, task, task.guard)
+            guarded = _GuardedTask(
+                turn, gate, task, self._snapshots, partial(self._site, turn, task)
+            )
+            screened = guarded.attempt(task.exchange)
+            site, values = guarded.site, guarded.values
+            if values is None:
+                values = noise(RINGS[task.mode], task.guard.size)
             key = digest([task.digest(), "counts"])
             counts = masking.mask(STANDARD, screened.counts, gate.keys, task.sites, key)
             fields |= {"checks": screened.checks, "counts": counts}
             fields["masked"] = self._masked(task, values)
-        if not policy.guards:  # one patient can tip a site into losing most of its rows
-            fields["notes"] = loss_notes(site.rows.n, site.rows.dropped, site.rows.missing)
+        fields["notes"] = gate.rules.loss_notes(site.rows.n, site.rows.dropped, site.rows.missing)
         return Answer(run=task.run, exchange=task.exchange, part=task.part, **fields)
 
     def _check(self, turn: Turn, task: Task) -> None:
@@ -91,7 +95,7 @@ class Answerer:
         private = task.study.private
         if private and (task.guard or task.rows_of or task.mode != "sum"):
             raise FedlogitError("a private study may ask for nothing but noisy sums")
-        gate.check_guarded(turn, private or bool(task.guard or task.study.plan))
+        gate.rules.check_guarded(turn, private or bool(task.guard or task.study.plan))
         gate.admit(turn, task.run, task.guard.concerns if task.guard else ())
         gate.check_roster(task.sites)
         check_sites(policy, len(task.sites))
@@ -136,65 +140,60 @@ class Answerer:
         account.spend(turn, task.run, sum(shares_of(task.requests)))  # so that no try is free
         return STANDARD.encode_exact(noisy_sums(self._site(turn, task, snapshot), task.requests))
 
-    def _guarded(self, turn: Turn, task: Task, guard: Guard) -> tuple[Site, Screened, Element]:
-        """What a patient's value decides is told by a masked flag, which names no site."""
-        gate = self._gate
-        screen = Screen(turn, task.run, task.exchange, guard, gate.memory(turn))
-        objection: str | None
-        try:
-            snapshot = self._snapshots.get(turn, task)
-            site = self._site(turn, task, snapshot)
-            check_rows_openly(gate.policy, task.study, site.rows)
-            if (
-                gate.policy.patients(task.study, site.rows.weights, site.rows.n)
-                < gate.policy.min_rows
-            ):
-                self._object(turn, task, "min_rows", "the site has too few usable rows")
-                objection = "min_rows"
-            else:
-                if screen.begun and not guard.hold_back:
-                    self._snapshots.note_opened(turn, task.run)
-                objection = self._leverage(turn, task, site, guard)
-                screened = self._screen(turn, task, screen, snapshot, objection)
-                if screened.passed:
-                    return site, screened, _encoded(site, task)
-                return site, screened, noise(RINGS[task.mode], guard.size)
-        except (DataError, FitError, NotFiniteError) as error:
-            if not gate.policy.guards or is_about_the_file(error):
-                raise
-            self._object(turn, task, "fault", gate.fault(error).reason)
-            objection = "fault"
-        empty = Snapshot(no_rows(task.study, guarded=True))
-        screened = self._screen(turn, task, screen, empty, objection)
-        return self._site(turn, task, empty), screened, noise(RINGS[task.mode], guard.size)
 
-    def _screen(
-        self, turn: Turn, task: Task, screen: Screen, snapshot: Snapshot, objection: str | None
-    ) -> Screened:
-        site, memory = self._site(turn, task, snapshot), self._gate.memory(turn)
+class _GuardedTask(GuardedAnswer):
+    def __init__(
+        self,
+        turn: Turn,
+        gate: Gate,
+        task: Task,
+        snapshots: Snapshots,
+        site_of: Callable[[Snapshot], Site],
+    ) -> None:
+        assert task.guard is not None
+        super().__init__(turn, gate, task.run, task.study, task.guard)
+        self._task, self._snapshots, self._site_of = task, snapshots, site_of
+        #: What was counted: the study's rows, or none if they cannot be used.
+        self.site: Site
+        self._snapshot: Snapshot
+        #: None unless the values may leave.
+        self.values: Element | None = None
+
+    def _use(self, snapshot: Snapshot) -> None:
+        self._snapshot, self.site = snapshot, self._site_of(snapshot)
+
+    def _read(self, *, opened: bool) -> bool:
+        self._use(self._snapshots.get(self._turn, self._task))
+        policy, rows = self._gate.policy, self.site.rows
+        self._gate.rules.check_rows_openly(self._study, rows)
+        enough = policy.patients(self._study, rows.weights, rows.n) >= policy.min_rows
+        if enough and opened and not self._guard.hold_back:
+            self._snapshots.note_opened(self._turn, self._run)
+        return enough
+
+    def _dominated(self) -> Iterator[str | None]:
+        return _dominated(self.site, self._task, self._guard)
+
+    def _sets(self, *, opened: bool, usable: bool) -> tuple[Counter, list[RowSet]]:
+        turn, study = self._turn, self._study
+        if not usable:
+            self._use(Snapshot(no_rows(study, guarded=True)))
+        site, numbers, memory = self.site, self._snapshot.numbers, self._gate.memory(turn)
         if "counter" not in site.cache:
             columns = variables_of(site.rows, site.design)
-            patients = site.rows.weights if site.policy.counts_patients(task.study) else None
+            patients = site.rows.weights if site.policy.counts_patients(study) else None
             site.cache["counter"] = Counter(
-                turn, task.run, task.study, columns, snapshot.numbers, memory, patients
+                turn, self._run, study, columns, numbers, memory, patients
             )
         counter: Counter = site.cache["counter"]
-        sets = [] if screen.begun else counter.study_sets()
-        for request in task.requests:
+        sets = [] if opened else counter.study_sets()
+        for request in self._task.requests:
             over = FUNCTIONS[request.function].over
             sets += sets_asked(site, over, {**request.arguments, **request.own})
-        return screen.screen(counter, sets, site.policy.min_cell, objection)
+        return counter, sets
 
-    def _leverage(self, turn: Turn, task: Task, site: Site, guard: Guard) -> str | None:
-        if not site.policy.guards or "leverage" in self._gate.site_study(turn, task.run).accepted:
-            return None
-        if cause := next(filter(None, _dominated(site, task, guard)), None):
-            self._object(turn, task, "leverage", cause)
-        return cause and "leverage"
-
-    def _object(self, turn: Turn, task: Task, flag: str, cause: str) -> None:
-        log.warning("study %s: sent noise in place of its values: %s", task.study.name, cause)
-        turn.audit("objected", study=task.study.name, run=task.run, flag=flag, reason=cause)
+    def _compute(self) -> None:
+        self.values = _encoded(self.site, self._task)
 
 
 def _as_patients(site: Site) -> Rows:

@@ -97,7 +97,7 @@ class Snapshots:
         else:
             rows, places = load_guarded_rows(sampler, task.study, parts)
             rows, places = placed_without_rare_gaps(rows, places, task.study, gate.policy.min_cell)
-        remembers = task.guard and gate.policy.guards and gate.keep_rows and rows.n
+        remembers = task.guard and gate.rules.keeps_history and gate.keep_rows and rows.n
         keys = [source.keys(part) for part in parts] if remembers else []
         if len(parts) > 1 and source.parts() != parts:
             raise NotReadyError("the folder changed while it was read")

@@ -76,11 +76,11 @@ class Holdback:
     def taken(self, turn: Turn, ledger: Ledger) -> None:
         """The ledger's change goes into the model, or its first rows do."""
         change = ledger.change or Change([], [], [])
-        if self._gate.policy.guards:
+        if self._gate.rules.keeps_history:
             self._recall(turn, ledger).remember(turn)
             self._recalled = None
         key, before, after = f"run/{self._run}", change.before, change.after
-        if is_large_loss(before, after) and not self._gate.policy.guards:
+        if is_large_loss(before, after) and not self._gate.rules.guards_live_models:
             before = max(before, self._loss.before if self._loss else 0)
             self._loss = Loss(before=before, after=after, time=timestamp(turn.now))
             turn.put(f"{key}/loss", self._loss)
@@ -92,7 +92,7 @@ class Holdback:
         turn.clear(f"{key}/confirmed")
 
     def check_joining(self, turn: Turn, bulletin: Bulletin, ledger: Ledger) -> None:
-        if not self._gate.policy.guards:
+        if not self._gate.rules.guards_live_models:
             return
         change = Change(ledger.segments, [], [])
         enough = ledger.n >= max(self._gate.policy.min_rows, 1)
@@ -135,7 +135,7 @@ class Holdback:
     @property
     def _strict(self) -> bool:
         """A site that sets `min_new_rows = 1` has chosen the paper's point-at-a-time mode."""
-        return self._gate.policy.guards and self._gate.policy.min_new_rows > 1
+        return self._gate.rules.guards_live_models and self._gate.policy.min_new_rows > 1
 
     def _against(
         self, turn: Turn, bulletin: Bulletin, ledger: Ledger, change: Change
@@ -160,9 +160,13 @@ class Holdback:
         reason, sizes = "", (change.before, change.after)
         if self._strict:
             reason = next(filter(None, self._against(turn, bulletin, ledger, change)), "")
-        if kind == "change" and not policy.guards and change.size < policy.min_new_rows:
+        if (
+            kind == "change"
+            and not self._gate.rules.guards_live_models
+            and change.size < policy.min_new_rows
+        ):
             reason = f"they are fewer than {policy.min_new_rows}"
-        loss = sizes if policy.guards and is_large_loss(*sizes) else None
+        loss = sizes if self._gate.rules.guards_live_models and is_large_loss(*sizes) else None
         held = Held()
         if reason or loss:
             new, corrected, removed = change.counts

@@ -21,7 +21,6 @@ from fedlogit.worker.explorer.holdback import Holdback
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.scoring import score
 from fedlogit.worker.explorer.segment import Segment
-from fedlogit.worker.sums.rows import loss_notes
 
 #: A change that would move the posterior by less than this many SDs is not worth an upload.
 TOLERANCE = 1e-6
@@ -45,9 +44,8 @@ class Learner:
 
     @property
     def notes(self) -> tuple[str, ...]:
-        if self._gate.policy.guards:  # one patient can tip a site into losing most of its rows
-            return ()
-        return loss_notes(self.ledger.n, self.ledger.dropped, self.ledger.missing)
+        ledger = self.ledger
+        return self._gate.rules.loss_notes(ledger.n, ledger.dropped, ledger.missing)
 
     @property
     def has_rows(self) -> bool:
@@ -71,7 +69,8 @@ class Learner:
                 return False
         elif self._begun and not (unseen or ledger.change):
             return False
-        if self.shown or not self._gate.policy.guards:  # else the rules on joining see to it
+        # Under a guard, the rules on joining check the first rows.
+        if self.shown or not self._gate.rules.guards_live_models:
             self._gate.policy.check_rows(ledger.change.after if ledger.change else ledger.n)
         if self.shown and ledger.change:
             self._holdback.taken(turn, ledger)

@@ -9,9 +9,7 @@ from fedlogit.common.errors import FedlogitError, MessageError, PolicyError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Bulletin, SiteStatus
-from fedlogit.worker.disclosure.faults import is_about_the_file
 from fedlogit.worker.disclosure.gate import Fault, Gate, WaitError
-from fedlogit.worker.disclosure.review import note_sites
 from fedlogit.worker.explorer.held import source_fault
 from fedlogit.worker.explorer.holdback import NOT_YET, Holdback
 from fedlogit.worker.explorer.holder import Holder
@@ -117,7 +115,7 @@ class Participation:
         if account.withdrawn or gate.declined(turn, bulletin.run):
             self._withdraw(turn)
             return None
-        gate.check_guarded(turn, bulletin.guard is not None)
+        gate.rules.check_guarded(turn, bulletin.guard is not None)
         gate.admit(turn, bulletin.run, bulletin.guard.concerns if bulletin.guard else ())
         check_sites(gate.policy, bulletin.sites)
         self._uploads.check_holders(bulletin)
@@ -172,11 +170,11 @@ class Participation:
     def _note_members(self, turn: Turn) -> None:
         """A late site has passed the rules by itself, so other studies may now include it too."""
         key, members = f"run/{self._bulletin.run}/members", self._bulletin.members
-        if self._gate.policy.guards and members != self._members:
+        if self._gate.rules.keeps_history and members != self._members:
             self._members = members
             if set(members) > set(turn.get(key) or ()):
                 turn.put(key, members)
-                note_sites(turn, members)
+                self._gate.rules.note_sites(turn, members)
 
     def _watch(self, turn: Turn, learner: Learner) -> tuple[bool, Fault | None]:
         """Whether the rows changed, and any fault of the source that may be told."""
@@ -186,7 +184,7 @@ class Participation:
             self._logged = ""
         except FedlogitError as error:
             self.unready = isinstance(error, NotReadyError)
-            secret = self._gate.policy.guards and not (self.unready or is_about_the_file(error))
+            secret = self._gate.rules.hides(error)
             joining = self._bulletin.guard and self._account.sent is None
             if (joining or not learner.has_rows) and not secret:
                 raise

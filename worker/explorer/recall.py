@@ -21,7 +21,7 @@ class Recall:
         #: The rows' numbers in the memory, and how many the source has had.
         self.numbers: Ints | None = None
         self.numbered = 0
-        if gate.policy.guards and gate.keep_rows and segments:
+        if gate.rules.keeps_history and gate.keep_rows and segments:
             every = number_rows(turn, gate.memory_key, ledger.source_keys())
             self.numbers, self.numbered = ledger.for_rows(every, segments), int(every.max()) + 1
         columns = columns_of(segments, study)

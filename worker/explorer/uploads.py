@@ -128,7 +128,7 @@ class Uploads:
             raise FedlogitError("a key holder is not one of the study's sites")
         # As many as a study of `min_sites` sites would have.
         wanted = len(choose_holders([""] * policy.min_sites))
-        if policy.guards and len(holders) < wanted:
+        if self._gate.rules.guards_live_models and len(holders) < wanted:
             reason = f"the study needs at least {wanted} key holders; see `fedlogit key-holders`"
             raise PolicyError("min_sites", reason)
 
@@ -137,7 +137,7 @@ class Uploads:
         revoked = [
             name for name in self.account.holders if name not in self._gate.keys.roster.sites
         ]
-        if revoked and self._gate.policy.guards:
+        if revoked and self._gate.rules.guards_live_models:
             raise WaitError(f"key holder {', '.join(revoked)} was revoked, and must be replaced")
 
     def send_again(self, turn: Turn, bulletin: Bulletin) -> None:
