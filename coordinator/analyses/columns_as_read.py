@@ -39,7 +39,7 @@ def with_columns_as_read(context: Context, analysis: Routine[StudyResult]) -> Ro
 
     def amend_fit() -> None:
         """The fit stands as the result if its evaluation fails, so it needs the warnings too."""
-        context.provisional = context.provisional and amended(context.provisional)
+        context.state.provisional = context.provisional and amended(context.provisional)
 
     result = yield from with_rider(context, analysis, check(), amend_fit)
     return amended(result).model_copy(update={"exchanges": context.exchanges})

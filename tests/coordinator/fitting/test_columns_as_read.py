@@ -66,6 +66,7 @@ def test_another_unit_is_caught_wherever_the_column_is_used(use, caplog):
     found, name = USES[use](sites()).to_dict(), "w" if use == "weights" else "hb"
     assert sum(each.startswith(f"`{name}` at one site") for each in found["warnings"]) == 1
     assert f"site s1: `{name}` has mean" in caplog.text
+    assert use == "describe" or found["inconsistent"][name] == 1
 
 
 @pytest.mark.parametrize("use", ["include", "linear model", "describe", "validate"])
