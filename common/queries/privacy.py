@@ -76,6 +76,21 @@ class PrivateInformation(Private):
         return len(self.beta) ** 2
 
 
+class PrivateOutliers(Private):
+    """The rows that are weighted down and far out, each under its farthest numeric column."""
+
+    name = "private_outliers"
+    when = _fits
+
+    scale: Values
+    beta: Coefficients
+    longest: float
+    heaviest: float
+
+    def size(self, scope: Scope) -> int:
+        return len(self.beta)
+
+
 class PrivateRisks(Private):
     """A histogram of the linear predictor for each outcome."""
 
