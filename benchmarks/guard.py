@@ -10,7 +10,7 @@ from fedlogit.common.runtime.store import Store
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.packing import pack
 from fedlogit.worker.disclosure.counting import Counter
-from fedlogit.worker.disclosure.memory import Memory, number_rows
+from fedlogit.worker.disclosure.format2.release_history import ReleaseHistory, number_rows
 from fedlogit.worker.disclosure.policy import Policy
 from support.cohorts import dealt
 from support.simulation import World
@@ -44,7 +44,7 @@ def _times() -> Figures:
 
 def _memory() -> Figures:
     """Each study has a new cut-off, and so two new sets."""
-    random, store, memory, found = np.random.default_rng(0), Store(), Memory(), {}
+    random, store, memory, found = np.random.default_rng(0), Store(), ReleaseHistory(), {}
     columns = {"y": 1.0 * (random.random(ROWS) < 0.2), "x": random.random(ROWS)}
     for number in range(1, 1001):
         turn, study = Turn(store, number), Study(formula=f"y ~ I(x > {number / 1001})")

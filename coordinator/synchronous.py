@@ -18,8 +18,8 @@ from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Answer, Hello, Message, Refusal
 from fedlogit.coordinator.analyses.analysis import analyse
-from fedlogit.coordinator.disclosure.guarding import HELD_BACK, Guarding
-from fedlogit.coordinator.disclosure.verdict import judge
+from fedlogit.coordinator.disclosure.guarding import HELD_BACK, GuardedRetry
+from fedlogit.coordinator.disclosure.pooled_counts import judge
 from fedlogit.coordinator.engine.exchange import Exchange
 from fedlogit.coordinator.engine.forecast import exchanges_left
 from fedlogit.coordinator.engine.riders import with_rider
@@ -47,7 +47,7 @@ class SynchronousRun:
         self._published: StudyResult | None = None
         self._current = turn.get(f"{self._key}/current") or {"number": 0, "digest": b""}
         self._ready = False
-        self._guarding = Guarding(turn, record) if record.guarded else None
+        self._retry = GuardedRetry(turn, record) if record.guarded else None
 
         self._advance(None)
         for key in turn.keys(f"{self._key}/journal/"):
@@ -126,7 +126,7 @@ class SynchronousRun:
     def _can_skip(self) -> bool:
         """A total with the site, set against one without it, would be that site's."""
         record = self.record
-        counted = self._guarding and self._guarding.repeats
+        counted = self._retry and self._retry.repeats
         opened = self._context.exchanges or counted or record.knots or record.evaluates
         return record.study.skip_refusals and not opened and len(record.sites) > 1
 
@@ -152,37 +152,37 @@ class SynchronousRun:
 
     def _must_repeat(self, turn: Turn, entry: dict[str, Any]) -> bool:
         """Whether some site sent noise in place of its values. Raises for a refusal."""
-        if (guarding := self._guarding) is None:
+        if (retry := self._retry) is None:
             return False
         min_cell, sites = (
             Rules.model_validate(entry["remarks"]["rules"]).min_cell,
             self.record.sites,
         )
-        verdicts = [
-            judge(checks, counts, min_cell, len(sites), guarding.waived, guarding.earlier(turn))
+        parts = [
+            judge(checks, counts, min_cell, len(sites), retry.waived, retry.earlier(turn))
             for checks, counts in self._exchange.counts(entry["parts"])
         ]
-        if all(verdict.passed for verdict in verdicts):
+        if all(pooled.passed for pooled in parts):
             return False
-        guarding.repeat(turn, verdicts, min_cell, opening=not self._context.exchanges)
+        retry.repeat(turn, parts, min_cell, opening=not self._context.exchanges)
         return True
 
     def _ask_if_new_rows(self) -> Routine[None]:
         """Holding back new rows is tried on a guess, and there may have been none."""
         able = COLUMNS_AS_READ in self._context.features  # The same version brought both sums.
-        if able and self._guarding and self._guarding.guard.hold_back:
+        if able and self._retry and self._retry.guard.hold_back:
             self._has_new_rows = yield from self._context.ask(HasNewRows())
 
     def _completed(self, result: StudyResult) -> StudyResult:
-        if (guarding := self._guarding) is None:
+        if (retry := self._retry) is None:
             return result
-        warnings = [HELD_BACK] * (guarding.guard.hold_back and self._has_new_rows) + result.warnings
-        exchanges = result.exchanges + guarding.repeats
+        warnings = [HELD_BACK] * (retry.guard.hold_back and self._has_new_rows) + result.warnings
+        exchanges = result.exchanges + retry.repeats
         return result.model_copy(update={"warnings": warnings, "exchanges": exchanges})
 
     def _begin_exchange(self, turn: Turn) -> None:
-        if self._guarding:
-            self._guarding.begin(turn)
+        if self._retry:
+            self._retry.begin(turn)
         self._send_exchange(turn)
 
     def _send_exchange(self, turn: Turn) -> None:
@@ -213,7 +213,7 @@ class SynchronousRun:
             "rows_of": record.evaluates[0] if record.evaluates else None,
             "exchange": self._current["number"],
         }
-        guard = self._guarding.guard if self._guarding else None
+        guard = self._retry.guard if self._retry else None
         for part in parts:
             turn.send(site, self._exchange.task(part, site, guard, **header))
 

@@ -7,7 +7,7 @@ from fedlogit.common.disclosure.guard import Concern, Guard
 from fedlogit.common.disclosure.site_lists import newly_alone, singled_out
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.coordinator.disclosure.earlier_studies import EarlierStudies
-from fedlogit.coordinator.disclosure.verdict import Verdict
+from fedlogit.coordinator.disclosure.pooled_counts import PooledCounts
 from fedlogit.coordinator.lifecycle.records import StudyRecord
 
 _KEY = "guarded studies"
@@ -59,7 +59,7 @@ def site_concerns(state: State, record: StudyRecord) -> list[Concern]:
     return singled_out(newly_alone([set(sites) for _, sites in before], set(record.sites)))
 
 
-class Guarding:
+class GuardedRetry:
     def __init__(self, turn: Turn, record: StudyRecord) -> None:
         self._record, self._key = record, f"run/{record.run}/guard"
         if (stored := turn.get(self._key)) is None:
@@ -82,11 +82,13 @@ class Guarding:
         """The first attempt at an exchange."""
         self._update(turn, attempt=0, cleared=(), earlier=earlier_runs(turn, self._record))
 
-    def repeat(self, turn: Turn, verdicts: Sequence[Verdict], min_cell: int, opening: bool) -> None:
+    def repeat(
+        self, turn: Turn, parts: Sequence[PooledCounts], min_cell: int, opening: bool
+    ) -> None:
         """`opening` is true until a total has been opened, and the rows may still change."""
         guard, self.repeats = self.guard, self.repeats + 1
-        cleared = tuple(sorted(set.intersection(*(verdict.cleared for verdict in verdicts))))
-        concerns = tuple(dict.fromkeys(c for verdict in verdicts for c in verdict.concerns))
+        cleared = tuple(sorted(set.intersection(*(pooled.cleared for pooled in parts))))
+        concerns = tuple(dict.fromkeys(c for pooled in parts for c in pooled.concerns))
         differs = opening and any(concern.kind == "difference" for concern in concerns)
         change: dict[str, object] = {"cleared": cleared, "concerns": (*guard.concerns, *concerns)}
         if differs and (guard.hold_back or not self._tried_holding_back) and guard.earlier:

@@ -12,8 +12,13 @@ from fedlogit.common.errors import FedlogitError, InputError, MessageError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.wire.escrow import Contribution
 from fedlogit.common.wire.ring import STANDARD, Element
-from fedlogit.coordinator.disclosure.guarding import Guarding, latest_sites, note_sites, noted_sites
-from fedlogit.coordinator.disclosure.verdict import judge
+from fedlogit.coordinator.disclosure.guarding import (
+    GuardedRetry,
+    latest_sites,
+    note_sites,
+    noted_sites,
+)
+from fedlogit.coordinator.disclosure.pooled_counts import judge
 from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.lifecycle.records import StudyRecord
 
@@ -23,7 +28,7 @@ class GuardedStart:
         self._invited, self._key = record, f"run/{record.run}/checks"
         #: As other studies see this one: on the sites that its total covers.
         self._record = record.model_copy(update={"sites": noted_sites(turn, record.run)})
-        self._guarding = Guarding(turn, self._record)
+        self._retry = GuardedRetry(turn, self._record)
         stored = turn.get(self._key)
         self._checks = None if stored is None else tuple(map(Check.model_validate, stored))
 
@@ -35,7 +40,7 @@ class GuardedStart:
     def for_bulletin(self, model: RunningModel, rules: Rules) -> dict[str, Any]:
         now = model.now
         update = {"min_cell": rules.min_cell, "moments": now.moments}
-        guard = self._guarding.guard.model_copy(update=update)
+        guard = self._retry.guard.model_copy(update=update)
         return {"guard": guard, "members": now.counted, "tallies": now.tallies}
 
     def may_go_without(self, turn: Turn, present: Sequence[str]) -> bool:
@@ -46,8 +51,8 @@ class GuardedStart:
         model.begin_with(turn, sites)
         self._note_sites(turn, sites)
         turn.clear(f"run/{self._record.run}/guard")
-        self._guarding = Guarding(turn, self._record)  # with any concerns about these sites
-        self._guarding.begin(turn)
+        self._retry = GuardedRetry(turn, self._record)  # with any concerns about these sites
+        self._retry.begin(turn)
         self._set_checks(turn, None)
 
     def expect(self, turn: Turn, checks: tuple[Check, ...]) -> None:
@@ -83,22 +88,22 @@ class GuardedStart:
             self._note_sites(turn, sites)
 
     def _passes(self, turn: Turn, model: RunningModel, counts: Element, rules: Rules) -> bool:
-        guarding, checks, now = self._guarding, self._checks or (), model.now
+        retry, checks, now = self._retry, self._checks or (), model.now
         totals = STANDARD.decode(counts)
-        verdict = judge(
+        pooled = judge(
             checks,
             totals,
             rules.min_cell,
             len(now.counted),
-            guarding.waived,
-            guarding.earlier(turn),
+            retry.waived,
+            retry.earlier(turn),
         )
-        if verdict.passed:
-            guarding.begin(turn)
+        if pooled.passed:
+            retry.begin(turn)
         else:
-            guarding.repeat(turn, [verdict], rules.min_cell, opening=now.stage == "profile")
+            retry.repeat(turn, [pooled], rules.min_cell, opening=now.stage == "profile")
         self._set_checks(turn, None)
-        return verdict.passed
+        return pooled.passed
 
     def _note_sites(self, turn: Turn, sites: Sequence[str]) -> None:
         self._record.sites = tuple(sites)

@@ -14,12 +14,12 @@ from fedlogit.common.disclosure.plain import all_factors
 from fedlogit.common.disclosure.shapes import Cut
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.disclosure import near_sets
-from fedlogit.worker.disclosure.memory import MAX_RUNS, Bits, Ints, Memory
-from fedlogit.worker.disclosure.near_sets import Count
-from fedlogit.worker.disclosure.products import product_sets
+from fedlogit.worker.disclosure.format2 import near_sets
+from fedlogit.worker.disclosure.format2.near_sets import Count
+from fedlogit.worker.disclosure.format2.products import product_sets
+from fedlogit.worker.disclosure.format2.release_history import MAX_RUNS, Bits, Ints, ReleaseHistory
+from fedlogit.worker.disclosure.format2.tables import Tables
 from fedlogit.worker.disclosure.sets import RowSet, study_sets
-from fedlogit.worker.disclosure.tables import Tables
 from fedlogit.worker.disclosure.unknowns import Unknowns
 
 _MAX_MONOMIALS = 2000
@@ -51,7 +51,7 @@ class Counted:
 
 
 class Counter:
-    """For one study's rows. `numbers` are theirs in the site's memory, if it keeps one."""
+    """For one study's rows. `numbers` are theirs in the site's release history, if it keeps one."""
 
     def __init__(
         self,
@@ -60,7 +60,7 @@ class Counter:
         study: Study,
         columns: Mapping[str, Floats],
         numbers: Ints | None,
-        memory: Memory,
+        history: ReleaseHistory,
         patients: Floats | None = None,
     ) -> None:
         """`patients` are those of each row, where the site has declared them."""
@@ -74,7 +74,7 @@ class Counter:
         self._remembers = numbers is not None
         self._numbers = np.arange(self._n) if numbers is None else numbers
         self._in_order = np.array_equal(self._numbers, np.arange(self._n))
-        self._memory = memory if self._remembers else Memory()
+        self._history = history if self._remembers else ReleaseHistory()
         earlier = turn.get("memory/columns") if self._remembers else None
         self._monomials = [tuple(map(tuple, monomial)) for monomial in earlier or ()]
         self.unknowns = Unknowns(study, columns, self._monomials)
@@ -91,9 +91,9 @@ class Counter:
         """The same checks at every site, whatever its rows."""
         bits = list(map(self._bits, sets))
         chosen = [(r.by_lot, own) for r, own in zip(sets, bits, strict=True) if own and r.chosen]
-        novelty = {
-            False: iter(self._memory.novelty([own for by_lot, own in chosen if not by_lot])),
-            True: iter(self._memory.distances([own for by_lot, own in chosen if by_lot])),
+        residual = {
+            False: iter(self._history.residual_rows([own for by_lot, own in chosen if not by_lot])),
+            True: iter(self._history.distances([own for by_lot, own in chosen if by_lot])),
         }
         runs = guard.earlier[: MAX_COMPARISONS // max(2 * len(sets), 1)]
         earlier = [self._families(turn, run) for run in runs]
@@ -105,7 +105,7 @@ class Counter:
                     _of_set(rows, "remainder", left[rows.name], min_cell),
                 ]
                 continue
-            size, new = (own.overlap(own), next(novelty[rows.by_lot])) if own else (None, None)
+            size, new = (own.overlap(own), next(residual[rows.by_lot])) if own else (None, None)
             if rows.refuses and size and size < min_cell:
                 self.thin[rows.name] = rows
             if own and self._patients is not None and rows.further is None:
@@ -127,23 +127,23 @@ class Counter:
     def distances(self, sets: Sequence[RowSet]) -> list[tuple[RowSet, int]]:
         """The rows that remain of each once this site's remembered totals are subtracted."""
         known = [(rows, bits) for rows in sets if rows.chosen and (bits := self._bits(rows))]
-        found = self._memory.distances([bits for _, bits in known])
+        found = self._history.distances([bits for _, bits in known])
         return [(rows, distance) for (rows, _), distance in zip(known, found, strict=True)]
 
     def remember(self, turn: Turn, sets: Sequence[RowSet], *, chosen: bool = True) -> list[str]:
-        """Returns their names in the memory. Sets that no analyst chose are forgotten first."""
+        """Returns their names in the history. Sets that no analyst chose are forgotten first."""
         if not self._remembers:
             return []
-        tables, described = Tables(turn, self._memory), defaultdict(list)
+        tables, described = Tables(turn, self._history), defaultdict(list)
         for rows in sets:
             if rows.summed and (bits := self._bits(rows)):
                 described[rows.summed].append(bits)
         if described:
             tables.add(described)
         known = [(rows, bits) for rows in sets if rows.chosen and (bits := self._bits(rows))]
-        for aimed in True, False:
-            some = [b for rows, b in known if (rows.stage in ("rows", "cuts")) == aimed]
-            self._memory.add(turn, some, chosen=chosen and aimed)
+        for controlled in True, False:
+            some = [b for rows, b in known if (rows.stage in ("rows", "cuts")) == controlled]
+            self._history.add(turn, some, chosen=chosen and controlled)
         key = f"memory/run/{self._run}"
         if (stored := turn.get(key)) is None:
             runs = [*(turn.get("memory/runs") or ()), self._run]
@@ -169,7 +169,7 @@ class Counter:
         self, turn: Turn, sets: Sequence[RowSet], bits: Sequence[Bits | None]
     ) -> dict[str, list[Count]]:
         """By a set's name: for each column that is summed over it, the rows that are new."""
-        tables = Tables(turn, self._memory)
+        tables = Tables(turn, self._history)
         found: dict[str, list[Count]] = {rows.name: [] for rows in sets}
         for column in sorted({rows.summed for rows in sets if rows.summed} | self._modelled):
             some = [
@@ -180,9 +180,9 @@ class Counter:
             ]
             known = {name: own for name, own in some if own}
             new: dict[str, int] = {}
-            # Among models alone, the memory's own check is the stricter.
+            # Among models alone, the release history's own check is the stricter.
             if self._remembers and (tables.has(column) or self._study.summarises):
-                new = dict(zip(known, tables.novelty(column, [*known.values()]), strict=True))
+                new = dict(zip(known, tables.residual_rows(column, [*known.values()]), strict=True))
             for name, own in some:
                 found[name].append(new.get(name, 0) if own else None)
         return found
@@ -212,7 +212,7 @@ class Counter:
         if rows.position:
             nearest.append(min((cut for cut in known if cut > at), default=None))
         for cut in nearest:
-            other = self._memory.get(known[cut]) if cut else None
+            other = self._history.get(known[cut]) if cut else None
             yield None if own is None else own.distance(other) if other else 0
 
     def _near_sets(self, sets: Sequence[RowSet], min_cell: int) -> Iterable[Counted]:

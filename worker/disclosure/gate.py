@@ -25,8 +25,8 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.authorship import is_authentic
 from fedlogit.common.wire.envelope import Keyring, derive
 from fedlogit.worker.disclosure import account
+from fedlogit.worker.disclosure.format2.release_history import ReleaseHistory
 from fedlogit.worker.disclosure.format2.rules import Format2Rules
-from fedlogit.worker.disclosure.memory import Memory
 from fedlogit.worker.disclosure.policy import Policy, methods
 from fedlogit.worker.disclosure.review import (
     REVIEWED_KINDS,
@@ -72,7 +72,7 @@ class Gate:
     on_fault: Callable[[Exception], None] | None = None
     #: Off where there is nobody to approve.
     attended: bool = True
-    _memory: Memory | None = None
+    _history: ReleaseHistory | None = None
 
     @property
     def rules(self) -> SiteRules:
@@ -80,13 +80,13 @@ class Gate:
         return RULES_BY_FORMAT[self.policy.format](self.policy)
 
     @property
-    def memory_key(self) -> bytes:
+    def history_key(self) -> bytes:
         """From the site's private key, so that its store alone gives no way to test a guess."""
         return derive(self.keys.shared_secret(self.keys.name), "memory")
 
-    def memory(self, turn: Turn) -> Memory:
-        self._memory = self._memory or Memory(turn)
-        return self._memory
+    def history(self, turn: Turn) -> ReleaseHistory:
+        self._history = self._history or ReleaseHistory(turn)
+        return self._history
 
     def engage(
         self,

@@ -14,7 +14,7 @@ from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.counting import Counter
 from fedlogit.worker.disclosure.gate import Gate
-from fedlogit.worker.disclosure.screen import Screen, Screened
+from fedlogit.worker.disclosure.guard_counts import CountsFirst, GuardCounts
 from fedlogit.worker.disclosure.sets import RowSet
 
 log = logging.getLogger(__name__)
@@ -44,17 +44,19 @@ class GuardedAnswer(ABC):
     def _compute(self) -> None:  # noqa: B027  (it is optional)
         """Works out the values once they may leave, so that a fault in them is hidden too."""
 
-    def attempt(self, exchange: int) -> Screened:
+    def attempt(self, exchange: int) -> GuardCounts:
         """Raises only what the site may say under its own name."""
         gate = self._gate
-        screen = Screen(self._turn, self._run, exchange, self._guard, gate.memory(self._turn))
+        counts_first = CountsFirst(
+            self._turn, self._run, exchange, self._guard, gate.history(self._turn)
+        )
 
-        def count(flag: str | None, *, usable: bool) -> Screened:
-            counter, sets = self._sets(opened=screen.begun, usable=usable)
-            return screen.screen(counter, sets, gate.policy.min_cell, flag)
+        def count(flag: str | None, *, usable: bool) -> GuardCounts:
+            counter, sets = self._sets(opened=counts_first.begun, usable=usable)
+            return counts_first.count(counter, sets, gate.policy.min_cell, flag)
 
         try:
-            if self._read(opened=screen.begun):
+            if self._read(opened=counts_first.begun):
                 counts = count(self._leverage(), usable=True)
                 if counts.passed:
                     self._compute()

@@ -49,9 +49,10 @@ class RowSet:
     #: What the analyst is told in place of a name that would place a patient between two cuts.
     told: str = ""
     #: Drawn by lot, as a fold is. It is set against earlier totals, but not against the sets that
-    #: come with it: `novelty` would make the last small cells of a partition seem smaller still.
+    #: come with it: `residual_rows` would make the last small cells of a partition seem
+    #: smaller still.
     by_lot: bool = False
-    #: Members that are not among the study's rows, by their numbers in the site's memory.
+    #: Members that are not among the study's rows, by their numbers in the site's release history.
     further: NDArray[np.int64] | None = None
 
     @property

@@ -1,4 +1,4 @@
-"""One task's answer: checked against the policy, computed, screened and masked."""
+"""One task's answer: checked against the policy, computed and masked."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -18,13 +18,13 @@ from fedlogit.common.wire import masking
 from fedlogit.common.wire.messages import RINGS, Answer, Task
 from fedlogit.common.wire.packing import digest
 from fedlogit.common.wire.ring import STANDARD, Element
-from fedlogit.worker.disclosure import account, backstop
+from fedlogit.worker.disclosure import account, leverage
 from fedlogit.worker.disclosure.counting import Counter
 from fedlogit.worker.disclosure.faults import is_about_the_file
+from fedlogit.worker.disclosure.format2.groupings import Groupings
 from fedlogit.worker.disclosure.gate import Gate
-from fedlogit.worker.disclosure.groupings import Groupings
+from fedlogit.worker.disclosure.guard_counts import noise
 from fedlogit.worker.disclosure.guarded_answer import GuardedAnswer
-from fedlogit.worker.disclosure.screen import noise
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.engine.snapshots import Learned, Snapshot, Snapshots
 from fedlogit.worker.engine.typed_models import typed_predictors
@@ -79,13 +79,13 @@ class Answerer:
             guarded = _GuardedTask(
                 turn, gate, task, self._snapshots, partial(self._site, turn, task)
             )
-            screened = guarded.attempt(task.exchange)
+            guard_counts = guarded.attempt(task.exchange)
             site, values = guarded.site, guarded.values
             if values is None:
                 values = noise(RINGS[task.mode], task.guard.size)
             key = digest([task.digest(), "counts"])
-            counts = masking.mask(STANDARD, screened.counts, gate.keys, task.sites, key)
-            fields |= {"checks": screened.checks, "counts": counts}
+            counts = masking.mask(STANDARD, guard_counts.counts, gate.keys, task.sites, key)
+            fields |= {"checks": guard_counts.checks, "counts": counts}
             fields["masked"] = self._masked(task, values)
         fields["notes"] = gate.rules.loss_notes(site.rows.n, site.rows.dropped, site.rows.missing)
         return Answer(run=task.run, exchange=task.exchange, part=task.part, **fields)
@@ -117,8 +117,8 @@ class Answerer:
         basis = task.basis or Basis.identity(len(design.names))
         groupings = None
         if task.guard and snapshot.numbers is not None:
-            memory = gate.memory(turn)
-            groupings = Groupings(turn, task.run, snapshot.numbers, memory, task.guard.earlier)
+            history = gate.history(turn)
+            groupings = Groupings(turn, task.run, snapshot.numbers, history, task.guard.earlier)
         return Site(
             gate.keys.name, task.run, task.study, design, task.sites, snapshot.rows, basis,
             gate.policy, gate.keys, snapshot.cache, task.guard is not None, groupings,
@@ -178,12 +178,12 @@ class _GuardedTask(GuardedAnswer):
         turn, study = self._turn, self._study
         if not usable:
             self._use(Snapshot(no_rows(study, guarded=True)))
-        site, numbers, memory = self.site, self._snapshot.numbers, self._gate.memory(turn)
+        site, numbers, history = self.site, self._snapshot.numbers, self._gate.history(turn)
         if "counter" not in site.cache:
             columns = variables_of(site.rows, site.design)
             patients = site.rows.weights if site.policy.counts_patients(study) else None
             site.cache["counter"] = Counter(
-                turn, self._run, study, columns, numbers, memory, patients
+                turn, self._run, study, columns, numbers, history, patients
             )
         counter: Counter = site.cache["counter"]
         sets = [] if opened else counter.study_sets()
@@ -206,17 +206,17 @@ def _as_patients(site: Site) -> Rows:
 def _dominated(site: Site, task: Task, guard: Guard) -> Iterator[str | None]:
     family = site.design.family
     if "steep" not in site.cache:
-        causes = (backstop.too_steep(eta, family) for eta in typed_predictors(site))
+        causes = (leverage.too_steep(eta, family) for eta in typed_predictors(site))
         site.cache["steep"] = next(filter(None, causes), None)
     yield site.cache["steep"]
     if guard.moments:
         key = "leverage", digest(guard.moments)
         if key not in site.cache:
-            site.cache[key] = backstop.high_leverage(_as_patients(site), site.design, guard.moments)
+            site.cache[key] = leverage.high_leverage(_as_patients(site), site.design, guard.moments)
         yield site.cache[key]
     for request in task.requests:
         asked, arguments = as_asked(site, request.arguments)
-        yield backstop.gathered_weights(asked.rows, site.basis, family, arguments)
+        yield leverage.gathered_weights(asked.rows, site.basis, family, arguments)
 
 
 def _values(site: Site, task: Task) -> list[Any]:

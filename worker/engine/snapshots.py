@@ -14,8 +14,8 @@ from fedlogit.common.studies.consistency import columns_as_read
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Task
+from fedlogit.worker.disclosure.format2.release_history import Ints, note_studied, number_rows
 from fedlogit.worker.disclosure.gate import Gate
-from fedlogit.worker.disclosure.memory import Ints, note_studied, number_rows
 from fedlogit.worker.imputation.sets import placed_without_rare_gaps, without_rare_gaps
 from fedlogit.worker.privacy.rows import load_private_rows
 from fedlogit.worker.reading.tables.source import NotReadyError
@@ -105,7 +105,7 @@ class Snapshots:
         if labels := {name: own for name, own in source.labels().items() if own}:
             turn.put(f"run/{task.run}/labels", labels)
         if keys:
-            every = number_rows(turn, gate.memory_key, np.concatenate(keys))
+            every = number_rows(turn, gate.history_key, np.concatenate(keys))
             numbers, now = every[places], int(every.max()) + 1
             if rows.lost is not None:
                 rows.lost[0] = every[rows.lost[0]]

@@ -17,9 +17,9 @@ from fedlogit.common.stats import ep
 from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Bulletin, Tally
-from fedlogit.worker.disclosure.backstop import MAX_LEVERAGE
+from fedlogit.worker.disclosure.format2.products import product_sets
+from fedlogit.worker.disclosure.leverage import MAX_LEVERAGE
 from fedlogit.worker.disclosure.policy import Policy
-from fedlogit.worker.disclosure.products import product_sets
 from fedlogit.worker.disclosure.sets import Members, study_sets
 from fedlogit.worker.disclosure.unknowns import Unknowns
 from fedlogit.worker.explorer.change import Change
@@ -56,7 +56,7 @@ def small_sets(change: Change, bulletin: Bulletin, policy: Policy) -> str:
 
 
 def _dominated(rows: "_Rows", bulletin: Bulletin) -> str:
-    """The backstop, within the change."""
+    """The check of leverage, within the change."""
 
     def dominates(shares: Floats) -> bool:
         return bool(np.count_nonzero(shares) > 1 and shares.max() > MAX_LEVERAGE * shares.sum())

@@ -14,7 +14,7 @@ from fedlogit.worker.explorer.change import Change
 from fedlogit.worker.explorer.exposure import small_remainder, small_sets
 from fedlogit.worker.explorer.held import Held, Kind, Loss, describe_held, held_change, past_loss
 from fedlogit.worker.explorer.ledger import Ledger
-from fedlogit.worker.explorer.recall import Recall
+from fedlogit.worker.explorer.model_history import ModelHistory
 from fedlogit.worker.explorer.segment import Segment
 
 log = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ def _first_rows(segments: list[Segment]) -> list[Segment]:
 
 
 @dataclass(frozen=True)
-class _Verdict:
+class _Judged:
     """The source is looked at twice a second, and a held change is judged once."""
 
     rows: list[Segment]
@@ -45,8 +45,8 @@ class Holdback:
     def __init__(self, turn: Turn, gate: Gate, run: str, study: Study) -> None:
         self._gate, self._run, self._study = gate, run, study
         self._held, self._loss = held_change(turn, run), past_loss(turn, run)
-        self._verdict: _Verdict | None = None
-        self._recalled: tuple[Turn, Recall] | None = None
+        self._last_judged: _Judged | None = None
+        self._model_history: tuple[Turn, ModelHistory] | None = None
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -63,7 +63,7 @@ class Holdback:
     def passes(self, turn: Turn, bulletin: Bulletin, ledger: Ledger) -> bool:
         self._loss, change = self._loss and past_loss(turn, self._run), ledger.change
         if change is None or not change.size:
-            self._verdict = None
+            self._last_judged = None
             self._hold(turn, None)
             return False
         return self._settle(turn, self._judged(turn, bulletin, ledger, change, "change"))
@@ -77,8 +77,8 @@ class Holdback:
         """The ledger's change goes into the model, or its first rows do."""
         change = ledger.change or Change([], [], [])
         if self._gate.rules.keeps_history:
-            self._recall(turn, ledger).remember(turn)
-            self._recalled = None
+            self._history(turn, ledger).remember(turn)
+            self._model_history = None
         key, before, after = f"run/{self._run}", change.before, change.after
         if is_large_loss(before, after) and not self._gate.rules.guards_live_models:
             before = max(before, self._loss.before if self._loss else 0)
@@ -88,7 +88,7 @@ class Holdback:
         elif self._loss and not is_large_loss(self._loss.before, after):
             self._loss = None
             turn.put(f"{key}/loss", None)
-        self._verdict = None
+        self._last_judged = None
         turn.clear(f"{key}/confirmed")
 
     def check_joining(self, turn: Turn, bulletin: Bulletin, ledger: Ledger) -> None:
@@ -107,7 +107,7 @@ class Holdback:
         if self._strict and segments:
             reason = next(filter(None, self._against_withdrawal(turn, bulletin, segments)), "")
         held = Held(kind="withdrawal", removed=sum(s.rows.n for s in segments), reason=reason)
-        self._verdict = None
+        self._last_judged = None
         turn.put(f"run/{self._run}/loss", None)
         self._hold(turn, held if reason else None)
 
@@ -143,20 +143,23 @@ class Holdback:
         yield small_sets(change, bulletin, self._gate.policy)
         if change.counts[2]:
             yield from self._left_behind(turn, bulletin, change.leaving)
-        yield self._recall(turn, ledger).small_difference()
+        yield self._history(turn, ledger).small_difference()
 
-    def _recall(self, turn: Turn, ledger: Ledger) -> Recall:
+    def _history(self, turn: Turn, ledger: Ledger) -> ModelHistory:
         """It goes through all the rows, so it is made once in a turn."""
-        if self._recalled is None or self._recalled[0] is not turn:
-            self._recalled = turn, Recall(turn, self._gate, self._run, self._study, ledger)
-        return self._recalled[1]
+        if self._model_history is None or self._model_history[0] is not turn:
+            self._model_history = (
+                turn,
+                ModelHistory(turn, self._gate, self._run, self._study, ledger),
+            )
+        return self._model_history[1]
 
     def _judged(
         self, turn: Turn, bulletin: Bulletin, ledger: Ledger, change: Change, kind: Kind
     ) -> Held:
-        policy, verdict = self._gate.policy, self._verdict
-        if verdict and verdict.rows is change.arriving and verdict.policy == policy:
-            return verdict.held
+        policy, last = self._gate.policy, self._last_judged
+        if last and last.rows is change.arriving and last.policy == policy:
+            return last.held
         reason, sizes = "", (change.before, change.after)
         if self._strict:
             reason = next(filter(None, self._against(turn, bulletin, ledger, change)), "")
@@ -175,7 +178,7 @@ class Holdback:
                 loss=loss, digests=change.digests,
             )  # fmt: skip
         # One that passes is judged afresh if it has to wait, as another study may come between.
-        self._verdict = _Verdict(change.arriving, policy, held) if reason or loss else None
+        self._last_judged = _Judged(change.arriving, policy, held) if reason or loss else None
         return held
 
     def _settle(self, turn: Turn, held: Held) -> bool:
@@ -188,7 +191,7 @@ class Holdback:
                 held = held.model_copy(update={"loss": None})
         self._hold(turn, held if held.reason or held.loss else None)
         if self._held:
-            self._recalled = None
+            self._model_history = None
         return self._held is None
 
     def _hold(self, turn: Turn, held: Held | None) -> None:

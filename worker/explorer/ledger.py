@@ -16,7 +16,7 @@ from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.ring import WIDE, Element
-from fedlogit.worker.disclosure.memory import Ints
+from fedlogit.worker.disclosure.format2.release_history import Ints
 from fedlogit.worker.explorer.change import Change
 from fedlogit.worker.explorer.segment import Segment, matched
 from fedlogit.worker.reading.tables.source import Keys, Source

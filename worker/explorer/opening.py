@@ -17,15 +17,15 @@ from fedlogit.common.studies.profile import profile_size
 from fedlogit.common.wire.escrow import Contribution
 from fedlogit.common.wire.messages import Bulletin
 from fedlogit.common.wire.ring import STANDARD, WIDE
-from fedlogit.worker.disclosure import backstop
+from fedlogit.worker.disclosure import leverage
 from fedlogit.worker.disclosure.counting import Counter
+from fedlogit.worker.disclosure.format2.release_history import Ints, note_studied
 from fedlogit.worker.disclosure.gate import Gate
+from fedlogit.worker.disclosure.guard_counts import GuardCounts, noise
 from fedlogit.worker.disclosure.guarded_answer import DATA_FAULTS, GuardedAnswer
-from fedlogit.worker.disclosure.memory import Ints, note_studied
-from fedlogit.worker.disclosure.screen import Screened, noise
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.explorer.learner import Learner
-from fedlogit.worker.explorer.recall import Recall
+from fedlogit.worker.explorer.model_history import ModelHistory
 from fedlogit.worker.explorer.segment import columns_of
 
 
@@ -39,7 +39,7 @@ class Opening(GuardedAnswer):
         self._numbers: Ints | None = None
         self._key = f"run/{bulletin.run}"
 
-    def upload(self) -> tuple[Contribution, Screened | None]:
+    def upload(self) -> tuple[Contribution, GuardCounts | None]:
         """Raises only what the site may say under its own name."""
         turn, gate, bulletin = self._turn, self._gate, self._bulletin
         if bulletin.stage == "roll call":
@@ -63,17 +63,17 @@ class Opening(GuardedAnswer):
             turn.put(f"{self._key}/starter", True)
         return self._upload_counted()
 
-    def _upload_counted(self) -> tuple[Contribution, Screened]:
+    def _upload_counted(self) -> tuple[Contribution, GuardCounts]:
         bulletin, study = self._bulletin, self._study
-        screened = self.attempt(bulletin.phase)
-        if screened.passed:
+        guard_counts = self.attempt(bulletin.phase)
+        if guard_counts.passed:
             values = self._learner.contribution(bulletin, None)
             assert values is not None
-            return values, screened
+            return values, guard_counts
         design = study_design(study)
         factor = natural_size(len(design.names)) if bulletin.basis else 0
         profile = noise(WIDE, profile_size(study, design))
-        return Contribution.of(profile, noise(STANDARD, factor)), screened
+        return Contribution.of(profile, noise(STANDARD, factor)), guard_counts
 
     def _take_rows(self) -> bool:
         ledger = self._learner.ledger
@@ -97,26 +97,26 @@ class Opening(GuardedAnswer):
         turn, study, counted = self._turn, self._study, self._first and usable
         columns = columns_of(self._learner.ledger.segments if counted else [], study)
         numbers = self._numbers if counted else None
-        counter = Counter(turn, self._run, study, columns, numbers, self._gate.memory(turn))
+        counter = Counter(turn, self._run, study, columns, numbers, self._gate.history(turn))
         return counter, counter.study_sets() if self._first else []
 
     def _number_rows(self) -> Ints | None:
         """Rows that came since the last study can be left to a later change."""
         turn, bulletin, ledger = self._turn, self._bulletin, self._learner.ledger
-        recall = Recall(turn, self._gate, bulletin.run, bulletin.study, ledger)
-        turn.put(f"{self._key}/numbered", recall.numbered)
+        history = ModelHistory(turn, self._gate, bulletin.run, bulletin.study, ledger)
+        turn.put(f"{self._key}/numbered", history.numbered)
         studied = turn.get("memory/studied")
-        if recall.numbers is None or not (self._guard.hold_back and studied):
-            return recall.numbers
-        ledger.postpone(recall.numbers >= studied)
-        return recall.numbers.compress(recall.numbers < studied)
+        if history.numbers is None or not (self._guard.hold_back and studied):
+            return history.numbers
+        ledger.postpone(history.numbers >= studied)
+        return history.numbers.compress(history.numbers < studied)
 
     def _dominated(self) -> Iterator[str | None]:
         segments = self._learner.ledger.segments
         study, moments = self._bulletin.study, self._guard.moments
         offsets = [each.rows.offset for each in segments if each.rows.offset is not None]
         if offsets:
-            yield backstop.too_steep(np.concatenate(offsets), get_family(study.family))
+            yield leverage.too_steep(np.concatenate(offsets), get_family(study.family))
         for each in segments if moments else ():
             assert moments is not None
-            yield backstop.high_leverage(each.rows, study_design(study), moments)
+            yield leverage.high_leverage(each.rows, study_design(study), moments)

@@ -159,12 +159,12 @@ class Participation:
         gate, bulletin = self._gate, self._bulletin
         self._uploads.check_none_revoked()
         try:
-            values, screened = Opening(turn, gate, bulletin, learner).upload()
+            values, guard_counts = Opening(turn, gate, bulletin, learner).upload()
         except Exception as error:
             self.unready = isinstance(error, NotReadyError)
             raise
-        self._uploads.send_opening(turn, bulletin, values, screened)
-        if screened and gate.keep_rows:
+        self._uploads.send_opening(turn, bulletin, values, guard_counts)
+        if guard_counts and gate.keep_rows:
             learner.ledger.save(turn)
 
     def _note_members(self, turn: Turn) -> None:

@@ -19,7 +19,7 @@ from fedlogit.common.wire.messages import Bulletin, Upload
 from fedlogit.common.wire.ring import STANDARD
 from fedlogit.common.wire.scores import Scores, with_scores
 from fedlogit.worker.disclosure.gate import Gate, WaitError
-from fedlogit.worker.disclosure.screen import Screened
+from fedlogit.worker.disclosure.guard_counts import GuardCounts
 from fedlogit.worker.explorer.holder import deposit
 
 log = logging.getLogger(__name__)
@@ -148,14 +148,14 @@ class Uploads:
             self._send(turn, bulletin, Contribution.load(*account.unmasked), **again)
 
     def send_opening(
-        self, turn: Turn, bulletin: Bulletin, values: Contribution, screened: Screened | None
+        self, turn: Turn, bulletin: Bulletin, values: Contribution, guard_counts: GuardCounts | None
     ) -> None:
         """Of a guarded study. A roll call is answered with no values, and no counts."""
-        if screened is None:
+        if guard_counts is None:
             self._send(turn, bulletin, values)
             return
-        self._send(turn, bulletin, values.extended(screened.counts), checks=screened.checks)
-        if screened.passed and bulletin.basis:
+        self._send(turn, bulletin, values.extended(guard_counts.counts), checks=guard_counts.checks)
+        if guard_counts.passed and bulletin.basis:
             self.account.sent, self.account.sizes = values.dump(), values.sizes
 
     def send_total(

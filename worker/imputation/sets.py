@@ -8,7 +8,7 @@ import numpy as np
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.studies.design import imputable
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.disclosure.products import product_sets
+from fedlogit.worker.disclosure.format2.products import product_sets
 from fedlogit.worker.disclosure.sets import Members, RowSet, spread, study_sets
 from fedlogit.worker.disclosure.unknowns import Unknowns
 from fedlogit.worker.queries.registry import Site

@@ -1,7 +1,8 @@
 """Sums that travel with a guarded study's profile, and so spare it an exchange each.
 
-Their counts have passed, but the backstop and the rule on rows for each term need the profile. So
-a site gives them only as far as its own rows meet both, which the pooled rows then do too.
+Their counts have passed, but the check of leverage and the rule on rows for each term need the
+profile. So a site gives them only as far as its own rows meet both, which the pooled rows then do
+too.
 """
 
 import hashlib

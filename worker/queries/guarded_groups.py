@@ -20,15 +20,15 @@ def dominance(site: Site, query: Dominance) -> Floats:
 
 @answers(GroupDistances, over=study_rows, predictor="given")
 def group_distances(site: Site, query: GroupDistances) -> Floats:
-    remembered, novelty = np.zeros(EARLIER_GROUPINGS, np.int64), np.zeros(DECILES - 1, np.int64)
+    remembered, residual = np.zeros(EARLIER_GROUPINGS, np.int64), np.zeros(DECILES - 1, np.int64)
     distances = np.zeros((DECILES - 1, EARLIER_GROUPINGS, 2 * (DECILES - 1)), np.int64)
     if site.groupings:
         own = ranked(site, query.coefficients)
         groups = own.groups(own.up_to(cut_at(site, query.cuts, query.decimals, query.secret)))
-        novelty = site.groupings.novelty(groups)
+        residual = site.groupings.residual_rows(groups)
         for place, table in site.groupings.distances(groups).items():
             remembered[place], distances[:, place] = 1, table
         # Now, and not with the outcomes, or two studies side by side would miss each other.
         site.groupings.remember(groups)
-    counts = np.column_stack([novelty, distances.reshape(DECILES - 1, -1)])[: len(query.cuts)]
+    counts = np.column_stack([residual, distances.reshape(DECILES - 1, -1)])[: len(query.cuts)]
     return pack_counts(np.append(remembered, counts.clip(max=query.most)), query.bits)

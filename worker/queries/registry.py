@@ -11,7 +11,7 @@ from fedlogit.common.queries.view import View
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.envelope import Keyring
-from fedlogit.worker.disclosure.groupings import Groupings
+from fedlogit.worker.disclosure.format2.groupings import Groupings
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.sums.rows import Rows

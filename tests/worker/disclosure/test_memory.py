@@ -5,8 +5,9 @@ import polars as pl
 
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.runtime.store import Store
-from fedlogit.worker.disclosure import counting, memory
-from fedlogit.worker.disclosure.memory import Bits, Memory, number_rows
+from fedlogit.worker.disclosure import counting
+from fedlogit.worker.disclosure.format2 import release_history
+from fedlogit.worker.disclosure.format2.release_history import Bits, ReleaseHistory, number_rows
 from support.aimed import Trial, patients
 
 SECRET = bytes(32)
@@ -34,7 +35,7 @@ def test_rows_that_all_look_new_are_taken_to_be_where_they_were(monkeypatch):
 
 
 def test_novelty_never_exceeds_the_rows_that_a_difference_leaves():
-    random, turn, known = np.random.default_rng(0), Turn(Store(), 0), Memory()
+    random, turn, known = np.random.default_rng(0), Turn(Store(), 0), ReleaseHistory()
     groups = random.integers(0, 20, len(ROWS))
     sets = [Bits.of(ROWS, groups <= k) for k in range(20)]
     known.add(turn, sets, chosen=True)
@@ -42,13 +43,13 @@ def test_novelty_never_exceeds_the_rows_that_a_difference_leaves():
     for changed in range(6):
         members = np.isin(groups, random.choice(20, 7))
         members[:changed] ^= True
-        for each in known, Memory(turn):
-            assert each.novelty([Bits.of(ROWS, members)]) == [changed]
+        for each in known, ReleaseHistory(turn):
+            assert each.residual_rows([Bits.of(ROWS, members)]) == [changed]
 
 
 def test_the_memory_is_bounded_and_forgets_chosen_sets_last(monkeypatch):
-    monkeypatch.setattr(memory, "MAX_SETS", 12)
-    monkeypatch.setattr(memory, "_MAX_CHOSEN", 9)
+    monkeypatch.setattr(release_history, "MAX_SETS", 12)
+    monkeypatch.setattr(release_history, "_MAX_CHOSEN", 9)
     monkeypatch.setattr(counting, "MAX_RUNS", 3)
     trial = Trial(monkeypatch, 2)
     for cut in range(1010, 1060, 10):

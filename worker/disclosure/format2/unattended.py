@@ -11,7 +11,7 @@ from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.faults import is_about_the_file
-from fedlogit.worker.disclosure.memory import is_crowded
+from fedlogit.worker.disclosure.format2.release_history import is_crowded
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.disclosure.record_numbers import record_numbers
 from fedlogit.worker.reading.tables.source import Source
@@ -52,8 +52,8 @@ def review(
     since = turn.now - policy.period_days * _DAY
     concerns = [*of_data, *_of_sites(turn, policy, sites)]
     if not study.private:  # the account protects its patients, though not a site's own figures
-        folds, memory = _of_folds(turn, study, since), _of_memory(turn, since)
-        concerns = [*shape_concerns(study), *concerns, *folds, *memory]
+        folds, history = _of_folds(turn, study, since), _of_memory(turn, since)
+        concerns = [*shape_concerns(study), *concerns, *folds, *history]
     if concerns or policy.require_approval:
         return concerns
     times = [time for time in turn.get("memory/unattended") or () if time > since]

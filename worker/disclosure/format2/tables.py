@@ -7,15 +7,15 @@ memory for all would make most models wait after a Table 1.
 from collections.abc import Iterable, Mapping, Sequence
 
 from fedlogit.common.runtime.logic import Turn
-from fedlogit.worker.disclosure.memory import MAX_RUNS, Bits, Memory
+from fedlogit.worker.disclosure.format2.release_history import MAX_RUNS, Bits, ReleaseHistory
 
 #: For each column.
 _MAX_SETS = 300
 
 
 class Tables:
-    def __init__(self, turn: Turn, memory: Memory) -> None:
-        self._turn, self._memory = turn, memory
+    def __init__(self, turn: Turn, history: ReleaseHistory) -> None:
+        self._turn, self._history = turn, history
         self._names: dict[str, list[str]] = turn.get("memory/tables") or {}
         #: The columns of each model.
         self._models: dict[str, list[str]] = turn.get("memory/models") or {}
@@ -23,13 +23,13 @@ class Tables:
     def has(self, column: str) -> bool:
         return column in self._names
 
-    def novelty(self, column: str, sets: Sequence[Bits]) -> list[int]:
+    def residual_rows(self, column: str, sets: Sequence[Bits]) -> list[int]:
         """Against the earlier totals of this column, in tables and in models."""
         get = self._turn.get
         runs = (get(f"memory/run/{run}") for run, own in self._models.items() if column in own)
         models = {entry[-1] for run in filter(None, runs) for entry in run.values()}
         tables = [Bits.load(get(f"memory/table/{name}")) for name in self._names.get(column, ())]
-        return self._memory.novelty_among(models, [*tables, *sets])[len(tables) :]
+        return self._history.residual_rows_among(models, [*tables, *sets])[len(tables) :]
 
     def add(self, sets: Mapping[str, Sequence[Bits]]) -> None:
         before = self._kept()

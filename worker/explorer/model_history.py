@@ -3,8 +3,8 @@
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.counting import Counter
+from fedlogit.worker.disclosure.format2.release_history import Ints, note_studied, number_rows
 from fedlogit.worker.disclosure.gate import Gate
-from fedlogit.worker.disclosure.memory import Ints, note_studied, number_rows
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.segment import columns_of
 
@@ -12,20 +12,20 @@ from fedlogit.worker.explorer.segment import columns_of
 _KEPT = 128
 
 
-class Recall:
+class ModelHistory:
     """For the rows that the model would have with the ledger's change."""
 
     def __init__(self, turn: Turn, gate: Gate, run: str, study: Study, ledger: Ledger) -> None:
-        self._run, self._policy, self._memory = run, gate.policy, gate.memory(turn)
+        self._run, self._policy, self._history = run, gate.policy, gate.history(turn)
         segments = ledger.change.after_rows if ledger.change else ledger.segments
-        #: The rows' numbers in the memory, and how many the source has had.
+        #: The rows' numbers in the release history, and how many the source has had.
         self.numbers: Ints | None = None
         self.numbered = 0
         if gate.rules.keeps_history and gate.keep_rows and segments:
-            every = number_rows(turn, gate.memory_key, ledger.source_keys())
+            every = number_rows(turn, gate.history_key, ledger.source_keys())
             self.numbers, self.numbered = ledger.for_rows(every, segments), int(every.max()) + 1
         columns = columns_of(segments, study)
-        self._counter = Counter(turn, run, study, columns, self.numbers, self._memory)
+        self._counter = Counter(turn, run, study, columns, self.numbers, self._history)
         self._sets = self._counter.study_sets() if self.numbers is not None else []
 
     def small_difference(self) -> str:
@@ -39,10 +39,10 @@ class Recall:
         """A study that runs for years must not crowd the other studies out of the memory."""
         if self.numbers is None:
             return
-        key, memory = f"run/{self._run}/versions", self._memory
-        known = memory.names
+        key, history = f"run/{self._run}/versions", self._history
+        known = history.names
         names = self._counter.remember(turn, self._sets, chosen=False)
-        memory.opened(turn, names)
+        history.opened(turn, names)
         note_studied(turn, self.numbered)
         before = [*(turn.get(key) or ()), [n for n in dict.fromkeys(names) if n not in known]]
         versions = before[-_KEPT:]
@@ -51,4 +51,4 @@ class Recall:
                 versions[at] = versions[at][:1]
         turn.put(key, versions)
         dropped = {n for each in before for n in each} - {n for each in versions for n in each}
-        memory.drop(turn, dropped)
+        history.drop(turn, dropped)

@@ -16,7 +16,7 @@ from fedlogit.common.runtime.logic import State, Turn
 
 Ints = NDArray[np.int64]
 
-#: Past this, the sets that were used longest ago are forgotten, and last those that can be aimed.
+#: Past this, the sets that were used longest ago are forgotten, analyst-controlled ones last.
 MAX_SETS = 1024
 _MAX_CHOSEN = 768
 MAX_RUNS = 200
@@ -99,7 +99,7 @@ def is_crowded(state: State, since: float) -> bool:
     return sum(bool(chosen) and used > since for _, used, _, chosen in entries) >= _MAX_CHOSEN
 
 
-class Memory:
+class ReleaseHistory:
     """A cache of the state under `memory/`. Without a turn it starts empty and stores nothing."""
 
     def __init__(self, turn: Turn | None = None) -> None:
@@ -119,7 +119,7 @@ class Memory:
     def get(self, name: str) -> Bits | None:
         return self._bits.get(name)
 
-    def novelty(self, sets: Sequence[Bits]) -> list[int]:
+    def residual_rows(self, sets: Sequence[Bits]) -> list[int]:
         """For each set, at most as many rows as any sum and difference of it and the others leaves.
 
         It is the squared distance of the set from the span of those before it, rounded up. So it
@@ -134,8 +134,8 @@ class Memory:
         # One that was remembered, but whose total may never have been opened, counts as before.
         return [int(distances[s.name]) if fresh.pop(s.name, None) else 0 for s in sets]
 
-    def novelty_among(self, names: set[str], sets: Sequence[Bits]) -> list[int]:
-        """Like `novelty`, if only the sets with these names were remembered."""
+    def residual_rows_among(self, names: set[str], sets: Sequence[Bits]) -> list[int]:
+        """Like `residual_rows`, if only the sets with these names were remembered."""
         kept = [at for at, name in enumerate(self._index) if name in names]
         places = [*kept, *range(len(self._index), len(self._index) + len(sets))]
         found = _distances(self._with(sets)[np.ix_(places, places)])
@@ -146,7 +146,7 @@ class Memory:
         return set(self._index)
 
     def distances(self, sets: Sequence[Bits]) -> list[int]:
-        """Like `novelty`, but of each set alone. One that is remembered is at 0."""
+        """Like `residual_rows`, but of each set alone. One that is remembered is at 0."""
         known = list(self._bits.values())
         shared = np.array([[bits.overlap(each) for bits in sets] for each in known], float)
         rest = np.array([bits.overlap(bits) for bits in sets], float)

@@ -1,4 +1,4 @@
-"""The backstop: sums that one row would dominate, though every set of rows is large enough."""
+"""The check of leverage: sums that one row would dominate, though every set is large enough."""
 
 from collections.abc import Mapping
 from typing import Any

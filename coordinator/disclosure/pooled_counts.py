@@ -36,7 +36,7 @@ _CONCERNS: dict[str, tuple[Kind, str]] = {
 
 
 @dataclass
-class Verdict:
+class PooledCounts:
     #: Whether the values are real, and may be used.
     passed: bool = False
     #: The stages whose counts were real, and pass once any concerns are approved.
@@ -51,7 +51,7 @@ def judge(
     sites: int,
     waived: Collection[str],
     earlier: EarlierStudies,
-) -> Verdict:
+) -> PooledCounts:
     """`totals` are the flags, the sites' `min_cell` and the counts. Raises for a refusal."""
     flags = dict(zip(FLAGS, (totals != 0).tolist(), strict=False))
     if flags["fault"]:
@@ -59,18 +59,18 @@ def judge(
     if flags["min_rows"]:
         raise PolicyError("min_rows", "a site has too few usable rows")
     if not flags["values"]:  # no site had a small count that was not cleared
-        return Verdict(passed=True, cleared=set(AFTER))
-    verdict = Verdict()
+        return PooledCounts(passed=True, cleared=set(AFTER))
+    pooled = PooledCounts()
     if flags["leverage"]:
-        verdict.concerns.append(Concern(kind="leverage", text=_LEVERAGE))
+        pooled.concerns.append(Concern(kind="leverage", text=_LEVERAGE))
     # Unless all sites counted against the strictest rule, they are asked again with it.
     uniform = totals[len(FLAGS)] == min_cell * sites
     starts = accumulate((check.counts for check in checks), initial=len(FLAGS) + 1)
-    verdict.cleared = {stage for stage in AFTER if uniform and not flags[stage]}
+    pooled.cleared = {stage for stage in AFTER if uniform and not flags[stage]}
     found: dict[Kind, str] = {}
     for check, start in zip(checks, starts, strict=False):
         shares = totals[start : start + check.counts]
-        if check.stage in verdict.cleared and is_small(shares):
+        if check.stage in pooled.cleared and is_small(shares):
             rows = printable(check.rows)[:600]
             if check.kind == "min_cell":
                 reason = f"all sites together have fewer than {min_cell} rows {rows}"
@@ -83,5 +83,5 @@ def judge(
                 advice = _CHANGED if earlier.asks_the_same(other) else _ALIKE
                 text = f"{_DIFFER}, {other.study.name}: {advice}"
             found.setdefault(kind, f"the rows {rows} {text}")
-    verdict.concerns += [Concern(kind=k, text=text) for k, text in found.items() if k not in waived]
-    return verdict
+    pooled.concerns += [Concern(kind=k, text=text) for k, text in found.items() if k not in waived]
+    return pooled

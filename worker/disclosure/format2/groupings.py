@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from fedlogit.common.base.limits import EARLIER_GROUPINGS
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.grouping import DECILES, Ints
-from fedlogit.worker.disclosure.memory import Bits, Memory
+from fedlogit.worker.disclosure.format2.release_history import Bits, ReleaseHistory
 
 # A row's label is its group, or this if it was not in the study. Two labels fit a byte.
 _ABSENT, _LABELS = DECILES, 16
@@ -26,14 +26,14 @@ _SIDES = np.vstack([_BELOW, (np.arange(_LABELS) < _ABSENT) - _BELOW])
 class Groupings:
     turn: Turn
     run: str
-    #: The study's rows, by their numbers in the site's memory.
+    #: The study's rows, by their numbers in the site's release history.
     numbers: Ints
-    memory: Memory
+    history: ReleaseHistory
     #: The other guarded studies on these sites, the latest first.
     earlier: Sequence[str]
 
     def remember(self, groups: Ints) -> None:
-        """Each row's group. A study's first word stands, as its later groups are only coarser."""
+        """Stores each row's group once for a study, whose later groups only merge these."""
         runs = self.turn.get("memory/groupings") or []
         if self.run in runs:
             return
@@ -46,10 +46,10 @@ class Groupings:
             self.turn.put(f"memory/grouping/{old}", None)
         self.turn.put("memory/groupings", runs[-EARLIER_GROUPINGS:])
 
-    def novelty(self, groups: Ints) -> Ints:
+    def residual_rows(self, groups: Ints) -> Ints:
         """For each cut, the rows below it that the site's other sets cannot account for."""
         sets = [Bits.of(self.numbers, groups < cut) for cut in range(1, DECILES)]
-        return np.array(self.memory.distances(sets))
+        return np.array(self.history.distances(sets))
 
     def distances(self, groups: Ints) -> dict[int, Ints]:
         """By an earlier study's place: how many rows tell each cut from each side of its cuts."""

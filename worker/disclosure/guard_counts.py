@@ -11,7 +11,7 @@ from fedlogit.common.disclosure.guard import AFTER, FLAGS, Check, Guard
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.wire.ring import STANDARD, Element, Ring
 from fedlogit.worker.disclosure.counting import Counted, Counter, small_stages
-from fedlogit.worker.disclosure.memory import Memory
+from fedlogit.worker.disclosure.format2.release_history import ReleaseHistory
 from fedlogit.worker.disclosure.sets import RowSet
 
 
@@ -21,7 +21,7 @@ def noise(ring: Ring, size: int) -> Element:
 
 
 @dataclass(frozen=True)
-class Screened:
+class GuardCounts:
     checks: tuple[Check, ...]
     #: To be masked: the flags, the `min_cell` that was applied, and the counts.
     counts: Element
@@ -37,21 +37,23 @@ class _Progress(BaseModel):
     #: By name, the sets whose values have been opened, and those that this attempt released.
     opened: list[str] = []
     released: list[str] = []
-    #: The latter's names in the site's memory.
+    #: The latter's names in the site's release history.
     remembered: list[str] = []
 
 
-class Screen:
+class CountsFirst:
     """For one part of one attempt at an exchange, whose number always rises."""
 
-    def __init__(self, turn: Turn, run: str, exchange: int, guard: Guard, memory: Memory) -> None:
+    def __init__(
+        self, turn: Turn, run: str, exchange: int, guard: Guard, history: ReleaseHistory
+    ) -> None:
         self._turn, self._guard, self._key = turn, guard, f"run/{run}/screen"
         self._now = now = _Progress(**(turn.get(self._key) or {}))
         if exchange > now.exchange:
             if not guard.attempt:  # the coordinator has moved on, so it has the last totals
                 now.opened += now.released
                 if now.remembered:
-                    memory.opened(turn, now.remembered)
+                    history.opened(turn, now.remembered)
             now.exchange, now.told = exchange, now.telling if guard.attempt else []
             now.telling, now.released, now.remembered = [], [], []
         turn.put(self._key, now)
@@ -61,16 +63,17 @@ class Screen:
         """Whether the study's own sets have passed."""
         return bool(self._now.opened)
 
-    def screen(
+    def count(
         self, counter: Counter, sets: Sequence[RowSet], min_cell: int, objection: str | None = None
-    ) -> Screened:
+    ) -> GuardCounts:
         """`objection` is one of the first FLAGS. Only "leverage" lets the counts out."""
         turn, guard, now = self._turn, self._guard, self._now
         opened, min_cell = set(now.opened), max(min_cell, guard.min_cell)
         sets = list({each.name: each for each in sets if each.name not in opened}.values())
         counted = counter.count(turn, sets, guard, min_cell) if sets else []
         if objection in ("fault", "min_rows"):
-            # So that the total does not tell a second fault from a first.
+            # Every other flag is raised too. Otherwise the coordinator could tell from them
+            # whether another site has a fault as well.
             return _packed(counted, min_cell, {objection, "leverage", "values", *AFTER})
         small = small_stages(counted, guard.cleared, now.told)
         raised: set[str] = {stage for stage, after in AFTER.items() if small.intersection(after)}
@@ -86,7 +89,7 @@ class Screen:
         return _packed(counted, min_cell, raised)
 
 
-def _packed(counted: Sequence[Counted], min_cell: int, raised: set[str]) -> Screened:
+def _packed(counted: Sequence[Counted], min_cell: int, raised: set[str]) -> GuardCounts:
     shares = [np.append(np.zeros(len(FLAGS)), min_cell), *(each.shares() for each in counted)]
     element = STANDARD.encode(np.concatenate(shares))
     hidden = np.repeat(
@@ -94,4 +97,4 @@ def _packed(counted: Sequence[Counted], min_cell: int, raised: set[str]) -> Scre
         [*[1] * (len(FLAGS) + 1), *(each.check.counts for each in counted)],
     )
     element[hidden] = noise(STANDARD, int(hidden.sum()))
-    return Screened(tuple(each.check for each in counted), element, "values" not in raised)
+    return GuardCounts(tuple(each.check for each in counted), element, "values" not in raised)
