@@ -37,7 +37,7 @@ FEDERATION_KEYS = "sites", "key_holders", "deadline_hours", "wait_for_all", "ski
 #: These say how a model is fitted or judged. Table 1 passes over them in a model's study file.
 _OF_THE_FIT = (
     "impute", "firth", "robust", "crude", "site_effects", "threshold", "cross_validate",
-    "cv_folds", "share_predictions",
+    "cv_folds", "share_predictions", "auxiliary",
 )  # fmt: skip
 
 
@@ -56,6 +56,7 @@ class StudyOptions(TypedDict, total=False):
     cluster: str | None
     crude: bool | None
     impute: int | None
+    auxiliary: Sequence[str] | None
     prior_variance: float | None
     evaluate: bool | None
     share_predictions: bool | None

@@ -86,6 +86,9 @@ def fit(
     impute: Annotated[
         int | None, _option("M", "Impute missing predictors M times, such as 20, and pool.")
     ] = None,
+    auxiliary: Annotated[
+        list[str] | None, _option("COL", "Use it to impute, but not in the model. May be repeated.")
+    ] = None,
     prior_variance: Prior = None,
     evaluate: Evaluate = None,
     share_predictions: Share = None,

@@ -85,6 +85,11 @@ def what_leaves(facts: Mapping[str, Any]) -> Iterator[str]:
         )
     if "explorer" in facts["method"] and "validate" not in facts["method"]:
         yield "Whenever patients are added here, the totals over those patients can be worked out."
+    if auxiliary := facts["definition"].get("auxiliary"):
+        yield (
+            f"The sums also cover {', '.join(auxiliary)}, which the model leaves out but which "
+            "help to fill in missing values: their counts, and their products with other columns."
+        )
     if facts["share_predictions"]:
         yield "Each patient's predicted risk goes to the other sites."
     if facts["site_folds"]:

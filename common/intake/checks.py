@@ -149,6 +149,15 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
         yield from ((used and on, f"{name} does not go with {it}") for it, on in others.items())
     for used, name in (study.site_model, sites), (study.crude, "crude"):
         yield used and not formula.intercept, f"{name} needs a formula with an intercept"
+    yield study.auxiliary and not study.impute, "auxiliary needs impute"
+    taken = [*map(fold, (*formula_columns(formula), study.cluster or ""))]
+    for name in study.auxiliary:
+        yield (
+            fold(name) in taken,
+            f"auxiliary cannot have {quoted(name)}: name each column once, and none that is in the "
+            "formula or is the cluster",
+        )
+        taken.append(fold(name))
     yield (
         formula.site_intercept and study.site_effects == "fixed",
         "(1 | site) asks for random site effects, but site_effects is fixed",

@@ -44,19 +44,20 @@ def _shared_design(
 
 
 def imputable(study: Study) -> list[str]:
-    """The predictors that `impute` fills in. A row that lacks any other column is dropped."""
+    """The variables that `impute` fills in. A row that lacks any other column is dropped."""
     formula = study.parsed
     tested = [factor for factor in formula.factors if np.isnan in factor.steps]
     whole = (formula.outcome, *formula.offsets, *tested)
     kept = {*study.complete_cases, study.cluster, *(name for f in whole for name in f.variables)}
-    return [name for name in formula.predictors if name not in kept] if study.impute else []
+    names = (*formula.predictors, *study.auxiliary)
+    return [name for name in names if name not in kept] if study.impute else []
 
 
 def study_needs(study: Study) -> list[Need]:
     """Every column that the study reads, each once. Levels need not be known yet."""
     formula, variables = study.parsed, study.variables
     needs = outcome_needs(formula, variables, study.family)
-    needs += [column_need(name, variables) for name in formula.predictors]
+    needs += [column_need(name, variables) for name in (*formula.predictors, *study.auxiliary)]
 
     def add(name: str, kind: Literal["weight", "risk", "numeric"], role: str) -> None:
         variable = variables.get(name, _UNDECLARED)

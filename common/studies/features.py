@@ -43,6 +43,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
 #: format 2 know nothing of their sums, so a site with such a policy refuses them by these names.
 LATER_ANALYSES: dict[str, Callable[[Study], object]] = {
     "plans": lambda study: study.plan,
+    "auxiliary variables": lambda study: study.auxiliary,
 }
 
 

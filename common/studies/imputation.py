@@ -2,6 +2,9 @@
 
 Each incomplete variable is regressed on those before it. The last link is the study's own model,
 so the imputations agree with it on curves, interactions and offsets.
+
+Auxiliary variables are regressed on the predictors and the outcome. They thus tell of a missing
+predictor, while the study's model stays that of the outcome given the predictors alone.
 """
 
 from collections.abc import Set
@@ -26,6 +29,8 @@ SURVEYED = ("observed", "absent", "not 0 or 1", "not 1 or 2", "not whole")
 SHAPES = ("end abruptly", "negative", "not whole", "too few to match")
 #: A site with fewer values of a variable than this cannot match, and draws normal numbers.
 LEAST_DONORS = 10
+#: The outcome's name among the coded columns. No column of the data can have it.
+OUTCOME = ""
 
 
 class Coded(Record):
@@ -42,6 +47,7 @@ class Coded(Record):
     rounded: bool = False
     #: Whether a gap takes a value that was observed at its site, in place of a normal number.
     matched: bool = added(False)
+    auxiliary: bool = added(False)
 
     @property
     def width(self) -> int:
@@ -72,7 +78,8 @@ class Regression:
 
 
 class Plan(Record):
-    #: The complete ones, then the incomplete categories, then the incomplete numbers.
+    #: The complete ones, then the incomplete categories, then the incomplete numbers. Any
+    #: auxiliary variables follow in the same order, after the outcome.
     variables: tuple[Coded, ...]
 
     @cached_property
@@ -82,7 +89,15 @@ class Plan(Record):
 
     @property
     def incomplete(self) -> list[tuple[Coded, int]]:
-        return [(v, at) for v, at in zip(self.variables, self.starts, strict=False) if v.incomplete]
+        """The variables that are regressed, as an auxiliary one is even if it has no gaps."""
+        placed = zip(self.variables, self.starts, strict=False)
+        return [(v, at) for v, at in placed if v.incomplete or v.auxiliary]
+
+    def with_outcome(self, mean: float, sd: float) -> "Plan":
+        if not (auxiliary := [v for v in self.variables if v.auxiliary]):
+            return self
+        outcome = Coded(name=OUTCOME, incomplete=False, centre=mean, scale=sd or 1)
+        return Plan(variables=(*self.variables[: -len(auxiliary)], outcome, *auxiliary))
 
     def matching(self, names: Set[str]) -> "Plan":
         changed = (v.model_copy(update={"matched": v.name in names}) for v in self.variables)

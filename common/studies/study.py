@@ -68,6 +68,8 @@ class Study(HasFormula):
     crude: bool = added(False)
     #: How many completed data sets to fit, in place of dropping rows that lack a predictor.
     impute: int | None = added(None, ge=2, le=500)
+    #: Columns that help to impute the predictors, and are not in the model.
+    auxiliary: tuple[str, ...] = added(())
     prior_variance: float | None = Field(None, gt=0, allow_inf_nan=False)
     evaluate: bool = True
     share_predictions: bool = False
@@ -98,7 +100,7 @@ class Study(HasFormula):
     #: Put there when it runs as an analysis of a plan.
     plan: PlanMark | None = added(None)
 
-    @field_validator("include", mode="before")
+    @field_validator("include", "auxiliary", mode="before")
     @classmethod
     def _one_or_more(cls, given: object) -> object:
         return (given,) if isinstance(given, str) else given

@@ -45,7 +45,8 @@ def survey(site: Site) -> list[Fraction | int]:
     """The rows; `SURVEYED` and the levels or moments of each predictor; which pairs are seen."""
     study, n = site.study, site.rows.n
     totals: list[Fraction | int] = [n]
-    seen = {name: ~np.isnan(site.rows.variables[name]) for name in study.parsed.predictors}
+    names = (*study.parsed.predictors, *study.auxiliary)
+    seen = {name: ~np.isnan(site.rows.variables[name]) for name in names}
     for name, observed in seen.items():
         values = site.rows.variables[name][observed]
         totals += [len(values), int(n > 0 == len(values))]

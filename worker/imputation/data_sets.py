@@ -8,7 +8,7 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.stats.grouping import Ints
-from fedlogit.common.studies.imputation import LEAST_DONORS, Coded, Plan
+from fedlogit.common.studies.imputation import LEAST_DONORS, OUTCOME, Coded, Plan
 from fedlogit.common.wire.packing import pack
 from fedlogit.worker.imputation.coding import decode, encode, indicators, scale_of
 from fedlogit.worker.imputation.matching import Donors
@@ -54,6 +54,7 @@ class _Layout:
 
     def __init__(self, site: Site, plan: Plan) -> None:
         self.plan, design, observed = plan, site.design, site.rows.variables
+        observed = observed | {OUTCOME: site.rows.y}
         self.scales = {v.name: scale_of(site.study, v.name) for v in plan.variables}
         gaps = {v.name: np.flatnonzero(np.isnan(observed[v.name])) for v in plan.variables}
         self.gaps = {name: at for name, at in gaps.items() if len(at)}

@@ -26,7 +26,8 @@ def gap_sets(site: Site) -> Iterator[RowSet]:
 
 
 def is_complete(site: Site) -> Members:
-    gaps = (np.isnan(site.rows.variables[name]) for name in imputable(site.study))
+    names = (name for name in imputable(site.study) if name not in site.study.auxiliary)
+    gaps = (np.isnan(site.rows.variables[name]) for name in names)
     return np.asarray(~np.logical_or.reduce([np.zeros(site.rows.n, bool), *gaps]))
 
 

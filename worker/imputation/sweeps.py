@@ -65,7 +65,7 @@ class Sweep:
                 weights = self._of_levels(variable, start, z)
             else:
                 candidates = self._numbers(start, z, reach)
-                weights = np.zeros(candidates.shape)
+                weights = self._of_categories(start, z, candidates)
             weights = np.fmax(weights + self._of_outcome(variable, candidates, at), _NEVER)
             totals = np.cumsum(np.exp(weights - weights.max(axis=0)), axis=0)
             chosen = (totals < self.random.random(totals.shape[1:]) * totals[-1]).sum(axis=0)
@@ -87,6 +87,7 @@ class Sweep:
         z, values = self.data.z[:, :, at], grid[:, None, None]
         spread, present = self._normal(start, z)
         weights = -(((values - z[:, start]) / spread + present) ** 2) / 2
+        weights += self._of_categories(start, z, values)
         weights = np.fmax(weights + self._of_outcome(variable, values, at), _NEVER)
         weights = np.exp(weights - weights.max(axis=0))
         mean, square = np.tensordot([grid, grid**2], weights, 1) / weights.sum(axis=0)
@@ -95,11 +96,11 @@ class Sweep:
     def _normal(self, start: int, z: Floats) -> tuple[Floats, Floats]:
         """A number's SD given the other predictors, and its present value in those units.
 
-        Only linear regressions hold a number, so given the other predictors it is normal.
+        It is normal as far as the linear regressions tell. `_of_categories` has the others.
         """
         precision, pull = np.zeros((len(z), 1)), np.zeros(z[:, 0].shape)
         for number, link in enumerate(self.regressions[:-1]):
-            if link.target == start or link.width > start:
+            if link.target == start or (link.width > start and get_family(link.family).linear):
                 beta, sd, _ = link.split(self.draws)
                 slope = (1 if link.target == start else -beta[:, start]) / sd
                 residual = (z[:, link.target] - self._eta(number, z)) / sd[:, None]
@@ -115,6 +116,18 @@ class Sweep:
         standard = stay * (stay * present + reach * noise[0]) + reach * noise
         standard[0] = present
         return np.asarray(z[:, start] + spread * (standard - present))
+
+    def _of_categories(self, start: int, z: Floats, candidates: Floats) -> Floats:
+        """The log-likelihood of a number's candidates in the regressions of auxiliary levels."""
+        change = candidates - z[:, start]
+        total = np.zeros(change.shape)
+        for number, link in enumerate(self.regressions[:-1]):
+            if link.width > start and not get_family(link.family).linear:
+                beta, sd, _ = link.split(self.draws)
+                eta = self._eta(number, z) + beta[:, start, None] * change
+                terms = _log_likelihood(link.family, eta, z[:, link.target], sd)
+                total += terms * (1 - z[:, link.width : link.target].sum(axis=1))
+        return total
 
     def _of_levels(self, variable: Coded, start: int, z: Floats) -> Floats:
         """The log-likelihood of each level in its own regressions and in those after them."""

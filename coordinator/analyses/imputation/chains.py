@@ -29,6 +29,7 @@ _BETWEEN, _FLAT = 0.5, 10.0
 class Chains:
     def __init__(self, problem: Problem, plan: Plan) -> None:
         context = problem.context
+        plan = plan.with_outcome(problem.profile.mean[-1], problem.profile.sd[-1])
         self._problem, self._plan, self._study = problem, plan, context.study
         self._links = plan.regressions(context.design)
         self._size = sum(link.size for link in self._links)
@@ -69,7 +70,8 @@ class Chains:
             for variable, _ in self._plan.incomplete
             for level in range(1, len(variable.shares))
         ]
-        for link, share in zip(self._links, shares, strict=False):
+        levels = (link for link in self._links if get_family(link.family).binary)
+        for link, share in zip(levels, shares, strict=False):
             start[link.at.start] = np.log(share / (1 - share))
         for link in self._links:
             start[link.at.stop - 1] = np.log(_FLAT if self._is_fixed(link) else _BETWEEN)

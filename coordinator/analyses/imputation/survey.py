@@ -18,13 +18,13 @@ from fedlogit.coordinator.engine.routine import Context, Routine, ask_exact
 
 # A variable needs this share of the rows, and this many more of them than its regression has terms.
 _LEAST_SHARE, _SPARE_ROWS = 0.1, 10
-_INSTEAD = "Take it out of the formula, or list it in `complete_cases`"
+_INSTEAD = "Take it out of the formula or of `auxiliary`, or list it in `complete_cases`"
 
 
 @dataclass(frozen=True)
 class Gaps:
     plan: Plan
-    #: By incomplete variable: its missing values, and the sites that have none of its values.
+    #: By incomplete predictor: its missing values, and the sites that have none of its values.
     missing: dict[str, int]
     absent: dict[str, int]
     #: The variables that call for matching, of which some site has too few values for it.
@@ -40,7 +40,8 @@ def _levels(study: Study, name: str) -> tuple[str, ...]:
 
 
 def survey(context: Context) -> Routine[Gaps]:
-    study, names = context.study, context.study.parsed.predictors
+    study = context.study
+    names = (*study.parsed.predictors, *study.auxiliary)
     pairs = list(combinations(names, 2))
     sizes = [len(SURVEYED) + (len(_levels(study, name)) or 2) for name in names]
     totals = iter((yield from ask_exact("survey", 1 + sum(sizes) + len(pairs))))
@@ -49,9 +50,11 @@ def survey(context: Context) -> Routine[Gaps]:
     missing = {name: n - int(own[0]) for name, own in found.items() if own[0] < n}
     coded = [_coded(context, name, n, own) for name, own in found.items()]
     coded.sort(key=lambda v: (v.incomplete, v.incomplete and not v.shares, missing.get(v.name, 0)))
+    coded = [v.model_copy(update={"auxiliary": v.name in study.auxiliary}) for v in coded]
+    coded.sort(key=lambda v: v.auxiliary)
     plan = Plan(variables=tuple(coded))
     for variable, start in plan.incomplete:
-        if n - missing[variable.name] < start + _SPARE_ROWS:
+        if variable.incomplete and n - missing[variable.name] < start + _SPARE_ROWS:
             raise _nearly_all(variable.name)
     for (one, other), together in zip(pairs, totals, strict=True):
         if n and not together:
@@ -59,7 +62,10 @@ def survey(context: Context) -> Routine[Gaps]:
                 f"no row has both {quoted(one)} and {quoted(other)}, so nothing tells how they "
                 "go together; take one of them out of the formula"
             )
-    return Gaps(plan, missing, {name: int(found[name][1]) for name in missing})
+    absent = {name: int(found[name][1]) for name in missing}
+    return Gaps(
+        plan, {k: count for k, count in missing.items() if k not in study.auxiliary}, absent
+    )
 
 
 def _nearly_all(name: str) -> InputError:
@@ -75,7 +81,7 @@ def _coded(context: Context, name: str, n: int, totals: list[Fraction]) -> Coded
     if incomplete and not observed:
         raise InputError(
             f"{quoted(name)} is missing in every row of every site, or no site has such a column, "
-            "so it cannot be imputed. Check its name, or take it out of the formula"
+            "so it cannot be imputed. Check its name, or take it out of the study"
         )
     if observed < _LEAST_SHARE * n:
         raise _nearly_all(name)
@@ -84,7 +90,7 @@ def _coded(context: Context, name: str, n: int, totals: list[Fraction]) -> Coded
         counts, low = [int(count) for count in sums], 0
     elif (beyond_0_1 and beyond_1_2) or {np.log, np.log1p, np.sqrt}.intersection(steps):
         (mean,), (sd,) = moments(sums[:1], sums[1:], observed)
-        if incomplete and not sd:
+        if (incomplete or name in context.study.auxiliary) and not sd:
             raise InputError(f"{quoted(name)} has the same value wherever it is not missing")
         if incomplete and {np.equal, np.not_equal}.intersection(steps):
             raise InputError(
@@ -97,7 +103,9 @@ def _coded(context: Context, name: str, n: int, totals: list[Fraction]) -> Coded
         low = int(beyond_0_1 > 0)
         higher = int(sums[0]) - low * observed
         counts, levels = [observed - higher, higher], (str(low), str(low + 1))
-    for level, count in zip(levels, counts, strict=True) if incomplete else ():
+    for level, count in (
+        zip(levels, counts, strict=True) if incomplete or name in context.study.auxiliary else ()
+    ):
         if not count:
             raise InputError(f"{quoted(name)} is never {quoted(level)} where it is not missing")
         # The profile would count the imputed ones too.
