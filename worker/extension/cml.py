@@ -13,24 +13,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.extension.imputation import Chain, Step
+from fedlogit.common.extension.imputation import Step
 from fedlogit.common.extension.options import residual_sd
+from fedlogit.common.queries.extension import ConstrainedLikelihood
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
-from fedlogit.common.studies.study import Study
 from fedlogit.worker.extension.columns import Observed, multiply, observed
 from fedlogit.worker.extension.cspml import external_design
 from fedlogit.worker.extension.external import external_mean
-from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.queries.registry import Site, answers, study_rows
 
 Values = NDArray[Any]
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 _TINY, _SMALL = 1e-30, 1e-5
-
-
-def _is_cml(study: Study) -> bool:
-    return study.extend is not None and study.extend.estimator == "cml"
 
 
 def _expit(eta: Values) -> Values:
@@ -110,22 +106,11 @@ class _Model:
         return np.asarray(np.exp(2 * t) + c * c * marker - self._variance)
 
 
-@answers(when=_is_cml)
-def constrained_likelihood(
-    site: Site,
-    chain: Chain,
-    basis: Basis,
-    marker: Step,
-    external: Basis,
-    kept: list[int],
-    parameters: Floats,
-    multipliers: Floats,
-) -> Floats:
-    """Sums with the Lagrangian's information, then each constraint's value and gradient."""
-    model = _Model(
-        site, observed(site, chain), Basis.model_validate(basis), Step.model_validate(marker)
-    )
-    z, size = external_design(site, external)[kept], len(parameters)
+@answers(ConstrainedLikelihood, over=study_rows, predictor="another model")
+def constrained_likelihood(site: Site, query: ConstrainedLikelihood) -> Floats:
+    parameters, multipliers = query.parameters, query.multipliers
+    model = _Model(site, observed(site, query.chain), query.basis, query.marker)
+    z, size = external_design(site, query.external)[query.kept], len(parameters)
     constraints: list[tuple[Callable[[Values], Values], Floats]] = [(model.mean_gap, z)]
     if len(multipliers) > len(z):
         constraints.append((model.variance_gap, np.ones((1, site.rows.n))))

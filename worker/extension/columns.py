@@ -30,7 +30,6 @@ def multiply(column: Column, factors: Mapping[Factor, Floats]) -> Floats:
 
 
 def observed(site: Site, chain: Chain) -> Observed:
-    chain = Chain.model_validate(chain)
     key = "observed", chain
     if key not in site.cache:
         external_eta(site)  # names any of the external model's terms that is undefined here

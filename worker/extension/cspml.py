@@ -4,19 +4,15 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.extension.columns import fixed_chain
+from fedlogit.common.queries.extension import ConstraintSums, ExternalScoreVariance
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.linalg import to_triangle
 from fedlogit.common.stats.logistic import expit
 from fedlogit.common.stats.newton import Sums
-from fedlogit.common.studies.study import Study
 from fedlogit.worker.extension.columns import observed
 from fedlogit.worker.extension.external import external_mean
-from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.queries.registry import Site, answers, study_rows
 from fedlogit.worker.sums.likelihood import linear_predictor
-
-
-def _constrains(study: Study) -> bool:
-    return study.extend is not None and study.extend.estimator == "cspml"
 
 
 def _standardised(x: Floats, basis: Basis) -> Floats:
@@ -25,35 +21,29 @@ def _standardised(x: Floats, basis: Basis) -> Floats:
 
 def external_design(site: Site, basis: Basis) -> Floats:
     real = observed(site, fixed_chain(site.study))
-    return _standardised(real.x[real.columns.external], Basis.model_validate(basis))
+    return _standardised(real.x[real.columns.external], basis)
 
 
-@answers(when=lambda study: study.extend and study.extend.estimator != "synthetic")
-def external_score_variance(site: Site, basis: Basis) -> Floats:
+@answers(ExternalScoreVariance, over=study_rows, predictor="none")
+def external_score_variance(site: Site, query: ExternalScoreVariance) -> Floats:
     residual = (site.rows.y - external_mean(site)) / site.basis.outcome_scale
-    scores = external_design(site, basis) * residual
+    scores = external_design(site, query.basis) * residual
     return to_triangle(scores @ scores.T)
 
 
-@answers(when=_constrains)
-def constraint(
-    site: Site, basis: Basis, columns: list[int], beta: Floats, multipliers: Floats, rows: int
-) -> Floats:
-    """The sum of -log(1 - multipliers . u), with its gradient and Hessian in both arguments.
-
-    u is the external model's expected score under the extended model: z (mu - external mu).
-    """
+@answers(ConstraintSums, over=study_rows, predictor="another model")
+def constraint(site: Site, query: ConstraintSums) -> Floats:
     x, z = (
         _standardised(np.asarray(site.rows.x), site.basis),
-        external_design(site, basis)[columns],
+        external_design(site, query.basis)[query.columns],
     )
-    mu = linear_predictor(site.rows, site.basis, beta)
+    mu = linear_predictor(site.rows, site.basis, query.beta)
     slope, bend = np.ones(len(mu)), np.zeros(len(mu))
     if site.design.family.binary:
         mu, slope = expit(mu), expit(mu) * expit(-mu)
         bend = slope * (1 - 2 * mu)
-    gap, pull = mu - external_mean(site) / site.basis.outcome_scale, multipliers @ z
-    value, first, second = _extended_log(1 - pull * gap, 1 / rows)
+    gap, pull = mu - external_mean(site) / site.basis.outcome_scale, query.multipliers @ z
+    value, first, second = _extended_log(1 - pull * gap, 1 / query.rows)
     both = np.vstack([x * (pull * slope), z * gap])
     hessian, p = (both * second) @ both.T, len(x)
     hessian[:p, :p] += (x * (first * pull * bend)) @ x.T

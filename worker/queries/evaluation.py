@@ -1,8 +1,4 @@
-"""Evaluation at a site: counts of predictions, then outcomes by group. All of it is masked.
-
-With a `deal`, `coefficients` has a row for each of its folds, and each patient is predicted by the
-fit without that patient's fold. With a `secret`, cuts are on the sites' secret scale.
-"""
+"""Evaluation at a site: counts of predictions, then outcomes by group. All of it is masked."""
 
 from fractions import Fraction
 
@@ -11,6 +7,15 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError, PolicyError
 from fedlogit.common.models.glm import as_glm
+from fedlogit.common.queries.evaluation import (
+    EventsBetween,
+    GroupedOutcomes,
+    PredictionCounts,
+    PredictionSpread,
+    Recalibration,
+    RowsBelow,
+    Sealed,
+)
 from fedlogit.common.stats.grouping import (
     DECILES,
     MAX_DECIMALS,
@@ -24,21 +29,13 @@ from fedlogit.common.stats.grouping import (
 )
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.secret_scale import secret_boundary, secret_uniforms
-from fedlogit.common.studies.course import evaluates
-from fedlogit.common.studies.study import Study
-from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.queries.folds import folds_of
+from fedlogit.worker.queries.registry import Site, answers, study_rows
 from fedlogit.worker.queries.secret import opened_secret
-from fedlogit.worker.queries.selection import dealt
 from fedlogit.worker.sums.predictions import Ranked, check_size, predictions, rank
-
-Sealed = dict[str, bytes]
 
 # Rows at a time, so that the temporaries stay in the cache.
 _BLOCK = 2**14
-
-
-def calibrates(study: Study) -> bool:
-    return evaluates(study) or bool(study.validation or study.cross_validate)
 
 
 def _predicted(site: Site, coefficients: Floats, deal: int | None) -> Floats:
@@ -47,7 +44,7 @@ def _predicted(site: Site, coefficients: Floats, deal: int | None) -> Floats:
     if key not in site.cache or site.cache[key][0] != model:
         if deal is not None and not site.study.cross_validate:
             raise FedlogitError("the study has no cross-validation")
-        eta = predictions(site.rows, coefficients, None if deal is None else dealt(site, deal))
+        eta = predictions(site.rows, coefficients, None if deal is None else folds_of(site, deal))
         eta /= site.basis.outcome_scale
         check_size(eta, site.design.family)
         site.cache[key] = model, eta
@@ -75,61 +72,42 @@ def _check_unguarded(site: Site) -> None:
         raise FedlogitError("under disclosure control, the coordinator may not place a cut")
 
 
-def cut_at(site: Site, cuts: Floats | Ints, decimals: int, secret: Sealed | None) -> Floats:
+def cut_at(site: Site, cuts: Floats | Ints, decimals: int | None, secret: Sealed | None) -> Floats:
     """The log odds of the cuts. With a secret they are given as keys, and otherwise as they are."""
     if secret is None:
         _check_unguarded(site)
         return np.asarray(cuts, float)
-    return secret_boundary(opened_secret(site, secret), cuts.astype(np.int64), decimals)
+    return secret_boundary(opened_secret(site, secret), cuts.astype(np.int64), decimals or 0)
 
 
-@answers(when=evaluates)
-def prediction_counts(
-    site: Site,
-    coefficients: Floats,
-    decimals: int,
-    low: Ints,
-    high: Ints,
-    parts: Ints,
-    bits: int,
-    deal: int | None = None,
-    secret: Sealed | None = None,
-) -> Floats:
-    """The rows in each part of each cell, then any weights. Outcomes have no part in this."""
-    if decimals > MAX_DECIMALS or parts.max() > MAX_PARTS:
+@answers(PredictionCounts, over=study_rows, predictor="given")
+def prediction_counts(site: Site, query: PredictionCounts) -> Floats:
+    decimals, secret = query.decimals, query.secret
+    if decimals > MAX_DECIMALS or query.parts.max() > MAX_PARTS:
         raise FedlogitError("the search for deciles is finer than the protocol allows")
-    own, keys = ranked(site, coefficients, deal=deal), np.concatenate(subdivide(low, high, parts))
+    own, keys = (
+        ranked(site, query.coefficients, deal=query.deal),
+        np.concatenate(subdivide(query.low, query.high, query.parts)),
+    )
     cuts = boundary(keys, decimals) if secret is None else keys
     start, end = own.up_to(cut_at(site, cuts, decimals, secret)).reshape(2, -1)
     counts = end - start
     if site.study.weighted:
         before = np.append(0, np.cumsum(own.weights.astype(np.int64)))
         counts = np.append(counts, before[end] - before[start])
-    return pack_counts(counts, bits)
+    return pack_counts(counts, query.bits)
 
 
-@answers(mode="exact", when=evaluates)
-def prediction_spread(
-    site: Site,
-    coefficients: Floats,
-    low: Floats,
-    high: Floats,
-    rows: Ints,
-    deal: int | None = None,
-    secret: Sealed | None = None,
-    decimals: int = 0,
-) -> list[Fraction]:
-    """Each cell's sum and sum of squares of the linear predictor, which show if it is one tie.
-
-    With a secret, each cell's sums have a secret origin and unit.
-    """
+@answers(PredictionSpread, over=study_rows, predictor="given")
+def prediction_spread(site: Site, query: PredictionSpread) -> list[Fraction]:
+    rows, secret = query.rows, query.secret
     _check_sizes(site, rows)
     shifts, units = np.zeros(len(rows)), np.ones(len(rows))
-    low, high = (cut_at(site, cuts, decimals, secret) for cuts in (low, high))
+    low, high = (cut_at(site, cuts, query.decimals, secret) for cuts in (query.low, query.high))
     if secret is not None:
         draws = secret_uniforms(opened_secret(site, secret), "spread", 2 * len(rows))
         shifts, units = 2**20 * draws[::2], 2 ** np.rint(60 * draws[1::2])
-    own, sums = ranked(site, coefficients, deal=deal), []
+    own, sums = ranked(site, query.coefficients, deal=query.deal), []
     for start, end, shift, unit in zip(own.up_to(low), own.up_to(high), shifts, units, strict=True):
         origin = own.eta[start] if start < end else 0.0
         shifted, n, a = own.eta[start:end] - origin, int(end - start), Fraction(unit)
@@ -139,81 +117,59 @@ def prediction_spread(
     return sums
 
 
-@answers(when=evaluates)
-def grouped_outcomes(
-    site: Site,
-    coefficients: Floats,
-    cuts: Floats,
-    rows: Ints,
-    weights: Ints,
-    groups: Ints,
-    deciles: Ints,
-    deal: int | None = None,
-    secret: Sealed | None = None,
-    decimals: int = 0,
-    blur: int = 0,
-) -> Floats:
-    """`cuts` part the ranks, whose pooled `rows` and `weights` are given.
-
-    A group is given by the rank after its last, and a decile by the group after its last. In a
-    guarded study, the rank sum gets noise of up to `blur`.
-    """
-    own = ranked(site, coefficients, deal=deal)
+@answers(GroupedOutcomes, over=study_rows, predictor="given")
+def grouped_outcomes(site: Site, query: GroupedOutcomes) -> Floats:
+    cuts, rows, groups, deciles = query.cuts, query.rows, query.groups, query.deciles
+    own = ranked(site, query.coefficients, deal=query.deal)
     in_order = all((np.diff(values, prepend=0) > 0).all() for values in (groups, deciles))
     most = DECILES if site.guarded else MAX_GROUPS
     complete = groups[-1] == len(cuts) + 1 and deciles[-1] == len(groups) <= most
     if not (in_order and complete and (np.diff(cuts) > 0).all()):
         raise FedlogitError("the groups of the evaluation are malformed")
-    ends = np.append(own.up_to(cut_at(site, cuts, decimals, secret)), len(own.eta))
+    ends = np.append(own.up_to(cut_at(site, cuts, query.decimals, query.secret)), len(own.eta))
     counts = np.diff(ends, prepend=0)
     _check_sizes(site, run_sums(rows, groups))
     if (counts > rows).any():
         raise FedlogitError("the pooled counts of the evaluation do not fit the site's rows")
-    ranks = np.repeat(np.cumsum(weights) - weights / 2, counts)
+    ranks = np.repeat(np.cumsum(query.weights) - query.weights / 2, counts)
     sums = own.outcome_counts(ends[groups - 1], ends[groups[deciles - 1] - 1], ranks)
     if site.groupings and len(groups) > 1:
         site.groupings.remember(own.groups(ends[groups[:-1] - 1]))
-    return (sums.coarsened(blur) if site.guarded else sums).to_vector()
+    return (sums.coarsened(query.blur) if site.guarded else sums).to_vector()
 
 
-@answers(when=evaluates)
-def rows_below(site: Site, coefficients: Floats, bounds: Floats) -> Floats:
-    """The rows up to each bound, then their weight. Outcomes have no part in this."""
+@answers(RowsBelow, over=study_rows, predictor="given")
+def rows_below(site: Site, query: RowsBelow) -> Floats:
     _check_unguarded(site)
-    own = ranked(site, coefficients)
-    ends = own.up_to(bounds)
+    own = ranked(site, query.coefficients)
+    ends = own.up_to(query.bounds)
     return np.append(ends, np.append(0, np.cumsum(own.weights))[ends])
 
 
-@answers(when=evaluates)
-def events_between(site: Site, coefficients: Floats, bounds: Floats, rows: Ints) -> Floats:
-    """The events in each of the slices that the bounds make, whose pooled `rows` are given."""
+@answers(EventsBetween, over=study_rows, predictor="given")
+def events_between(site: Site, query: EventsBetween) -> Floats:
+    rows = query.rows
     _check_unguarded(site)
     _check_sizes(site, rows[rows > 0])
-    own = ranked(site, coefficients)
-    ends = np.append(own.up_to(bounds), len(own.eta))
+    own = ranked(site, query.coefficients)
+    ends = np.append(own.up_to(query.bounds), len(own.eta))
     counts = np.diff(ends, prepend=0)
     if ((counts < 0) | (counts > rows)).any():
         raise FedlogitError("the pooled counts of the evaluation do not fit the site's rows")
     return run_sums(own.weights * own.y, ends)
 
 
-@answers(when=calibrates)
-def recalibration(
-    site: Site, coefficients: Floats, centre: float, line: Floats, deal: int | None = None
-) -> Floats:
-    """Sums for the regression of the outcome on the centred linear predictor, at `line`.
-
-    A count's offset is its exposure, which is no part of the model's claim, and so stays an offset.
-    """
+@answers(Recalibration, over=study_rows, predictor="given")
+def recalibration(site: Site, query: Recalibration) -> Floats:
+    """A count's offset is its exposure, which the model does not predict. It stays an offset."""
     rows, family, total = site.rows, site.design.family, np.zeros(Sums.size(2))
-    eta, terms = _predicted(site, coefficients, deal), as_glm(family).terms
+    eta, terms = _predicted(site, query.coefficients, query.deal), as_glm(family).terms
     for start in range(0, rows.n, _BLOCK):
         at = slice(start, start + _BLOCK)
         exposure = rows.offset[at] if family.counts and rows.offset is not None else 0.0
-        z = np.stack([np.ones_like(eta[at]), eta[at] - exposure - centre])
+        z = np.stack([np.ones_like(eta[at]), eta[at] - exposure - query.centre])
         y = rows.y[at] / site.basis.outcome_scale
-        deviance, residual, variance = terms(line @ z + exposure, y)
+        deviance, residual, variance = terms(query.line @ z + exposure, y)
         weighted = z if rows.weights is None else z * rows.weights[at]
         sums = Sums(weighted[0] @ deviance, weighted @ residual, (weighted * variance) @ z.T)
         total += sums.to_vector()

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.queries.evaluation import Recalibration
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.linalg import aliased_columns, inverse
 from fedlogit.common.stats.newton import Newton, Sums
@@ -14,7 +15,7 @@ from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.analyses.evaluation.predictor import Predictor
 from fedlogit.coordinator.analyses.fitting.newton import Evaluate
 from fedlogit.coordinator.analyses.results import coefficient
-from fedlogit.coordinator.engine.routine import Context, Routine, ask, both, together
+from fedlogit.coordinator.engine.routine import Context, Routine, both, together
 
 # In standard errors. The step is still taken, which leaves an error of about its square.
 _TOLERANCE = 1e-3
@@ -103,10 +104,10 @@ def calibration(context: Context, profile: Profile, predictor: Predictor) -> Rou
     centre = float(profile.mean[:-1] @ predictor.typical) / unit
 
     def at(line: Floats) -> Routine[Sums]:
-        total = yield from ask(
-            "recalibration", Sums.size(2), **predictor.model, centre=centre, line=line
+        query = Recalibration(
+            coefficients=predictor.coefficients, deal=predictor.deal, centre=centre, line=line
         )
-        return Sums.from_vector(total, 2)
+        return context.ask(query)
 
     if family.linear:
         return _linear((yield from at(np.array([centre, 1.0]))), profile, centre, unit)

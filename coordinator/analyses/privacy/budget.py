@@ -5,7 +5,8 @@ from typing import NamedTuple
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.privacy.accounting import UNIT, WHOLE, total_noise
 from fedlogit.common.privacy.studies import cost
-from fedlogit.coordinator.engine.routine import Context, Routine, ask
+from fedlogit.common.queries.privacy import Private
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 
 class Noisy(NamedTuple):
@@ -30,11 +31,9 @@ class Budget:
         """The part that would leave this much noise."""
         return min(max((self.noise(1.0) / noise) ** 2, least), most)
 
-    def buy(
-        self, function: str, size: int, part: float, unit: float = 1.0, /, **arguments: object
-    ) -> Routine[Noisy]:
+    def buy(self, query: Private, part: float, unit: float = 1.0) -> Routine[Noisy]:
         """`part` is of the whole budget, and one row moves the total by `unit` at most."""
         share = min(max(int(part * WHOLE), 1), self._left)
         self._left -= share
-        total = yield from ask(function, size, share=share, **arguments)
+        total = yield from self.context.ask(query.model_copy(update={"share": share}))
         return Noisy(total * (unit / UNIT), self.noise(share / WHOLE) * unit)

@@ -9,6 +9,7 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.privacy.studies import fault_names, privacy_of
+from fedlogit.common.queries.privacy import PrivateFaults, PrivateFlow
 from fedlogit.common.studies.description import has_classes
 from fedlogit.common.studies.results import Dropped
 from fedlogit.coordinator.analyses.description.flow import flow_steps
@@ -17,8 +18,6 @@ from fedlogit.coordinator.engine.routine import Routine, both
 
 #: Standard deviations of noise. A count under this many cannot be told from 0.
 CLEAR = 3.5
-#: No event, the event, and no outcome.
-CLASSES = 3
 
 _SHARED = (
     "Masked sums of clipped rows, to which each site added noise. Every figure comes from those, "
@@ -49,8 +48,8 @@ def opening_counts(budget: Budget, part: float) -> Routine[Counts]:
     required, ranged = fault_names(study)
     steps = len(study.include) + 1
     flow, faults = yield from both(
-        budget.buy("private_flow", steps + CLASSES, part * 2 / 3),
-        budget.buy("private_faults", len(required) + len(ranged), part / 3),
+        budget.buy(PrivateFlow(), part * 2 / 3),
+        budget.buy(PrivateFaults(), part / 3),
     )
     removed, classes = np.maximum(flow.values[:steps], 0), np.maximum(flow.values[steps:], 0)
     if not (has_classes(study) and evident(classes[2], flow.noise)):

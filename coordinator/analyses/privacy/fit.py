@@ -9,11 +9,12 @@ import numpy as np
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import FitError
 from fedlogit.common.privacy.studies import cost, privacy_of
+from fedlogit.common.queries.description import CLASSES
+from fedlogit.common.queries.privacy import PrivateRisks
 from fedlogit.common.studies.results import Evaluation, RocPoint, StudyResult
 from fedlogit.coordinator.analyses.curves import differences_from_r
 from fedlogit.coordinator.analyses.privacy.budget import Budget
 from fedlogit.coordinator.analyses.privacy.counts import (
-    CLASSES,
     CLEAR,
     Counts,
     evident,
@@ -127,9 +128,7 @@ def _discrimination(budget: Budget, fit: Estimate) -> Routine[Remarks]:
     budget.context.stage = "evaluation"
     mean, sd = fit.predictor
     edges = mean + 1.2 * sd * np.array([NormalDist().inv_cdf(i / _BINS) for i in range(1, _BINS)])
-    found = yield from budget.buy(
-        "private_risks", CLASSES * _BINS, budget.left, beta=fit.beta, edges=edges
-    )
+    found = yield from budget.buy(PrivateRisks(beta=fit.beta, edges=edges), budget.left)
     others, events = found.values.reshape(CLASSES, _BINS)[:2]
     unknown = Remarks({}, ["The AUC is left out, since the noise would swamp it."])
     if min(others.sum(), events.sum()) <= 0:

@@ -6,11 +6,13 @@ Cheap rounds find that scale and the neighbourhood of the fit. Two dear ones giv
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.privacy.ranges import column_ranges
+from fedlogit.common.queries.privacy import PrivateInformation, PrivateOutliers, PrivateScore
 from fedlogit.common.studies.features import PRIVATE_OUTLIERS
 from fedlogit.coordinator.analyses.privacy.budget import Budget, Noisy
 from fedlogit.coordinator.engine.routine import Routine, both, together
@@ -166,7 +168,7 @@ class NoisyNewton:
     def _outliers(self, limits: tuple[float, float], part: float) -> Routine[Noisy | None]:
         if not part:
             return None
-        return (yield from self._budget.buy("private_outliers", self._p, part, **self._at(limits)))
+        return (yield from self._budget.buy(PrivateOutliers(**self._at(limits)), part))
 
     def _limits(self, *, last: bool = False) -> tuple[float, float]:
         """On one row's score, and on its information."""
@@ -183,7 +185,7 @@ class NoisyNewton:
             return longest, min(max(affordable, usual), _ROOMIER * usual)
         return longest, heaviest(longest, self._rate)
 
-    def _at(self, limits: tuple[float, float]) -> dict[str, object]:
+    def _at(self, limits: tuple[float, float]) -> dict[str, Any]:
         self._budget.context.stage = f"round {self._rounds + 1}"
         longest, heaviest = limits
         return {"scale": self._scale, "beta": self._beta, "longest": longest, "heaviest": heaviest}
@@ -191,8 +193,8 @@ class NoisyNewton:
     def _ask(self, limits: tuple[float, float], score: float, *matrices: float) -> Routine[_Round]:
         p, buy, at = self._p, self._budget.buy, self._at(limits)
         self._rounds += 1
-        asks = [buy("private_score", p, score, limits[0], **at)] + [
-            buy("private_information", p * p, part, limits[1], squared=bool(i), **at)
+        asks = [buy(PrivateScore(**at), score, limits[0])] + [
+            buy(PrivateInformation(squared=bool(i), **at), part, limits[1])
             for i, part in enumerate(matrices)
         ]
         found, *squares = yield from together(asks)

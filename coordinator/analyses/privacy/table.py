@@ -9,6 +9,8 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.privacy.ranges import factor_range
+from fedlogit.common.queries.description import CLASSES
+from fedlogit.common.queries.privacy import PrivateHistogram, PrivateMoments
 from fedlogit.common.studies.description import (
     Description,
     Group,
@@ -24,7 +26,7 @@ from fedlogit.coordinator.analyses.description.table import (
     without_model,
 )
 from fedlogit.coordinator.analyses.privacy.budget import Budget, Noisy
-from fedlogit.coordinator.analyses.privacy.counts import CLASSES, CLEAR, evident, opening_counts
+from fedlogit.coordinator.analyses.privacy.counts import CLEAR, evident, opening_counts
 from fedlogit.coordinator.engine.routine import Context, Routine, both, together
 
 _FOR_COUNTS = 0.06
@@ -125,10 +127,7 @@ def _level_counts(levels: tuple[str, ...], cells: list[float], noise: float) -> 
 def _histogram(
     budget: Budget, variable: int, part: float, cuts: Floats, *, by_class: bool
 ) -> Routine[Noisy]:
-    size = (len(cuts) + 2) * (CLASSES if by_class else 1)
-    return budget.buy(
-        "private_histogram", size, part, variable=variable, edges=cuts, by_class=by_class
-    )
+    return budget.buy(PrivateHistogram(variable=variable, edges=cuts, by_class=by_class), part)
 
 
 def _category(budget: Budget, variable: int, factor: Factor, part: float) -> Routine[_Found]:
@@ -162,10 +161,11 @@ def _number(
     cells, moments = yield from both(
         _histogram(budget, variable, part * _QUANTILES, edges()[1:-1], by_class=True),
         budget.buy(
-            "private_moments", 3 * CLASSES, part * _MOMENTS, math.sqrt(3),
-            variable=variable, middle=middle, half=half,
+            PrivateMoments(variable=variable, middle=middle, half=half),
+            part * _MOMENTS,
+            math.sqrt(3),
         ),
-    )  # fmt: skip
+    )
     return _Found(factor.subject, cells, (), edges(), moments)
 
 
