@@ -4,6 +4,7 @@ formulaic sees only a checked outline such as "f0 * ( f1 + f2 ) - 1", never a us
 functions. Its operators are applied one at a time, so that a blow-up is refused before it happens.
 """
 
+import re
 from typing import Any
 
 from fedlogit.common.base.limits import MAX_TERMS
@@ -14,6 +15,8 @@ _MAX_WORK = 600_000
 #: What making a term costs, beside copying one.
 _PRODUCT_COST = 15
 _MAX_DEGREE = 12
+#: Up to 50 summands, each a factor or two crossed ones, which is far within every limit.
+_PAIRS = re.compile(r"(\+ f\d+( [*:] f\d+)?( |$)){1,50}")
 
 
 def too_many_terms() -> InputError:
@@ -22,6 +25,20 @@ def too_many_terms() -> InputError:
 
 def expand(outline: str) -> list[tuple[int, ...]]:
     """Each term as the numbers of its factors, by degree. The intercept has none."""
+    return _of_pairs(outline) if _PAIRS.fullmatch(outline) else _by_formulaic(outline)
+
+
+def _of_pairs(outline: str) -> list[tuple[int, ...]]:
+    """The usual interactions are expanded here, so that printing their effects stays quick."""
+    terms: dict[frozenset[int], tuple[int, ...]] = {frozenset(): ()}
+    for summand in outline.split(" + "):
+        product = tuple(dict.fromkeys(map(int, re.findall(r"\d+", summand))))
+        for term in *((each,) for each in product if "*" in summand), product:
+            terms.setdefault(frozenset(term), term)
+    return sorted(terms.values(), key=len)
+
+
+def _by_formulaic(outline: str) -> list[tuple[int, ...]]:
     # formulaic brings in pandas and scipy, which takes most of a second.
     from formulaic.parser import DefaultFormulaParser  # type: ignore[import-untyped]
     from formulaic.parser.types import ASTNode  # type: ignore[import-untyped]

@@ -99,7 +99,8 @@ def test_a_fit_without_epsilon_says_nothing_of_privacy():
 def test_many_values_outside_a_range_are_told_of_and_one_is_not():
     assert "outside its range" in fit(variables=RANGES | {"x1": {"range": (0, 60)}}).warnings[0]
     one = SITES | {"s0": SITES["s0"].with_columns(x1=SITES["s0"]["x1"].clone().scatter(0, 1e9))}
-    assert not fit(sites=one).warnings
+    # Without the skewed x2, which has a warning of its own.
+    assert not fit("y ~ x1 + x3", sites=one).warnings
 
 
 def test_a_swamped_fit_says_what_would_do_and_that_does():
