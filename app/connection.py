@@ -2,6 +2,7 @@
 
 import math
 import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
@@ -11,14 +12,16 @@ from fedlogit.common.base.typed_files import PathLike, validated
 from fedlogit.common.errors import BrokerError, InputError
 from fedlogit.common.intake.checks import check_study
 from fedlogit.common.intake.loading import load_study
+from fedlogit.common.plans.loading import is_plan
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.federation.analyst import offers
 from fedlogit.federation.home import Home
-from fedlogit.federation.operating import status, studies
+from fedlogit.federation.operating import people, plans, results, status, studies
 from fedlogit.report.progress import progress_line
+from fedlogit.results.plan_result import PlanResult
 from fedlogit.results.result import Result
-from fedlogit.results.table_one import TableOne, result_or_table
+from fedlogit.results.table_one import TableOne
 
 _KEYS = "name", *api.FEDERATION_KEYS
 _ON_ONE_MACHINE = "site_column", "broker", "policy", "data_settings"
@@ -59,23 +62,33 @@ class Connection:
     def validate(self, model: api.ModelLike, **options: Any) -> Result:
         return api.validate(model, self._run(options), **options)
 
-    def submit(self, study: PathLike) -> str:
-        """Start a study file without waiting for it. Returns its name."""
+    def run(self, plan: PathLike | Mapping[str, Any], *, wait: float | None = None) -> PlanResult:
+        """Submit or amend a plan, and wait for it. When the wait ends, the plan goes on."""
+        name = plans.submit(self._home, plan)[0].name
+        with progress_line() as progress:
+            seconds = math.inf if wait is None else wait
+            return PlanResult(plans.result(self._home, name, seconds, progress))
+
+    def submit(self, study: PathLike | Mapping[str, Any]) -> str:
+        """Start a plan or a study file without waiting for it. Returns its name."""
+        if isinstance(study, Mapping) or is_plan(study):
+            return plans.submit(self._home, study)[0].name
         loaded = load_study(study)
         _submit(self._home, loaded)
         return loaded.name
 
-    def result(self, name: str, wait: float | None = None) -> Result | TableOne:
+    def result(self, name: str, wait: float | None = None) -> Result | TableOne | PlanResult:
         """Without `wait`, what there is now: of a running EXPLORER study, its latest model."""
         with progress_line() as progress:
-            return result_or_table(studies.result(self._home, name, wait, progress))
+            return results.result(self._home, name, wait, progress)
 
     def status(self) -> list[dict[str, Any]]:
         """Each study, as `fedlogit status --json` has it."""
         return list(status.status(self._home)["studies"])
 
-    def cancel(self, name: str) -> None:
-        studies.cancel(self._home, name)
+    def cancel(self, name: str, reason: str = "") -> None:
+        end = plans.cancel if plans.is_plan(self._home, name) else studies.cancel
+        end(self._home, name, people.person(None), reason)
 
     def variables(self) -> list[dict[str, Any]]:
         """What the sites offer: each variable's `name`, `levels` and `sites`."""

@@ -92,7 +92,8 @@ class CoordinatorLogic:
         self._resume(turn)
         if command.action == "cancel":
             self._plans.cancel(turn, command)
-            self._cancel(turn, command.study, None)
+            by, reason = command.detail.get("by"), command.detail.get("reason")
+            self._cancel(turn, command.study, f"{by}: {reason}" if by and reason else reason)
             return
         if command.action == "submit plan":
             self._plans.submit(turn, command)

@@ -73,7 +73,8 @@ class Plans:
             if revision.refresh or own.state in ("failed", "cancelled")
         ]
         due = [n for n in plan.analyses if n in {*revision.added, *revision.changed, *again}]
-        if earlier and not due and text.content == earlier.text.content:
+        declined = any(each.decision in ("rejected", "withdrawn") for each in record.sites.values())
+        if earlier and not (due or declined) and text.content == earlier.text.content:
             return
         for name in *revision.removed, *due:
             if name in before and before[name].done:

@@ -54,13 +54,16 @@ def report(
     ] = None,
 ) -> None:
     """Write a saved result as a report or a CSV table. With neither option, print it."""
+    from fedlogit.common.base.typed_files import read_json
     from fedlogit.results.files import write_csv
+    from fedlogit.results.plan_result import PlanResult, is_saved_plan
     from fedlogit.results.table_one import load_result_or_table
 
     paths = [path.resolve() for path in (model, output, csv) if path]
     if len(set(paths)) < len(paths):
         raise InputError("the model, --output and --csv must be different files")
-    result = load_result_or_table(model)
+    is_plan = is_saved_plan(read_json(model).data)
+    result = PlanResult.load(model) if is_plan else load_result_or_table(model)
     if output:
         result.report(output)
     if csv:

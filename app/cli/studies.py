@@ -13,31 +13,51 @@ from fedlogit.cli.output import Json, Output, Recalibrated, Report, Save, progre
 AskerHome = Annotated[
     Path, typer.Argument(metavar="HOME", help="An analyst's home, or the coordinator's.")
 ]
-Name = Annotated[str, typer.Argument(metavar="STUDY", help="The study's name.")]
-Reason = Annotated[str, typer.Option(metavar="TEXT", help="For this site's audit log.")]
+Name = Annotated[str, typer.Argument(metavar="NAME", help="The name of a plan or a study.")]
+Reason = Annotated[
+    str,
+    typer.Option(
+        metavar="TEXT", help="For this site's audit log. A plan's analyst is shown it too."
+    ),
+]
+By = Annotated[
+    str | None, typer.Option(metavar="PERSON", help="Who decides. Default: this account.")
+]
 Wait = Annotated[
     float | None,
     typer.Option(metavar="SECONDS", min=0, help="Wait until it has finished or settled."),
 ]
 
 
-def submit(home: AskerHome, file: Annotated[Path, typer.Argument(metavar="STUDY.toml")]) -> None:
-    """Start a study."""
+def submit(home: AskerHome, file: Annotated[Path, typer.Argument(metavar="FILE.toml")]) -> None:
+    """Start a plan or a study. Submit a plan again to amend it."""
     from fedlogit.common.intake.loading import load_study
-    from fedlogit.federation.operating import studies
+    from fedlogit.common.plans.loading import dropped_conditions, is_plan
+    from fedlogit.federation.operating import plans, studies
 
-    asker, study = open_home(home, "asker"), load_study(file)
-    taken = studies.submit(asker, study)
-    print(f"Submitted {study.name}.")
+    asker = open_home(home, "asker")
+    if is_plan(file):
+        plan, taken = plans.submit(asker, file)
+        name = plan.name
+        for warning in dropped_conditions(plan):
+            warn(warning)
+    else:
+        study = load_study(file)
+        name, taken = study.name, studies.submit(asker, study)
+    print(f"Submitted {name}.")
     if not taken and asker.is_analyst:
         warn("the coordinator does not answer; the broker keeps the study for it")
     elif not taken:
         warn("the coordinator is not running; the study starts when it does")
-    print_next("Follow it:", ("status", home), ("result", home, study.name, "--wait", 600))
+    print_next("Follow it:", ("status", home), ("result", home, name, "--wait", 600))
 
 
 def status(
     home: AnyHome,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Only this plan or study, in full.")
+    ] = None,
+    open_only: Annotated[bool, typer.Option("--open", help="Leave out what has ended.")] = False,
     json: Json = False,
     follow: Annotated[bool, typer.Option("--follow", help="Print each change.")] = False,
 ) -> None:
@@ -46,16 +66,16 @@ def status(
 
     party, shown = open_home(home), None
     while shown is None or follow:
-        facts = status.status(party)
+        facts = status.narrowed(status.status(party), name, open_only=open_only)
         if (news := status.without_ticking(facts)) != shown:
             shown = news
-            text = json_text.dumps(facts) if json else status.describe(facts) + "\n" * follow
-            print(text, flush=True)
+            text = status.describe(facts, whole=name is not None) + "\n" * follow
+            print(json_text.dumps(facts) if json else text, flush=True)
         time.sleep((2 if party.is_analyst else 0.25) * follow)
 
 
 def result(
-    home: AskerHome,
+    home: AnyHome,
     study: Name,
     wait: Wait = None,
     json: Json = False,
@@ -63,15 +83,14 @@ def result(
     save_recalibrated: Recalibrated = None,
     report: Report = None,
 ) -> None:
-    """Print a study's result, or an EXPLORER study's current model."""
-    from fedlogit.federation.operating import studies
-    from fedlogit.results.table_one import result_or_table
+    """Print the result of a plan or a study. PLAN.ANALYSIS names one analysis."""
+    from fedlogit.federation.operating import results
 
     output = Output(json, save, report, save_recalibrated)
     output.check()
     with progress_line() as progress:
-        found = studies.result(open_home(home, "asker"), study, wait, progress)
-    output.show(result_or_table(found))
+        found = results.result(open_home(home), study, wait, progress)
+    output.show(found)
 
 
 def evaluate(home: AskerHome, study: Name) -> None:
@@ -83,11 +102,18 @@ def evaluate(home: AskerHome, study: Name) -> None:
     print_next("Follow it:", ("result", home, name, "--wait", 600))
 
 
-def cancel(home: AskerHome, study: Name) -> None:
-    """End a study. An EXPLORER study keeps its last model."""
-    from fedlogit.federation.operating import studies
+def cancel(
+    home: AskerHome,
+    study: Name,
+    reason: Annotated[str, typer.Option(metavar="TEXT", help="The analyst is shown it.")] = "",
+    by: By = None,
+) -> None:
+    """Close a plan, or end a study. Results that are there are kept."""
+    from fedlogit.federation.operating import people, plans, studies
 
-    studies.cancel(open_home(home, "asker"), study)
+    asker = open_home(home, "asker")
+    end = plans.cancel if plans.is_plan(asker, study) else studies.cancel
+    end(asker, study, people.person(by), reason.strip()[:1000])
     print(f"Cancelled {study}. Each site forgets its rows when it next connects.")
 
 
@@ -101,35 +127,55 @@ def variables(home: AskerHome, json: Json = False) -> None:
 
 
 def _decide(
-    home: Path, name: str, action: Literal["approve", "reject", "withdraw"], reason: str
+    home: Path,
+    name: str,
+    action: Literal["approve", "reject", "withdraw"],
+    reason: str,
+    by: str | None,
+    revision: int | None = None,
 ) -> None:
-    from fedlogit.federation.operating import site_view, status, studies
+    from fedlogit.federation.operating import people, site_plans, site_view, status, studies
+    from fedlogit.worker.plans.records import DECISIONS
 
-    site = open_home(home, "site")
-    decided = studies.decide(site, name, action, reason=reason)
-    facts = site_view.at_site(decided, site.policy())
-    done = {"approve": "approved", "reject": "rejected", "withdraw": "withdrawn"}[action]
-    if action == "reject" and studies.holds_loss(site, decided.run):
-        done = "open"
-        say("The loss of rows is refused, and they stay in the model. To leave, use `withdraw`.")
-    print(status.describe_study(facts | {"state": done}))
+    site, person, done = open_home(home, "site"), people.person(by), DECISIONS[action]
+    if site_plans.has_plan(site, name):
+        plan = site_plans.decide(site, name, action, by=person, reason=reason, revision=revision)
+        with studies.view_of(site) as store:
+            facts = site_plans.facts(store, plan, site.name)
+    else:
+        decided = studies.decide(site, name, action, by=person, reason=reason)
+        facts = site_view.at_site(decided, site.policy())
+        if action == "reject" and studies.holds_loss(site, decided.run):
+            done = "open"
+            say(
+                "The loss of rows is refused, and they stay in the model. To leave, use `withdraw`."
+            )
+    print(status.describe_study(facts | {"state": done}, whole=action == "approve"))
     if not site.is_running():
         say("This takes effect when the worker next runs.")
 
 
-def approve(home: SiteHome, study: Name, reason: Reason = "") -> None:
-    """Site: let a study that awaits approval go ahead, or confirm a large loss of rows."""
-    _decide(home, study, "approve", reason)
+def approve(
+    home: SiteHome,
+    study: Name,
+    reason: Reason = "",
+    by: By = None,
+    revision: Annotated[
+        int | None, typer.Option(metavar="N", help="Refuse if the plan was amended after this one.")
+    ] = None,
+) -> None:
+    """Site: let a plan or a study go ahead, or confirm a large loss of rows."""
+    _decide(home, study, "approve", reason, by, revision)
 
 
-def reject(home: SiteHome, study: Name, reason: Reason = "") -> None:
-    """Site: refuse a study, or a large loss of rows that waits to be confirmed."""
-    _decide(home, study, "reject", reason)
+def reject(home: SiteHome, study: Name, reason: Reason = "", by: By = None) -> None:
+    """Site: refuse a plan or a study, or a large loss of rows that waits to be confirmed."""
+    _decide(home, study, "reject", reason, by)
 
 
-def withdraw(home: SiteHome, study: Name, reason: Reason = "") -> None:
-    """Site: leave a study, and take this site's rows out of an EXPLORER model."""
-    _decide(home, study, "withdraw", reason)
+def withdraw(home: SiteHome, study: Name, reason: Reason = "", by: By = None) -> None:
+    """Site: take back an approval, and take this site's rows out of an EXPLORER model."""
+    _decide(home, study, "withdraw", reason, by)
     if open_home(home, "site").policy().guards:
         say("If taking rows out of a model would show a patient, they wait: see `fedlogit status`.")
 

@@ -67,7 +67,7 @@ def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
     for need in study_needs(study):
         column = columns[need.name]
         column.uses |= {need.kind, *["incomplete"] * need.imputed}
-        given = need.variable.model_dump(exclude_defaults=True)
+        given = {key: value for key, value in need.variable if value}
         column.variable = column.variable.model_copy(update=given)
     for name in categorical(study):
         columns[name].uses.add("categorical")

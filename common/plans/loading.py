@@ -1,7 +1,7 @@
 """Reading a plan's file. Every mistake is reported with its analysis and its line."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -50,9 +50,10 @@ def is_plan(path: PathLike) -> bool:
     return not {"analyses", "purpose", "defaults"}.isdisjoint(read_toml(path).data)
 
 
-def load_plan(source: PathLike | Mapping[str, Any] | AnalysisPlan) -> AnalysisPlan:
-    if isinstance(source, AnalysisPlan):
-        return source
+def load_plan(
+    source: PathLike | Mapping[str, Any], complete: Callable[[Study], Study] | None = None
+) -> AnalysisPlan:
+    """`complete` is applied to each analysis here, so that its errors are given a line too."""
     typed = isinstance(source, Mapping)
     document = Document(source, "the plan") if isinstance(source, Mapping) else read_toml(source)
     folder = Path() if typed else Path(str(source)).parent
@@ -64,7 +65,7 @@ def load_plan(source: PathLike | Mapping[str, Any] | AnalysisPlan) -> AnalysisPl
             keys = defaults
             for each in reversed(_ancestry(document, tables, name)):
                 keys = keys.overridden(tables[each], ("analyses", each))
-            studies[name] = _study(document, folder, name, keys)
+            studies[name] = _study(document, folder, name, keys, complete)
         except InputError as error:
             faults.append(str(error))
     if faults:
@@ -146,7 +147,13 @@ def _ancestry(document: Document, tables: Mapping[str, Mapping[str, Any]], name:
     return chain
 
 
-def _study(document: Document, folder: Path, name: str, keys: _Keys) -> Study:
+def _study(
+    document: Document,
+    folder: Path,
+    name: str,
+    keys: _Keys,
+    complete: Callable[[Study], Study] | None,
+) -> Study:
     class Analysis(Document):
         def place(self, path: KeyPath) -> str:
             found = keys.place(path) or ("analyses", name)
@@ -159,7 +166,11 @@ def _study(document: Document, folder: Path, name: str, keys: _Keys) -> Study:
         return analysis.place(own[:1] or named[:1])
 
     analysis = Analysis(keys.values | {"name": name}, document.where)
-    return study_from(analysis, folder, blame)
+    study = study_from(analysis, folder, blame)
+    try:
+        return complete(study) if complete else study
+    except InputError as error:
+        raise InputError(f"{blame(error)}: {error}") from None
 
 
 def _can_be_unset(key: str) -> bool:

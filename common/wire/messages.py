@@ -9,7 +9,7 @@ from fedlogit.common.base.schema import Array, Record, added
 from fedlogit.common.disclosure.guard import Check, Guard
 from fedlogit.common.disclosure.rules import Pooled, Rules
 from fedlogit.common.errors import FedlogitError, InputError, MessageError
-from fedlogit.common.plans.outcome import SiteStanding
+from fedlogit.common.plans.outcome import Revision, SiteStanding
 from fedlogit.common.plans.plan import AnalysisPlan
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.study import Study
@@ -296,6 +296,8 @@ class Proposal(Record):
     text: PlanText
     #: The sites of each analysis that names none.
     sites: tuple[str, ...]
+    #: What each revision changed, for the site's copy of the results.
+    history: tuple[Revision, ...] = ()
 
 
 class PlanStatus(Record):
@@ -340,6 +342,9 @@ class Ask(Record):
     study: Study | None = None
     #: Send no model of a study that is still running.
     when_done: bool = False
+    plan: PlanText | None = added(None)
+    #: Why a study or a plan is cancelled.
+    reason: str = added("", max_length=1000)
 
 
 class Reply(Record):

@@ -9,11 +9,19 @@ from fedlogit.common.errors import FedlogitError, InputError, MessageError, Stor
 from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.studies.signature import evaluation_name
 from fedlogit.common.studies.study import Study
-from fedlogit.common.wire.authorship import is_authentic
+from fedlogit.common.wire.authorship import is_authentic, is_signed
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Ask, Message, Reply
 from fedlogit.common.wire.packing import pack
 from fedlogit.coordinator.analyst_requests.replies import Outcome, overview
+from fedlogit.coordinator.lifecycle.plan_progress import plan_progress
+from fedlogit.coordinator.lifecycle.plan_records import (
+    PlanRecord,
+    plan_outcome,
+    plan_submission,
+    read_plan,
+    read_plans,
+)
 from fedlogit.coordinator.lifecycle.records import (
     StudyRecord,
     check_name_is_free,
@@ -53,10 +61,19 @@ class Desk:
         if analyst not in roster.analysts:
             raise FedlogitError(f"analyst {analyst} was revoked")
         if ask.action == "status":
-            return Outcome(overview=overview(turn, roster, _own(turn, analyst)))
+            plans = (each for each in read_plans(turn) if each.text.analyst == analyst)
+            progress = [plan_progress(turn, each) for each in plans]
+            return Outcome(overview=overview(turn, roster, _own(turn, analyst), progress))
+        if ask.action == "submit" and ask.plan:
+            if ask.plan.analyst != analyst or not is_signed(ask.plan, self._keys):
+                raise InputError(f"the plan is not signed by {analyst}")
+            self._carry_out(turn, plan_submission(turn, ask.plan, roster, turn.now))
+            return Outcome()
         if ask.action == "submit":
             self._start(turn, analyst, self._submission(analyst, ask.study))
             return Outcome()
+        if (plan := read_plan(turn, ask.name)) and plan.text.analyst == analyst:
+            return self._about_plan(turn, plan, ask)
         record = _find(turn, analyst, ask.name)
         if ask.action == "result":
             wanted = record.done or not ask.when_done
@@ -64,8 +81,18 @@ class Desk:
         if ask.action == "evaluate":
             self._start(turn, analyst, evaluation(turn, record, roster))
         else:
-            self._carry_out(turn, record.cancellation())
+            self._carry_out(turn, record.cancellation(analyst, ask.reason))
         return Outcome()
+
+    def _about_plan(self, turn: Turn, plan: PlanRecord, ask: Ask) -> Outcome:
+        if ask.action == "cancel":
+            self._carry_out(turn, plan.cancellation(plan.text.analyst or "", ask.reason))
+            return Outcome()
+        if ask.action == "evaluate":
+            raise InputError(f"{plan.name} is a plan; name its analysis, as in {plan.name}.NAME")
+        wanted = plan.state != "running" or not ask.when_done
+        outcome = plan_outcome(turn, plan) if wanted else None
+        return Outcome(progress=plan_progress(turn, plan), plan=outcome)
 
     def _submission(self, analyst: str, study: Study | None) -> Command:
         if not (study and study.asker == analyst and is_authentic(study, self._keys)):

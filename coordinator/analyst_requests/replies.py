@@ -5,10 +5,12 @@ from collections.abc import Iterable
 from pydantic import BaseModel
 
 from fedlogit.common.base.version import VERSION
+from fedlogit.common.plans.outcome import PlanOutcome
 from fedlogit.common.runtime.logic import Sign, State, last_signs
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.identity import Roster
 from fedlogit.coordinator.explorer.holders import key_holders
+from fedlogit.coordinator.lifecycle.plan_progress import PlanProgress
 from fedlogit.coordinator.lifecycle.records import StudyRecord
 from fedlogit.coordinator.lifecycle.versions import site_about
 
@@ -29,6 +31,9 @@ class Overview(BaseModel):
     sites: dict[str, SiteView] = {}
     records: list[StudyRecord] = []
     key_holders: dict[str, tuple[str, ...]] = {}
+    plans: list[PlanProgress] = []
+    #: Version 0.2.0 does not say this, and would pass over a plan without a word.
+    serves_plans: bool = False
 
 
 class Outcome(BaseModel):
@@ -39,6 +44,8 @@ class Outcome(BaseModel):
     overview: Overview | None = None
     record: StudyRecord | None = None
     result: StudyResult | None = None
+    progress: PlanProgress | None = None
+    plan: PlanOutcome | None = None
     #: An analyst on version 0.2.0 passes over it here, but would refuse it within the result.
     direct_covariance: list[list[float]] = []
 
@@ -59,11 +66,15 @@ def _with_covariance(result: StudyResult | None, direct: list[list[float]]) -> S
     return result.model_copy(update={"extension": extension})
 
 
-def overview(state: State, roster: Roster, records: Iterable[StudyRecord]) -> Overview:
-    signs, shown, sites = last_signs(state), list(records), {}
+def overview(
+    state: State, roster: Roster, records: Iterable[StudyRecord], plans: Iterable[PlanProgress] = ()
+) -> Overview:
+    signs, shown, sites = last_signs(state), [each for each in records if not each.study.plan], {}
     for site in roster.sites:
         about = site_about(state, site)
         told = {"version": about.version, "offer": about.offer} if about else {}
         sites[site] = SiteView(sign=signs.get(site), **told)
     holders = {record.run: key_holders(state, record) for record in shown}
-    return Overview(sites=sites, records=shown, key_holders=holders)
+    return Overview(
+        sites=sites, records=shown, key_holders=holders, plans=list(plans), serves_plans=True
+    )

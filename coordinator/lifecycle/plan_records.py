@@ -51,7 +51,7 @@ class PlanRecord(BaseModel):
     def proposal(self) -> Proposal:
         return Proposal(
             run=self.run, revision=len(self.revisions), rows=self.rows, text=self.text,
-            sites=self.default_sites,
+            sites=self.default_sites, history=tuple(self.revisions),
         )  # fmt: skip
 
     def save(self, turn: Turn) -> None:

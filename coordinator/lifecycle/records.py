@@ -73,10 +73,10 @@ class StudyRecord(BaseModel):
         hours = self.study.deadline_hours
         return hours is not None and now > self.submitted + 3600 * hours
 
-    def cancellation(self) -> Command:
+    def cancellation(self, by: str = "", reason: str = "") -> Command:
         if self.over:
             raise InputError(f"study {self.study.name} is already over ({self.state})")
-        return Command(action="cancel", study=self.study.name)
+        return Command(action="cancel", study=self.study.name, detail={"by": by, "reason": reason})
 
     def save(self, turn: Turn) -> None:
         turn.put(f"study/{self.study.name}", self)

@@ -11,11 +11,17 @@ from fedlogit.common.wire.authorship import is_signed
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Finding, PlanStatus, Proposal
 from fedlogit.worker.disclosure.gate import Gate
-from fedlogit.worker.plans.records import Decision, SitePlan, Variation, site_plan, site_plans
+from fedlogit.worker.plans.records import (
+    DECISIONS,
+    Decision,
+    SitePlan,
+    Variation,
+    site_plan,
+    site_plans,
+)
 
 log = logging.getLogger(__name__)
 
-_DECISIONS = {"approve": "approved", "reject": "rejected", "withdraw": "withdrawn"}
 _BY_POLICY = "the site's policy"
 
 
@@ -42,7 +48,12 @@ class Plans:
         if known and (known.ended or proposal.revision <= known.latest.revision):
             self._tell(turn, known)
             return
-        known = known or SitePlan(name=name, first_seen=turn.now, latest=proposal)
+        known = known or SitePlan(name=name, first_seen=turn.now, updated=turn.now, latest=proposal)
+        # What an amendment changes or runs again has no result until the coordinator sends one.
+        before, now = known.plan.analyses, proposal.text.plan.analyses
+        same = [name for name in now if before.get(name) == now[name]]
+        kept = same if proposal.rows == known.latest.rows else []
+        known.findings = {name: run for name, run in known.findings.items() if name in kept}
         known.latest = proposal
         travels_with(turn, known.run, known.run)
         self._audit(
@@ -64,14 +75,14 @@ class Plans:
             log.warning("plan %s: it has changed since the decision, which is void", known.name)
             return
         by, reason = command.detail.get("by", ""), command.detail.get("reason", "")
-        self._record(turn, known, _DECISIONS[command.action], by, reason)
+        self._record(turn, known, DECISIONS[command.action], by, reason)
         self._tell(turn, known)
 
     def keep(self, turn: Turn, finding: Finding) -> None:
         known = site_plan(turn, finding.run)
         if known and finding.analysis in known.plan.analyses:
             turn.put(f"finding/{known.run}/{finding.analysis}", finding.outcome)
-            known.findings[finding.analysis] = finding.of
+            known.findings[finding.analysis], known.updated = finding.of, turn.now
             known.save(turn)
 
     def close(self, turn: Turn, run: str, *, expired: bool = False) -> None:

@@ -13,6 +13,7 @@ from fedlogit.common.wire.packing import unpack
 
 #: The parts of a plan, beside its analyses, that a person approves.
 _TERMS = "purpose", "reference", "expires", "variations"
+DECISIONS = {"approve": "approved", "reject": "rejected", "withdraw": "withdrawn"}
 
 
 class Decision(BaseModel):
@@ -34,6 +35,8 @@ class Variation(BaseModel):
 class SitePlan(BaseModel):
     name: str
     first_seen: float
+    #: When the newest of its results came.
+    updated: float = 0
     #: The newest revision, and the newest that was approved.
     latest: Proposal
     approved: Proposal | None = None

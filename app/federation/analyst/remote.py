@@ -1,17 +1,21 @@
 """An analyst's dealings with its studies, which are kept at the coordinator."""
 
 import time
+from collections.abc import Iterator, Mapping
 from contextlib import closing
 from typing import NamedTuple
 
 from fedlogit.common.errors import FedlogitError
+from fedlogit.common.plans.outcome import PlanOutcome
+from fedlogit.common.plans.plan import AnalysisPlan
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
-from fedlogit.common.wire.authorship import signed
+from fedlogit.common.wire.authorship import plan_text, signed
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Ask
-from fedlogit.coordinator.analyst_requests.replies import Overview
+from fedlogit.coordinator.analyst_requests.replies import Outcome, Overview
+from fedlogit.coordinator.lifecycle.plan_progress import PlanProgress
 from fedlogit.coordinator.lifecycle.records import StudyRecord
 from fedlogit.coordinator.lifecycle.submission import prepared
 from fedlogit.federation import stores
@@ -41,6 +45,8 @@ def view(home: Home) -> View:
         overview = Overview.model_validate(told)
         records = {record.study.name: record for record in overview.records}
         overview.records = list((_unheard(store) | records).values())
+        plans = {each.name: each for each in overview.plans}
+        overview.plans = list((plans | _unheard_plans(store, plans)).values())
     return View(overview, outcome is not None, when)
 
 
@@ -52,22 +58,57 @@ def submit(home: Home, study: Study) -> bool:
     return ask(home, question, None if known.fresh else 0) is not None
 
 
-def order(home: Home, action: str, name: str) -> None:
-    if ask(home, request(action, name=name)) is None:
+def submit_plan(home: Home, plan: AnalysisPlan, seconds: float | None) -> bool:
+    """False if the coordinator has yet to take it from the broker."""
+    text = plan_text(plan, Keyring(home.identity, home.roster()))
+    taken = ask(home, request("submit", name=plan.name, plan=text), seconds) is not None
+    with closing(stores.writing(home)) as store:
+        turn = Turn(store, 0)
+        turn.put(f"plan/{plan.name}", True)
+        store.commit(turn, {}, None)
+    return taken
+
+
+def has_plan(home: Home, name: str) -> bool:
+    """As far as this home knows without asking."""
+    with closing(stores.writing(home)) as store:
+        told, _ = store.get("overview") or ({}, None)
+        listed = (each["name"] for each in told.get("plans", ()))
+        return bool(store.get(f"plan/{name}")) or name in listed
+
+
+def order(home: Home, action: str, name: str, *, reason: str = "") -> None:
+    if ask(home, request(action, name=name, reason=reason)) is None:
         raise FedlogitError(f"{SILENT}; the broker keeps this request for it")
 
 
 def look(home: Home, name: str, seconds: float | None) -> tuple[StudyRecord, StudyResult | None]:
     """With `seconds` to wait, the caller wants no model of a study that is not done."""
+    outcome = _result(home, name, seconds)
+    if outcome.record is None:
+        raise FedlogitError(f"{name} is a plan; run `fedlogit status`, and then ask again")
+    return outcome.record, outcome.whole_result
+
+
+def look_at_plan(
+    home: Home, name: str, seconds: float | None
+) -> tuple[PlanProgress, PlanOutcome | None]:
+    outcome = _result(home, name, seconds)
+    if outcome.progress is None:
+        raise FedlogitError(f"{name} is a study, so the plan of that name was not taken")
+    return outcome.progress, outcome.plan
+
+
+def _result(home: Home, name: str, seconds: float | None) -> Outcome:
     question = request("result", name=name, when_done=seconds is not None)
     try:
         outcome = ask(home, question, max(seconds or 0, requests.PATIENCE_SECONDS))
     finally:
         # Or an older study of that name would pass for the one that was refused.
         _tell_of_refusal(home, name)
-    if outcome is None or outcome.record is None:
+    if outcome is None:
         raise FedlogitError(f"study {name}: {SILENT}; ask again later")
-    return outcome.record, outcome.whole_result
+    return outcome
 
 
 def _tell_of_refusal(home: Home, name: str) -> None:
@@ -84,16 +125,37 @@ def _tell_of_refusal(home: Home, name: str) -> None:
         checked(outcome.model_copy(update={"error": f"{name} was not taken: {outcome.error}"}))
 
 
-def _unheard(state: State) -> dict[str, StudyRecord]:
-    """Submissions that the coordinator has yet to take, or refused when nobody was waiting."""
+def _unheard_plans(state: State, known: Mapping[str, PlanProgress]) -> dict[str, PlanProgress]:
     found = {}
-    for key in state.keys("submitted/"):
-        question = Ask.model_validate(state.get(key))
-        outcome, study = reply(state, question), question.study
-        if study and (outcome.error if outcome else state.get(f"ask/{question.run}/sent")):
+    for question, error in _open_submissions(state):
+        if question.plan:
+            plan, analyst = question.plan.plan, question.plan.analyst
+            queued = PlanProgress(
+                name=plan.name, analyst=analyst, purpose=plan.purpose, state="running"
+            )
+            if error:
+                queued = known.get(plan.name) or queued.model_copy(update={"state": "cancelled"})
+                queued.warnings.append(f"The last submission was not taken: {error}")
+            found[plan.name] = queued
+    return found
+
+
+def _unheard(state: State) -> dict[str, StudyRecord]:
+    found = {}
+    for question, error in _open_submissions(state):
+        if study := question.study:
             record = StudyRecord(study=study, run=question.run, sites=(), submitted=0)
             record.stage = "queued for the coordinator"
-            if outcome:
-                record.state, record.stage, record.error = "failed", "not taken", outcome.error
+            if error:
+                record.state, record.stage, record.error = "failed", "not taken", error
             found[study.name] = record
     return found
+
+
+def _open_submissions(state: State) -> Iterator[tuple[Ask, str | None]]:
+    """Those that the coordinator has yet to take, or refused with an error that nobody heard."""
+    for key in state.keys("submitted/"):
+        question = Ask.model_validate(state.get(key))
+        outcome = reply(state, question)
+        if outcome.error if outcome else state.get(f"ask/{question.run}/sent"):
+            yield question, outcome.error if outcome else None

@@ -64,18 +64,20 @@ def request(action: str, **content: Any) -> Ask:
 
 def ask(home: Home, question: Ask, seconds: float | None = None) -> Outcome | None:
     """None if the coordinator has not answered in time. The broker then keeps the request."""
+    name = question.study.name if question.study else question.name
+    submits = question.action == "submit"
     deadline = time.monotonic() + (PATIENCE_SECONDS if seconds is None else seconds)
 
     def send(turn: Turn) -> None:
         turn.put(f"ask/{question.run}/sent", turn.now)
-        if question.study:  # so that a refusal is heard of, however late it comes
-            turn.put(f"submitted/{question.study.name}", question)
+        if submits:  # so that a refusal is heard of, however late it comes
+            turn.put(f"submitted/{name}", question)
         turn.send(COORDINATOR, question)
 
     def forget(turn: Turn) -> None:
         turn.clear(f"ask/{question.run}/")
-        if question.study:
-            turn.put(f"submitted/{question.study.name}", None)
+        if submits:
+            turn.put(f"submitted/{name}", None)
 
     sent = False
     while True:
@@ -88,7 +90,7 @@ def ask(home: Home, question: Ask, seconds: float | None = None) -> Outcome | No
             while not (outcome := reply(party.store, question)) and time.monotonic() < leave:
                 party.step(0.1)
             late = time.monotonic() >= deadline
-            if outcome or (late and not question.study):
+            if outcome or (late and not submits):
                 party.act(forget)
             if not outcome and late and party.store.outbox():
                 raise FedlogitError(

@@ -68,6 +68,8 @@ def current(home: Home) -> Iterator[Notice]:
     """All that holds now, whether or not it has been told."""
     for study in status.status(home)["studies"]:
         name, occasion = printable(study["name"]), study.get("submitted") or ""
+        if study["method"] == "plan":  # each amendment is news of its own
+            occasion += f" revision {study['revision']}"
         if status.awaits_approval(study):
             where = "at a site" if home.is_coordinator else "here. See `fedlogit status`"
             yield Notice("approval", f"Study {name} awaits approval {where}.", occasion)

@@ -3,8 +3,9 @@
 import time
 from typing import Any
 
-from fedlogit.common.base.spelling import printable
+from fedlogit.common.base.spelling import hint, printable
 from fedlogit.common.base.version import VERSION
+from fedlogit.common.errors import InputError
 from fedlogit.common.runtime.audit import timestamp
 from fedlogit.common.runtime.logic import SILENCE_SECONDS, Sign, last_signs
 from fedlogit.common.wire.identity import COORDINATOR
@@ -14,7 +15,14 @@ from fedlogit.coordinator.lifecycle.versions import site_about
 from fedlogit.federation.analyst import remote
 from fedlogit.federation.enrolment import consent
 from fedlogit.federation.home import Home
-from fedlogit.federation.operating import explorer, health, site_view
+from fedlogit.federation.operating import (
+    explorer,
+    health,
+    plan_status,
+    plans,
+    site_plans,
+    site_view,
+)
 from fedlogit.federation.operating.site_view import at_site
 from fedlogit.federation.operating.studies import all_records, view_of
 from fedlogit.federation.policy_file import outdated_warning
@@ -22,8 +30,11 @@ from fedlogit.worker.disclosure.account import statement
 from fedlogit.worker.disclosure.gate import site_studies
 from fedlogit.worker.disclosure.policy import methods
 from fedlogit.worker.introduction import coordinator_about
+from fedlogit.worker.plans import records
 
 Facts = dict[str, Any]
+
+_ENDED = "finished", "failed", "cancelled", "expired", "closed", "rejected", "withdrawn", "refused"
 
 
 def status(home: Home) -> Facts:
@@ -36,7 +47,9 @@ def status(home: Home) -> Facts:
             studies = [
                 _at_coordinator(each) | {"current_key_holders": list(key_holders(store, each))}
                 for each in all_records(store)
+                if not each.study.plan
             ]
+            studies += map(plan_status.at_coordinator, plans.all_progress(store))
             own: Facts = {}
             peers = {site: site_about(store, site) for site in home.roster().sites}
         else:
@@ -44,7 +57,11 @@ def status(home: Home) -> Facts:
             studies = [
                 at_site(each, policy) | explorer.site_facts(store, each.run)
                 for each in site_studies(store)
+                if not each.study.plan
             ]
+            studies += (
+                site_plans.facts(store, each, home.name) for each in records.site_plans(store)
+            )
             own = {"privacy": statement(store, policy)}
             peers = {COORDINATOR: coordinator_about(store)}
         signs = last_signs(store)
@@ -82,9 +99,25 @@ def _at_analyst(home: Home) -> Facts:
             _at_coordinator(each)
             | {"current_key_holders": list(known.key_holders.get(each.run, ()))}
             for each in known.records
-        ],
+        ]
+        + [plan_status.at_coordinator(each) for each in known.plans],
         "warnings": [] if fresh else [remote.SILENT + since],
     }
+
+
+def narrowed(facts: Facts, name: str | None, *, open_only: bool) -> Facts:
+    """With only the study or plan of this name, or only the work that has not ended."""
+    studies = [each for each in facts["studies"] if name in (None, each["name"])]
+    if name is not None and not studies:
+        advice = hint(name, (each["name"] for each in facts["studies"]))
+        raise InputError(f"there is no study or plan named {printable(name)}{advice}")
+    return facts | {"studies": [each for each in studies if not open_only or _is_open(each)]}
+
+
+def _is_open(study: Facts) -> bool:
+    if study["state"] == "approved" and study["method"] == "plan":
+        return bool(study["to_come"])
+    return study["state"] not in _ENDED or awaits_approval(study)
 
 
 def without_ticking(facts: Facts) -> Facts:
@@ -132,7 +165,7 @@ def _at_coordinator(record: StudyRecord) -> Facts:
     }
 
 
-def describe(facts: Facts) -> str:
+def describe(facts: Facts, *, whole: bool = False) -> str:
     link = printable(facts["problem"] or "connected to the broker")
     lines = [f"{facts['party']}: {f'running, {link}' if facts['running'] else 'not running'}"]
     if facts.get("role") == "analyst":
@@ -149,15 +182,15 @@ def describe(facts: Facts) -> str:
         lines.append(f"Privacy budget: {site_view.budget(account)}")
     lines += [printable(f"warning: {text}") for text in facts["warnings"]]
     for study in facts["studies"]:
-        lines += ["", describe_study(study)]
+        lines += ["", describe_study(study, whole=whole)]
     return "\n".join(lines if facts["studies"] else [*lines, "No studies."])
 
 
-def describe_study(study: Facts) -> str:
+def describe_study(study: Facts, *, whole: bool = False) -> str:
     stage = study.get("stage", study["state"])
     lines = [f"{study['name']} ({study['method']}): {study['state']}"]
     lines[0] += "" if stage == study["state"] else f", {stage}"
-    if left := study.get("exchanges_left"):
+    if (left := study.get("exchanges_left")) and study["method"] != "plan":
         more = f"about {left - 1} more" if left > 1 else "likely the last"
         lines[0] += f" ({more})"
     if study.get("analyst"):
@@ -171,6 +204,8 @@ def describe_study(study: Facts) -> str:
     lines += [f"  {warning}" for warning in study.get("warnings", ())]
     if study.get("error"):
         lines.append(f"  {study['error']}")
+    if study["method"] == "plan":
+        lines += (f"  {line}" for line in plan_status.lines(study, whole=whole))
     if "formula" in study:
         lines += (f"  {line}" for line in site_view.lines(study))
     return "\n".join(map(printable, lines + explorer.describe_facts(study)))

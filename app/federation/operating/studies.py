@@ -4,7 +4,7 @@ An analyst's go through the broker.
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing
 from typing import Literal
 
@@ -114,23 +114,20 @@ def _queue(store: Store, command: Command) -> None:
         store.queue_command(command)
 
 
-def cancel(home: Home, name: str) -> None:
+def cancel(home: Home, name: str, by: str = "", reason: str = "") -> None:
     if home.is_analyst:
-        remote.order(home, "cancel", name)
+        remote.order(home, "cancel", name, reason=reason)
         return
     with store_of(home) as store, store.transaction():
-        store.queue_command(find(store, name).cancellation())
+        store.queue_command(find(store, name).cancellation(by, reason))
 
 
 def result(
     home: Home, name: str, wait: float | None, progress: Callable[[str], None] | None = None
 ) -> StudyResult:
-    began = time.monotonic()
-    deadline = began + (wait or 0)
     with view_of(home) as store:
-        while True:
+        for left in looks(home, wait):
             if home.is_analyst:
-                left = None if wait is None else deadline - time.monotonic()
                 record, found = remote.look(home, name, left)
             else:
                 with store.snapshot():
@@ -142,16 +139,25 @@ def result(
             if record.state in ("failed", "blocked"):
                 raise record.as_error(f"study {name}: ")
             if record.state == "cancelled":
-                raise FedlogitError(f"study {name} was cancelled")
-            if time.monotonic() >= deadline:
-                raise FedlogitError(_not_yet(home, record, wait))
-            if progress:
+                why = f": {record.error}" if record.error else ""
+                raise FedlogitError(printable(f"study {name} was cancelled{why}"))
+            if progress and left:
                 waiting = f"; waiting for {', '.join(record.waiting)}" if record.waiting else ""
                 progress(printable(record.stage + waiting))
-            shortest, longest = _REMOTE_POLL_SECONDS
-            now = time.monotonic()
-            pause = max(shortest, min((now - began) / 10, longest, deadline - now))
-            time.sleep(pause if home.is_analyst else _POLL_SECONDS)
+    raise FedlogitError(_not_yet(home, record, wait))
+
+
+def looks(home: Home, wait: float | None) -> Iterator[float | None]:
+    """Paces a caller who waits for a result. Gives the seconds that are left before each look."""
+    began = time.monotonic()
+    deadline = began + (wait or 0)
+    while True:
+        yield None if wait is None else deadline - time.monotonic()
+        if (now := time.monotonic()) >= deadline:
+            return
+        shortest, longest = _REMOTE_POLL_SECONDS
+        pause = max(shortest, min((now - began) / 10, longest, deadline - now))
+        time.sleep(pause if home.is_analyst else _POLL_SECONDS)
 
 
 def _with_state(result: StudyResult, record: StudyRecord) -> StudyResult:
@@ -198,7 +204,9 @@ def _check_may_approve(store: Store, site_study: SiteStudy) -> None:
 
 def _repeats(command: Command, earlier: list[Command]) -> bool:
     """Whether it is the latest queued decision again, whatever reason is given."""
-    unexplained = [(each.action, each.detail | {"reason": ""}) for each in (command, *earlier[-1:])]
+    unexplained = [
+        (each.action, each.detail | {"reason": "", "by": ""}) for each in (command, *earlier[-1:])
+    ]
     return unexplained[1:] == unexplained[:1]
 
 
@@ -214,12 +222,13 @@ def decide(
     name: str,
     action: Literal["approve", "reject", "withdraw"],
     *,
+    by: str = "",
     reason: str = "",
     shown: str | None = None,
 ) -> SiteStudy:
     """At a site. The decision is on the study as the site has it, so it fits no later one."""
     with store_of(home) as store, store.transaction():
-        known = site_studies(store)
+        known = [each for each in site_studies(store) if not each.study.plan]
         found = [each for each in known if each.study.name == name]
         if shown and not (found := [each for each in found if as_shown(store, each) == shown]):
             raise InputError(
@@ -238,6 +247,8 @@ def decide(
             detail: dict[str, object] = {"run": each.run, "concerns": kinds}
             if action != "withdraw" and (held := held_change(store, each.run)) and held.loss:
                 detail["change"] = list(held.digests)  # it is about this loss, and no other
+            if by:
+                detail["by"] = by
             if reason.strip():
                 detail["reason"] = reason.strip()[:1000]
             command = Command(action=action, study=name, detail=detail)

@@ -1,0 +1,131 @@
+"""A person's dealings with plans at a site: deciding on them, and reading their results."""
+
+from typing import Any, Literal
+
+from fedlogit.common.base.spelling import hint, printable
+from fedlogit.common.base.version import VERSION
+from fedlogit.common.errors import InputError
+from fedlogit.common.plans.outcome import AnalysisOutcome, PlanOutcome, PlanState
+from fedlogit.common.plans.plan import text_digest
+from fedlogit.common.runtime.audit import timestamp
+from fedlogit.common.runtime.logic import Command
+from fedlogit.common.runtime.store import Store
+from fedlogit.federation.home import Home
+from fedlogit.federation.operating.studies import queued_decisions, store_of, view_of
+from fedlogit.worker.plans.records import DECISIONS, SitePlan, finding, site_plans
+
+Action = Literal["approve", "reject", "withdraw"]
+
+
+def named(store: Store, name: str) -> SitePlan | None:
+    """The newest, since a coordinator that was restored or reset may use a name again."""
+    return next((each for each in reversed(site_plans(store)) if each.name == name), None)
+
+
+def has_plan(home: Home, name: str) -> bool:
+    with view_of(home) as store:
+        return named(store, name) is not None
+
+
+def decision(store: Store, known: SitePlan) -> str:
+    """On the newest revision, counting decisions that the worker has yet to take up."""
+    found: str = known.standing.decision
+    for command in queued_decisions(store, known.run):
+        if command.action == "withdraw" or command.detail["revision"] == known.latest.revision:
+            found = DECISIONS[command.action]
+    return found
+
+
+def decide(
+    home: Home, name: str, action: Action, *, by: str, reason: str = "", revision: int | None = None
+) -> SitePlan:
+    """With `revision`, it is refused if the plan has been amended since that one was shown."""
+    with store_of(home) as store, store.transaction():
+        known = named(store, name)
+        if known is None:
+            raise InputError(f"this site has no plan named {printable(name)}")
+        now, latest = decision(store, known), known.latest.revision
+        if known.ended:
+            raise InputError(f"plan {name} is over ({known.ended})")
+        if action != "withdraw" and revision not in (None, latest):
+            raise InputError(f"{name} has been amended since it was shown; look at it again")
+        if now == DECISIONS[action]:
+            return known
+        if action != "withdraw" and now != "waiting":
+            advice = {
+                "refused": f"the site refuses it: {known.refusal}",
+                "approved": "it was approved; `withdraw` takes that back",
+            }
+            said = advice.get(now, f"it was {now}, and must be submitted again")
+            raise InputError(printable(f"cannot {action} {name}: {said}"))
+        detail = {"run": known.run, "revision": latest, "by": by, "reason": reason.strip()[:1000]}
+        store.queue_command(Command(action=action, study=name, detail=detail))
+    return known
+
+
+def facts(store: Store, known: SitePlan, site: str) -> dict[str, Any]:
+    """For `status`, with the keys that a study has there."""
+    plan, now = known.plan, decision(store, known)
+    return {
+        "name": known.name,
+        "method": "plan",
+        "state": known.ended or ("awaiting approval" if now == "waiting" else now),
+        "analyst": known.latest.text.analyst,
+        "purpose": plan.purpose,
+        "reference": plan.reference,
+        "revision": known.latest.revision,
+        "digest": text_digest(known.latest.text.content),
+        "expires": timestamp(plan.ends(known.first_seen)),
+        "sites": list(known.latest.sites),
+        "analyses": {name: study.formula for name, study in plan.analyses.items()},
+        "new_analyses": known.new_analyses,
+        "changed_terms": known.changed_terms,
+        "refresh": known.refreshes,
+        "allows_variations": plan.variations,
+        "variations": {name: each.like for name, each in known.variations.items()},
+        "results": [name for name in plan.analyses if name in known.findings],
+        "to_come": [
+            name
+            for name, study in plan.analyses.items()
+            if name not in known.findings and site in (study.sites or known.latest.sites)
+        ],
+        "decisions": [
+            each.model_dump() | {"time": timestamp(each.time)} for each in known.decisions
+        ],
+        "reasons": [],
+        "error": known.refusal or None,
+    }
+
+
+def result(home: Home, name: str) -> PlanOutcome:
+    """The analyses that this site has served, as the coordinator has reported them."""
+    with view_of(home) as store, store.snapshot():
+        known = named(store, name)
+        if known is None:
+            advice = hint(name, (each.name for each in site_plans(store)))
+            raise InputError(f"this site has no plan named {printable(name)}{advice}")
+        return outcome_at_site(store, known, home.name)
+
+
+def outcome_at_site(store: Store, known: SitePlan, site: str) -> PlanOutcome:
+    unheard = AnalysisOutcome(
+        state="cancelled" if known.ended else "running", stage="no result yet"
+    )
+    analyses = {
+        name: (name in known.findings and finding(store, known.run, name)) or unheard
+        for name, study in known.plan.analyses.items()
+        if site in (study.sites or known.latest.sites)
+    }
+    revisions = [each.model_copy() for each in known.latest.history]
+    for each in analyses.values():
+        if each.result and each.revision <= len(revisions):
+            revision = revisions[each.revision - 1]
+            revision.exchanges = max(revision.exchanges, each.result.exchanges)
+    state: PlanState = "running" if unheard in analyses.values() else "finished"
+    if known.ended:
+        state = "expired" if known.ended == "expired" else "cancelled"
+    return PlanOutcome(
+        plan=known.plan, analyst=known.latest.text.analyst, state=state, version=VERSION,
+        updated=known.updated, ends=known.ends, revisions=revisions, sites={site: known.standing},
+        analyses=analyses,
+    )  # fmt: skip
