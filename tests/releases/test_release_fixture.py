@@ -16,11 +16,19 @@ import polars as pl
 import pytest
 
 import fedlogit
-from fedlogit.common.wire.identity import COORDINATOR, Identity
+from fedlogit.common.wire.identity import COORDINATOR
 from support import interface
 from support.cohorts import cohort
 from support.data import ROOT
-from support.upgrades import FRAMES, STUDIES, Federation, Version, installed_release, python_of
+from support.upgrades import (
+    FRAMES,
+    STUDIES,
+    Federation,
+    Version,
+    installed_release,
+    python_of,
+    use_dummy_keys,
+)
 
 FIXTURE = ROOT / "tests" / "fixtures" / "release-0.1.0"
 FIGURES = "estimate", "std_error"
@@ -89,20 +97,6 @@ def test_each_key_of_a_saved_result_is_an_attribute():
     path = FIXTURE / "saved.json"
     result = fedlogit.Result.load(path)
     assert [key for key in json.loads(path.read_text()) if not hasattr(result, key)] == []
-
-
-def use_dummy_keys(homes):
-    roster = json.loads((homes / COORDINATOR / "roster.json").read_text())
-    digits = iter("12345678")
-    for name in roster["members"]:
-        identity = Identity(name=name, signing=next(digits) * 64, agreement=next(digits) * 64)
-        path, keys = homes / name / "identity.json", {"signing", "agreement"}
-        path.write_text(
-            json.dumps(json.loads(path.read_text()) | identity.model_dump(include=keys))
-        )
-        roster["members"][name] |= identity.member.model_dump(include=keys)
-    for name in roster["members"]:
-        (homes / name / "roster.json").write_text(json.dumps(roster))
 
 
 def write_fixture(folder):

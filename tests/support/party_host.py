@@ -14,6 +14,7 @@ from contextlib import closing, redirect_stderr, redirect_stdout
 from functools import cache
 from importlib import import_module
 from pathlib import Path
+from unittest.mock import patch
 
 import msgpack
 import typer
@@ -100,6 +101,16 @@ class Host(logging.Handler):
         more = party.step(0)
         sent, party.transport.sent, logged, self.logged = party.transport.sent, [], self.logged, []
         return more, sent, logged
+
+    def as_analyst(self, arrived, *arguments):
+        """A command that finds `arrived` in its queue, and waits for no other reply."""
+        link = Link()
+        link.arrived = arrived
+        with (
+            patch.object(Home, "transport", lambda *_, **__: link),
+            patch.object(module_of("AnalystLogic"), "PATIENCE_SECONDS", 0),
+        ):
+            return self.command(*arguments), link.sent
 
     def read(self, path, envelopes):
         """The messages in envelopes that were sent to this party, as they were packed."""

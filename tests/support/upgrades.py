@@ -9,6 +9,7 @@ import sys
 import sysconfig
 import tarfile
 import tempfile
+from collections import defaultdict
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -17,7 +18,7 @@ import polars as pl
 import pytest
 
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.common.wire.identity import COORDINATOR
+from fedlogit.common.wire.identity import COORDINATOR, Identity
 from support.cohorts import FORMULA, cohort, dealt
 from support.data import ROOT
 
@@ -90,6 +91,20 @@ def write_toml(path, fields):
     path.write_text("".join(f"{key} = {toml(value)}\n" for key, value in fields.items()))
 
 
+def use_dummy_keys(homes):
+    roster = json.loads((homes / COORDINATOR / "roster.json").read_text())
+    digits = iter("123456789a")
+    for name in roster["members"]:
+        identity = Identity(name=name, signing=next(digits) * 64, agreement=next(digits) * 64)
+        path, keys = homes / name / "identity.json", {"signing", "agreement"}
+        path.write_text(
+            json.dumps(json.loads(path.read_text()) | identity.model_dump(include=keys))
+        )
+        roster["members"][name] |= identity.member.model_dump(include=keys)
+    for name in roster["members"]:
+        (homes / name / "roster.json").write_text(json.dumps(roster))
+
+
 class Version(ExitStack):
     """A process that runs parties: an installed copy, or the checkout with one more study key."""
 
@@ -118,17 +133,16 @@ class Federation:
         self.folder, self.now, self.random = folder, 1.8e9, random.Random(0)
         self.sites = sorted(path.stem for path in folder.glob("*.csv"))
         self.versions = dict.fromkeys([COORDINATOR, *self.sites], version)
-        self.queues = {name: [] for name in self.versions}
+        self.queues = defaultdict(list)
         #: What the parties have logged as a warning or worse.
         self.complaints = []
         #: Every envelope that each party has been sent.
-        self.received = {name: [] for name in self.versions}
+        self.received = defaultdict(list)
 
     @classmethod
-    def create(cls, folder, frames, version):
-        version(
-            "command", "init", folder, "--sites", ",".join(frames), "--broker", "amqp://localhost"
-        )
+    def create(cls, folder, frames, version, *options):
+        sites = "--sites", ",".join(frames)
+        version("command", "init", folder, *sites, "--broker", "amqp://localhost", *options)
         for site, frame in frames.items():
             frame.write_csv(folder / f"{site}.csv")
         return cls(folder, version)
@@ -180,6 +194,13 @@ class Federation:
 
     def command(self, name, command, *arguments):
         return self.versions[name]("command", command, self.folder / name, *arguments)
+
+    def as_analyst(self, version, name, command, *arguments):
+        arrived = self.queues.pop(name, [])
+        printed, sent = version("as_analyst", arrived, command, self.folder / name, *arguments)
+        for recipient, body in sent:
+            self.queues[recipient].append(body)
+        return printed
 
     def submit(self, name, **fields):
         path = self.folder / f"{name}.toml"
