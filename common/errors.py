@@ -45,6 +45,8 @@ class FitError(FedlogitError):
 class SeparationError(FitError):
     """Some terms predict the outcome perfectly, so the likelihood has no maximum."""
 
+    terms: tuple[str, ...] = ()
+
 
 class BrokerError(FedlogitError):
     """The broker cannot be reached or refused us. Trying again later may work."""

@@ -74,8 +74,12 @@ def _crossed_cells(
                 yield int(size), f"in a cell of `{term.name}`"
 
 
-def pooled_counts(profile: Profile, study: Study, design: Design) -> Pooled:
+def pooled_counts(
+    profile: Profile, study: Study, design: Design, *, skip_empty: bool = False
+) -> Pooled:
+    """`skip_empty` is for a fit that leaves out the columns of empty cells, which show no row."""
     found = cells(study, design, profile.rows, profile.zeros, profile.ones)
+    found = [cell for cell in found if cell[0] or not skip_empty]
     count, name = min([*found, *_minorities(profile, design)])
     return Pooled(
         rows=profile.rows, terms=len(design.names), smallest_cell=count, smallest_cell_name=name

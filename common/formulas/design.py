@@ -4,11 +4,12 @@ Nothing here depends on the data, so every site builds the same columns.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from copy import copy
 from dataclasses import replace
 from itertools import product
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -102,6 +103,18 @@ class Design:
             if len(self.parts) > MAX_TERMS:
                 raise _too_wide(term.name)
             self.term_columns[term.name] = list(range(first, len(self.parts)))
+
+    def without(self, names: Collection[str]) -> Self:
+        """The same design, less these columns."""
+        kept = [j for j, name in enumerate(self.names) if name not in names]
+        place, design = {j: i for i, j in enumerate(kept)}, copy(self)
+        design.parts, design.names = [self.parts[j] for j in kept], [self.names[j] for j in kept]
+        design.parameters = self.family.parameters(design.names)
+        design.term_columns = {
+            term: [place[j] for j in columns if j in place]
+            for term, columns in self.term_columns.items()
+        }
+        return design
 
     def matrix(
         self,

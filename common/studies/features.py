@@ -16,6 +16,7 @@ from fedlogit.common.studies.study import Study
 
 FEWER_EXCHANGES = "fewer exchanges"
 PRIVATE_OUTLIERS = "outliers of a private fit"
+KNOTS_BESIDE_TIES = "knots beside ties"
 ROUGH_INFORMATION = "rough information"
 MATCHING = "predictive mean matching"
 COLUMNS_AS_READ = "check of columns as read"
@@ -34,6 +35,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     "site_checks": lambda _: False,
     FEWER_EXCHANGES: lambda _: False,
     PRIVATE_OUTLIERS: lambda _: False,
+    KNOTS_BESIDE_TIES: lambda _: False,
     ROUGH_INFORMATION: lambda _: False,
     MATCHING: lambda _: False,
     COLUMNS_AS_READ: lambda _: False,

@@ -39,6 +39,8 @@ class Model(HasFormula):
     n: int | None = Field(None, ge=0)
     #: The column of weights that it was fitted with.
     weights: str | None = added(None)
+    #: Columns of an interaction that have no coefficient, since a combination had no patient.
+    aliased: tuple[str, ...] = added(())
 
     @model_validator(mode="after")
     def _square(self) -> Self:

@@ -371,6 +371,8 @@ class StudyResult(Record):
     evaluation: Evaluation | None = None
     cross_validation: CrossValidation | None = None
     recalibrated: Recalibrated | None = None
+    #: Columns that have no coefficient, since a combination of levels has no patient.
+    aliased: tuple[str, ...] = added(())
     selected: list[str] | None = None
     selection: SelectionPath | None = None
     posterior: Posterior | None = None

@@ -88,7 +88,8 @@ def model_order(
     names = [reader.read(term) for term in terms]
     if unread := [term for term, name in zip(terms, names, strict=True) if name is None]:
         raise _unknown(unread, [INTERCEPT, *(term.name for term in formula.terms)])
-    parts = [part for name in names for part in name or ()]
+    aliased = [reader.read(term) or [] for term in model.aliased]
+    parts = [part for name in (*names, *aliased) for part in name or ()]
 
     dictionary, references = {}, {}
     for name in (*formula.outcome.variables, *formula.predictors):
@@ -105,19 +106,23 @@ def model_order(
         frozenset((p.factor, _level(design, p.factor, p.level)) for p in column): j
         for j, column in enumerate(design.parts)
     }
-    keys = [
-        frozenset((p.factor, None if p.level is None else fold(p.level)) for p in name or ())
-        for name in names
-    ]
+    keys = [_key(name or []) for name in names]
     if unknown := [term for term, key in zip(terms, keys, strict=True) if key not in columns]:
         raise _unknown(unknown, design.names)
     position: dict[int, int] = {}
     for i, key in enumerate(keys):
         if position.setdefault(columns[key], i) != i:
             raise InputError(f"the model gives {quoted(design.names[columns[key]])} twice")
-    if absent := [name for j, name in enumerate(design.names) if j not in position]:
+    lost = {columns.get(_key(name)) for name in aliased if len(name) > 1} - position.keys()
+    known = position.keys() | lost
+    if absent := [name for j, name in enumerate(design.names) if j not in known]:
         raise InputError(f"the model has no coefficient for {listed(absent)}")
-    return design, [position[j] for j in range(len(design.names))]
+    kept = design.without([name for j, name in enumerate(design.names) if j in lost])
+    return kept, [position[j] for j in sorted(position)]
+
+
+def _key(name: list[_Named]) -> frozenset[tuple[Factor, str | None]]:
+    return frozenset((p.factor, None if p.level is None else fold(p.level)) for p in name)
 
 
 def _level(design: Design, factor: Factor, index: int | None) -> str | None:

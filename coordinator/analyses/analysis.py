@@ -16,6 +16,7 @@ from fedlogit.coordinator.analyses.description.flow import with_flow
 from fedlogit.coordinator.analyses.description.knots import place_knots
 from fedlogit.coordinator.analyses.description.table import describe
 from fedlogit.coordinator.analyses.diagnosis import check_profile
+from fedlogit.coordinator.analyses.empty_cells import EmptyCells, empty_cells
 from fedlogit.coordinator.analyses.evaluation.first_counts import Lookahead
 from fedlogit.coordinator.analyses.evaluation.held_out import assess
 from fedlogit.coordinator.analyses.evaluation.predictor import deal_secret
@@ -31,6 +32,7 @@ from fedlogit.coordinator.analyses.imputation.shapes import for_checks, with_sha
 from fedlogit.coordinator.analyses.imputation.survey import survey
 from fedlogit.coordinator.analyses.privacy.fit import private_fit
 from fedlogit.coordinator.analyses.privacy.table import private_table
+from fedlogit.coordinator.analyses.results import Remarks
 from fedlogit.coordinator.analyses.selection.folds import check_folds
 from fedlogit.coordinator.analyses.selection.forward import ForwardSelection
 from fedlogit.coordinator.engine.routine import Context, Routine, ask_exact, both
@@ -65,16 +67,24 @@ def _early_products(context: Context) -> Routine[list[Fraction]]:
 
 def _checked(context: Context, totals: list[Fraction], *, whole: bool) -> Routine[Profile]:
     profile = Profile.from_totals(totals, context.study)
-    check_profile(context.study, context.design, profile, whole=whole)
-    context.pooled = yield from _within_rules(context, profile)
+    left_out = empty.aliased if (empty := _empty_cells(context, profile)) else []
+    check_profile(context.study, context.design, profile, whole=whole, left_out=left_out)
+    context.pooled = yield from _within_rules(context, profile, skip_empty=bool(left_out))
     context.moments = Moments(weight=profile.weight, mean=profile.mean, sd=profile.sd)
     return profile
 
 
-def _within_rules(context: Context, profile: Profile) -> Routine[Pooled]:
+def _empty_cells(context: Context, profile: Profile) -> EmptyCells | None:
+    """Those that the study's fit will do without."""
+    study = context.study
+    other_job = study.impute or study.select or study.extend or study.validation
+    return None if other_job or context.guarded else empty_cells(context.design, profile)
+
+
+def _within_rules(context: Context, profile: Profile, *, skip_empty: bool) -> Routine[Pooled]:
     """Each site checks this again for itself. Checking here spares an exchange."""
     study, design = context.study, context.design
-    pooled = pooled_counts(profile, study, design)
+    pooled = pooled_counts(profile, study, design, skip_empty=skip_empty)
     try:
         check_pooled(context.rules, pooled)
     except PolicyError:
@@ -82,7 +92,8 @@ def _within_rules(context: Context, profile: Profile) -> Routine[Pooled]:
             raise
         # An aggregated table has few rows, but its sites may vouch for the patients behind them.
         totals = yield from ask_exact("patient_profile", profile_size(study, design))
-        pooled = pooled_counts(Profile.from_totals(totals, study), study, design)
+        patients = Profile.from_totals(totals, study)
+        pooled = pooled_counts(patients, study, design, skip_empty=skip_empty)
         check_pooled(context.rules, pooled)
     return pooled
 
@@ -137,7 +148,12 @@ def _accompanied(
 
 def _fit(problem: Problem) -> Routine[StudyResult]:
     context = problem.context
-    return extend(context, problem.profile) if context.study.extend else Glore(problem).result()
+    if context.study.extend:
+        return (yield from extend(context, problem.profile))
+    if not (empty := _empty_cells(context, problem.profile)):
+        return (yield from Glore(problem).result())
+    result = yield from Glore(problem, context.design.without(empty.aliased)).result()
+    return Remarks({"aliased": tuple(empty.aliased)}, [empty.warning]).added_to(result)
 
 
 def _counts_ahead(context: Context, profile: Profile) -> bool:

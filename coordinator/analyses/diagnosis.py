@@ -11,15 +11,24 @@ from fedlogit.common.formulas.design import Design
 from fedlogit.common.stats.linalg import aliased_columns
 from fedlogit.common.studies.profile import Profile, products
 from fedlogit.common.studies.study import Study
+from fedlogit.coordinator.analyses.empty_cells import absent_levels, empty_cells
 
 FIRTH_MAY_HELP = "; --firth may help"
 _USE_FIRTH = "Use --firth (firth = true in a study), or merge"
 
 
-def check_profile(study: Study, design: Design, profile: Profile, *, whole: bool = True) -> None:
+def check_profile(
+    study: Study,
+    design: Design,
+    profile: Profile,
+    *,
+    whole: bool = True,
+    left_out: Sequence[str] = (),
+) -> None:
     """Raises where the pooled counts already rule out a result.
 
-    Unless the profile is `whole`, it has only counts for the products.
+    Unless the profile is `whole`, it has only counts for the products. The fit will do without
+    the columns that are `left_out`.
     """
     if profile.rows == 0 and study.include and not profile.dropped:
         raise InputError("no site has a row that meets the conditions of `include`")
@@ -37,8 +46,22 @@ def check_profile(study: Study, design: Design, profile: Profile, *, whole: bool
         for j, name in enumerate(design.names)
         if profile.sd[j] == 0
         and j not in unknown
+        and name not in left_out
         and (j > 0 if design.intercept else profile.mean[j] == 0)
     ]
+    # A selection skips a candidate that is aliased, and EXPLORER's prior makes up for one.
+    strict = not study.select and study.method != "explorer"
+    if (absent := absent_levels(design, profile.rows, profile.ones)) and strict and not constant:
+        raise InputError(
+            f"aliased terms: no complete row has {' or '.join(absent)}, the reference level, so "
+            "nothing can be compared with it; take it out of the study's levels"
+        )
+    if not left_out and (constant or strict) and (empty := empty_cells(design, profile)):
+        raise InputError(
+            f"aliased terms: {empty.cause}, so {listed(empty.aliased)} cannot be estimated. Merge "
+            "levels, or take the interaction out. GLORE leaves such a column out by itself, but "
+            "not with `impute`, `select` or `extend`, or under a format 2 policy"
+        )
     if constant:
         raise InputError(
             f"aliased terms: {listed(constant)} is constant over all sites' complete rows, so its "
@@ -75,10 +98,12 @@ def check_conditioning(names: Sequence[str], information: Floats) -> None:
 
 
 def separation(terms: Sequence[str]) -> SeparationError:
-    return SeparationError(
+    error = SeparationError(
         f"separation: the outcome is predicted perfectly, in some or all rows, by {listed(terms)}, "
         f"so there is no finite estimate. {_USE_FIRTH} or drop these terms"
     )
+    error.terms = tuple(terms)
+    return error
 
 
 def without_firth(message: str) -> str:

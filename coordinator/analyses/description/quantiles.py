@@ -65,14 +65,21 @@ class Search:
         """The values at these ranks, among all rows and then in each class."""
         if self._sd == 0:
             return [[self._mean] * len(own) for own in ranks]
-        root, edges = Cell(*self._ends, int(self._sizes[0])), self._opening_edges()
-        below = yield from self._below(edges, by_class=False)
-        self._bins = [_Bin(cells_between(root, edges, below[0].tolist()), self._sizes)]
+        if not self._bins:  # A further search goes on in the same bins, so no two overlap.
+            root, edges = Cell(*self._ends, int(self._sizes[0])), self._opening_edges()
+            below = yield from self._below(edges, by_class=False)
+            self._bins = [_Bin(cells_between(root, edges, below[0].tolist()), self._sizes)]
         whole = [{f(r) for r in own for f in (math.floor, math.ceil)} for own in ranks]
         while True:
             wanted = {self._place(group, r)[0] for group, own in enumerate(whole) for r in own}
             if not (yield from self._narrow(wanted)):
                 return [[self._between(g, r) for r in own] for g, own in enumerate(ranks)]
+
+    def ties(self, rank: int) -> range:
+        """The ranks of the rows that the search so far has not told apart from this one."""
+        through = np.cumsum([0, *(cell.rows for each in self._bins for cell in each.cells)])
+        at = int(through.searchsorted(rank))
+        return range(int(through[at - 1]) + 1, int(through[at]) + 1)
 
     def _key(self, value: float) -> int:
         return round(value * 10.0**self._decimals)

@@ -76,7 +76,7 @@ def _attempt(
     except PolicyError as error:
         cause = str(error)
     except UnscorableError as error:
-        cause = f"it {error}"
+        cause = f"it {error}{error.detail}"
         advice = "use fewer terms" if study.folds == "rows" else advice
         advice += ", or --firth" * ("separates" in cause)
     return None, [f"The model was not cross-validated: {cause}; {advice}."]
@@ -89,6 +89,7 @@ def _cross_validation(
     assert context.basis and study.cross_validate
     if result.selected is not None:
         design = Design(design.formula.with_terms(result.selected), study.variables, study.family)
+    design = design.without(result.aliased)
     folds, to_user = (yield from deal_folds(context)), context.basis.to_user
     starts = np.tile(np.linalg.solve(to_user, coefficients_of(context, result)), (count, 1))
     weight = profile.weight * (count - 1) / count if study.firth else None

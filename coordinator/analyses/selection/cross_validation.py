@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import listed
 from fedlogit.common.disclosure.rules import check_pooled
 from fedlogit.common.errors import FitError, InputError, PolicyError, SeparationError
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.studies.profile import Profile
+from fedlogit.coordinator.analyses.empty_cells import absent_levels
 from fedlogit.coordinator.analyses.fitting.firth import fit_firth
 from fedlogit.coordinator.analyses.fitting.newton import Evaluate, maximise, sums_of
 from fedlogit.coordinator.analyses.selection.folds import Folds
@@ -24,7 +26,11 @@ _PERFECT = 1e-20
 
 
 class UnscorableError(FitError):
-    """Its message completes "the model ..."."""
+    """Its message completes "the model ...", and `detail` may follow it, to name the cause."""
+
+    def __init__(self, message: str, detail: str = "") -> None:
+        super().__init__(message)
+        self.detail = detail and f" ({detail})"
 
 
 @dataclass(frozen=True)
@@ -80,13 +86,25 @@ def fold_fits(
         if places:
             fits = (without(fold, start[places]) for fold, start in enumerate(starts))
             betas[:, places] = yield from together(fits)
-    except SeparationError:
-        raise UnscorableError("separates the outcome in a fold") from None
-    except InputError:
-        raise UnscorableError("has aliased terms in a fold") from None
+    except SeparationError as error:
+        detail = f"by {listed(error.terms)}" if error.terms else ""
+        raise UnscorableError("separates the outcome in a fold", detail) from None
+    except InputError as error:
+        detail = _in_one_fold(folds, design) or str(error).removeprefix("aliased terms: ")
+        raise UnscorableError("has aliased terms in a fold", detail.split(". Take")[0]) from None
     except FitError:
         raise UnscorableError("does not converge in a fold") from None
     return betas
+
+
+def _in_one_fold(folds: Folds, design: Design) -> str:
+    """Names the levels that the fit without some fold has never seen."""
+    names, counts = folds.context.design.names, np.array(folds.counts)
+    at = [len(names) + 2 + names.index(name) for name in design.names]
+    training = (counts.sum(axis=0) - counts).tolist()
+    absent = (absent_levels(design, own[0], [own[j] for j in at]) for own in training)
+    levels = " or ".join(dict.fromkeys(level for own in absent for level in own))
+    return levels and f"only one fold has patients with {levels}"
 
 
 def cross_validate(

@@ -106,7 +106,9 @@ class ForwardSelection:
         try:
             return (yield from cross_validate(folds, profile, self._design(self.forced), starts))
         except UnscorableError as error:
-            raise FitError(f"the selection's starting model {error}; {advice}") from None
+            raise FitError(
+                f"the selection's starting model {error}{error.detail}; {advice}"
+            ) from None
         except PolicyError as error:
             error.args = (f"{error}; {advice}",)
             raise
@@ -118,7 +120,9 @@ class ForwardSelection:
             try:
                 return (yield from cross_validate(folds, profile, design, starts))
             except UnscorableError as error:
-                self.skipped[name] = f"with it the model {error}"
+                # A candidate with one column is named already.
+                detail = error.detail * (len(design.term_columns.get(name, ())) != 1)
+                self.skipped[name] = f"with it the model {error}{detail}"
             except PolicyError as error:
                 self.skipped[name] = str(error)
             return None
