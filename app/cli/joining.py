@@ -7,6 +7,7 @@ import typer
 
 from fedlogit.cli.homes import names_in, print_next
 from fedlogit.cli.output import say, warn
+from fedlogit.cli.policy import PolicyFormat, begin_policy, chosen_format
 from fedlogit.common.base.spelling import listed, printable
 from fedlogit.common.errors import InputError
 
@@ -69,19 +70,27 @@ def join(
         float | None,
         typer.Option(metavar="SECONDS", min=0, help="For the others. Default: until they join."),
     ] = None,
+    policy_format: PolicyFormat = None,
 ) -> None:
     """Site or analyst: make keys, join through the broker, and check the roster."""
     from fedlogit.cli.running import worker
     from fedlogit.common.base.typed_files import load_json
     from fedlogit.federation.documents import Invitation
     from fedlogit.federation.enrolment import consent, guest
+    from fedlogit.federation.home import SETTINGS
 
     invitation = load_json(file, Invitation)
     if data and invitation.analyst:
         raise InputError(f"{file} invites an analyst, who has no --data")
     if data and not data.exists():
         raise InputError(f"{data} does not exist")
+    # A second try must leave alone a policy that may have been edited since the first.
+    again = (path / SETTINGS).exists()
+    chosen = 2 if again else chosen_format(policy_format, analyst=invitation.analyst)
     home = guest.home_for(path, invitation)
+    begin_policy(home, chosen)
+    if home.is_site and policy_format and home.policy().format != policy_format:
+        warn(f"{home.policy_path} was made earlier, and is kept; see `fedlogit policy upgrade`")
     if not home.roster_path.exists():
         say(f"The keys of {home.name} are in {path}, and stay there.")
         if not invitation.analyst:

@@ -8,6 +8,7 @@ import typer
 from fedlogit.cli.explorer import Yes, warn_of_revocation
 from fedlogit.cli.homes import CoordinatorHome, names_in, print_next
 from fedlogit.cli.joining import accept, join
+from fedlogit.cli.policy import PolicyFormat, begin_policy, chosen_format
 from fedlogit.common.errors import InputError
 
 if TYPE_CHECKING:
@@ -53,13 +54,24 @@ def init(
     sites: Annotated[str, typer.Option(help="Site names, such as a,b,c.")],
     broker: Annotated[str, typer.Option(metavar="URL", help="amqp://USER:PASSWORD@HOST:PORT")],
     analysts: Annotated[str, typer.Option(help="Analysts' names, such as x,y.")] = "",
-) -> None:
+    policy_format: Annotated[
+        int,
+        typer.Option(
+            min=1, max=3, metavar="1|2|3",
+            help="3: each site approves each plan, once. 1: the sites answer anything.",
+        ),
+    ] = 1,
+) -> None:  # fmt: skip
     """Make a trial federation: a home for each party, on an existing broker login."""
     from fedlogit.common.transport.address import Broker
+    from fedlogit.federation import policy_file
     from fedlogit.federation.enrolment import trial
 
     hub, *others = trial.init(folder, names_in(sites), Broker.parse(broker), names_in(analysts))
     homes = [home for home in others if home.is_site]
+    for home in homes:
+        begin_policy(home, policy_format)
+        policy_file.upgrade(home, policy_format)
     asker = next((home for home in others if home.is_analyst), hub)
     print(f"Made a trial federation in {folder}. Whoever can read it holds every party's keys.")
     print_next(
@@ -67,11 +79,16 @@ def init(
         ("coordinator", hub.path),
         *(("worker", home.path, "--data", f"{home.name}.csv") for home in homes),
     )
+    if policy_format == 3:
+        print_next("Then submit a plan:", ("submit", asker.path, "plan.toml"))
+        print_next("Each site approves it:", *(("approve", home.path, "NAME") for home in homes))
+        return
     print_next("Then submit a study:", ("submit", asker.path, "study.toml"))
-    print_next(
-        "A trial's sites answer any study. To try the disclosure rules of a real site:",
-        *(("policy", "upgrade", home.path) for home in homes),
-    )
+    if policy_format == 1:
+        print_next(
+            "A trial's sites answer any study. To try the approvals of a real site:",
+            *(("policy", "upgrade", home.path, "--format", "3") for home in homes),
+        )
 
 
 def create(
@@ -153,11 +170,14 @@ def request(
     path: NewHome,
     name: Annotated[str, typer.Option(help="The party's permanent name.")],
     analyst: Analyst = False,
+    policy_format: PolicyFormat = None,
 ) -> None:
     """Site or analyst: make keys, and a request to join that holds only their public halves."""
     from fedlogit.federation.enrolment import joining
 
+    chosen = chosen_format(policy_format, analyst=analyst)
     home, made = joining.request(path, name, analyst=analyst)
+    begin_policy(home, chosen)
     review = "" if analyst else f" Review its policy in {home.policy_path}."
     print(f"Made the keys of {name} in {path}.{review}")
     admit = ("federation", "admit", "coordinator", home.request_path.name, *["--analyst"] * analyst)

@@ -10,7 +10,6 @@ from functools import partial
 from typing import Self
 
 from fedlogit.common.base.version import VERSION
-from fedlogit.common.disclosure.guard import GUARD
 from fedlogit.common.errors import BrokerError, DataError, FedlogitError, FitError
 from fedlogit.common.plans.outcome import PlanOutcome
 from fedlogit.common.plans.plan import AnalysisPlan
@@ -34,7 +33,7 @@ from fedlogit.coordinator.lifecycle.plan_records import plan_outcome, plan_submi
 from fedlogit.coordinator.lifecycle.records import StudyRecord, current_result, read_record
 from fedlogit.coordinator.lifecycle.versions import note_about
 from fedlogit.local.floor import Floor, OnTheFloor
-from fedlogit.worker.disclosure.gate import Gate
+from fedlogit.worker.disclosure.gate import RULES_BY_FORMAT, Gate
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.tables.source import Source
 from fedlogit.worker.site import SiteLogic
@@ -201,7 +200,7 @@ class LocalFederation(ExitStack):
 
     def _introduce_sites(self, turn: Turn) -> None:
         """They are this very software, which spares asking them."""
-        requires = (GUARD,) if self._policy.guards else ()
+        requires = RULES_BY_FORMAT[self._policy.format].requires
         about = About(number=1, version=VERSION, features=offered(), requires=requires)
         for name in self._sources:
             note_about(turn, name, about)

@@ -65,7 +65,7 @@ def check_site(study: Study, dataset: Dataset, policy: Policy) -> Check:
         unknown = study.summarises or study.impute
         check.facts += () if unknown else _left_to_others(profile, study, policy)
         check.faults += _no_rows(rows)
-    if policy.require_approval:
+    if policy.waits_for_approval(study):
         check.facts.append(("Approval", "the study will wait for `fedlogit approve`"))
     return check
 

@@ -27,6 +27,7 @@ from fedlogit.common.wire.envelope import Keyring, derive
 from fedlogit.worker.disclosure import account
 from fedlogit.worker.disclosure.format2.release_history import ReleaseHistory
 from fedlogit.worker.disclosure.format2.rules import Format2Rules
+from fedlogit.worker.disclosure.format3 import Format3Rules
 from fedlogit.worker.disclosure.policy import Policy, methods
 from fedlogit.worker.disclosure.review import (
     REVIEWED_KINDS,
@@ -35,7 +36,6 @@ from fedlogit.worker.disclosure.review import (
     site_studies,
 )
 from fedlogit.worker.disclosure.site_rules import SiteRules
-from fedlogit.worker.plans.approval import approved_study
 from fedlogit.worker.reading.tables.source import NotReadyError, Source
 
 __all__ = ["BEING_WRITTEN", "Fault", "Gate", "SiteStudy", "WaitError", "definition", "site_studies"]
@@ -43,7 +43,7 @@ __all__ = ["BEING_WRITTEN", "Fault", "Gate", "SiteStudy", "WaitError", "definiti
 log = logging.getLogger(__name__)
 
 BEING_WRITTEN = "the site's data are being written"
-RULES_BY_FORMAT: dict[int, type[SiteRules]] = {1: SiteRules, 2: Format2Rules}
+RULES_BY_FORMAT: dict[int, type[SiteRules]] = {1: SiteRules, 2: Format2Rules, 3: Format3Rules}
 
 
 def definition(study: Study) -> dict[str, Any]:
@@ -60,6 +60,10 @@ class Fault:
     bad_input: bool = False
 
 
+def _no_plans(turn: Turn, known: SiteStudy) -> Study:
+    raise FedlogitError("the site serves no plans")
+
+
 @dataclass
 class Gate:
     keys: Keyring
@@ -72,6 +76,8 @@ class Gate:
     on_fault: Callable[[Exception], None] | None = None
     #: Off where there is nobody to approve.
     attended: bool = True
+    #: Gives an analysis of a plan as it was approved, or raises. The site's plans supply it.
+    approved_analysis: Callable[[Turn, SiteStudy], Study] = _no_plans
     _history: ReleaseHistory | None = None
 
     @property
@@ -148,7 +154,10 @@ class Gate:
             raise PolicyError("require_approval", "the site has declined this study")
         if self.rules.reviews_studies:
             known = self._raise(turn, known, concerns)
-        if known.awaits_approval(self.policy):
+        # Whoever runs a study on their own files under format 3 is the person who approves it.
+        if known.awaits_approval(self.policy) and (
+            self.attended or known.pending or self.policy.format < 3
+        ):
             why = "".join(f"{'; ' if i else ': '}{c.text}" for i, c in enumerate(known.pending))
             if not self.attended:
                 raise FedlogitError(f"this study would wait for approval at each site{why}")
@@ -157,7 +166,7 @@ class Gate:
             account.promise(turn, known.study, run)
 
     def _admit_analysis(self, turn: Turn, known: SiteStudy) -> None:
-        approved_study(turn, known.run, known.study, known.sites)
+        self.approved_analysis(turn, known)
         if (analyst := known.study.asker) and analyst not in self.keys.roster.analysts:
             raise FedlogitError(f"{analyst} is no analyst on the site's roster, or was revoked")
         check_study(known.study)
@@ -180,7 +189,7 @@ class Gate:
         kept = tuple(c for c in known.concerns if c.kind not in REVIEWED_KINDS or c in found)
         known = known.model_copy(update={"reviewed": rules.reviews_studies, "concerns": kept})
         turn.put(f"study/{known.run}", known)
-        waits = found or self.policy.require_approval
+        waits = found or self.policy.waits_for_approval(known.study)
         turn.put(f"run/{known.run}/waits under", self.policy.model_dump_json() if waits else "")
         return self._raise(turn, known, found)
 
@@ -232,7 +241,7 @@ class Gate:
     def ask_again(self, turn: Turn, run: str) -> None:
         """The study is no longer quite the one that a person approved."""
         site_study = SiteStudy.model_validate(turn.get(f"study/{run}"))
-        if site_study.approval == "approved" and self.policy.require_approval:
+        if site_study.approval == "approved" and self.policy.waits_for_approval(site_study.study):
             turn.put(f"study/{run}", site_study.model_copy(update={"approval": "not given"}))
 
     def fault(self, error: Exception, *, quiet: bool = False) -> Fault:

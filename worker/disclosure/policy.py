@@ -23,7 +23,7 @@ CAP_SETTINGS = """\
 max_unattended = 100     # studies in a period that nobody approves; refused ones count
 period_days = 30
 """
-_SETTINGS = """\
+_LIMITS = """\
 min_rows = 10            # usable rows at this site
 min_sites = 2            # sites in any sum
 min_cell = 3             # pooled rows in each outcome class, level and side of a 0/1 column
@@ -40,7 +40,9 @@ allowed_methods = ["glore", "explorer", "select", "extend", "validate"]
 # offer.sex = ["female", "male"]                 # and of its levels
 # count_columns = ["n"]    # in an aggregated table, the patients that a row stands for
 # not_record_numbers = ["cost"]    # measurements that only look like record numbers
-
+"""
+_SETTINGS = f"""\
+{_LIMITS}
 require_approval = false           # true: each study waits for `fedlogit approve`
 allow_shared_predictions = false   # true: each patient's predicted risk may leave the site
 allow_site_folds = false           # true: selection may leave out one site, which shows its sums
@@ -56,10 +58,27 @@ DEFAULT_POLICY_FILE = f"{_HEADING}\nformat = 2\n\n{_SETTINGS}\n{CAP_SETTINGS}"
 #: A trial protects nothing from its maker, and scripts rely on its studies never waiting.
 TRIAL_POLICY_FILE = f"{_HEADING}\nformat = 1\n\n{_SETTINGS}"
 
+OWN_FIGURES_SETTING = """\
+allow_own_figures = true   # false: refuse analyses that show this site's own totals, unasked
+"""
+FORMAT_3_POLICY_FILE = f"""\
+{_HEADING}
+# The site answers only the plans and studies that a named person here has approved.
+format = 3
+
+{_LIMITS}
+allow_shared_predictions = false   # true: each patient's predicted risk may leave the site
+{OWN_FIGURES_SETTING}
+# Differential privacy, over all studies. Within the budget, a private study needs no person.
+epsilon_budget = 0
+delta_budget = 1e-6
+require_privacy = false   # true: only studies with an epsilon
+"""
+
 
 class Policy(Rules):
     #: A file without one is of format 1.
-    format: Literal[1, 2] = 1
+    format: Literal[1, 2, 3] = 1
     min_rows: int = Field(10, ge=0)
     min_new_rows: int = Field(10, ge=1)
     max_levels: int = Field(40, ge=2)
@@ -77,6 +96,8 @@ class Policy(Rules):
     require_approval: bool = False
     allow_shared_predictions: bool = False
     allow_site_folds: bool = False
+    #: Under format 3, whether an approver may consent to analyses that show the site's own totals.
+    allow_own_figures: bool = True
     epsilon_budget: float = Field(4, ge=0, le=1e12)
     delta_budget: float = Field(1e-6, ge=1e-30, le=0.01)
     require_privacy: bool = False
@@ -88,12 +109,20 @@ class Policy(Rules):
         newer = self.model_fields_set & {"max_unattended", "period_days"}
         if newer and not self.guards:
             raise ValueError(f"`{min(newer)}` needs `format = 2`; run `fedlogit policy upgrade`")
+        if "allow_own_figures" in self.model_fields_set and self.format < 3:
+            raise ValueError(
+                "`allow_own_figures` needs `format = 3`; run `fedlogit policy upgrade HOME "
+                "--format 3`"
+            )
         return self
 
     @model_validator(mode="before")
     @classmethod
     def _keeps_its_meaning(cls, given: Any) -> Any:
         """A private study cannot count rows, so a site that is strict on counts must opt in."""
+        if isinstance(given, dict) and given.get("format") == 3:
+            # Every site must opt in, and leaving one site out is a matter of its own figures.
+            return {"epsilon_budget": 0, "allow_site_folds": True} | given
         if isinstance(given, dict) and "epsilon_budget" not in given:
             for rule in "min_rows", "min_cell", "min_rows_per_term", "min_group":
                 own = given.get(rule)
@@ -103,8 +132,12 @@ class Policy(Rules):
 
     @property
     def guards(self) -> bool:
-        """Whether it demands disclosure control of every study."""
+        """Whether it protects patients from an analyst who aims at them, by rule or by approval."""
         return self.format >= 2
+
+    def waits_for_approval(self, study: Study) -> bool:
+        """Whether the study needs a person, even if there is no concern about it."""
+        return self.require_approval or (self.format == 3 and not study.private)
 
     @property
     def rules(self) -> Rules:

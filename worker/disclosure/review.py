@@ -42,7 +42,8 @@ class SiteStudy(Record):
     def awaits_approval(self, policy: Policy) -> bool:
         if self.study.plan or self.approval in ("rejected", "withdrawn"):
             return False
-        return bool(self.pending) or (policy.require_approval and self.approval != "approved")
+        unapproved = policy.waits_for_approval(self.study) and self.approval != "approved"
+        return bool(self.pending) or unapproved
 
 
 def site_studies(state: State) -> list[SiteStudy]:

@@ -11,6 +11,7 @@ from fedlogit.common.wire.authorship import is_signed
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Finding, PlanStatus, Proposal
 from fedlogit.worker.disclosure.gate import Gate
+from fedlogit.worker.plans.approval import approved_study
 from fedlogit.worker.plans.records import (
     DECISIONS,
     Decision,
@@ -29,6 +30,9 @@ class Plans:
     def __init__(self, gate: Gate, forget: Callable[[Turn, str], None]) -> None:
         """`forget` closes every study of the plan with that run."""
         self._gate, self._forget = gate, forget
+        gate.approved_analysis = lambda turn, own: approved_study(
+            turn, own.run, own.study, own.sites
+        )
         #: When each open plan expires, and whether it could change without a message.
         self._watched: dict[str, tuple[float, bool]] | None = None
 
