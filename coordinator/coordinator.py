@@ -26,7 +26,7 @@ from fedlogit.common.wire.messages import (
 )
 from fedlogit.coordinator.analyses.description.knots import with_knots
 from fedlogit.coordinator.analyst_requests.desk import Desk
-from fedlogit.coordinator.disclosure.guarding import forget_sites, note_guarded
+from fedlogit.coordinator.disclosure.guarded_retry import forget_sites, note_guarded
 from fedlogit.coordinator.explorer.run import ExplorerRun
 from fedlogit.coordinator.explorer.sites import Timeouts
 from fedlogit.coordinator.lifecycle import refusals, restores, versions

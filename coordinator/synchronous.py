@@ -18,7 +18,7 @@ from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Answer, Hello, Message, Refusal
 from fedlogit.coordinator.analyses.analysis import analyse
-from fedlogit.coordinator.disclosure.guarding import HELD_BACK, GuardedRetry
+from fedlogit.coordinator.disclosure.guarded_retry import HELD_BACK, GuardedRetry
 from fedlogit.coordinator.disclosure.pooled_counts import judge
 from fedlogit.coordinator.engine.exchange import Exchange
 from fedlogit.coordinator.engine.forecast import exchanges_left

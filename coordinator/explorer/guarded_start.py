@@ -12,7 +12,7 @@ from fedlogit.common.errors import FedlogitError, InputError, MessageError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.wire.escrow import Contribution
 from fedlogit.common.wire.ring import STANDARD, Element
-from fedlogit.coordinator.disclosure.guarding import (
+from fedlogit.coordinator.disclosure.guarded_retry import (
     GuardedRetry,
     latest_sites,
     note_sites,

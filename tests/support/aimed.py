@@ -29,7 +29,7 @@ SECRET = PATIENTS.filter(pl.col("pid") == TARGET).row(0, named=True)
 class Trial(World):
     def __init__(self, monkeypatch, policy_format, frame=PATIENTS, **policy):
         # The other rules must hold where a column passes for a measurement.
-        policy = {"not_record_numbers": ("pid",)} | policy
+        policy = {"not_record_numbers": ("pid", "day", "serial")} | policy
         super().__init__(dealt(frame, 3), policy=Policy(format=policy_format, **policy))
         self._seen, self.last = record_totals(monkeypatch), None
 

@@ -113,7 +113,7 @@ def search(seed, policy_format, length=4):
     sites = {f"s{i}": FRAME.gather_every(2, i) for i in range(2)}
     world = World(
         sites,
-        policy=Policy(format=policy_format, min_rows=1, not_record_numbers=["pid"]),
+        policy=Policy(format=policy_format, min_rows=1, not_record_numbers=["pid", "day"]),
         seed=seed,
     )
     with MonkeyPatch.context() as patch:

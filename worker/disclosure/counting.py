@@ -15,12 +15,12 @@ from fedlogit.common.disclosure.shapes import Cut
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.format2 import near_sets
+from fedlogit.worker.disclosure.format2.minimum_rows import MinimumRows
 from fedlogit.worker.disclosure.format2.near_sets import Count
 from fedlogit.worker.disclosure.format2.products import product_sets
 from fedlogit.worker.disclosure.format2.release_history import MAX_RUNS, Bits, Ints, ReleaseHistory
 from fedlogit.worker.disclosure.format2.tables import Tables
 from fedlogit.worker.disclosure.sets import RowSet, study_sets
-from fedlogit.worker.disclosure.unknowns import Unknowns
 
 _MAX_MONOMIALS = 2000
 _NOWHERE = Cut(0.0, False)
@@ -77,7 +77,7 @@ class Counter:
         self._history = history if self._remembers else ReleaseHistory()
         earlier = turn.get("memory/columns") if self._remembers else None
         self._monomials = [tuple(map(tuple, monomial)) for monomial in earlier or ()]
-        self.unknowns = Unknowns(study, columns, self._monomials)
+        self.minimum_rows = MinimumRows(study, columns, self._monomials)
         #: By name, the levels, sides and cells that were counted and have only a few rows here.
         self.thin: dict[str, RowSet] = {}
 
@@ -111,7 +111,7 @@ class Counter:
             if own and self._patients is not None and rows.further is None:
                 size = int(self._patients[rows.members].sum())
                 new = self._fewest_patients(new)
-            least = max(min_cell, self.unknowns.least_rows(rows)) if min_cell else 0
+            least = max(min_cell, self.minimum_rows.least_rows(rows)) if min_cell else 0
             apart = [n for families in earlier for n in self._apart(rows, own, families)]
             found += [
                 _of_set(rows, "min_cell", [size] * rows.refuses, min_cell),
@@ -151,7 +151,7 @@ class Counter:
                 turn.put(f"memory/run/{old}", None)
             turn.put("memory/runs", runs[-MAX_RUNS:])
             tables.add_model(self._run, self._modelled)
-            monomials = dict.fromkeys([*self._monomials, *sorted(self.unknowns.to_remember)])
+            monomials = dict.fromkeys([*self._monomials, *sorted(self.minimum_rows.to_remember)])
             turn.put("memory/columns", list(monomials)[-_MAX_MONOMIALS:])
         entries = {r.name: [_family(r), *(r.position or _NOWHERE), b.name] for r, b in known}
         turn.put(key, (stored or {}) | entries)

@@ -17,11 +17,11 @@ from fedlogit.common.stats import ep
 from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Bulletin, Tally
+from fedlogit.worker.disclosure.format2.minimum_rows import MinimumRows
 from fedlogit.worker.disclosure.format2.products import product_sets
 from fedlogit.worker.disclosure.leverage import MAX_LEVERAGE
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.disclosure.sets import Members, study_sets
-from fedlogit.worker.disclosure.unknowns import Unknowns
 from fedlogit.worker.explorer.change import Change
 from fedlogit.worker.explorer.segment import Segment, columns_of
 from fedlogit.worker.sums.likelihood import linear_predictor
@@ -33,10 +33,12 @@ def small_sets(change: Change, bulletin: Bulletin, policy: Policy) -> str:
     study, rows = bulletin.study, _Rows(change)
     design, columns = study_design(study), columns_of(rows.segments, study)
     # A few rows would make a measurement look like a flag.
-    unknowns = Unknowns(study, columns_of([*change.staying, *rows.segments], study, sampled=True))
+    minimum_rows = MinimumRows(
+        study, columns_of([*change.staying, *rows.segments], study, sampled=True)
+    )
     cover, touched = rows.cover(np.ones(rows.n, bool))
     # The information matrix of fewer rows than columns gives away the space that they span.
-    wanted = max(policy.min_new_rows, unknowns.least_rows(), len(design.names) + 1)
+    wanted = max(policy.min_new_rows, minimum_rows.least_rows(), len(design.names) + 1)
     if touched and cover < wanted:
         return f"they show fewer than {wanted} patients who came or went"
     if not (touched and policy.min_cell):
@@ -50,7 +52,7 @@ def small_sets(change: Change, bulletin: Bulletin, policy: Policy) -> str:
     for each in (*study_sets(study, columns, rows.n), *product_sets(study, columns)):
         if each.members is not None:
             cover, touched = rows.cover(each.members)
-            if touched and cover < (least := max(policy.min_cell, unknowns.least_rows(each))):
+            if touched and cover < (least := max(policy.min_cell, minimum_rows.least_rows(each))):
                 return f"they show fewer than {least} patients {each.name}"
     return _dominated(rows, bulletin)
 

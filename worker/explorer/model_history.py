@@ -30,7 +30,7 @@ class ModelHistory:
 
     def small_difference(self) -> str:
         for rows, distance in self._counter.distances(self._sets):
-            least = max(self._policy.min_cell, self._counter.unknowns.least_rows(rows))
+            least = max(self._policy.min_cell, self._counter.minimum_rows.least_rows(rows))
             if self._policy.min_cell and 0 < distance < least:
                 return f"they differ from earlier totals by fewer than {least} rows {rows.name}"
         return ""

@@ -15,8 +15,8 @@ from fedlogit.common.studies.design import imputable
 from fedlogit.common.studies.imputation import LEAST_DONORS, Plan
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.counting import Counted
+from fedlogit.worker.disclosure.format2.minimum_rows import MinimumRows
 from fedlogit.worker.disclosure.sets import RowSet
-from fedlogit.worker.disclosure.unknowns import Unknowns
 from fedlogit.worker.imputation.coding import scale_of
 from fedlogit.worker.imputation.data_sets import DataSets, blurring, generator, kept
 from fedlogit.worker.imputation.matching import ends_abruptly
@@ -71,13 +71,13 @@ def complete_shares(site: Site, least: int, room: int) -> Floats:
     if len(sets) > room:
         return np.ones(2 * room)
     counter = site.cache.get("counter")
-    unknowns = counter.unknowns if counter else Unknowns(site.study, site.rows.variables)
+    minimum_rows = counter.minimum_rows if counter else MinimumRows(site.study, site.rows.variables)
     left = {rows.name: count for rows, count in counter.distances(sets)} if counter else {}
     check = Check(stage="rows", kind="min_cell", rows="of a complete-case fit")
     shares = np.zeros((room, 2))
     for place, rows in enumerate(sets):
         size = None if rows.members is None else int(rows.members.sum())
-        needed = max(least, unknowns.least_rows(rows if place > 1 else None))
+        needed = max(least, minimum_rows.least_rows(rows if place > 1 else None))
         shares[place] = Counted(check, [size, left.get(rows.name)], needed).shares()
     return shares.ravel()
 

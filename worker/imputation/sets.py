@@ -8,9 +8,9 @@ import numpy as np
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.studies.design import imputable
 from fedlogit.common.studies.study import Study
+from fedlogit.worker.disclosure.format2.minimum_rows import MinimumRows
 from fedlogit.worker.disclosure.format2.products import product_sets
 from fedlogit.worker.disclosure.sets import Members, RowSet, spread, study_sets
-from fedlogit.worker.disclosure.unknowns import Unknowns
 from fedlogit.worker.queries.registry import Site
 from fedlogit.worker.sums.rows import Places, Rows
 
@@ -61,7 +61,7 @@ def without_rare_gaps(rows: Rows, study: Study, min_cell: int) -> tuple[Rows, Me
     if min_cell < 2 or not study.impute or study.summarises:
         return rows, kept
     gaps = {name: np.isnan(rows.variables[name]) for name in imputable(study)}
-    least = max(min_cell, Unknowns(study, rows.variables).least_rows(RowSet("", None)))
+    least = max(min_cell, MinimumRows(study, rows.variables).least_rows(RowSet("", None)))
     missing = dict(rows.missing)
     while rare := [name for name, gap in gaps.items() if 0 < (gap & kept).sum() < least]:
         missing[rare[0]] = int((gaps[rare[0]] & kept).sum())

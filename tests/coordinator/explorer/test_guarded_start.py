@@ -7,7 +7,7 @@ from fedlogit.common.wire.escrow import Contribution
 from fedlogit.common.wire.messages import Bulletin, Upload
 from fedlogit.common.wire.ring import WIDE
 from fedlogit.worker.disclosure.policy import Policy
-from fedlogit.worker.explorer import recall
+from fedlogit.worker.explorer import model_history
 from fedlogit.worker.explorer.held import source_fault
 from support.aimed import PATIENTS, TARGET, Trial, patients
 from support.cohorts import cohort, dealt
@@ -220,7 +220,7 @@ def test_two_live_models_do_not_differ_by_a_patient_after_an_update(monkeypatch,
 
 
 def test_many_updates_do_not_crowd_the_memory(monkeypatch):
-    monkeypatch.setattr(recall, "_KEPT", 4)
+    monkeypatch.setattr(model_history, "_KEPT", 4)
     world = live(dealt(cohort(100), 2), policy=Policy(format=2, min_new_rows=1))
     sizes = []
     for seed in range(1, 9):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fedlogit.coordinator.disclosure.guarding import HELD_BACK, Guarding
+from fedlogit.coordinator.disclosure.guarded_retry import HELD_BACK, Guarding
 from support.aimed import Trial, patients
 
 

@@ -12,8 +12,8 @@ from fedlogit.common.disclosure.shapes import shape_of
 from fedlogit.common.formulas.expressions import Factor
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.study import Study
+from fedlogit.worker.disclosure.format2.minimum_rows import measurements
 from fedlogit.worker.disclosure.sets import RowSet, cell, of_numbers, sides_of
-from fedlogit.worker.disclosure.unknowns import measurements
 
 _MOST_FACTORS = 4
 

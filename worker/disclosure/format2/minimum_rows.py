@@ -48,7 +48,7 @@ def _most_for_a_variable(monomials: Iterable[Monomial]) -> int:
     return max(holding.values(), default=0)
 
 
-class Unknowns:
+class MinimumRows:
     def __init__(
         self, study: Study, columns: Mapping[str, Floats], earlier: Collection[Monomial] = ()
     ) -> None:
