@@ -10,7 +10,7 @@ import typer
 
 from fedlogit.cli.homes import AnyHome, CoordinatorHome, SiteHome, open_home
 from fedlogit.common.base.spelling import printable
-from fedlogit.common.errors import FedlogitError
+from fedlogit.common.errors import FedlogitError, InputError
 
 if TYPE_CHECKING:
     from fedlogit.federation.home import Home
@@ -71,14 +71,24 @@ def worker(
         float,
         typer.Option(metavar="SECONDS", min=0, help="With --once, wait this long for more work."),
     ] = 1.0,
+    stay: Annotated[
+        float,
+        typer.Option(
+            metavar="SECONDS",
+            min=0,
+            help="With --once, stay this long at most while a plan moves.",
+        ),
+    ] = 0,
     metrics: Metrics = None,
 ) -> None:
     """Run a site's worker beside its data."""
     from fedlogit.federation.service.site import run_worker
 
+    if stay and not once:
+        raise InputError("--stay goes with --once; without it the worker stays for good")
     _log_to_stderr()
     with _measured(open_home(home, "site"), metrics) as site:
-        run_worker(site, data, once=once, linger=linger)
+        run_worker(site, data, once=once, linger=linger, stay=stay)
 
 
 def health(home: AnyHome) -> None:

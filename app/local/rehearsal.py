@@ -128,8 +128,7 @@ def _numbers(column: _Column, n: int, random: np.random.Generator) -> Floats:
     if "binary" in uses or (column.words and not column.cuts):
         return random.integers(0, 2, n).astype(float)
     if uses & {"weight", "events", "trials"}:
-        low, high = (6, 10) if "trials" in uses else (1, 5)
-        return random.integers(low, high, n).astype(float)
+        return random.integers(*((6, 10) if "trials" in uses else (1, 5)), size=n).astype(float)
     if "risk" in uses:
         return random.uniform(0.05, 0.95, n)
     if "id" in uses:

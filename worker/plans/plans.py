@@ -17,6 +17,7 @@ from fedlogit.worker.plans.records import (
     Decision,
     SitePlan,
     Variation,
+    finding,
     site_plan,
     site_plans,
 )
@@ -56,7 +57,8 @@ class Plans:
         # What an amendment changes or runs again has no result until the coordinator sends one.
         before, now = known.plan.analyses, proposal.text.plan.analyses
         same = [name for name in now if before.get(name) == now[name]]
-        kept = same if proposal.rows == known.latest.rows else []
+        done = [name for name in same if (own := finding(turn, known.run, name)) and own.result]
+        kept = done if proposal.rows == known.latest.rows else []
         known.findings = {name: run for name, run in known.findings.items() if name in kept}
         known.latest = proposal
         travels_with(turn, known.run, known.run)
@@ -82,11 +84,11 @@ class Plans:
         self._record(turn, known, DECISIONS[command.action], by, reason)
         self._tell(turn, known)
 
-    def keep(self, turn: Turn, finding: Finding) -> None:
-        known = site_plan(turn, finding.run)
-        if known and finding.analysis in known.plan.analyses:
-            turn.put(f"finding/{known.run}/{finding.analysis}", finding.outcome)
-            known.findings[finding.analysis], known.updated = finding.of, turn.now
+    def keep(self, turn: Turn, news: Finding) -> None:
+        known = site_plan(turn, news.run)
+        if known and news.analysis in known.plan.analyses:
+            turn.put(f"finding/{known.run}/{news.analysis}", news.outcome)
+            known.findings[news.analysis], known.updated = news.of, turn.now
             known.save(turn)
 
     def close(self, turn: Turn, run: str, *, expired: bool = False) -> None:

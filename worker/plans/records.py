@@ -112,6 +112,18 @@ class SitePlan(BaseModel):
     def awaits_approval(self) -> bool:
         return not self.ended and self.standing.decision == "waiting"
 
+    def to_come(self, site: str) -> list[str]:
+        """The approved analyses that it serves and that have yet to end, but for live models."""
+        if self.ended or self.approved is None or self.refreshes:
+            return []
+        waiting = {*self.findings, *self.new_analyses}
+        return [
+            name
+            for name, study in self.plan.analyses.items()
+            if name not in waiting and study.method != "explorer"
+            if site in (study.sites or self.latest.sites)
+        ]
+
     def save(self, turn: Turn) -> None:
         turn.put(f"plan/{self.run}", self)
 

@@ -73,7 +73,7 @@ def has_plan(home: Home, name: str) -> bool:
     """As far as this home knows without asking."""
     with closing(stores.writing(home)) as store:
         told, _ = store.get("overview") or ({}, None)
-        listed = (each["name"] for each in told.get("plans", ()))
+        listed = (each.name for each in Overview.model_validate(told).plans)
         return bool(store.get(f"plan/{name}")) or name in listed
 
 

@@ -120,7 +120,7 @@ def _look(home: Home, name: str, left: float | None) -> tuple[PlanProgress, Plan
             raise FedlogitError(f"the coordinator did not take plan {name}; its log says why")
         wanted = state.submitted and (left is None or state.state != "running")
         record = read_plan(store, name) if wanted else None
-        return state, record and plan_outcome(store, record)
+        return state, plan_outcome(store, record) if record else None
 
 
 def _with_offered_levels(overview: Overview, study: Study) -> Study:

@@ -84,11 +84,7 @@ def facts(store: Store, known: SitePlan, site: str) -> dict[str, Any]:
         "allows_variations": plan.variations,
         "variations": {name: each.like for name, each in known.variations.items()},
         "results": [name for name in plan.analyses if name in known.findings],
-        "to_come": [
-            name
-            for name, study in plan.analyses.items()
-            if name not in known.findings and site in (study.sites or known.latest.sites)
-        ],
+        "to_come": known.to_come(site),
         "decisions": [
             each.model_dump() | {"time": timestamp(each.time)} for each in known.decisions
         ],

@@ -12,6 +12,7 @@ from fedlogit.federation.home import Home
 from fedlogit.federation.policy_file import outdated_warning
 from fedlogit.federation.service.process import LiveSettings, Service, running
 from fedlogit.worker.disclosure.gate import Gate
+from fedlogit.worker.plans.records import site_plans
 from fedlogit.worker.reading.sources import open_source
 from fedlogit.worker.reading.tables.source import NotReadyError
 from fedlogit.worker.site import SiteLogic
@@ -23,7 +24,9 @@ _COORDINATOR_SECONDS = 15.0
 _DATA_SECONDS = 60.0
 
 
-def run_worker(home: Home, data: Path | None, *, once: bool, linger: float) -> None:
+def run_worker(
+    home: Home, data: Path | None, *, once: bool, linger: float, stay: float = 0
+) -> None:
     keys, layout = Keyring(home.identity, home.roster()), home.data_settings()
     gate = Gate(keys, open_source(data, layout, watch=True), home.policy())
     if warning := outdated_warning(home):
@@ -43,22 +46,26 @@ def run_worker(home: Home, data: Path | None, *, once: bool, linger: float) -> N
     settings = LiveSettings([home.roster_path, home.policy_path, home.data_settings_path], load)
     with one_blas_thread(), running(home, keys, logic, settings) as service:
         if once:
-            _visit(service, logic, linger)
+            _visit(service, logic, linger, stay)
         else:
             service.serve()
 
 
-def _visit(service: Service, logic: SiteLogic, linger: float) -> None:
+def _visit(service: Service, logic: SiteLogic, linger: float, stay: float) -> None:
     """Work until the coordinator has answered a Hello and has nothing more for this site.
 
     After releasing something the site lingers, as other sites may be online to make more work.
+    While a plan is moving it stays for up to `stay` seconds, so that sites which share a window
+    finish the plan in it.
     """
     service.connect()
     asked_at = busy_at = time.monotonic()
-    released = logic.released
+    leave_at, released = asked_at + stay, logic.released
     while not service.stopping:
         if service.step():
             busy_at = time.monotonic()
+        elif logic.welcomed and time.monotonic() < leave_at and _plan_is_moving(service, logic):
+            continue
         elif logic.released > released and logic.welcomed:
             released, asked_at = logic.released, time.monotonic()
             service.party.act(logic.connected)
@@ -73,3 +80,7 @@ def _visit(service: Service, logic: SiteLogic, linger: float) -> None:
             break
     if unsent := len(service.party.store.outbox()):
         log.warning("%d messages are kept for the next visit", unsent)
+
+
+def _plan_is_moving(service: Service, logic: SiteLogic) -> bool:
+    return any(plan.to_come(logic.gate.keys.name) for plan in site_plans(service.party.store))
