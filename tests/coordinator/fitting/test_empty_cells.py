@@ -40,7 +40,7 @@ def test_the_fit_leaves_out_the_column_that_r_does(empty, aliased, tmp_path):
     assert np.asarray(saved.predict(patients))[:, 0] == pytest.approx(list(held.values()))
     saved.report(tmp_path / "report.html")
     assert "No patient has" in (tmp_path / "report.html").read_text()
-    validated = fedlogit.evaluate(tmp_path / "model.json", sites(empty))
+    validated = fedlogit.validate(tmp_path / "model.json", sites(empty))
     assert validated.auc == pytest.approx(found.auc, abs=1e-6)
 
 
