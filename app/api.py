@@ -7,9 +7,9 @@ from typing import Any, Literal, TypedDict, Unpack
 from fedlogit.common.base.spelling import hint
 from fedlogit.common.base.typed_files import M, PathLike, load_toml, validated
 from fedlogit.common.errors import InputError
-from fedlogit.common.formulas.family import Family
 from fedlogit.common.intake.checks import check_study
 from fedlogit.common.intake.loading import adopt_model, load_model, load_study
+from fedlogit.common.models.families import FamilyName
 from fedlogit.common.plans.loading import dropped_conditions, load_plan
 from fedlogit.common.studies.doubts import doubts_without_data
 from fedlogit.common.studies.model import Model
@@ -45,7 +45,7 @@ class StudyOptions(TypedDict, total=False):
     """Each is a key of a study file, and overrides it. None leaves it as it is."""
 
     method: Literal["glore", "explorer"] | None
-    family: Family | None
+    family: FamilyName | None
     variables: Mapping[str, Mapping[str, Any]] | None
     weights: str | None
     include: Sequence[str] | None

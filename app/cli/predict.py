@@ -40,7 +40,7 @@ def predict(
         warn(
             f"no prediction for {blank} of {frame.height} rows, which are blank or lack a predictor"
         )
-    if loaded.covariance is None:
+    if loaded.estimates_covariance is None:
         warn("the model has no `covariance`, so there are no intervals")
 
 

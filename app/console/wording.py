@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from fedlogit.common.models.base import get_family
+from fedlogit.common.models.families import FAMILY_NAMES
 from fedlogit.common.studies.study import Study
 from fedlogit.federation.operating.site_view import settings
 from fedlogit.worker.disclosure.policy import Policy, methods
@@ -83,6 +85,9 @@ def what_leaves(facts: Mapping[str, Any]) -> Iterator[str]:
             "To catch another unit at one site, the sums include the rounded count, mean and SD of "
             "numeric columns over all patients here, also those whom the study leaves out."
         )
+    family = facts["definition"].get("family")
+    if family in FAMILY_NAMES and (further := get_family(family).further_sums):
+        yield f"For the {family} family, the sums include {further}."
     if "explorer" in facts["method"] and "validate" not in facts["method"]:
         yield "Whenever patients are added here, the totals over those patients can be worked out."
     if auxiliary := facts["definition"].get("auxiliary"):

@@ -1,10 +1,11 @@
 """What is said about a result, in words and tables that the terminal and the report share."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from fedlogit.common.formulas.design import INTERCEPT
+from fedlogit.common.models.base import ChiSquared, get_family
 from fedlogit.common.studies.results import Coefficient, Evaluation, StudyResult
 from fedlogit.report import inference, naming, thresholds
 from fedlogit.report.numbers import count, counted, fixed, number, odds_ratios, p_value, span
@@ -73,6 +74,8 @@ def facts(found: StudyResult) -> list[tuple[str, str]]:
             events = inference.about(found) + count(found.events)
             event += f", in {events} of {count(total)} ({found.events / total:.1%})"
         lines.append(("Event", event))
+    if levels := naming.outcome_levels(found):
+        lines.append(("Outcome", levels))
     dropped = "none" if found.dropped.rows == 0 else hidden_count(found, found.dropped.rows)
     rows = f"{count(found.n)} used"
     if found.privacy:
@@ -116,9 +119,10 @@ def coefficients(found: StudyResult, *, odds: bool = True, partial: Collection[s
     if found.method == "validation":  # its tests were another study's
         given = {"term", "estimate", "odds_ratio", "ratio"}
         rows = [Coefficient(**row.model_dump(include=given)) for row in rows]
+    rows = [*rows, *found.thresholds]
     letter = "t" if any(row.df is not None for row in rows) else "z"
     columns = [
-        Column("", [row.term for row in rows], numeric=False),
+        Column("", [row.label for row in rows], numeric=False),
         Column("Mean" if bayesian else "Estimate", [number(row.estimate) for row in rows]),
         Column("SD" if bayesian else "Std. Error", [number(row.std_error) for row in rows]),
     ]
@@ -127,7 +131,7 @@ def coefficients(found: StudyResult, *, odds: bool = True, partial: Collection[s
         columns.append(Column(f"Pr(>|{letter}|)", [p_value(row.p_value) for row in rows]))
     note = ""
     if odds and (name := inference.ratio_name(found)):
-        if any("[" in row.term for row in rows) and all(row.term != INTERCEPT for row in rows):
+        if any("[" in row.term for row in rows) and not naming.has_intercept(found):
             own = name.removesuffix(" ratio")
             note = (
                 f"With no intercept, a level that is not marked T. has its own {own}, not a ratio."
@@ -138,10 +142,11 @@ def coefficients(found: StudyResult, *, odds: bool = True, partial: Collection[s
             note = (
                 f"A spline's coefficients have no {name}s of their own. --report draws the curve."
             )
-        # The intercept's exponential is an odds, not a ratio.
+        # The exponential of an intercept or a threshold is an odds, not a ratio.
+        plain = {INTERCEPT, *(row.term for row in found.thresholds)}
         ratios, intervals = (
             [
-                cell * (row.term != INTERCEPT and row.term not in partial and not _of_spline(row))
+                cell * (row.term not in plain and row.label not in partial and not _of_spline(row))
                 for row, cell in zip(rows, cells, strict=True)
             ]
             for cells in effects(found, rows)
@@ -149,7 +154,12 @@ def coefficients(found: StudyResult, *, odds: bool = True, partial: Collection[s
         columns.append(Column(name.capitalize(), ratios))
     else:
         intervals = [span(number(row.conf_low), number(row.conf_high)) for row in rows]
-    return Table([*columns, Column(interval_name(found), intervals)], note=note)
+    if found.thresholds:
+        note += (
+            " A row such as a|b is the threshold between two levels. "
+            "A positive coefficient moves patients to higher levels."
+        )
+    return Table([*columns, Column(interval_name(found), intervals)], note=note.strip())
 
 
 def joint_tests(found: StudyResult) -> Table | None:
@@ -173,15 +183,26 @@ def joint_tests(found: StudyResult) -> Table | None:
 def crude(found: StudyResult) -> Table | None:
     if not (rows := [row for row in found.crude if not _of_spline(row)]):
         return None
-    adjusted = {row.term: row for row in found.coefficients}
-    columns = [Column("", [row.term for row in rows], numeric=False)]
-    for label, own in ("Crude", rows), ("Adjusted", [adjusted[row.term] for row in rows]):
+    adjusted = {row.label: row for row in found.coefficients}
+    columns = [Column("", [row.label for row in rows], numeric=False)]
+    for label, own in ("Crude", rows), ("Adjusted", [adjusted[row.label] for row in rows]):
         values, intervals = effects(found, own)
         columns += [Column(label, values), Column(interval_name(found), intervals)]
         columns.append(Column("p", [p_value(row.p_value) for row in own]))
     measure = (inference.ratio_name(found) or "estimate").capitalize()
     alone = "alone with the site effects" if found.site_effects else "alone"
     return Table(columns, f"{measure}s of each predictor {alone}, and in the whole model")
+
+
+def family_statistics(found: StudyResult) -> Iterator[tuple[str, str]]:
+    """Such as a test of the model's assumptions, or a parameter that is no coefficient."""
+    for key, label in get_family(found.family).reported:
+        value, error = getattr(found, key), getattr(found, f"{key}_std_error", None)
+        if isinstance(value, ChiSquared):
+            test = inference.chi_squared(value.statistic, value.df, value.p_value)
+            yield label, f"{test} (a small p speaks against the assumption)"
+        elif value is not None:
+            yield label, number(value) + (f" (SE {number(error)})" if error else "")
 
 
 def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
@@ -191,13 +212,14 @@ def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
 
     df, lines = found.df_residual, []
     if found.null_deviance is not None:
-        intercept = any(row.term == INTERCEPT for row in found.coefficients)
+        intercept = sum(row.term == INTERCEPT for row in found.coefficients) + len(found.thresholds)
         null_df = None if df is None else (found.total_weight or found.n) - intercept
         lines.append(("Null deviance", deviance(found.null_deviance, null_df)))
     if found.deviance is not None:
         lines.append(("Residual deviance", deviance(found.deviance, df)))
     lines += [("Residual SD", number(found.residual_sd)), ("AIC", fixed(found.aic, 2))]
     lines.append(("Nagelkerke R2", fixed(found.nagelkerke_r2, 3)))
+    lines += family_statistics(found)
     if test := found.heterogeneity:
         between = inference.chi_squared(test.statistic, test.df, test.p_value)
         lines.append(("Heterogeneity", f"{between} (between sites)"))

@@ -37,8 +37,8 @@ class Estimates:
         rows: Sequence[Coefficient],
         covariance: Sequence[Sequence[float]] | None,
     ) -> None:
-        """`names` are the model's coefficients, in the order of the design."""
-        position = {row.term: i for i, row in enumerate(rows)}
+        """`names` are the model's coefficients, in the order of the design, by their labels."""
+        position = {row.label: i for i, row in enumerate(rows)}
         self._at = [position.get(name, -1) for name in names]
         self._rows, self._family = rows, found.family
         self._covariance = np.array(covariance, float) if covariance else None

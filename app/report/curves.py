@@ -38,14 +38,19 @@ def curves(found: StudyResult, terms: Terms) -> list[Curve]:
                 strata = terms.strata(each)
                 for start in range(0, len(strata), len(_LINES)):
                     some = strata[start : start + len(_LINES)]
-                    drawn.append(_curve(found, terms, each, some, f"curve{len(drawn)}"))
+                    for outcome in terms.outcomes:
+                        name = f"curve{len(drawn)}"
+                        drawn.append(_curve(found, terms, each, some, name, outcome))
     return drawn
 
 
-def band(terms: Terms, predictor: Amount, others: Patient, values: Floats) -> Floats:
+def band(
+    terms: Terms, predictor: Amount, others: Patient, values: Floats, outcome: str | None = None
+) -> Floats:
     """Estimates, lower and upper bounds, against a patient with every reference value."""
     base = terms.row({each: each.reference for each in (predictor, *others)})
-    rows = (terms.fit.of(terms.row({**others, predictor: x}) - base) for x in values)
+    changes = (terms.row({**others, predictor: x}) - base for x in values)
+    rows = (terms.fit.of(terms.for_outcome(change, outcome)) for change in changes)
     return np.array([(row.estimate, *bounds(row)) for row in rows if row]).T
 
 
@@ -55,6 +60,7 @@ def _curve(
     predictor: Amount,
     strata: list[tuple[str, Patient]],
     name: str,
+    outcome: str | None,
 ) -> Curve:
     assert predictor.span
     grid = np.union1d(np.linspace(*predictor.span, _POINTS), [predictor.reference])
@@ -63,7 +69,7 @@ def _curve(
     axes.axhline(0, color=GREY, linewidth=0.8)
     lines = []
     for (_, others), (colour, dashes) in zip(strata, _LINES, strict=False):
-        estimate, low, high = band(terms, predictor, others, grid)
+        estimate, low, high = band(terms, predictor, others, grid, outcome)
         axes.fill_between(grid, low, high, color=colour, alpha=0.15, linewidth=0)
         lines += axes.plot(grid, estimate, color=colour, linestyle=dashes)
     if strata[0][1]:
@@ -77,6 +83,7 @@ def _curve(
     axes.set(xlim=predictor.span, xlabel=textwrap.fill(label, 45), ylabel=measure)
     axes.locator_params(axis="x", nbins=6)
     against = describe({each: each.reference for each in (predictor, *strata[0][1])})
+    measure += f" of {terms.against(outcome)}" if outcome else ""
     caption = f"{measure} against a patient whose {against}"
     caption += f", with its {content.interval_name(found)}." if found.covariance else "."
     if knots := predictor.knots:

@@ -9,12 +9,12 @@ def table(found: StudyResult) -> Table | None:
     if not ((summary := found.imputation) and summary.missing):
         return None
     rows, complete = found.coefficients, summary.complete_cases
-    columns = [Column("", [row.term for row in rows], numeric=False)]
+    columns = [Column("", [row.label for row in rows], numeric=False)]
     for label, own in ("Imputed", rows), ("Complete cases", complete):
         if own:
             columns.append(Column(label, [number(row.estimate) for row in own]))
             columns.append(Column("SE", [number(row.std_error) for row in own]))
-    columns.append(Column("Missing information", [f"{summary.fmi[row.term]:.0%}" for row in rows]))
+    columns.append(Column("Missing information", [f"{summary.fmi[row.label]:.0%}" for row in rows]))
     gaps = (f"{name}: {'a few' if n is None else count(n)}" for name, n in summary.missing.items())
     notes = [
         f"Values imputed: {', '.join(gaps)}.",

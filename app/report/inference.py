@@ -4,24 +4,24 @@ import math
 from collections.abc import Iterator
 from statistics import NormalDist
 
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.cohort import COMPLETE
 from fedlogit.common.studies.results import ENDED, OWN_ROWS, StudyResult
 from fedlogit.report.numbers import count, counted, fixed, number, odds_ratios, p_value
 from fedlogit.report.wording import Wording
 
-_REGRESSIONS = {"binomial": "Logistic", "gaussian": "Linear", "poisson": "Poisson"}
 #: Above this, one patient may change the chance of a result some 150 times or more.
 _WEAK_EPSILON = 5
 
 
 def regression(found: StudyResult) -> str:
-    return _REGRESSIONS[found.family]
+    title = get_family(found.family).title
+    return title[0].upper() + title[1:]
 
 
 def ratio_name(found: StudyResult) -> str:
     """What the exponential of a coefficient is. Empty for a linear model."""
-    usual = {"binomial": "odds ratio", "gaussian": "", "poisson": "rate ratio"}
-    return found.measure or usual[found.family]
+    return found.measure or get_family(found.family).ratio
 
 
 def has_tests(found: StudyResult) -> bool:

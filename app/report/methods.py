@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
 from fedlogit.report import inference, naming, thresholds
 from fedlogit.report.content import SCORES
@@ -85,8 +86,8 @@ def _rows(found: StudyResult) -> Iterator[str]:
 
 def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
     words, formula = Wording(found.variables), terms.design.formula
-    kind = inference.regression(found)
-    kind = f"{kind if found.family == 'poisson' else kind.lower()} regression"
+    kind = f"{get_family(found.family).title} regression"
+    article = "an" if kind[0] in "aeiou" else "a"
     names = list(dict.fromkeys(words.label(name) for f in formula.factors for name in f.variables))
     model = f"{kind} of {naming.subject(found)} on {_listed(names or ['no predictor'])}"
     if inference.is_own_evaluation(found):
@@ -96,7 +97,7 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
     elif found.extension:
         markers = _listed(map(words.label, found.extension.markers))
         how = _EXTENSIONS[found.method]
-        yield f"We fitted a {model}, adding {markers} to an external model by {how}."
+        yield f"We fitted {article} {model}, adding {markers} to an external model by {how}."
         if found.extension.replicates and found.extension.imputations:
             yield (
                 f"It used {counted(found.extension.replicates, 'synthetic replicate')} and "
@@ -108,13 +109,15 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
             f"2013). The prior was {found.posterior.prior}."
         )
     else:
-        how = "least squares" if found.family == "gaussian" else "maximum likelihood"
+        how = "least squares" if get_family(found.family).linear else "maximum likelihood"
         how = "a likelihood weighted to bound each record's influence" if found.privacy else how
-        yield f"We fitted a {model} by {how}, from the sites' sums (GLORE; Wu et al. 2012)."
+        yield f"We fitted {article} {model} by {how}, from the sites' sums (GLORE; Wu et al. 2012)."
     if inference.has_ended(found):
         yield "This was the last model before the study ended."
     elif not found.converged:
         yield "The fit had not converged."
+    if levels := terms.design.family.outcome_words():
+        yield f"The levels of the outcome were {levels}."
     if found.firth:
         yield "The likelihood was penalised by Firth's method."
     if chosen := found.selection:

@@ -6,8 +6,10 @@ Expanding `a*b` imports formulaic, which takes longer than all else in printing 
 import re
 
 from fedlogit.common.base.spelling import fold
+from fedlogit.common.formulas.design import INTERCEPT
 from fedlogit.common.formulas.expressions import Factor, read_outcome
 from fedlogit.common.formulas.tokens import Tokens, spell
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report.wording import Wording
 
@@ -31,6 +33,17 @@ def subject(found: StudyResult) -> str:
     if plain:
         return label
     return f"{label} = {found.event}" if factor.kind == "column" else event(found)
+
+
+def outcome_levels(found: StudyResult) -> str:
+    """How they are compared, for a family that models each."""
+    variable = found.variables.get(outcome(found).name)
+    return get_family(found.family, (variable and variable.levels) or ()).outcome_words()
+
+
+def has_intercept(found: StudyResult) -> bool:
+    """Thresholds take its place."""
+    return bool(found.thresholds) or any(row.term == INTERCEPT for row in found.coefficients)
 
 
 def outcome_class(found: StudyResult, level: str) -> str:

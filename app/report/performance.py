@@ -2,6 +2,7 @@
 
 import math
 
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
 from fedlogit.report import inference, thresholds
 from fedlogit.report.numbers import fixed, number, p_value
@@ -76,7 +77,7 @@ def _measures(found: StudyResult, detail: Measures, *, tested: bool) -> Lines:
         return f"{fixed(value, 3)} (95% CI {fixed(low, 3)} to {fixed(high, 3)})"
 
     scaled = None if detail.scaled_brier is None else 1 - detail.scaled_brier
-    explained = "R-squared" if found.family == "gaussian" else "Deviance explained"
+    explained = "R-squared" if get_family(found.family).linear else "Deviance explained"
     return [
         (
             "Brier score",

@@ -33,6 +33,6 @@ def _partial(terms: Terms) -> set[str]:
     shared = {name for name, times in Counter(n for own in used for n in own).items() if times > 1}
     return {
         name
-        for name, parts in zip(terms.names, terms.design.parts, strict=True)
+        for name, parts in zip(terms.names, terms.parts, strict=True)
         if len(parts) > 1 or any(shared.intersection(part.factor.variables) for part in parts)
     }

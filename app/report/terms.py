@@ -14,7 +14,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import INTERCEPT, Part
-from fedlogit.common.models.base import get_family
+from fedlogit.common.models.base import Parameter, get_family
 from fedlogit.common.studies.results import StudyResult, TermTest
 from fedlogit.common.studies.saved_model import as_model, model_order
 from fedlogit.report.contrasts import Estimates, Patient, design_row
@@ -40,9 +40,19 @@ class Terms:
     def __init__(self, found: StudyResult) -> None:
         self._found, self._words = found, Wording(found.variables)
         self.design, order = model_order(as_model(found))
-        self.names = [found.coefficients[i].term for i in order]
+        rows = (found.coefficients[i].label for i in order if i < len(found.coefficients))
+        spelled = dict(zip(self.design.parameters, rows, strict=False))
+        #: The levels of the outcome that have a linear predictor each. Most models have just None.
+        self.outcomes = list(dict.fromkeys(each.outcome for each in spelled)) or [None]
+        #: For each of those in turn, the design's columns. A family may lack the intercept.
+        self.names = [
+            spelled.get(Parameter(name, outcome), name)
+            for outcome in self.outcomes
+            for name in self.design.names
+        ]
+        self.parts = self.design.parts * len(self.outcomes)
         self.fit = Estimates(found, self.names, found.coefficients, found.covariance)
-        self.labels = dict(zip(self.names, map(self._label, self.design.parts), strict=True))
+        self.labels = dict(zip(self.names, map(self._label, self.parts), strict=True))
         self._known = predictors(found, self.design)
         self._users = [[self._known.get(p.factor) for p in parts] for parts in self.design.parts]
 
@@ -57,6 +67,14 @@ class Terms:
     def modifiers(self, predictor: Predictor) -> list[Predictor]:
         others = (other for j in self._columns(predictor) for other in self._users[j])
         return [other for other in dict.fromkeys(others) if other and other is not predictor]
+
+    def for_outcome(self, weights: Floats, outcome: str | None) -> Floats:
+        """From weights on the design's columns to weights on one linear predictor's."""
+        return np.outer([each == outcome for each in self.outcomes], weights).ravel()
+
+    def against(self, outcome: str) -> str:
+        name, first = self.design.formula.outcome.name, self.design.family.levels[0]
+        return " vs ".join(self._words.level(name, level) for level in (outcome, first))
 
     def row(self, patient: Patient) -> Floats:
         return design_row(self.design, self._known, patient)
@@ -74,6 +92,16 @@ class Terms:
 
     def each_effect(self, *, overall: bool) -> Iterator[Effect]:
         """With `overall`, also a modified predictor's effect by itself, which a crude fit has."""
+        effects = list(self._of_one_outcome(overall=overall))
+        for outcome in self.outcomes:
+            for effect in effects:
+                heading = ": ".join(
+                    filter(None, (outcome and self.against(outcome), effect.heading))
+                )
+                weights = self.for_outcome(effect.weights, outcome)
+                yield effect._replace(heading=heading, weights=weights)
+
+    def _of_one_outcome(self, *, overall: bool) -> Iterator[Effect]:
         told, movable = set(), set(self.predictors)
         for j, users in enumerate(self._users):
             for user in users:
@@ -99,7 +127,7 @@ class Terms:
         for predictor in dict.fromkeys(self._known.values()):
             columns = self._columns(predictor)
             if columns not in terms:
-                yield self.fit.test(f"{predictor.label}: all its terms", columns)
+                yield self.fit.test(f"{predictor.label}: all its terms", self._in_all(columns))
             straight, *bent = sorted(predictor.factors, key=lambda factor: len(factor.steps))
             if (
                 bent
@@ -108,13 +136,17 @@ class Terms:
             ):
                 curved = {column for factor in bent for column in factor.columns}
                 own = [j for j in columns if any(p.factor in curved for p in self.design.parts[j])]
-                yield self.fit.test(f"{predictor.label}: non-linear", own)
+                yield self.fit.test(f"{predictor.label}: non-linear", self._in_all(own))
 
     def term_label(self, name: str) -> str:
         for term in self.design.formula.terms:
             if term.name == name:
                 return " \N{MULTIPLICATION SIGN} ".join(map(self._words.factor, term.factors))
         return name
+
+    def _in_all(self, columns: list[int]) -> list[int]:
+        """Their places in every linear predictor."""
+        return [i for i in range(len(self.names)) if i % len(self.design.names) in columns]
 
     def _columns(self, predictor: Predictor) -> list[int]:
         return [j for j, users in enumerate(self._users) if predictor in users]
@@ -170,7 +202,7 @@ class Terms:
         return [Effect("", title, per, weights)]
 
     def _as_it_is(self, j: int) -> Effect:
-        parts, weights = self.design.parts[j], np.eye(1, len(self.names), j)[0]
+        parts, weights = self.design.parts[j], np.eye(1, len(self.design.names), j)[0]
         own = {name for part in parts for name in part.factor.variables}
         partial = len(parts) > 1 or any(
             (len(other) > 1 or part.factor != parts[0].factor) and own & set(part.factor.variables)

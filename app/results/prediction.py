@@ -112,7 +112,7 @@ class _Predictor:
         self._covariance = model_covariance(model)
         family = self._design.family
         self._quantile = NormalDist().inv_cdf(0.975)
-        dfs = [model.coefficients[i].df for i in model_order(model)[1]]
+        dfs = [model.estimates[i].df for i in model_order(model)[1]]
         #: After imputation, each coefficient has its own.
         self._dfs = np.array(dfs) if all(dfs) and set(dfs) != {model.df_residual} else None
         if family.linear and model.df_residual:

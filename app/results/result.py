@@ -9,8 +9,9 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.typed_files import Document, PathLike, read_json
 from fedlogit.common.errors import InputError
-from fedlogit.common.studies.model import Model
-from fedlogit.common.studies.results import RATIO_KEYS, Coefficient, StudyResult
+from fedlogit.common.models.base import get_family
+from fedlogit.common.studies.model import Estimate, Model
+from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.common.studies.saved_model import as_model
 from fedlogit.report import text
 from fedlogit.results.files import write_whole
@@ -18,6 +19,8 @@ from fedlogit.results.files import write_whole
 if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
+
+_NAMES = ("outcome", "term")
 
 
 class Result:
@@ -47,13 +50,13 @@ class Result:
 
     @property
     def params(self) -> dict[str, float]:
-        """The estimates, by term."""
-        return {row.term: row.estimate for row in self._result.coefficients}
+        """The estimates, by term. In a multinomial model, by "LEVEL: term"."""
+        return {row.label: row.estimate for row in self._result.coefficients}
 
     @property
     def std_errors(self) -> dict[str, float | None]:
         """By term. None for a typed model that has no covariance."""
-        return {row.term: row.std_error for row in self._result.coefficients}
+        return {row.label: row.std_error for row in self._result.coefficients}
 
     @property
     def covariance(self) -> Floats | None:
@@ -74,20 +77,23 @@ class Result:
         """The coefficient table, in polars."""
         import polars as pl
 
-        schema = dict.fromkeys(self._table(), pl.Float64()) | {"term": pl.String()}
+        schema = {key: pl.String() if key in _NAMES else pl.Float64() for key in self._table()}
         return pl.DataFrame(self._table(), schema=schema)
 
     def to_pandas(self) -> "pd.DataFrame":
         """The coefficient table, in pandas, indexed by term."""
         import pandas as pd
 
-        return pd.DataFrame(self._table()).set_index("term").astype(float)
+        table = self._table()
+        return pd.DataFrame(table).set_index([key for key in _NAMES if key in table]).astype(float)
 
     def _table(self) -> dict[str, list[Any]]:
         """Without the columns that the model's kind never fills."""
-        rows = self._result.coefficients
-        names = [name for name in Coefficient.model_fields if name != "df" and "ratio" not in name]
-        names += RATIO_KEYS[self._result.family]
+        rows = [*self._result.coefficients, *self._result.thresholds]
+        names = ["outcome"] * any(row.outcome is not None for row in rows)
+        usual = (name for name in Coefficient.model_fields if name not in ("df", "outcome"))
+        names += (name for name in usual if "ratio" not in name)
+        names += get_family(self._result.family).ratio_keys
         if any(row.df is not None for row in rows):
             names.append("df")
         return {name: [getattr(row, name) for row in rows] for name in names}
@@ -148,9 +154,9 @@ def read_result(document: Document) -> StudyResult:
         )
     result = document.validate(StudyResult)
     # An edited file may hold a model whose parts do not fit together.
-    rows = result.coefficients
     model = {name: getattr(result, name) for name in Model.model_fields}
-    model["coefficients"] = [row.model_dump(include={"term", "estimate", "df"}) for row in rows]
+    for key in "coefficients", "thresholds":
+        model[key] = [row.model_dump(include=set(Estimate.model_fields)) for row in model[key]]
     replace(document, data=model).validate(Model)
     return result
 

@@ -42,6 +42,12 @@ def cells(
     return [*found, *_crossed_cells(design, rows, zeros, ones)]
 
 
+def class_cells(design: Design, counts: Sequence[int]) -> list[tuple[int, str]]:
+    """Each level of the outcome, for a family that models each."""
+    name, levels = design.formula.outcome.name, design.family.levels
+    return [(n, f"in the level `{v}` of `{name}`") for v, n in zip(levels, counts, strict=True)]
+
+
 def _crossed_cells(
     design: Design, rows: int, zeros: Sequence[int], ones: Sequence[int]
 ) -> Iterator[tuple[int, str]]:
@@ -80,9 +86,14 @@ def pooled_counts(
     """`skip_empty` is for a fit that leaves out the columns of empty cells, which show no row."""
     found = cells(study, design, profile.rows, profile.zeros, profile.ones)
     found = [cell for cell in found if cell[0] or not skip_empty]
-    count, name = min([*found, *_minorities(profile, design)])
+    count, name = min(
+        [*found, *class_cells(design, profile.classes), *_minorities(profile, design)]
+    )
     return Pooled(
-        rows=profile.rows, terms=len(design.names), smallest_cell=count, smallest_cell_name=name
+        rows=profile.rows,
+        terms=len(design.parameters),
+        smallest_cell=count,
+        smallest_cell_name=name,
     )
 
 

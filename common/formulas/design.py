@@ -56,7 +56,7 @@ class Design:
         references: Mapping[str, int] | None = None,
     ) -> None:
         self.formula = formula
-        self.family = get_family(family, _outcome(formula, variables).levels)
+        self.family = get_family(family, _classes(formula, variables, family))
         self.intercept = self.formula.intercept
         self.outcome_needs = outcome_needs(self.formula, variables, family)
         self.predictor_needs = [column_need(name, variables) for name in self.formula.predictors]
@@ -72,6 +72,8 @@ class Design:
         if twice := [name for name, count in Counter(self.names).items() if count > 1]:
             raise InputError(f"two terms would be named {listed(twice)}; rename the column")
         self.parameters = self.family.parameters(self.names)
+        if len(self.parameters) > MAX_TERMS:
+            raise _too_wide(formula.outcome.name)
 
     def places(self, columns: Iterable[int]) -> list[int]:
         """Among the parameters, the coefficients of these columns."""
@@ -307,6 +309,21 @@ def _outcome(formula: Formula, variables: Mapping[str, Variable]) -> Outcome:
     first = column_need(factor.variables[0], variables).variable
     levels, has_event = first.levels or (), first.event is not None
     return Outcome(factor.name, factor.kind, factor.is_binary, factor.variables, levels, has_event)
+
+
+def _classes(
+    formula: Formula, variables: Mapping[str, Variable], family: FamilyName
+) -> tuple[str, ...]:
+    """The levels of the outcome, for a family that models each."""
+    name = formula.outcome.name
+    if not get_family(family).classes or formula.outcome.kind != "column":
+        return ()
+    if not (levels := variables.get(name, _UNDECLARED).levels):
+        raise InputError(
+            f"the family {family} needs the `levels` of the outcome {quoted(name)} under "
+            "`variables`, so that every site has them in the same order"
+        )
+    return levels
 
 
 def outcome_needs(

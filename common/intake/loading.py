@@ -55,8 +55,9 @@ def _model_keys(data: Any) -> Any:
         spare = row if saved else Coefficient.model_fields
         return {k: v for k, v in row.items() if k in Estimate.model_fields or k not in spare}
 
-    if isinstance(kept.get("coefficients"), list | tuple):
-        kept["coefficients"] = [estimate(row) for row in kept["coefficients"]]
+    for key in "coefficients", "thresholds":
+        if isinstance(kept.get(key), list | tuple):
+            kept[key] = [estimate(row) for row in kept[key]]
     if saved and "n" in kept:
         kept["n"] = patients_behind(data)
     return kept

@@ -16,12 +16,21 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.schema import Floats, Record
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.models.families import FAMILY_NAMES, FamilyName
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
+
+#: The options that need a family with one linear predictor and no other parameter.
+BEYOND_GLM = ("site_effects", "cross_validate", "validation", "extend")
+
+
+class ChiSquared(Record):
+    statistic: float
+    df: int
+    p_value: float
 
 
 @dataclass(frozen=True)
@@ -122,6 +131,8 @@ class Fitted:
     sandwich: bool
     #: The pooled `closing_sums`.
     closing: Floats
+    #: Whether the rows come in clusters, and so are not independent.
+    clustered: bool = False
 
 
 class Statistics(NamedTuple):
@@ -146,6 +157,8 @@ class Family(ABC):
     counts: ClassVar[bool] = False
     #: It is one of the `levels`, which are inferred where they are not declared.
     classes: ClassVar[bool] = False
+    #: Those levels have an order.
+    ordered: ClassVar[bool] = False
     #: It has several columns, which a `Sample` then holds.
     several_columns: ClassVar[bool] = False
     #: How much of it a person has to guess, for a site's disclosure control.
@@ -162,6 +175,8 @@ class Family(ABC):
     ratio_key: ClassVar[str] = ""
     #: What the model predicts.
     predictions: ClassVar[str] = "predictions"
+    #: Keys of the result that a summary lists, each with its label.
+    reported: ClassVar[tuple[tuple[str, str], ...]] = ()
     #: For the approval page and the result: what `outcome_sums` and `closing_sums` are.
     further_sums: ClassVar[str] = ""
 
@@ -176,6 +191,10 @@ class Family(ABC):
     def ratio_keys(self) -> tuple[str, ...]:
         """Those that hold the exponentials of an estimate and its bounds."""
         return tuple(self.ratio_key + end for end in ("", "_low", "_high") if self.ratio_key)
+
+    def outcome_words(self) -> str:
+        """How the outcome's levels are compared, if it has any."""
+        return ""
 
     # The outcome's coding.
 
@@ -279,7 +298,10 @@ class Family(ABC):
     def predictors(
         self, x: Floats, offset: Floats, beta: Floats
     ) -> Iterator[tuple[Floats, Floats]]:
-        """For each predicted value: it on the scale of the link, and its gradient by rows."""
+        """For each predicted value: it on the scale of the link, and its gradient by rows.
+
+        `beta` has the coefficients and any thresholds.
+        """
 
     @abstractmethod
     def mean(self, eta: Floats) -> Floats:

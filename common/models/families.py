@@ -6,6 +6,8 @@ FamilyName = Literal[
     "binomial",
     "gaussian",
     "poisson",
+    "multinomial",
+    "ordinal",
 ]
 FAMILY_NAMES: tuple[FamilyName, ...] = get_args(FamilyName)
 #: Those that version 0.2.0 has. Any other is a feature that a site must offer.

@@ -15,7 +15,10 @@ def _selects(study: Study) -> bool:
 
 
 class FoldCounts(Query[list[list[int]]]):
-    """For each fold: its rows, then the zeros and the ones in each column and the outcome."""
+    """For each fold: its rows, then the zeros and the ones in each column and the outcome.
+
+    Last come its rows in each level of the outcome, for a family that models each.
+    """
 
     name = "fold_counts"
     when = has_folds
@@ -23,7 +26,8 @@ class FoldCounts(Query[list[list[int]]]):
     deal: int
 
     def size(self, scope: Scope) -> int:
-        return scope.study.count_folds(len(scope.sites)) * (2 * len(scope.design.names) + 3)
+        width = 2 * len(scope.design.names) + 3 + len(scope.design.family.levels)
+        return scope.study.count_folds(len(scope.sites)) * width
 
     def decode(self, total: Floats, scope: Scope) -> list[list[int]]:
         count = scope.study.count_folds(len(scope.sites))

@@ -42,3 +42,13 @@ def joint_test(
         df = t * (1 + 1 / k) * (1 + 1 / increase) ** 2 / 2
     observed_df = (complete_df + 1) / (complete_df + 3) * complete_df / (1 + increase)
     return statistic, 1 / (1 / df + 1 / observed_df)
+
+
+def pool_chi_squared(statistics: Floats, df: int) -> tuple[float, float]:
+    """D2 of Li, Meng, Raghunathan and Rubin (1991) times `df`, and its p-value."""
+    from scipy.special import fdtrc
+
+    m = len(statistics)
+    increase = max((1 + 1 / m) * float(np.sqrt(statistics).var(ddof=1)), 1e-6)
+    f = max((float(statistics.mean()) / df - (m + 1) / (m - 1) * increase) / (1 + increase), 0)
+    return f * df, float(fdtrc(df, df ** (-3 / m) * (m - 1) * (1 + 1 / increase) ** 2, f))

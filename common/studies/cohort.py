@@ -20,7 +20,8 @@ ALL_ROWS, COMPLETE, WITH_OUTCOME = "all rows", "complete rows", "with an outcome
 def categorical(study: Study) -> list[str]:
     """The variables that need levels."""
     compared = (name for each in study.conditions for name in compared_with_text(each.steps))
-    return [*study.parsed.categorical, *compared]
+    outcome = study.parsed.outcome.variables if get_family(study.family).classes else ()
+    return [*outcome, *study.parsed.categorical, *compared]
 
 
 def check_conditions(study: Study) -> None:

@@ -5,12 +5,14 @@ or in `LATER_ANALYSES` if they are analyses that version 0.2.0 lacks.
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache
+from functools import cache, partial
 from typing import Any, get_args
 
 from pydantic import BaseModel
 
 from fedlogit.common.formulas.dictionary import unlabelled
+from fedlogit.common.models.base import get_family
+from fedlogit.common.models.families import FAMILY_NAMES, RELEASED
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.study import Study
 
@@ -21,16 +23,23 @@ ROUGH_INFORMATION = "rough information"
 MATCHING = "predictive mean matching"
 COLUMNS_AS_READ = "check of columns as read"
 
+
+def _is_of_family(name: str, study: Study) -> bool:
+    return study.family == name
+
+
 #: Each with whether a study needs it. One that none needs is used where all sites offer it.
 _NAMED: dict[str, Callable[[Study], object]] = {
     "disclosure control": lambda _: False,  # a site's policy asks for it, and no study
     "thresholds of risk": lambda _: False,
-    "validation of any family": lambda study: study.validation and study.family != "binomial",
+    "validation of any family": lambda study: (
+        study.validation and not get_family(study.family).binary
+    ),
     "counted patients": lambda _: False,
     "R's formula functions": lambda study: _beyond_released_notation(study),
     "calibration over time": lambda _: False,
     "new key holders": lambda _: False,
-    "the poisson family": lambda study: study.family == "poisson",
+    "the poisson family": partial(_is_of_family, "poisson"),
     "the cml estimator": lambda study: study.extend and study.extend.estimator == "cml",
     "site_checks": lambda _: False,
     FEWER_EXCHANGES: lambda _: False,
@@ -46,6 +55,11 @@ _NAMED: dict[str, Callable[[Study], object]] = {
 LATER_ANALYSES: dict[str, Callable[[Study], object]] = {
     "plans": lambda study: study.plan,
     "auxiliary variables": lambda study: study.auxiliary,
+}
+LATER_ANALYSES |= {
+    f"the {name} family": partial(_is_of_family, name)
+    for name in FAMILY_NAMES
+    if name not in RELEASED
 }
 
 

@@ -59,7 +59,7 @@ class Regression:
     """A category has one for each level after the first, among the rows not in an earlier one."""
 
     family: FamilyName
-    #: It is on this many of the first coded columns or, for the outcome, design columns.
+    #: It is on this many of the first coded columns or, for the outcome, parameters.
     width: int
     #: The coded column that it predicts. None for the outcome.
     target: int | None
@@ -109,7 +109,7 @@ class Plan(Record):
             for variable, start in self.incomplete
             for level in range(variable.width)
         ]
-        links.append((design.family.name, len(design.names), None))
+        links.append((design.family.name, len(design.parameters), None))
         ends = accumulate(width + 2 for _, width, _ in links)
         return [
             Regression(*link, slice(end - link[1] - 2, end))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, Self
 
 from pydantic import Field, FiniteFloat, model_validator
@@ -18,6 +19,8 @@ class Estimate(Record):
     estimate: float
     #: Degrees of freedom, where its interval is from Student's t.
     df: float | None = added(None, gt=0, allow_inf_nan=False)
+    #: In a multinomial model, the level whose log odds it belongs to.
+    outcome: str | None = added(None)
 
     @model_validator(mode="after")
     def _finite(self) -> Self:
@@ -39,6 +42,9 @@ class Model(HasFormula):
     n: int | None = Field(None, ge=0)
     #: The column of weights that it was fitted with.
     weights: str | None = added(None)
+    #: Of an ordinal model, from the lowest, and the covariance of the coefficients and then these.
+    thresholds: tuple[Estimate, ...] = added(())
+    joint_covariance: tuple[tuple[FiniteFloat, ...], ...] | None = added(None)
     #: Columns of an interaction that have no coefficient, since a combination had no patient.
     aliased: tuple[str, ...] = added(())
 
@@ -47,7 +53,21 @@ class Model(HasFormula):
         size, rows = len(self.coefficients), self.covariance
         if rows is not None and {len(rows), *map(len, rows)} != {size}:
             raise ValueError(f"`covariance` must be {size} by {size}, like the coefficients")
+        size, rows = len(self.estimates), self.joint_covariance
+        if rows is not None and {len(rows), *map(len, rows)} != {size}:
+            raise ValueError(f"`joint_covariance` must be {size} by {size}")
+        if any(a.estimate >= b.estimate for a, b in pairwise(self.thresholds)):
+            raise ValueError("the `thresholds` must rise from the lowest")
         return self
+
+    @property
+    def estimates(self) -> tuple[Estimate, ...]:
+        """All that a prediction rests on."""
+        return (*self.coefficients, *self.thresholds)
+
+    @property
+    def estimates_covariance(self) -> tuple[tuple[float, ...], ...] | None:
+        return self.joint_covariance if self.thresholds else self.covariance
 
     @property
     def likely_family(self) -> FamilyName:

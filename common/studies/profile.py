@@ -12,7 +12,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.design import study_design, study_needs
 from fedlogit.common.studies.study import Study
 
 # The wide ring's rounding can leave a constant column this much variance.
@@ -20,7 +20,8 @@ _NO_VARIANCE = 2.0**-480
 
 
 def profile_size(study: Study, design: Design) -> int:
-    return 3 + 4 * (len(design.names) + 1) + len(study_needs(study)) + _flow_size(study)
+    ends = _flow_size(study) + len(design.family.levels)
+    return 3 + 4 * (len(design.names) + 1) + len(study_needs(study)) + ends
 
 
 def _flow_size(study: Study) -> int:
@@ -64,6 +65,7 @@ class Profile:
     study those two counts are noise, and read as 0, unless the column has no other value.
 
     A study with conditions ends with the rows that each excludes, and then the unitemised rows.
+    Last of all come the rows in each level of the outcome, for a family that models each.
     """
 
     rows: int
@@ -77,11 +79,14 @@ class Profile:
     excluded: tuple[int, ...] = ()
     #: A guarded study with conditions gives all its excluded and dropped rows as this one count.
     unitemised: int = 0
+    classes: tuple[int, ...] = ()
 
     @classmethod
     def from_totals(cls, totals: Sequence[Fraction], study: Study) -> Self:
         names = [need.name for need in study_needs(study)]
-        end = len(totals) - _flow_size(study)
+        end = len(totals) - len(study_design(study).family.levels)
+        totals, classes = totals[:end], tuple(map(int, totals[end:]))
+        end -= _flow_size(study)
         totals, flow = totals[:end], tuple(map(int, totals[end:]))
         rows, weight, dropped = totals[:3]
         columns = totals[3 : -len(names)]
@@ -97,6 +102,7 @@ class Profile:
             ones=[int(count) if count <= rows else 0 for count in columns[3::4]],
             excluded=flow[:-1],
             unitemised=sum(flow[-1:]),
+            classes=classes,
         )
 
     def is_binary(self, column: int) -> bool:

@@ -4,7 +4,8 @@ from typing import Literal
 
 from fedlogit.common.base.schema import Record, added
 from fedlogit.common.formulas.dictionary import Variable
-from fedlogit.common.formulas.family import Family
+from fedlogit.common.models.base import ChiSquared, Parameter
+from fedlogit.common.models.families import FamilyName
 from fedlogit.common.studies.description import Description
 
 #: Warnings by which a report knows what kind of result it has. They are not keys, since an analyst
@@ -39,14 +40,13 @@ class Coefficient(Record):
     ratio: float | None = added(None)
     ratio_low: float | None = added(None)
     ratio_high: float | None = added(None)
+    #: In a multinomial model, the level whose log odds it belongs to.
+    outcome: str | None = added(None)
 
-
-#: The keys that hold the exponentials of an estimate and its bounds.
-RATIO_KEYS: dict[str, tuple[str, ...]] = {
-    "binomial": ("odds_ratio", "odds_ratio_low", "odds_ratio_high"),
-    "gaussian": (),
-    "poisson": ("ratio", "ratio_low", "ratio_high"),
-}
+    @property
+    def label(self) -> str:
+        """Unique within a model."""
+        return Parameter(self.term, self.outcome).label
 
 
 class FlowStep(Record):
@@ -190,7 +190,7 @@ class Recalibrated(Record):
 
     note: str
     formula: str
-    family: Family
+    family: FamilyName
     variables: dict[str, Variable]
     coefficients: list[TypedEstimate]
 
@@ -321,7 +321,7 @@ class StudyResult(Record):
 
     fedlogit_version: str | None = None
     study: str = "study"
-    family: Family = "binomial"
+    family: FamilyName = "binomial"
     variables: dict[str, Variable] = {}
     weights: str | None = None
     total_weight: float | None = None
@@ -350,6 +350,13 @@ class StudyResult(Record):
     residual_sd: float | None = None
     iterations: list[Iteration] = []
     nagelkerke_r2: float | None = None
+    #: Of an ordinal model. The joint covariance has the coefficients, and then the thresholds.
+    thresholds: list[Coefficient] = added([])
+    joint_covariance: list[list[float]] | None = added(None)
+    proportional_odds: ChiSquared | None = added(None)
+    #: Of a negative binomial model, whose variance is mu + mu^2 / theta.
+    theta: float | None = added(None)
+    theta_std_error: float | None = added(None)
     #: Of a Poisson model.
     measure: Literal["rate ratio", "risk ratio"] | None = None
     robust: bool = False

@@ -16,8 +16,9 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.design import INTERCEPT, Design
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.formula import Factor, Formula, parse_factor
+from fedlogit.common.models.base import Parameter
 from fedlogit.common.studies.model import Estimate, Model, patients_behind
-from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.studies.results import Coefficient, StudyResult
 
 #: Colons in one term's name, beyond which it is not tried as a product.
 _MAX_COLONS = 40
@@ -34,9 +35,14 @@ class _Named(NamedTuple):
 
 def as_model(found: StudyResult) -> Model:
     # Built without validation, which would copy a covariance of up to 360,000 numbers.
-    estimates = (Estimate(term=r.term, estimate=r.estimate, df=r.df) for r in found.coefficients)
+    def bare(rows: list[Coefficient]) -> tuple[Estimate, ...]:
+        return tuple(
+            Estimate(term=r.term, estimate=r.estimate, df=r.df, outcome=r.outcome) for r in rows
+        )
+
     fields = {name: getattr(found, name) for name in Model.model_fields}
-    fields |= {"coefficients": tuple(estimates), "n": patients_behind(dict(found))}
+    fields |= {"coefficients": bare(found.coefficients), "thresholds": bare(found.thresholds)}
+    fields |= {"n": patients_behind(dict(found))}
     return Model.model_construct(**fields)
 
 
@@ -49,17 +55,17 @@ def model_design(
     the model orders the levels differently or has another reference.
     """
     design, order = model_order(model, variables)
-    return design, np.array([model.coefficients[i].estimate for i in order], dtype=np.float64)
+    return design, np.array([model.estimates[i].estimate for i in order], dtype=np.float64)
 
 
 def model_covariance(
     model: Model, variables: Mapping[str, Variable] | None = None
 ) -> Floats | None:
     """In the order of `model_design`."""
-    if model.covariance is None:
+    if (given := model.estimates_covariance) is None:
         return None
     order = model_order(model, variables)[1]
-    matrix = np.array(model.covariance, dtype=np.float64).reshape(len(order), len(order))
+    matrix = np.array(given, dtype=np.float64).reshape(len(order), len(order))
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale[scale == 0] = 1
     correlation = matrix / scale / scale[:, None]
@@ -74,7 +80,7 @@ def model_covariance(
 def model_order(
     model: Model, variables: Mapping[str, Variable] | None = None
 ) -> tuple[Design, list[int]]:
-    """The design, and for each of its columns the position of its coefficient in the model."""
+    """The design, and for each of its coefficients and thresholds the place in `estimates`."""
     if len(model.coefficients) > MAX_TERMS:
         raise InputError(f"the model has more than {MAX_TERMS} coefficients")
     formula = model.parsed
@@ -102,27 +108,33 @@ def model_order(
         references[name] = _reference(dictionary[name], own, named)
     design = Design(formula, dictionary, model.likely_family, references=references)
 
-    columns = {
-        frozenset((p.factor, _level(design, p.factor, p.level)) for p in column): j
-        for j, column in enumerate(design.parts)
+    products = {
+        name: frozenset((p.factor, _level(design, p.factor, p.level)) for p in column)
+        for name, column in zip(design.names, design.parts, strict=True)
     }
-    keys = [_key(name or []) for name in names]
-    if unknown := [term for term, key in zip(terms, keys, strict=True) if key not in columns]:
-        raise _unknown(unknown, design.names)
+    wanted = [each for each in design.parameters if each.kind == "coefficient"]
+    labels = [each.label for each in wanted]
+    places = {(fold(each.outcome or ""), products[each.term]): j for j, each in enumerate(wanted)}
     position: dict[int, int] = {}
+    keys = [
+        (
+            fold(row.outcome or ""),
+            frozenset((p.factor, None if p.level is None else fold(p.level)) for p in name or ()),
+        )
+        for row, name in zip(model.coefficients, names, strict=True)
+    ]
+    given = [Parameter(row.term, row.outcome).label for row in model.coefficients]
+    if unknown := [term for term, key in zip(given, keys, strict=True) if key not in places]:
+        raise _unknown(unknown, labels)
     for i, key in enumerate(keys):
-        if position.setdefault(columns[key], i) != i:
-            raise InputError(f"the model gives {quoted(design.names[columns[key]])} twice")
-    lost = {columns.get(_key(name)) for name in aliased if len(name) > 1} - position.keys()
-    known = position.keys() | lost
-    if absent := [name for j, name in enumerate(design.names) if j not in known]:
+        if position.setdefault(places[key], i) != i:
+            raise InputError(f"the model gives {quoted(labels[places[key]])} twice")
+    if absent := [name for j, name in enumerate(labels) if j not in position]:
         raise InputError(f"the model has no coefficient for {listed(absent)}")
-    kept = design.without([name for j, name in enumerate(design.names) if j in lost])
-    return kept, [position[j] for j in sorted(position)]
-
-
-def _key(name: list[_Named]) -> frozenset[tuple[Factor, str | None]]:
-    return frozenset((p.factor, None if p.level is None else fold(p.level)) for p in name)
+    if (count := sum(p.kind == "threshold" for p in design.parameters)) != len(model.thresholds):
+        raise InputError(f"the model needs {count} `thresholds`, and has {len(model.thresholds)}")
+    order = [position[j] for j in range(len(wanted))]
+    return design, [*order, *range(len(order), len(model.estimates))]
 
 
 def _level(design: Design, factor: Factor, index: int | None) -> str | None:

@@ -1,5 +1,6 @@
 """Names what is wrong with a model."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,6 +9,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import listed
 from fedlogit.common.errors import FitError, InputError, SeparationError
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.models.classes import check_occupied
 from fedlogit.common.stats.linalg import aliased_columns
 from fedlogit.common.studies.profile import Profile, products
 from fedlogit.common.studies.study import Study
@@ -36,6 +38,7 @@ def check_profile(
         gaps = sorted((n for n in profile.missing if profile.missing[n]), key=profile.missing.get)  # type: ignore[arg-type]
         cause = f"; values are missing in {listed(gaps[::-1])}" if gaps else ""
         raise InputError(f"no site has a complete row{cause}")
+    check_occupied(design.formula.outcome.name, design.family.levels, np.array(profile.classes))
     if profile.sd[-1] == 0:
         raise InputError(f"the outcome `{design.formula.outcome.name}` is the same in every row")
     if study.validation:
@@ -128,5 +131,7 @@ def near_separation(profile: Profile, information: Floats) -> list[str]:
 
 def leading_terms(names: Sequence[str], direction: Floats, share: float) -> list[str]:
     """The terms that carry a direction on the standardised scale."""
-    sizes = np.abs(direction) * [name != "Intercept" or len(names) == 1 for name in names]
+    # An intercept or a threshold, such as `low|high`, only makes up for the terms.
+    terms = [not re.fullmatch(r"(.*: )?Intercept|[^[(]*\|.*", name) for name in names]
+    sizes = np.abs(direction) * (terms if any(terms) else 1)
     return [name for name, size in zip(names, sizes, strict=True) if size >= share * sizes.max()]

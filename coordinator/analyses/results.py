@@ -97,7 +97,34 @@ def parameter_table(
 ) -> list[Coefficient]:
     errors = np.sqrt(np.diag(covariance)).tolist()
     rows = zip(parameters, estimates.tolist(), errors, dfs, strict=True)
-    return [coefficient(p.term, beta, error, family.name, df) for p, beta, error, df in rows]
+    no_ratios = dict.fromkeys(family.ratio_keys)
+    return [
+        coefficient(p.term, beta, error, family.name, df).model_copy(
+            update={"outcome": p.outcome} if p.kind == "coefficient" else no_ratios
+        )
+        for p, beta, error, df in rows
+    ]
+
+
+def parameter_keys(
+    design: Design, rows: Sequence[Coefficient], covariance: Sequence[Sequence[float]]
+) -> dict[str, Any]:
+    """Sorts a table of all the parameters into the result's keys."""
+    kinds = [parameter.kind for parameter in design.parameters]
+    first = kinds.count("coefficient")
+    if len(rows) == first:
+        return {"coefficients": rows, "covariance": covariance}
+    end = first + kinds.count("threshold")
+
+    def corner(size: int) -> list[Sequence[float]]:
+        return [row[:size] for row in covariance[:size]]
+
+    keys: dict[str, Any] = {"coefficients": rows[:first], "covariance": corner(first)}
+    if end > first:
+        keys |= {"thresholds": rows[first:end], "joint_covariance": corner(end)}
+    estimates = np.array([row.estimate for row in rows[end:]])
+    errors = np.array([row.std_error for row in rows[end:]])
+    return keys | dict(design.family.ancillary_keys(estimates, errors))
 
 
 def tested_places(design: Design) -> dict[str, dict[str, list[int]]]:
@@ -185,8 +212,7 @@ def model_keys(
         "family": study.family,
         "variables": {name: own for name, own in study.variables.items() if name in used},
         "include": list(study.include),
-        "coefficients": rows,
-        "covariance": covariance,
+        **parameter_keys(design, rows, covariance),
     } | {key: _term_tests(columns, rows, covariance) for key, columns in tests.items()}
 
 
@@ -218,6 +244,8 @@ def make_result(
     fitted = fields["method"] != "validation"
     fields |= model_keys(study, design, fields["coefficients"], fields["covariance"], tested=fitted)
     warnings += differences_from_r(design)
+    if further := design.family.further_sums:
+        shared = [*shared, f"For the {study.family} family, masked sums of {further}."]
     return StudyResult(
         weights=study.weights,
         n=profile.rows,

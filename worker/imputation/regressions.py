@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.models.base import get_family
-from fedlogit.common.models.glm import as_glm
+from fedlogit.common.models.base import Family, Sample, get_family
+from fedlogit.common.models.glm import Glm, as_glm
 from fedlogit.common.studies.imputation import Regression
 from fedlogit.worker.imputation.data_sets import DataSets
 
@@ -24,6 +24,8 @@ class Regressed:
     offset: Floats | float
     #: The site never records the variable, so it knows nothing of its own intercept.
     absent: bool
+    #: The study's family, if this is its model and it is no Glm.
+    family: Family | None = None
 
     def _eta(self, beta: Floats) -> Floats:
         return np.asarray((beta[:, None] @ self.x)[:, 0] + self.offset)
@@ -52,9 +54,16 @@ class Regressed:
         mode, information = self._intercept(self._eta(beta), between**-2, last)
         return np.asarray(mode + sd * noise / np.sqrt(information))
 
+    def _of_chain(self, family: Family, chain: int, beta: Floats) -> Floats:
+        weights = self.weights[chain]
+        sample = Sample(self.x[chain], self.y[chain], weights, np.zeros(len(weights)) + self.offset)
+        return np.append(family.sums(sample, beta).to_vector(), [weights.sum(), 0, 0])
+
     def sums(self, modes: Floats, intercept: Floats | None) -> Floats:
         """Sums and their tallies. A site's own `intercept` is integrated out of the former."""
         beta, sd, between = self.link.split(modes)
+        if self.family:
+            return np.array([self._of_chain(self.family, i, own) for i, own in enumerate(beta)])
         eta, tallies = self._eta(beta), np.zeros((len(beta), 2))
         # Values drawn around a drawn intercept say nothing of the pooled one.
         ridge, mode = between**-2 * (not self.absent), np.zeros(len(beta))
@@ -85,9 +94,10 @@ def regressed(
         x = (data.x - basis.centre[:, None]) / basis.scale[:, None]
         offset = 0.0 if rows.offset is None else rows.offset / basis.outcome_scale
         y = np.broadcast_to(rows.y / basis.outcome_scale, weights.shape)
-        return Regressed(
-            link, x, y, weights * (not first or get_family(link.family).linear), offset, False
-        )
+        family = data.site.design.family
+        weights = weights * (not first or family.linear)
+        other = None if isinstance(family, Glm) else family
+        return Regressed(link, x, y, weights, offset, False, other)
     name = next(variable.name for variable, at in data.plan.incomplete if at == link.width)
     observed = ~np.isnan(rows.variables[name])
     if link.target > link.width:

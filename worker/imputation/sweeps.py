@@ -12,9 +12,9 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import Design
-from fedlogit.common.models.base import get_family
+from fedlogit.common.models.base import Sample, get_family
 from fedlogit.common.models.families import FamilyName
-from fedlogit.common.models.glm import as_glm
+from fedlogit.common.models.glm import Glm, as_glm
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.imputation import Coded, Regression
 from fedlogit.worker.imputation.data_sets import DataSets
@@ -156,6 +156,8 @@ class Sweep:
 
     def _of_outcome(self, variable: Coded, candidates: Floats, at: Ints) -> Floats:
         link, site = self.regressions[-1], self.data.site
+        if not isinstance(site.design.family, Glm):
+            return self._of_any_outcome(variable, candidates, at)
         (beta, sd, _), basis, rows = link.split(self.draws), site.basis, site.rows
         slopes, x = beta / basis.scale, self.data.x[:, :, at]
         columns, values = self.data.design_at(variable, candidates, at)
@@ -166,3 +168,21 @@ class Sweep:
         for j, column in zip(columns, values, strict=True):
             eta = eta + slopes[:, j, None] * (column - basis.centre[j])
         return _log_likelihood(link.family, eta, rows.y[at] / basis.outcome_scale, sd)
+
+    def _of_any_outcome(self, variable: Coded, candidates: Floats, at: Ints) -> Floats:
+        """Without one linear predictor to adjust, each candidate needs a whole row of its own."""
+        site, shape = self.data.site, (len(candidates), self.data.chains, len(at))
+        basis, rows = site.basis, site.rows
+        columns, values = self.data.design_at(variable, candidates, at)
+        y = np.tile(rows.y[at], shape[0])
+        offset = np.zeros(len(y)) if rows.offset is None else np.tile(rows.offset[at], shape[0])
+        found = np.empty(shape)
+        for chain, beta in enumerate(self.regressions[-1].split(self.draws)[0]):
+            x = np.tile(self.data.x[chain][:, at], shape[0])
+            for j, column in zip(columns, values, strict=True):
+                x[j] = np.broadcast_to(column, shape)[:, chain].ravel()
+            z = (x - basis.centre[:, None]) / basis.scale[:, None]
+            with np.errstate(invalid="ignore"):  # a term may be undefined at a candidate
+                own = site.design.family.row_deviances(Sample(z, y, np.ones(len(y)), offset), beta)
+            found[:, chain] = own.reshape(shape[0], len(at)) / -2
+        return found

@@ -21,16 +21,17 @@ def fold_count(site: Site) -> int:
 
 
 def _assign(site: Site, assignment: int) -> Ints:
-    """Rows are shuffled and then given to each fold in turn, a binary outcome class by class."""
+    """Rows are shuffled and then given to each fold in turn, level by level of the outcome."""
     study, n = site.study, site.rows.n
     if study.folds == "sites":
         return np.full(n, site.sites.index(site.name))
     # Unlike NumPy's generators, a hash is the same after an upgrade in mid-study.
     stream = hashlib.shake_128(pack([study.seed, site.name, assignment])).digest(8 * (n + 1))
     draws = np.frombuffer(stream, "<u8") >> 1
-    classes = site.rows.y.astype(np.uint64) << 63 if study.family == "binomial" else 0
+    family = site.design.family
+    classes = site.rows.y if family.binary or family.classes else np.zeros(n)
     folds = np.empty(n, np.int64)
-    folds[np.argsort(draws[1:] | classes)] = (np.arange(n) + int(draws[0] >> 1)) % fold_count(site)
+    folds[np.lexsort((draws[1:], classes))] = (np.arange(n) + int(draws[0] >> 1)) % fold_count(site)
     return folds
 
 

@@ -9,6 +9,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
+from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.profile import product_sums
 from fedlogit.common.studies.study import Study
 from fedlogit.worker.queries.registry import Site, answers
@@ -89,7 +90,7 @@ def exposed_events(site: Site, columns: list[int]) -> Floats:
     return np.array([np.count_nonzero(event & (site.rows.x[j] == 1)) for j in columns], float)
 
 
-@answers(when=lambda study: get_family(study.family).outcome_size())
+@answers(when=lambda study: study_design(study).family.outcome_size())
 def count_totals(site: Site, **which: Any) -> Floats:
     """What the family's null model needs."""
     (rows, basis), design = submodel(site, **which), site.design

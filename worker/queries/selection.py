@@ -11,7 +11,6 @@ from fedlogit.common.base.limits import GUARDED_DEALS
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.rules import Pooled, check_pooled
 from fedlogit.common.errors import FedlogitError
-from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.study import Study
@@ -39,16 +38,19 @@ def _fold_count(site: Site) -> int:
 
 
 def _deal(site: Site, deal: int) -> Ints:
-    """Each row's fold. Rows are shuffled and dealt in turn, a binary outcome class by class."""
+    """Each row's fold. Rows are shuffled and dealt in turn, level by level of the outcome."""
     study, n = site.study, site.rows.n
     if study.folds == "sites":
         return np.full(n, site.sites.index(site.name))
     # Unlike NumPy's generators, a hash is the same after an upgrade in mid-study.
     stream = hashlib.shake_128(pack([study.seed, site.name, deal])).digest(8 * (n + 1))
     draws = np.frombuffer(stream, "<u8") >> 1
-    classes = site.rows.y.astype(np.uint64) << 63 if get_family(study.family).binary else 0
+    family = site.design.family
+    classes = site.rows.y if family.binary or family.classes else np.zeros(n)
     folds = np.empty(n, np.int64)
-    folds[np.argsort(draws[1:] | classes)] = (np.arange(n) + int(draws[0] >> 1)) % _fold_count(site)
+    folds[np.lexsort((draws[1:], classes))] = (np.arange(n) + int(draws[0] >> 1)) % _fold_count(
+        site
+    )
     return folds
 
 
@@ -81,6 +83,7 @@ def fold_counts(site: Site, deal: int) -> Floats:
     folds, count = dealt(site, deal), _fold_count(site)
     columns = [*site.rows.x, site.rows.y]
     members = [folds, *(folds[column == value] for value in (0, 1) for column in columns)]
+    members += [folds[site.rows.y == level] for level in range(len(site.design.family.levels))]
     return np.array([np.bincount(each, minlength=count) for each in members], float).T.ravel()
 
 

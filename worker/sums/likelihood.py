@@ -20,6 +20,7 @@ from fedlogit.worker.sums.squares import Squares, double_squares, fits_single, s
 LOCAL_RIDGE = 0.1
 # A large site starts from this many rows for each term.
 _SAMPLE_ROWS_PER_TERM = 200
+_LONGEST_LAST_STEP = 3.0
 _ALL = slice(None)
 
 
@@ -121,7 +122,12 @@ def local_fit(
     family: Family = BINOMIAL,
 ) -> Floats:
     """A rough, lightly penalised fit to this site's rows alone."""
-    sample, stride = local_sample(pieces)
+    return _own_fit(pieces, *local_sample(pieces), basis, ridge, family)
+
+
+def _own_fit(
+    pieces: Sequence[Rows], sample: Rows, stride: int, basis: Basis, ridge: float, family: Family
+) -> Floats:
     first = family.first_guess(sample_of(sample, basis))
     state = Newton(first)
     for _ in range(25):
@@ -139,4 +145,8 @@ def local_fit(
     )
     diagonal = sums.information.diagonal()
     information = sums.information + np.diag(np.maximum(np.median(diagonal) / 2 - diagonal, 0))
-    return state.beta + solve(stride * information, score - ridge * (state.beta - first))
+    step = solve(stride * information, score - ridge * (state.beta - first))
+    if np.abs(step).max() > _LONGEST_LAST_STEP:
+        # The sample is unlike the rest, as when events and others alternate in a matched file.
+        return _own_fit(pieces, join(list(pieces)), 1, basis, ridge, family)
+    return state.beta + step

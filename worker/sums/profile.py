@@ -69,11 +69,16 @@ def local_profile(
             # The zeros of (id - 17) * (sbp - 150) would tell whether patient 17 has that pressure.
             totals[-2:] = (2**64 + secrets.randbits(128) for _ in range(2))
     losses = [rows.missing.get(need.name, 0) for need in study_needs(study)]
+    count = len(design.family.levels)
+    classes = [
+        int(rows.weights @ own if patients and rows.weights is not None else own.sum())
+        for own in (rows.y == level for level in range(count))
+    ]
     if not study.include:
-        return [*totals, *losses]
+        return [*totals, *losses, *classes]
     steps = excluded(rows.missing, study)
     if not guarded:
-        return [*totals, *losses, *steps, 0]
+        return [*totals, *losses, *steps, 0, *classes]
     # These counts are within sets that the analyst chose, so they wait for `flow_counts`.
     totals[2] = 0
-    return [*totals, *[0] * len(losses + steps), sum(steps) + rows.dropped]
+    return [*totals, *[0] * len(losses + steps), sum(steps) + rows.dropped, *classes]

@@ -6,6 +6,7 @@ from fedlogit.common.base.spelling import fold, hint, listed, printable, quoted
 from fedlogit.common.base.typed_files import validated
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.dictionary import Need, Variable
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyst_requests.replies import Offer, Overview
@@ -57,6 +58,13 @@ def _present(need: Need, levels: list[str]) -> list[str]:
 def _takes_levels(need: Need, levels: list[str], study: Study) -> bool:
     if need.variable.levels or need.kind in ("weight", "risk", "id"):
         return False
+    if (family := get_family(study.family)).classes and need.name == study.parsed.outcome.name:
+        if family.ordered:
+            raise InputError(
+                f"the outcome {quoted(need.name)} has the levels {listed(levels)}; give them, "
+                "from lowest to highest, as `levels` in its entry under `variables`"
+            )
+        return True
     if need.kind != "binary":
         return need.name in study.parsed.categorical or not must_be_numeric(need, study)
     # The order in which a site lists them must not decide which way the odds ratios point.

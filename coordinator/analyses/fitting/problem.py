@@ -73,8 +73,9 @@ class Problem:
         )  # fmt: skip
 
     def fitted(self, fit: Fit) -> Fitted:
-        sandwich = self.context.study.sandwich
-        return Fitted(self.totals, fit.deviance, fit.parameters, sandwich, fit.closing)
+        study = self.context.study
+        sandwich, clustered = study.sandwich, study.cluster is not None
+        return Fitted(self.totals, fit.deviance, fit.parameters, sandwich, fit.closing, clustered)
 
     @property
     def basis(self) -> Basis:

@@ -10,6 +10,7 @@ from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import InputError
 from fedlogit.common.models.base import get_family
+from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.imputation import TALLIES, Plan, Regression
 from fedlogit.common.wire.ring import STANDARD
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -108,12 +109,13 @@ class Chains:
     def _ridge(self, link: Regression) -> Floats:
         if link.target is None:
             profile, basis = self._problem.profile, self._problem.basis
-            levels = np.array([profile.is_binary(j) for j in range(link.width)]) / basis.scale**2
+            design, levels = self._problem.context.design, np.zeros(link.width)
+            for j in filter(profile.is_binary, range(design.intercept, len(design.names))):
+                levels[design.places([j])] = 1 / basis.scale[j] ** 2
         else:
             widths = [variable.width for variable in self._plan.variables]
             levels = np.repeat([bool(v.shares) for v in self._plan.variables], widths)
             levels = np.append(0, levels)[: link.width]
-        levels[0] *= not self._problem.intercept
         if get_family(link.family).linear:
             return np.full(link.width, 1e-8)
         return np.asarray(_RIDGE + levels / _LEVEL_SD**2)
@@ -122,11 +124,16 @@ class Chains:
         """The next modes, and draws from the posterior given each completed data set."""
         random, found, drawn = self._random, modes.copy(), modes.copy()
         ends = np.cumsum([link.size for link in self._links])
-        for link, own in zip(self._links, np.split(totals, ends[:-1], axis=1), strict=True):
+        for link, own in zip(self._links, np.split(totals.copy(), ends[:-1], axis=1), strict=True):
             p, (beta, _, between), ridge = link.width, link.split(modes), self._ridge(link)
             rows, squares, sites = own[:, -TALLIES:].T
             if not rows.any():
                 continue
+            if link.target is None:
+                own[:, :-TALLIES] = [
+                    self._problem.family.for_step(Sums.from_vector(sums, p), at).to_vector()
+                    for sums, at in zip(own[:, :-TALLIES], beta, strict=True)
+                ]
             information = np.zeros((len(own), p, p))  # eigh reads only the lower half
             information[:, np.tri(p, dtype=bool)] = own[:, 1 + p : -TALLIES]
             values, axes = np.linalg.eigh(information + np.diag(ridge))

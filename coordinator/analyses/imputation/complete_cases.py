@@ -15,6 +15,7 @@ from fedlogit.coordinator.analyses.diagnosis import check_profile
 from fedlogit.coordinator.analyses.fitting.glore import method_of
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.imputation.asking import on
+from fedlogit.coordinator.analyses.results import parameter_keys
 from fedlogit.coordinator.engine.routine import Context, Routine, ask, ask_exact, both
 
 _TOO_NEAR = "set beside the other totals, it would single out a few patients"
@@ -53,4 +54,5 @@ def _fit(context: Context) -> Routine[CompleteCases]:
         return CompleteCases(reason=_TOO_NEAR)
     except (FitError, InputError):
         return CompleteCases(profile.rows, reason=_NO_FIT)
-    return CompleteCases(profile.rows, found.rows, found.covariance.tolist())
+    keys = parameter_keys(design, found.rows, found.covariance.tolist())
+    return CompleteCases(profile.rows, keys["coefficients"], keys["covariance"])

@@ -10,7 +10,8 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
-from fedlogit.common.models.base import Null, get_family
+from fedlogit.common.models.base import ChiSquared, Null, get_family
+from fedlogit.common.stats import rubin
 from fedlogit.common.studies.imputation import LEAST_DONORS, Completion
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import ImputationSummary, StudyResult
@@ -137,6 +138,11 @@ class MultipleImputation:
         first = own[0] + fits[0].remarks
         dropped = ("deviance", "null_deviance", "aic", "nagelkerke_r2")
         keys = {key: value for key, value in first.keys.items() if key not in dropped}
+        for key, test in keys.items():
+            if isinstance(test, ChiSquared):
+                found = np.array([each.keys[key].statistic for each in own])
+                statistic, p_value = rubin.pool_chi_squared(found, test.df)
+                keys[key] = ChiSquared(statistic=statistic, df=test.df, p_value=p_value)
         if "residual_sd" in keys:
             keys["residual_sd"] = fmean(each.keys["residual_sd"] ** 2 for each in own) ** 0.5
         if self._context.study.site_model == "random":
@@ -190,7 +196,8 @@ class MultipleImputation:
         if not summary.converged:
             yield _UNSETTLED.format(**dict(summary))
         # The rule of White, Royston and Wood (2011) is met by few analyses, so this asks for half.
-        most = max(list(summary.fmi.values())[self._context.design.intercept :])
+        design, shares = self._context.design, list(summary.fmi.values())
+        most = max(shares[j] for j in design.places(range(design.intercept, len(design.names))))
         if most > summary.m / 50:
             advised = 10 * math.ceil(10 * most)
             yield (

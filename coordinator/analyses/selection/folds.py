@@ -7,7 +7,7 @@ is that row. So the rules apply within each fold, where an empty cell shows noth
 from dataclasses import dataclass
 
 from fedlogit.common.base.limits import GUARDED_DEALS
-from fedlogit.common.disclosure.cells import cells
+from fedlogit.common.disclosure.cells import cells, class_cells
 from fedlogit.common.disclosure.rules import Pooled
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.design import Design
@@ -33,13 +33,14 @@ class Folds:
         for rows, *counts in self.counts:
             zeros, ones = ([counts[start + j] for j in at] for start in (0, len(names) + 1))
             found += cells(self.context.study, design, rows, zeros, ones)
+            found += class_cells(design, counts[2 * len(names) + 2 :])
         return [cell for cell in found if cell[0]]
 
     def smallest(self, design: Design) -> Pooled:
         size, name = min(self.cells(design))
         rows = min(counts[0] for counts in self.counts)
         return Pooled(
-            rows=rows, terms=len(design.names), smallest_cell=size, smallest_cell_name=name
+            rows=rows, terms=len(design.parameters), smallest_cell=size, smallest_cell_name=name
         )
 
 

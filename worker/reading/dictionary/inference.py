@@ -10,6 +10,7 @@ import polars as pl
 
 from fedlogit.common.base.spelling import fold
 from fedlogit.common.formulas.dictionary import Need, Variable
+from fedlogit.common.models.base import get_family
 from fedlogit.common.studies import cohort
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.row_choice import select
@@ -81,6 +82,8 @@ def infer_variables(
                 )
     completed = [found.get(need.name, need) for need in needs]
     subjects = {factor.subject for factor in parsed.factors if not study.describe}
+    if (family := get_family(study.family)).classes:
+        subjects.add(parsed.outcome.name)
     columned = [need for need in found.values() if need.name in subjects]
     for name, levels in _used_levels(parts, completed, columned, study).items():
         if unused := [v for v in found[name].variable.levels or () if v not in levels]:
@@ -102,6 +105,14 @@ def infer_variables(
         if labels := agreed_labels(need, columns, warnings):
             labelled = need.variable.model_copy(update={"labels": labels})
             found[need.name] = replace(need, variable=labelled)
+    if family.ordered and (outcome := found.get(parsed.outcome.name)):
+        declared = outcome.name in study.variables and study.variables[outcome.name].levels
+        if not (declared or all(map(looks_numeric, outcome.variable.levels or ()))):
+            warnings.append(
+                f"`{outcome.name}`: the levels were taken in the order "
+                f"{' < '.join(outcome.variable.levels or ())}. For another, give `levels` under "
+                f"{section(outcome.name)} in a study file."
+            )
     variables = {**study.variables, **{name: need.variable for name, need in found.items()}}
     return variables, list(dict.fromkeys(warnings))
 

@@ -1,5 +1,0 @@
-"""The name of a family."""
-
-from fedlogit.common.models.families import FamilyName
-
-Family = FamilyName
