@@ -139,11 +139,13 @@ class SynchronousRun:
             if entry is None:
                 asks = next(self._routine)
             else:
-                context.exchanges += 1
-                context.features |= frozenset(entry.get("features", ()))
-                context.rules = Rules.model_validate(entry["remarks"]["rules"])
+                context.state.exchanges += 1
+                context.state.features |= frozenset(entry.get("features", ()))
+                context.state.rules = Rules.model_validate(entry["remarks"]["rules"])
                 notes = entry["remarks"]["notes"]
-                context.notes = {site: list(notes[site]) for site in context.sites if site in notes}
+                context.state.notes = {
+                    site: list(notes[site]) for site in context.sites if site in notes
+                }
                 asks = self._routine.send(self._exchange.totals(entry["parts"]))
         except StopIteration as finished:
             self.result = self._completed(finished.value)

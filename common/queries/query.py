@@ -149,8 +149,3 @@ class Exact(Query[list[Fraction]]):
     """A query whose total has no rounding error."""
 
     mode = "exact"
-
-
-def model_width(scope: Scope) -> int:
-    """The number of design columns in the view."""
-    return len(scope.design.names if scope.view.columns is None else scope.view.columns)

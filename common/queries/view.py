@@ -2,7 +2,7 @@
 
 The parts of a view are independent, and a site applies them in a fixed order: it completes the
 data set, takes the submodel's columns, and then leaves out the fold. A further part, such as
-weights from another model, is a field here and a stage in `worker.queries.views`.
+weights from another model, is a field here and a stage in `worker.engine.views`.
 """
 
 from typing import Any

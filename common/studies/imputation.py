@@ -118,7 +118,7 @@ class Plan(Record):
 
 
 class Completion(Record):
-    """Which rows an ask is about. Any site function takes it, as the argument `completed`."""
+    """Which completed data set a query is about. It is a part of the query's `View`."""
 
     #: "rough" is filled at random by the `plan`, for the profile. "imputed" and "evaluated" are
     #: data set `number`, for a fit and for the evaluation. "complete" is the complete rows.

@@ -8,13 +8,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fedlogit.common.queries.checks import (
+    SampleConsistency,
+    SampleMoments,
+)
 from fedlogit.common.studies import consistency as layout
 from fedlogit.common.studies.features import COLUMNS_AS_READ
 from fedlogit.common.studies.profile import moments
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.coordinator.analyses.fitting.site_checks import odd_sites, unlike_warning
 from fedlogit.coordinator.engine.riders import with_rider
-from fedlogit.coordinator.engine.routine import Context, Routine, ask, ask_exact
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 _SHARED = (
     "For numeric columns as they were read, before any condition: masked sums of each site's "
@@ -32,7 +36,7 @@ def with_columns_as_read(context: Context, analysis: Routine[StudyResult]) -> Ro
 
     def check() -> Routine[None]:
         if COLUMNS_AS_READ in context.features:
-            amendments.append((yield from _compare(names)))
+            amendments.append((yield from _compare(context, names)))
 
     def amended(result: StudyResult) -> StudyResult:
         return amendments[0](result) if amendments else result
@@ -45,18 +49,15 @@ def with_columns_as_read(context: Context, analysis: Routine[StudyResult]) -> Ro
     return amended(result).model_copy(update={"exchanges": context.exchanges})
 
 
-def _compare(names: list[str]) -> Routine[Amend]:
-    totals = yield from ask_exact("sample_moments", 3 * len(names), names=names)
+def _compare(context: Context, names: list[str]) -> Routine[Amend]:
+    totals = yield from context.ask(SampleMoments(names=names))
     rows = [int(count) for count in totals[0::3]]
     pooled = [
         moments([a], [b], n) for n, a, b in zip(rows, totals[1::3], totals[2::3], strict=True)
     ]
     mean, sd = np.hstack(pooled)
-    flags = yield from ask(
-        "sample_consistency", len(names) * (1 + layout.WIDTH),
-        names=names, rows=rows, mean=mean, sd=sd,
-    )  # fmt: skip
-    table = np.rint(flags).astype(int).reshape(len(names), -1).tolist()
+    flags = yield from context.ask(SampleConsistency(names=names, rows=rows, mean=mean, sd=sd))
+    table = flags.reshape(len(names), -1).tolist()
     odd = {
         name: (count, compared)
         for name, (compared, *counts) in zip(names, table, strict=True)

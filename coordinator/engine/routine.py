@@ -7,10 +7,8 @@ again on the stored totals.
 
 from collections.abc import Generator, Iterable
 from dataclasses import dataclass, field, replace
-from fractions import Fraction
 from typing import Any, TypeVar
 
-from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.guard import Moments
 from fedlogit.common.disclosure.rules import Pooled, Rules
 from fedlogit.common.formulas.design import Design
@@ -59,7 +57,7 @@ class State:
     provisional: StudyResult | None = None
 
 
-@dataclass
+@dataclass(frozen=True)
 class Context:
     """The study, and the view of its rows that a routine's queries are about."""
 
@@ -77,6 +75,9 @@ class Context:
     def on(self, view: View) -> "Context":
         """The same study, with this view on top of the present one."""
         return replace(self, view=self.view.then(view))
+
+    def without_view(self) -> "Context":
+        return replace(self, view=View())
 
     def ask(self, query: Query[T], own: dict[str, dict[str, Any]] | None = None) -> Routine[T]:
         """The total over all sites. `own` has further arguments, by site."""
@@ -131,20 +132,6 @@ class Context:
     @property
     def provisional(self) -> StudyResult | None:
         return self.state.provisional
-
-    def __setattr__(self, name: str, value: object) -> None:
-        owner = self.state if name in State.__dataclass_fields__ else self
-        object.__setattr__(owner, name, value)
-
-
-def ask(function: str, size: int, /, **arguments: object) -> Routine[Floats]:
-    (total,) = yield [Ask(function, size, arguments)]
-    return total  # type: ignore[no-any-return]
-
-
-def ask_exact(function: str, size: int, /, **arguments: object) -> Routine[list[Fraction]]:
-    (total,) = yield [Ask(function, size, arguments, "exact")]
-    return total  # type: ignore[no-any-return]
 
 
 def together(routines: Iterable[Routine[T]]) -> Routine[list[T]]:

@@ -15,10 +15,10 @@ from fedlogit.common.studies.features import offered
 from fedlogit.coordinator.analyses.analysis import analyse
 from fedlogit.coordinator.engine.routine import Context
 from fedlogit.worker.disclosure.policy import UNRESTRICTED
+from fedlogit.worker.engine.views import call
 from fedlogit.worker.privacy.release import noisy_sum
 from fedlogit.worker.privacy.rows import private_rows
 from fedlogit.worker.queries.registry import Asked, Site
-from fedlogit.worker.queries.views import call
 from fedlogit.worker.reading.tables.source import Batch
 from fedlogit.worker.sums.rows import complete_rows
 

@@ -1,7 +1,6 @@
 """The check of leverage: sums that one row would dominate, though every set is large enough."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -52,11 +51,10 @@ def too_steep(eta: Floats, family: Family) -> str | None:
 
 
 def gathered_weights(
-    rows: Rows, basis: Basis, family: Family, arguments: Mapping[str, Any]
+    rows: Rows, basis: Basis, family: Family, beta: Floats, columns: Sequence[int] | None
 ) -> str | None:
-    """For a Newton round: any request with a `beta` for the design, or for its `columns`."""
-    beta, columns = arguments.get("beta"), arguments.get("columns")
-    if family.linear or beta is None or "basis" in arguments or not rows.n:
+    """For a round of fitting, with coefficients for the design or for these of its columns."""
+    if family.linear or not rows.n:
         return None
     if len(beta) != len(rows.x if columns is None else columns):
         return None

@@ -28,9 +28,10 @@ from fedlogit.worker.disclosure.guarded_answer import GuardedAnswer
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.engine.snapshots import Learned, Snapshot, Snapshots
 from fedlogit.worker.engine.typed_models import typed_predictors
-from fedlogit.worker.imputation.completed import as_asked, call, sets_asked
+from fedlogit.worker.engine.views import call, sets_asked
+from fedlogit.worker.imputation.completed import completed
 from fedlogit.worker.privacy.release import noisy_sums, shares_of
-from fedlogit.worker.queries.registry import FUNCTIONS, Site
+from fedlogit.worker.queries.registry import FUNCTIONS, Asked, Site
 from fedlogit.worker.sums.rows import Rows, no_rows, variables_of
 
 
@@ -107,8 +108,8 @@ class Answerer:
             if function is None:
                 raise FedlogitError("its fedlogit is too old for this study")
             in_order = function.opening or task.pooled is not None
-            alike = function.per_site or not (request.own or request.own_digests)
-            fitting = function.mode == task.mode and function.noisy == private
+            alike = function.query.per_site or not (request.own or request.own_digests)
+            fitting = function.query.mode == task.mode and function.query.noisy == private
             if not (in_order and alike and fitting and function.allowed(task.study)):
                 raise FedlogitError(f"{request.function} may not be asked for in this way")
 
@@ -187,9 +188,8 @@ class _GuardedTask(GuardedAnswer):
             )
         counter: Counter = site.cache["counter"]
         sets = [] if opened else counter.study_sets()
-        for request in self._task.requests:
-            over = FUNCTIONS[request.function].over
-            sets += sets_asked(site, over, {**request.arguments, **request.own})
+        for asked in _asked(self._task):
+            sets += sets_asked(site, asked)
         return counter, sets
 
     def _compute(self) -> None:
@@ -214,13 +214,18 @@ def _dominated(site: Site, task: Task, guard: Guard) -> Iterator[str | None]:
         if key not in site.cache:
             site.cache[key] = leverage.high_leverage(_as_patients(site), site.design, guard.moments)
         yield site.cache[key]
-    for request in task.requests:
-        asked, arguments = as_asked(site, request.arguments)
-        yield leverage.gathered_weights(asked.rows, site.basis, family, arguments)
+    for asked in _asked(task):
+        if (beta := asked.fitted) is not None:
+            rows, columns = completed(site, asked.view.completed).rows, asked.view.columns
+            yield leverage.gathered_weights(rows, site.basis, family, beta, columns)
+
+
+def _asked(task: Task) -> list[Asked]:
+    return [Asked.read(r.function, dict(**r.arguments, **r.own)) for r in task.requests]
 
 
 def _values(site: Site, task: Task) -> list[Any]:
-    return [call(site, r.function, dict(**r.arguments, **r.own)) for r in task.requests]
+    return [call(site, asked) for asked in _asked(task)]
 
 
 def _encoded(site: Site, task: Task) -> Element:

@@ -4,16 +4,15 @@ import secrets
 from collections.abc import Iterator
 from fractions import Fraction
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.guard import Check
 from fedlogit.common.errors import FedlogitError
+from fedlogit.common.queries.imputation import CompleteShares, ImputationCycle, Shapes, Survey
 from fedlogit.common.studies.design import imputable
 from fedlogit.common.studies.imputation import LEAST_DONORS, Plan
-from fedlogit.common.studies.study import Study
 from fedlogit.worker.disclosure.counting import Counted
 from fedlogit.worker.disclosure.format2.minimum_rows import MinimumRows
 from fedlogit.worker.disclosure.sets import RowSet
@@ -23,7 +22,7 @@ from fedlogit.worker.imputation.matching import ends_abruptly
 from fedlogit.worker.imputation.regressions import regressed
 from fedlogit.worker.imputation.sets import complete_sets, gap_sets
 from fedlogit.worker.imputation.sweeps import Sweep, reaches
-from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.queries.registry import Site, answers, study_rows
 from fedlogit.worker.sums.profile import exact_sums, shifted_sums
 
 # Of the chains that are worked on at once. It is part of what a seed means.
@@ -31,8 +30,8 @@ _BATCH_VALUES = 2**22
 _MOST_LEAST = 100
 
 
-def _imputes(study: Study) -> bool:
-    return bool(study.impute) and not study.summarises
+def _gaps(site: Site, query: object) -> Iterator[RowSet]:
+    return gap_sets(site)
 
 
 def _flag(raised: object) -> int:
@@ -40,9 +39,8 @@ def _flag(raised: object) -> int:
     return 1 + secrets.randbits(128) if raised else 0
 
 
-@answers(mode="exact", when=_imputes, opening=True, over=gap_sets)
-def survey(site: Site) -> list[Fraction | int]:
-    """The rows; `SURVEYED` and the levels or moments of each predictor; which pairs are seen."""
+@answers(Survey, over=_gaps, predictor="none")
+def survey(site: Site, query: Survey) -> list[Fraction | int]:
     study, n = site.study, site.rows.n
     totals: list[Fraction | int] = [n]
     names = (*study.parsed.predictors, *study.auxiliary)
@@ -60,13 +58,9 @@ def survey(site: Site) -> list[Fraction | int]:
     return [*totals, *(_flag((a & b).any()) for a, b in combinations(seen.values(), 2))]
 
 
-@answers(when=_imputes)
-def complete_shares(site: Site, least: int, room: int) -> Floats:
-    """Only whether each set of a complete-case fit has no rows, few or enough.
-
-    There is `room` for so many sets, and again for what earlier totals leave of each.
-    """
-    least = min(max(least, site.policy.min_cell), _MOST_LEAST)
+@answers(CompleteShares, over=study_rows, predictor="none")
+def complete_shares(site: Site, query: CompleteShares) -> Floats:
+    least, room = min(max(query.least, site.policy.min_cell), _MOST_LEAST), query.room
     sets = complete_sets(site)
     if len(sets) > room:
         return np.ones(2 * room)
@@ -82,17 +76,12 @@ def complete_shares(site: Site, least: int, room: int) -> Floats:
     return shares.ravel()
 
 
-def _gaps(site: Site, **_: Any) -> Iterator[RowSet]:
-    return gap_sets(site)
-
-
-@answers(mode="exact", when=_imputes, opening=True, over=_gaps)
-def shapes(site: Site, names: list[str]) -> list[int]:
-    """The flags of `SHAPES` for each variable."""
-    if not set(names) <= set(imputable(site.study)):
+@answers(Shapes, over=_gaps, predictor="none")
+def shapes(site: Site, query: Shapes) -> list[int]:
+    if not set(query.names) <= set(imputable(site.study)):
         raise FedlogitError("the variables asked about are not those that the study imputes")
     flags: list[object] = []
-    for name in names:
+    for name in query.names:
         column, scale = site.rows.variables[name], scale_of(site.study, name)
         values = scale.of(column[~np.isnan(column)])
         few = len(values) < min(LEAST_DONORS, len(column))
@@ -102,24 +91,22 @@ def shapes(site: Site, names: list[str]) -> list[int]:
     return list(map(_flag, flags))
 
 
-@answers(when=_imputes, over=_gaps)
-def imputation_cycle(
-    site: Site, plan: Any, cycle: int, first: int, draws: Floats, modes: Floats,
-    matching: bool = True,
-) -> Floats:  # fmt: skip
-    """For the chains from `first` on: imputes at `draws`, and gives each regression's sums.
-
-    Those are taken at `modes`, which are the last cycle's estimates. Without `matching`, the
-    values that were matched stay as they are.
-    """
-    plan = Plan.model_validate(plan)
+@answers(ImputationCycle, over=_gaps, predictor="another model")
+def imputation_cycle(site: Site, query: ImputationCycle) -> Floats:
+    plan, cycle, first, draws, modes = (
+        query.plan,
+        query.cycle,
+        query.first,
+        query.draws,
+        query.modes,
+    )
     if not 0 <= first <= (site.study.impute or 0) - len(draws):
         raise FedlogitError("the imputations asked for are not the study's")
     size = max(_BATCH_VALUES // ((plan.starts[-1] + len(site.rows.x)) * max(site.rows.n, 1)), 1)
     batches = [slice(start, start + size) for start in range(0, len(draws), size)]
     return np.concatenate(
         [
-            _cycle(site, plan, cycle, first + at.start, draws[at], modes[at], matching)
+            _cycle(site, plan, cycle, first + at.start, draws[at], modes[at], query.matching)
             for at in batches
         ]
     ).ravel()

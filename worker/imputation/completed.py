@@ -1,16 +1,12 @@
 """The rows of a completed data set, or the complete rows, for a view that names them."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
 
-import fedlogit.worker.imputation.answers  # noqa: F401  (it offers its functions)
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.studies.imputation import Completion, Plan
-from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.imputation.data_sets import DataSets, blurring, generator, kept
-from fedlogit.worker.imputation.sets import among_complete, complete_sets, is_complete
-from fedlogit.worker.queries.registry import Asked, Site
+from fedlogit.worker.imputation.sets import is_complete
+from fedlogit.worker.queries.registry import Site
 from fedlogit.worker.sums.rows import Rows
 
 # Beyond this many values in all, each data set is built again whenever it is asked about.
@@ -30,31 +26,6 @@ def completed(site: Site, which: Completion | None) -> Site:
         if which.kind != "imputed" or rows.n * len(rows.x) * count < _CACHED_VALUES:
             cache["rows"] = rows
     return replace(site, rows=rows, cache=cache)
-
-
-def as_asked(site: Site, arguments: Mapping[str, Any]) -> tuple[Site, dict[str, Any]]:
-    rest = dict(arguments)
-    named = rest.pop("completed", None)
-    return completed(site, named and Completion.model_validate(named)), rest
-
-
-def call(site: Site, function: str, arguments: Mapping[str, Any]) -> Any:
-    asked = Asked.read(function, arguments)
-    return asked.function.call(completed(site, asked.view.completed), asked.query)
-
-
-def sets_asked(
-    site: Site, over: Callable[..., Iterable[RowSet]] | None, arguments: Mapping[str, Any]
-) -> Iterator[RowSet]:
-    """The sets that a site function sums over, among the site's own rows."""
-    named = arguments.get("completed")
-    narrow = named is not None and Completion.model_validate(named).kind == "complete"
-    if narrow:
-        yield from complete_sets(site)
-    if over:
-        asked, rest = as_asked(site, arguments)
-        for rows in over(asked, **rest):
-            yield among_complete(rows, is_complete(site)) if narrow else rows
 
 
 def _rows(site: Site, which: Completion) -> Rows:

@@ -14,13 +14,16 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import fold
 from fedlogit.common.errors import FedlogitError
+from fedlogit.common.queries.profile import (
+    EarlyProducts,
+    OwnStart,
+)
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.linalg import whitener
 from fedlogit.common.stats.secret_scale import secret_uniforms
-from fedlogit.common.studies.course import starts_early, sums_products_early
 from fedlogit.common.studies.profile import product_sums
-from fedlogit.worker.queries.glore import whole_profile
-from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.queries.glore import own_profile
+from fedlogit.worker.queries.registry import Site, answers, study_rows
 from fedlogit.worker.sums.likelihood import LOCAL_RIDGE, likelihood_sums, local_fit, local_sample
 from fedlogit.worker.sums.rows import Rows
 
@@ -36,13 +39,12 @@ def _enough_rows(site: Site) -> bool:
     return site.rows.n >= max(site.policy.min_rows_per_term, 3) * len(site.design.names)
 
 
-@answers(mode="exact", opening=True, when=sums_products_early)
-def early_products(site: Site) -> list[Fraction | int | None]:
-    """A zero, then the sums that `profile` withholds. Or noise in place of them all."""
+@answers(EarlyProducts, over=study_rows, predictor="none")
+def early_products(site: Site, query: EarlyProducts) -> list[Fraction | int | None]:
     safe, places = _enough_rows(site), product_sums(site.design)
     columns = (x for x in (*site.rows.x, site.rows.y) if not _is_binary(x))
     if safe and all(np.abs(x - x.mean()).max() <= _reach(x.std(), len(x)) for x in columns):
-        totals = whole_profile(site)
+        totals = own_profile(site)
         return [0, *(totals[at] for at in places)]
     return [None] * (1 + len(places))
 
@@ -56,12 +58,8 @@ def _reach(sd: Floats, n: int) -> Floats:
     return sd * math.sqrt(_MAX_SHARE * n)
 
 
-@answers(mode="exact", opening=True, when=starts_early)
-def own_start(site: Site) -> list[Fraction | int | None]:
-    """For each column a zero, a precision, that times the own slope, and a 0/1 column's events.
-
-    The intercept's slope is the mean log odds less the log odds of the site's event rate.
-    """
+@answers(OwnStart, over=study_rows, predictor="none")
+def own_start(site: Site, query: OwnStart) -> list[Fraction | int | None]:
     rows, enough, thin = site.rows, _enough_rows(site), _thin_columns(site)
     slopes = _own_slopes(rows, thin) if enough else np.zeros((len(rows.x), 2))
     answer: list[Fraction | int | None] = []

@@ -5,8 +5,11 @@ import hashlib
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.queries.checks import (
+    LabelFingerprints,
+)
 from fedlogit.common.studies.code_labels import POWERS, undeclared_codes
-from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.queries.registry import Site, answers, nothing
 from fedlogit.worker.reading.coding.labels import sense
 from fedlogit.worker.reading.tables.spelling import key
 
@@ -22,9 +25,8 @@ def _fingerprint(label: str | None) -> int:
     return 1 + int.from_bytes(digest) % _VALUES
 
 
-@answers()
-def label_fingerprints(site: Site) -> Floats:
-    """For each variable, each code's and then one of all its labels, whatever their codes."""
+@answers(LabelFingerprints, over=nothing, predictor="none")
+def label_fingerprints(site: Site, query: LabelFingerprints) -> Floats:
     values = []
     for name, codes in undeclared_codes(site.study).items():
         labels = site.cache.get("labels", {}).get(name, {})

@@ -77,37 +77,18 @@ class SiteFunction:
     query: type[Query[Any]]
     call: Callable[[Site, Any], Any]
     allowed: Callable[[Study], object]
-    sets: Callable[[Site, Any], Iterable[RowSet]]
+    over: Callable[[Site, Any], Iterable[RowSet]]
     predictor: Predictor
     #: The fields of the query that hold coefficients.
     coefficients: tuple[str, ...]
 
     @property
     def opening(self) -> bool:
-        return self.query.opening or self.query.noisy
-
-    @property
-    def mode(self) -> str:
-        return self.query.mode
-
-    @property
-    def noisy(self) -> bool:
-        return self.query.noisy
-
-    @property
-    def per_site(self) -> bool:
-        return self.query.per_site
-
-    @property
-    def over(self) -> Callable[..., Iterable[RowSet]] | None:
-        def sets(site: Site, **arguments: object) -> Iterable[RowSet]:
-            return self.sets(site, self.query.model_validate(arguments))
-
-        return sets if self.has_own_sets else None
+        return self.query.opening
 
     @property
     def has_own_sets(self) -> bool:
-        return self.sets not in (study_rows, nothing)
+        return self.over not in (study_rows, nothing)
 
 
 FUNCTIONS: dict[str, SiteFunction] = {}
@@ -131,11 +112,11 @@ class Asked:
         """The coefficients, if this is a round of fitting."""
         if self.function.predictor != "fitted":
             return None
-        found: Floats | None = getattr(self.query, self.function.coefficients[0], None)
+        found: Floats = getattr(self.query, self.function.coefficients[0])
         return found
 
 
-def _typed_answers(
+def answers(
     query: type[Q], *, over: Callable[[Site, Q], Iterable[RowSet]], predictor: Predictor
 ) -> Callable[[Callable[[Site, Q], R]], Callable[[Site, Q], R]]:
     """Offer `function(site, query)`. A site's checks follow from what is declared here.
@@ -177,28 +158,3 @@ def _check_declaration(
     else:
         return
     raise TypeError(f"{query.__name__} {fault}")
-
-
-def answers(query: Any = None, **declared: Any) -> Callable[[R], R]:
-    """Without a query, it offers `function(site, **arguments)` under the function's own name."""
-    if query is not None:
-        return _typed_answers(query, **declared)  # type: ignore[return-value]
-
-    def register(function: Any) -> Any:
-        when, over = declared.pop("when", bool), declared.pop("over", None)
-        own = {
-            "name": function.__name__,
-            "__module__": __name__,
-            "model_config": {"extra": "allow"},
-        }
-        FUNCTIONS[function.__name__] = SiteFunction(
-            type(function.__name__, (Query,), own | declared),
-            lambda site, query: function(site, **query.model_extra),
-            when,
-            (lambda site, query: over(site, **query.model_extra)) if over else study_rows,
-            "fitted",
-            ("beta",),
-        )
-        return function
-
-    return register

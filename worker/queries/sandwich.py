@@ -1,18 +1,21 @@
 """The middle of a sandwich estimate of the covariance, at a site."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.models.glm import Glm
+from fedlogit.common.queries.fitting import (
+    ClusterCount,
+    ClusterScores,
+    RowScores,
+)
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.stats.linalg import to_triangle
 from fedlogit.worker.disclosure.sets import RowSet
-from fedlogit.worker.queries.glore import submodel
-from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.queries.registry import Site, answers, study_rows
 from fedlogit.worker.sums.blocks import centred_blocks, over_spans
 from fedlogit.worker.sums.likelihood import likelihood_sums, linear_predictor, row_terms, sample_of
 from fedlogit.worker.sums.rows import Rows
@@ -29,9 +32,9 @@ def _clusters(site: Site) -> tuple[Ints, int]:
     return found
 
 
-def _scores(site: Site, beta: Floats, **which: Any) -> tuple[Rows, Floats, Floats, Floats]:
+def _scores(site: Site, beta: Floats) -> tuple[Rows, Floats, Floats, Floats]:
     """A row's score is its residual times (x - centre) / scale. Gives the rows and those three."""
-    rows, basis = submodel(site, **which)
+    rows, basis = site.rows, site.basis
     family, eta, centre = site.design.family, linear_predictor(rows, basis, beta), basis.centre
     if site.study.site_model == "fixed":
         if not has_intercept(rows, family):
@@ -46,19 +49,18 @@ def _scores(site: Site, beta: Floats, **which: Any) -> tuple[Rows, Floats, Float
     return rows, row_terms(rows, basis, family, eta)[1], centre, basis.scale
 
 
-@answers(when=lambda study: study.robust and not study.cluster)
-def row_scores(site: Site, beta: Floats, **which: Any) -> Floats:
-    """The sum of each row's score times itself. A weighted row is that many patients."""
+@answers(RowScores, over=study_rows, predictor="fitted")
+def row_scores(site: Site, query: RowScores) -> Floats:
     if not isinstance(family := site.design.family, Glm):
-        sample = sample_of(*submodel(site, **which))
-        scores = family.row_scores(sample, beta)
+        sample = sample_of(site.rows, site.basis)
+        scores = family.row_scores(sample, query.beta)
         return to_triangle((scores * sample.weights) @ scores.T)
-    rows, residual, centre, scale = _scores(site, beta, **which)
+    rows, residual, centre, scale = _scores(site, query.beta)
     if rows.weights is not None:
         residual /= np.sqrt(np.maximum(rows.weights, 1))
 
     def add(span: slice) -> Floats:
-        total = np.zeros((len(beta), len(beta)))
+        total = np.zeros((len(query.beta), len(query.beta)))
         for at, z in centred_blocks(rows.x, centre, span):
             z *= residual[at]
             total += z @ z.T
@@ -67,12 +69,13 @@ def row_scores(site: Site, beta: Floats, **which: Any) -> Floats:
     return to_triangle(np.sum(over_spans(rows.x, add), axis=0) / np.outer(scale, scale))
 
 
-@answers(when=lambda study: study.cluster)
-def cluster_count(site: Site) -> Floats:
+@answers(ClusterCount, over=study_rows, predictor="none")
+def cluster_count(site: Site, query: ClusterCount) -> Floats:
     return np.array([_clusters(site)[1]], float)
 
 
-def _cluster_sets(site: Site, least: int, **_: Any) -> Iterator[RowSet]:
+def _cluster_sets(site: Site, query: ClusterScores) -> Iterator[RowSet]:
+    least = query.least
     numbers, count = _clusters(site)
     sizes, name = np.bincount(numbers, minlength=count)[numbers], quoted(site.study.cluster or "")
     # These rows are all that the sum differs by from that of `row_scores`.
@@ -81,19 +84,15 @@ def _cluster_sets(site: Site, least: int, **_: Any) -> Iterator[RowSet]:
         yield RowSet(f"in clusters by {name} of fewer than {least} rows", sizes < least)
 
 
-@answers(when=lambda study: study.cluster, over=_cluster_sets)
-def cluster_scores(site: Site, beta: Floats, least: int, **which: Any) -> Floats:
-    """The sum of each cluster's score times itself.
-
-    With few clusters it can be solved for their scores. Then `least` is the rows that each needs.
-    """
+@answers(ClusterScores, over=_cluster_sets, predictor="fitted")
+def cluster_scores(site: Site, query: ClusterScores) -> Floats:
     numbers, count = _clusters(site)
     if isinstance(family := site.design.family, Glm):
-        rows, residual, centre, scale = _scores(site, beta, **which)
+        rows, residual, centre, scale = _scores(site, query.beta)
         columns = zip(rows.x, centre, scale, strict=True)
         totals = [np.bincount(numbers, (x - mid) * residual, count) / s for x, mid, s in columns]
     else:
-        sample = sample_of(*submodel(site, **which))
-        scores = family.row_scores(sample, beta) * sample.weights
+        sample = sample_of(site.rows, site.basis)
+        scores = family.row_scores(sample, query.beta) * sample.weights
         totals = [np.bincount(numbers, score, count) for score in scores]
     return to_triangle(np.inner(totals, totals))

@@ -5,17 +5,22 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import printable
+from fedlogit.common.queries.checks import (
+    Consistency,
+    SampleConsistency,
+    SampleMoments,
+    SiteResidual,
+)
 from fedlogit.common.studies import consistency as layout
 from fedlogit.common.studies.consistency import Checked
 from fedlogit.common.studies.profile import Profile
-from fedlogit.worker.queries.glore import fits, last_totals, submodel, whole_profile
-from fedlogit.worker.queries.registry import Site, answers
+from fedlogit.worker.queries.glore import last_totals, own_profile
+from fedlogit.worker.queries.registry import Site, answers, study_rows
 from fedlogit.worker.sums.consistency import (
     LEAST_ROWS,
     SAMPLE_ROWS,
@@ -30,45 +35,42 @@ from fedlogit.worker.sums.samples import rounded
 log = logging.getLogger(__name__)
 
 
-@answers(when=fits)
-def site_residual(site: Site, beta: Floats, damping: float, **which: Any) -> Floats:
-    """Its squared total residual over that total's variance, and the same with `damping` added
-    to the variance. Then the total, the variance, and whether it has rows."""
+@answers(SiteResidual, over=study_rows, predictor="fitted")
+def site_residual(site: Site, query: SiteResidual) -> Floats:
     if not site.rows.n:
         return np.zeros(5)
-    totals = last_totals(site, beta, **which)
+    totals = last_totals(site, query.beta)
     if totals is None:
-        rows, basis = submodel(site, **which)
-        _, *terms = row_terms(rows, basis, site.design.family, linear_predictor(rows, basis, beta))
+        rows, basis = site.rows, site.basis
+        _, *terms = row_terms(
+            rows, basis, site.design.family, linear_predictor(rows, basis, query.beta)
+        )
         totals = float(terms[0].sum()), float(terms[1].sum())
     residual, variance = totals
     # The floor keeps a wild trial step from overflowing the masks.
-    ratios = [min(residual**2 / max(variance + more, 1e-12), 1e24) for more in (0, damping)]
+    ratios = [min(residual**2 / max(variance + more, 1e-12), 1e24) for more in (0, query.damping)]
     return np.array([*ratios, residual, variance, 1])
 
 
-@answers()
-def consistency(site: Site, patients: float, mean: Floats, sd: Floats, zeros: Floats) -> Floats:
-    """Whether it has rows, whether it was compared, and each variable's flags.
-
-    The arguments are the pooled profile's, with `zeros` as shares of the rows.
-    """
+@answers(Consistency, over=study_rows, predictor="none")
+def consistency(site: Site, query: Consistency) -> Floats:
     variables = layout.checked_variables(site.design)
     flags = np.zeros((len(variables), layout.WIDTH))
-    own = Profile.from_totals(whole_profile(site), site.study)  # type: ignore[arg-type]
-    compared = own.rows >= LEAST_ROWS and own.weight < patients
+    own = Profile.from_totals(own_profile(site), site.study)  # type: ignore[arg-type]
+    compared = own.rows >= LEAST_ROWS and own.weight < query.patients
     if compared:
-        columns = _Columns(site, own, own.weight / patients, mean, sd, zeros)
+        columns = _Columns(
+            site, own, own.weight / query.patients, query.mean, query.sd, query.zeros
+        )
         for variable, row in zip(variables, flags, strict=True):
             _log(site, columns.check(variable, row))
     return np.append([own.rows > 0, compared], flags)
 
 
-@answers(mode="exact")
-def sample_moments(site: Site, names: list[str]) -> list[Fraction | int]:
-    """For each column as it was read: a count, a sum and a sum of squares, from rounded figures."""
+@answers(SampleMoments, over=study_rows, predictor="none")
+def sample_moments(site: Site, query: SampleMoments) -> list[Fraction | int]:
     totals: list[Fraction | int] = []
-    for name in names:
+    for name in query.names:
         values = _sample(site, name)
         rows, own = (0, Moments(0, 0)) if values is None else rounded(values)
         mean, sd = Fraction(own.mean), Fraction(own.sd)
@@ -76,11 +78,9 @@ def sample_moments(site: Site, names: list[str]) -> list[Fraction | int]:
     return totals
 
 
-@answers()
-def sample_consistency(
-    site: Site, names: list[str], rows: list[int], mean: Floats, sd: Floats
-) -> Floats:
-    """For each column as it was read: whether the site was compared, and then its flags."""
+@answers(SampleConsistency, over=study_rows, predictor="none")
+def sample_consistency(site: Site, query: SampleConsistency) -> Floats:
+    names, rows, mean, sd = query.names, query.rows, query.mean, query.sd
     flags = np.zeros((len(names), 1 + layout.WIDTH))
     for j, name in enumerate(names):
         if (values := _sample(site, name)) is None:

@@ -11,7 +11,8 @@ from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import FlowStep, StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.description.hiding import shown_steps
-from fedlogit.coordinator.engine.routine import Context, Routine, both
+from fedlogit.coordinator.engine.routine import Context, Routine
+from fedlogit.coordinator.engine.steps import Section
 
 SHARED_FLOW = "Masked sums: the rows that remain after each condition."
 
@@ -50,18 +51,20 @@ def counted_flow(context: Context, n: int, *, everyone: bool = True) -> Routine[
     return flow_steps(study, [*counts, n], [count > 0 for count in removed[-2:]])
 
 
-def with_flow(
-    context: Context, profile: Profile, method: Routine[StudyResult]
-) -> Routine[StudyResult]:
-    """A guarded profile does not itemise the rows that were lost. This asks beside the method."""
+def flow_section(context: Context, profile: Profile) -> Routine[Section | None]:
+    """A guarded profile does not itemise the rows that were lost, so they are asked for here."""
     if not profile.unitemised or context.in_sample:
-        return (yield from method)
-    result, flow = yield from both(method, counted_flow(context, profile.rows))
+        return None
+    flow = yield from counted_flow(context, profile.rows)
     included = flow[len(context.study.include)].n
     rows = None if included is None else included - profile.rows
-    dropped = result.dropped.model_copy(update={"rows": rows})
-    shared = [*result.shared, SHARED_FLOW]
-    return result.model_copy(update={"flow": flow, "dropped": dropped, "shared": shared})
+
+    def added_to(result: StudyResult) -> StudyResult:
+        dropped = result.dropped.model_copy(update={"rows": rows})
+        shared = [*result.shared, SHARED_FLOW]
+        return result.model_copy(update={"flow": flow, "dropped": dropped, "shared": shared})
+
+    return Section(added_to)
 
 
 def _remaining(n: int, removed: Sequence[int], least: int) -> list[int | None]:

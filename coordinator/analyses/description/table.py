@@ -27,15 +27,17 @@ _SHARED = (
 
 
 def opening_counts(context: Context) -> Routine[tuple[Ints, list[Counted]]]:
-    context.stage = "counts"
+    context.announce("counts")
     sizes, counted = yield from counts_first(context, everyone=False)
     n, least = int(sizes[:2].sum()), context.rules.min_cell
     if not n:
         raise InputError("no site has a row that is included, and that has the values it needs")
     if n < least:
         raise PolicyError("min_cell", f"all sites together have fewer than {least} rows")
-    context.pooled = Pooled(rows=n, terms=1, smallest_cell=n, smallest_cell_name="in the study")
-    context.stage = "quantiles"
+    context.state.pooled = Pooled(
+        rows=n, terms=1, smallest_cell=n, smallest_cell_name="in the study"
+    )
+    context.announce("quantiles")
     return sizes, counted
 
 

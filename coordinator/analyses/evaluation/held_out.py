@@ -52,7 +52,7 @@ def assess(
 
     if study.cross_validate is None:
         return (yield from on_its_rows())
-    context.stage = "cross-validating"
+    context.announce("cross-validating")
     context.publish(result)
     found, (summary, warnings) = yield from both(on_its_rows(), _attempt(context, profile, result))
     return found.model_copy(

@@ -67,7 +67,8 @@ def measure(
     first: FirstCounts | None = None,
 ) -> Routine[tuple[StudyResult, Calibration | None]]:
     """The same for any `coefficients` of the study's design."""
-    context.stage, min_group = "evaluating", context.rules.min_group
+    context.announce("evaluating")
+    min_group = context.rules.min_group
     if profile.rows < 2 * min_group:
         warning = f"The model was not evaluated: that takes two groups of {min_group} rows."
         return result.model_copy(update={"warnings": [*result.warnings, warning]}), None

@@ -5,11 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.queries.evaluation import DealSecret
 from fedlogit.common.stats.grouping import Ints, boundary
-from fedlogit.common.studies.course import evaluates
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.coordinator.engine.routine import Context, Routine
+from fedlogit.coordinator.engine.routine import Context
 
 
 @dataclass(frozen=True)
@@ -24,13 +22,6 @@ class Predictor:
     def typical(self) -> Floats:
         return self.coefficients if self.deal is None else self.coefficients.mean(axis=0)
 
-    @property
-    def model(self) -> dict[str, object]:
-        """As arguments of a site function."""
-        return {"coefficients": self.coefficients} | (
-            {} if self.deal is None else {"deal": self.deal}
-        )
-
     def cuts(self, keys: Ints, decimals: int) -> Floats:
         """Cuts at these keys. On a secret scale, only the sites can turn a key into log odds."""
         return boundary(keys, decimals) if self.secret is None else keys.astype(float)
@@ -44,9 +35,3 @@ def coefficients_of(context: Context, result: StudyResult) -> Floats:
     """For the study's design, with zeros for the columns that the result lacks."""
     estimates = {row.term: row.estimate for row in result.coefficients}
     return np.array([estimates.get(name, 0.0) for name in context.design.names])
-
-
-def deal_secret(context: Context) -> Routine[None]:
-    """Gives a guarded study its secret scale. It rides on the first exchange."""
-    if context.guarded and evaluates(context.study):
-        context.state.secret = yield from context.ask(DealSecret())

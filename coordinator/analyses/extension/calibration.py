@@ -5,12 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError, InputError
 from fedlogit.common.extension.options import job, residual_sd
-from fedlogit.common.models.base import Family
+from fedlogit.common.queries.extension import (
+    ExternalCalibration,
+)
 from fedlogit.common.stats.basis import Basis
+from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.profile import Profile
-from fedlogit.coordinator.analyses.fitting.newton import Fit, maximise, sums_of
+from fedlogit.coordinator.analyses.fitting.newton import Fit, maximise
 from fedlogit.coordinator.engine.routine import Context, Routine, both
 
 # A departure is clear when it passes both this many standard errors and this size: in log odds,
@@ -35,11 +39,10 @@ class Calibration:
 
 def calibration(context: Context, profile: Profile) -> Routine[Calibration]:
     study, n = context.study, profile.rows
-    family = context.design.family
-    gaussian = family.linear
+    gaussian = context.design.family.linear
     centre, unit = (float(profile.mean[-1]), float(profile.sd[-1])) if gaussian else (0.0, 1.0)
     basis = Basis(centre=np.array([0, centre]), scale=np.array([1, unit]), outcome_scale=unit)
-    level, line = yield from both(_fit(basis.select([0]), family), _fit(basis, family))
+    level, line = yield from both(_fit(context, basis.select([0])), _fit(context, basis))
     if level is None:
         return Calibration(None, None, [f"The external model fits these rows badly. {_ADVICE}"])
 
@@ -61,9 +64,13 @@ def _clear(departure: float, variance: float, unit: float = 1.0) -> bool:
     return abs(departure) > max(_CLEAR * math.sqrt(variance), _MATERIAL * unit)
 
 
-def _fit(basis: Basis, family: Family) -> Routine[Fit | None]:
+def _fit(context: Context, basis: Basis) -> Routine[Fit | None]:
     """None where the predictions are constant, or separate the outcome."""
-    evaluate, start = sums_of("external_calibration", basis=basis), np.zeros(len(basis.scale))
+
+    def evaluate(beta: Floats) -> Routine[Sums]:
+        return context.ask(ExternalCalibration(beta=beta, basis=basis))
+
+    family, start = context.design.family, np.zeros(len(basis.scale))
     names = ["Intercept", "slope"][: len(start)]
     try:
         rounds = maximise(family, evaluate, start, names, tolerance=_TOLERANCE, offset=True)

@@ -9,11 +9,15 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.extension.imputation import Step
-from fedlogit.common.stats.linalg import aliased_columns, from_triangle, inverse, triangle_size
+from fedlogit.common.queries.extension import (
+    MarkerLikelihood,
+    MarkerProducts,
+)
+from fedlogit.common.stats.linalg import aliased_columns, inverse
 from fedlogit.coordinator.analyses.extension.profile import ExtensionProfile
-from fedlogit.coordinator.analyses.fitting.firth import fit_firth
+from fedlogit.coordinator.analyses.fitting.firth import firth_sums_of, fit_firth
 from fedlogit.coordinator.analyses.fitting.newton import Fit
-from fedlogit.coordinator.engine.routine import Routine, ask, together
+from fedlogit.coordinator.engine.routine import Context, Routine, together
 
 # In standard errors. The draws will scatter a whole one.
 _TOLERANCE = 0.05
@@ -37,17 +41,19 @@ def draw(fit: Fit, df: int | None, random: np.random.Generator, count: int) -> F
     return np.hstack([fit.beta + sd * (normal @ np.linalg.cholesky(fit.covariance).T), sd])
 
 
-def fit_chain(profile: ExtensionProfile) -> Routine[list[MarkerModel]]:
+def fit_chain(context: Context, profile: ExtensionProfile) -> Routine[list[MarkerModel]]:
     links, size = profile.columns.links, len(profile.columns.all)
     used = sorted({j for link in links for j in (link.target, *link.predictors)})
-    arguments = {"chain": profile.chain, "basis": profile.basis, "columns": used}
-    total = yield from ask("marker_products", triangle_size(len(used)), **arguments)
+    query = MarkerProducts(chain=profile.chain, basis=profile.basis, columns=used)
     products = np.zeros((size, size))
-    products[np.ix_(used, used)] = from_triangle(total)
-    return (yield from together(_fit(profile, products, link) for link in range(len(links))))
+    products[np.ix_(used, used)] = yield from context.ask(query)
+    fits = (_fit(context, profile, products, link) for link in range(len(links)))
+    return (yield from together(fits))
 
 
-def _fit(profile: ExtensionProfile, products: Floats, number: int) -> Routine[MarkerModel]:
+def _fit(
+    context: Context, profile: ExtensionProfile, products: Floats, number: int
+) -> Routine[MarkerModel]:
     link, n = profile.columns.links[number], profile.rows
     aliased = aliased_columns(products[np.ix_(link.predictors, link.predictors)])
     kept = [j for k, j in enumerate(link.predictors) if k not in aliased]
@@ -69,8 +75,14 @@ def _fit(profile: ExtensionProfile, products: Floats, number: int) -> Routine[Ma
     null_deviance = -2 * n * (rate * math.log(rate) + (1 - rate) * math.log1p(-rate))
     # Firth's penalty keeps the fit finite where X or Y separates the marker.
     fit = yield from fit_firth(
-        "marker_likelihood",
-        {"chain": profile.chain, "basis": profile.basis, "columns": kept, "link": number},
+        firth_sums_of(
+            context,
+            MarkerLikelihood,
+            chain=profile.chain,
+            basis=profile.basis,
+            columns=kept,
+            link=number,
+        ),
         null + beta / profile.sd[link.target],
         [profile.columns.names[j] for j in kept],
         n,

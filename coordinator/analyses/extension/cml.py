@@ -13,13 +13,16 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
 from fedlogit.common.extension.options import external_size, residual_sd
 from fedlogit.common.models.base import get_family
+from fedlogit.common.queries.extension import (
+    ConstrainedLikelihood,
+)
 from fedlogit.common.stats.newton import Sums
 from fedlogit.coordinator.analyses.extension.chain import MarkerModel
 from fedlogit.coordinator.analyses.extension.estimate import Estimate
 from fedlogit.coordinator.analyses.extension.external_terms import ExternalTerms
 from fedlogit.coordinator.analyses.extension.profile import ExtensionProfile
 from fedlogit.coordinator.analyses.fitting.newton import Fit
-from fedlogit.coordinator.engine.routine import Context, Routine, ask
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 _MAX_ROUNDS = 60
 # Lengths of a step on the standardised scale. The last is still taken, and leaves about its square.
@@ -72,23 +75,16 @@ def cml(
     log_sds = [math.log(fit.deviance / n) / 2 for fit in linear]
     point = np.concatenate([direct.beta, marker.fit.beta, log_sds])
     variance = (residual_sd(study) / basis.outcome_scale) ** 2 if gaussian else 0.0
-    size, count = len(point), len(terms.kept) + bool(variance)
-    model: dict[str, object] = {
-        "chain": profile.chain,
-        "basis": profile.basis,
-        "marker": marker.step,
-    }
-    model |= {"external": terms.basis, "kept": terms.kept}
+    count = len(terms.kept) + bool(variance)
 
     multipliers, penalty = np.zeros(count), np.zeros(count)
     last: tuple[Floats, float] | None = None
     for _ in range(_MAX_ROUNDS):
-        total = yield from ask(
-            "constrained_likelihood", Sums.size(size) + count * (size + 1),
-            parameters=point, multipliers=multipliers, **model,
+        query = ConstrainedLikelihood(
+            parameters=point, multipliers=multipliers, chain=profile.chain, basis=profile.basis,
+            marker=marker.step, external=terms.basis, kept=terms.kept,
         )  # fmt: skip
-        sums = Sums.from_vector(total[: Sums.size(size)], size)
-        table = total[Sums.size(size) :].reshape(count, size + 1)
+        sums, table = yield from context.ask(query)
         gaps = np.abs(table[:, 0])
         if last and sums.deviance / 2 + penalty @ gaps > last[1]:
             point = (point + last[0]) / 2

@@ -9,13 +9,18 @@ from fedlogit.common.errors import FitError
 from fedlogit.common.extension import cspml as saddle
 from fedlogit.common.extension.cspml import Constraint, Saddle
 from fedlogit.common.extension.options import external_size
+from fedlogit.common.queries.extension import (
+    ConstraintSums,
+)
+from fedlogit.common.queries.fitting import (
+    Likelihood,
+)
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.linalg import inverse
 from fedlogit.common.stats.newton import Newton, Sums
 from fedlogit.coordinator.analyses.extension.estimate import Estimate
 from fedlogit.coordinator.analyses.extension.external_terms import ExternalTerms
-from fedlogit.coordinator.analyses.fitting.newton import sums_of
-from fedlogit.coordinator.engine.routine import Context, Routine, ask, both
+from fedlogit.coordinator.engine.routine import Context, Routine, both
 
 _MAX_ROUNDS = 100
 _START_ROUNDS = 25
@@ -52,14 +57,16 @@ class Cspml:
     ) -> Routine[tuple[Sums, Constraint]]:
         p, q, n = len(beta), len(self._kept), self._rows
         multipliers = np.zeros(q) if multipliers is None else multipliers
-        arguments = {"basis": self._basis, "columns": self._kept, "rows": n}
-        term = ask("constraint", Sums.size(p + q), beta=beta, multipliers=multipliers, **arguments)
-        sums, total = yield from both(sums_of("likelihood")(beta), term)
+        context = self._context
+        term = ConstraintSums(
+            beta=beta, multipliers=multipliers, basis=self._basis, columns=self._kept, rows=n
+        )
+        sums, total = yield from both(context.ask(Likelihood(beta=beta)), context.ask(term))
         if self._gaussian:  # with the residual variance at its own maximum
             if not (variance := sums.deviance / n):
                 raise FitError("the model fits these rows exactly, so cspml has no likelihood")
             sums = Sums(n * math.log(variance), sums.score / variance, sums.information / variance)
-        return sums, Constraint.from_sums(Sums.from_vector(total, p + q), p)
+        return sums, Constraint.from_sums(total, p)
 
     def _feasible(self, direct: Floats) -> Routine[Floats]:
         """At the direct fit, there may be no weighting of the rows that meets the constraint."""

@@ -43,7 +43,7 @@ def extend(context: Context, profile: Profile) -> Routine[StudyResult]:
     study, design, before = context.study, context.design, context.exchanges
     method, glore = job(study).estimator, Glore(Problem.whole(context, profile))
     direct, (estimator, external) = yield from both(_direct(glore), _prepare(context, profile))
-    context.stage = "fitting the extended model"
+    context.announce("fitting the extended model")
     assert glore.fitted is not None
     found = yield from estimator(glore.fitted, direct.firth)
 
@@ -111,10 +111,12 @@ def _prepare(context: Context, profile: Profile) -> Routine[tuple[Estimator, Cal
 def _estimator(context: Context, columns: ExtensionProfile) -> Routine[Estimator]:
     method = job(context.study).estimator
     if method == "cspml":
-        constrained = Cspml(context, columns.rows, (yield from external_terms(columns)))
+        constrained = Cspml(context, columns.rows, (yield from external_terms(context, columns)))
         return lambda direct, _: constrained.fit(direct.beta)
     if method == "cml":
-        terms, (marker,) = yield from both(external_terms(columns), fit_chain(columns))
+        terms, (marker,) = yield from both(
+            external_terms(context, columns), fit_chain(context, columns)
+        )
         return lambda direct, _: cml(context, columns, terms, marker, direct)
-    chain = yield from fit_chain(columns)
+    chain = yield from fit_chain(context, columns)
     return lambda direct, firth: synthetic(context, columns, chain, direct, firth)

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.queries.extension import (
+    ExternalScoreVariance,
+)
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.stats.linalg import aliased_columns, from_triangle, triangle_size
+from fedlogit.common.stats.linalg import aliased_columns
 from fedlogit.coordinator.analyses.extension.profile import ExtensionProfile
-from fedlogit.coordinator.engine.routine import Routine, ask
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 
 @dataclass(frozen=True)
@@ -20,14 +23,13 @@ class ExternalTerms:
     score_variance: Floats
 
 
-def external_terms(profile: ExtensionProfile) -> Routine[ExternalTerms]:
+def external_terms(context: Context, profile: ExtensionProfile) -> Routine[ExternalTerms]:
     columns = profile.columns.external
     basis = profile.basis.select(columns)
     if 0 not in columns:  # without an intercept, centring would change the constraint
         size = np.hypot(profile.mean, profile.sd)[columns]
         basis = Basis(centre=np.zeros(len(columns)), scale=np.where(size > 0, size, 1.0))
-    total = yield from ask("external_score_variance", triangle_size(len(columns)), basis=basis)
-    matrix = from_triangle(total)
+    matrix = yield from context.ask(ExternalScoreVariance(basis=basis))
     aliased = aliased_columns(matrix)
     kept = [j for j in range(len(columns)) if j not in aliased]
     return ExternalTerms(basis, kept, matrix[np.ix_(kept, kept)])

@@ -11,9 +11,12 @@ from fedlogit.common.extension.columns import Columns, fixed_chain
 from fedlogit.common.extension.imputation import Chain
 from fedlogit.common.extension.options import job, marker_factors, markers
 from fedlogit.common.models.base import get_family
+from fedlogit.common.queries.extension import (
+    ExtensionTotals,
+)
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.profile import Profile, moments
-from fedlogit.coordinator.engine.routine import Context, Routine, ask_exact
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 
 @dataclass(frozen=True)
@@ -45,7 +48,7 @@ def extension_profile(context: Context, profile: Profile) -> Routine[ExtensionPr
         zeros, ones = ([counts[j] for j in at] for counts in (profile.zeros, profile.ones))
         return ExtensionProfile(chain, columns, n, profile.mean[at], profile.sd[at], zeros, ones)
 
-    totals = yield from ask_exact("extension_profile", 4 * len(columns.all), chain=chain)
+    totals = yield from context.ask(ExtensionTotals(chain=chain))
     zeros, ones = ([int(count) for count in totals[k::4]] for k in (2, 3))
     found = ExtensionProfile(
         chain, columns, n, *moments(totals[0::4], totals[1::4], n), zeros, ones
@@ -55,7 +58,9 @@ def extension_profile(context: Context, profile: Profile) -> Routine[ExtensionPr
     # An empty cell shows no row. Its column is aliased, and is dropped.
     cells = [cell for cell in _cells(found) if cell[0]]
     count, name = min([(pooled.smallest_cell, pooled.smallest_cell_name), *cells])
-    context.pooled = pooled.model_copy(update={"smallest_cell": count, "smallest_cell_name": name})
+    context.state.pooled = pooled.model_copy(
+        update={"smallest_cell": count, "smallest_cell_name": name}
+    )
     check_pooled(context.rules, context.pooled)
     return found
 

@@ -1,8 +1,8 @@
 """The synthetic data method: fits all the completed data sets side by side, and pools them."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -11,15 +11,20 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.extension.imputation import Imputation
 from fedlogit.common.extension.options import external_size, job
 from fedlogit.common.models.base import get_family
+from fedlogit.common.queries.extension import (
+    CompletedFirth,
+    CompletedLikelihoods,
+)
+from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.rubin import pool
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.ring import STANDARD
 from fedlogit.coordinator.analyses.extension.chain import MarkerModel, draw
 from fedlogit.coordinator.analyses.extension.estimate import Estimate
 from fedlogit.coordinator.analyses.extension.profile import ExtensionProfile
-from fedlogit.coordinator.analyses.fitting.firth import fit_firth
-from fedlogit.coordinator.analyses.fitting.newton import Fit, maximise, sums_of
-from fedlogit.coordinator.engine.routine import Ask, Context, Routine, T, together
+from fedlogit.coordinator.analyses.fitting.firth import firth_sums_of, fit_firth
+from fedlogit.coordinator.analyses.fitting.newton import Evaluate, Fit, maximise
+from fedlogit.coordinator.engine.routine import Context, Routine, together
 
 DEFAULT_REPLICATES = 10
 # The last step of each fit, in standard errors. Less than the square of this is left after it.
@@ -62,17 +67,17 @@ def synthetic(
     )
     rows, start = n * (copies + 1), direct.beta
 
-    def fit(number: int) -> Routine[Fit]:
-        if firth:
-            arguments = {"plan": plan, "number": number, "draw": draws[number]}
-            return fit_firth(
-                "completed_firth", arguments, start, names, rows, tolerance=_FIRTH_TOLERANCE
-            )
-        evaluate = sums_of("completed_likelihoods", number=number)
+    def penalised(number: int) -> Routine[Fit]:
+        sums = firth_sums_of(context, CompletedFirth, plan=plan, number=number, draw=draws[number])
+        return fit_firth(sums, start, names, rows, tolerance=_FIRTH_TOLERANCE)
+
+    def plain(evaluate: Evaluate) -> Routine[Fit]:
         return maximise(context.design.family, evaluate, start, names, tolerance=_TOLERANCE)
 
-    routine = together(map(fit, range(count)))
-    fits = yield from (routine if firth else _stacked(routine, plan, draws))
+    if firth:
+        fits = yield from together(map(penalised, range(count)))
+    else:
+        fits = yield from _in_batches(context, plan, draws, plain)
 
     assert context.basis is not None
     df, to_user = rows - len(names), context.basis.to_user
@@ -84,21 +89,31 @@ def synthetic(
     return Estimate(beta, (covariance + covariance.T) / 2, dfs, spread if gaussian else None)
 
 
-def _stacked(routine: Routine[T], plan: Imputation, draws: Floats) -> Routine[T]:
-    """Joins each round's asks, one for each imputation, into as few as fit in a message."""
-
-    def joined(asks: list[Ask]) -> Ask:
-        numbers = [ask.arguments["number"] for ask in asks]
-        betas = np.array([ask.arguments["beta"] for ask in asks])
-        arguments = {"plan": plan, "numbers": numbers, "draws": draws[numbers], "betas": betas}
-        return replace(asks[0], size=asks[0].size * len(asks), arguments=arguments)
-
-    asks = next(routine)
-    size = asks[0].size
+def _in_batches(
+    context: Context, plan: Imputation, draws: Floats, fit: Callable[[Evaluate], Routine[Fit]]
+) -> Routine[list[Fit]]:
+    """Fits each data set. A site sums many at once, so a round takes as few queries as will fit."""
+    size = Sums.size(len(context.design.names))
     most = max(MAX_PAYLOAD_BYTES // (STANDARD.width * max(size, draws.shape[1])), 1)
+    wanted: dict[int, Floats] = {}
+    found: dict[int, Sums] = {}
+
+    def evaluate(number: int, beta: Floats) -> Routine[Sums]:
+        wanted[number] = beta
+        yield []  # The fit waits here until the sums of its round have been found.
+        return found[number]
+
+    def batch(numbers: list[int]) -> Routine[None]:
+        betas = np.array([wanted.pop(number) for number in numbers])
+        query = CompletedLikelihoods(plan=plan, numbers=numbers, draws=draws[numbers], betas=betas)
+        found.update(zip(numbers, (yield from context.ask(query)), strict=True))
+
+    fits = together(fit(partial(evaluate, number)) for number in range(len(draws)))
+    next(fits)
     while True:
-        totals = yield [joined(asks[i : i + most]) for i in range(0, len(asks), most)]
+        numbers = list(wanted)
+        yield from together(batch(numbers[i : i + most]) for i in range(0, len(numbers), most))
         try:
-            asks = routine.send(list(np.concatenate(totals).reshape(-1, size)))
+            fits.send([])
         except StopIteration as finished:
             return finished.value  # type: ignore[no-any-return]

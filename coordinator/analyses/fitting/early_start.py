@@ -6,16 +6,22 @@ from fractions import Fraction
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.queries.fitting import (
+    ExposedEvents,
+)
+from fedlogit.common.queries.profile import (
+    OwnStart,
+)
 from fedlogit.common.studies.course import starts_early
 from fedlogit.coordinator.analyses.fitting.problem import Problem
-from fedlogit.coordinator.engine.routine import Context, Routine, ask, ask_exact
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 
 def own_starts(context: Context) -> Routine[list[Fraction]]:
     """Only disclosure control checks the counts before an answer of this exchange can be read."""
     if not (context.guarded and starts_early(context.study)):
         return []
-    return (yield from ask_exact("own_start", 4 * len(context.design.names)))
+    return (yield from context.ask(OwnStart()))
 
 
 def averaged(problem: Problem, totals: list[Fraction]) -> Routine[Floats | None]:
@@ -32,7 +38,7 @@ def averaged(problem: Problem, totals: list[Fraction]) -> Routine[Floats | None]
     crude = [j for j in crude if profile.is_binary(j)]
     exposed = [float(events[j]) for j in crude]
     if any(events[j].denominator > 1 for j in crude):  # a site has too few rows to give them early
-        exposed = (yield from ask("exposed_events", len(crude), columns=crude)).tolist()
+        exposed = (yield from problem.context.ask(ExposedEvents(columns=crude))).tolist()
     for j, count in zip(crude, exposed, strict=True):
         others = _log_odds(profile.ones[-1] - count, profile.zeros[j])
         start[j] = _log_odds(count, profile.ones[j]) - others

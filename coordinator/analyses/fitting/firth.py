@@ -1,12 +1,14 @@
 """Rounds of Firth's penalised likelihood, over any site function that gives its sums."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
+from fedlogit.common.queries.fitting import AtFirthPoint, FirthLikelihood
 from fedlogit.common.stats import firth
 from fedlogit.common.stats.firth import Firth, FirthSums
 from fedlogit.common.stats.newton import TOLERANCE, Point
@@ -16,11 +18,21 @@ from fedlogit.coordinator.analyses.fitting.method import Estimator
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.results import Remarks
-from fedlogit.coordinator.engine.routine import Routine, ask
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 SHARED_FIRTH = "For Firth's penalty: the gradient and information again, weighted by leverage."
 
 _MAX_ROUNDS = 200
+
+#: Takes the fields of an `AtFirthPoint`.
+EvaluateFirth = Callable[[Floats, Floats | None, Floats | float], Routine[FirthSums]]
+
+
+def firth_sums_of(context: Context, query: type[AtFirthPoint], **fields: Any) -> EvaluateFirth:
+    """`fields` are the query's own, which stay the same from round to round."""
+    return lambda beta, anchor, root: context.ask(
+        query(beta=beta, anchor=anchor, root=root, **fields)
+    )
 
 
 class FirthPenalty(Estimator):
@@ -30,15 +42,18 @@ class FirthPenalty(Estimator):
         if problem.starts_warm:
             start = yield from problem.warm_start()
             fallback = safe_start((yield from problem.null_model()))
-        fit = yield from fit_firth(
-            "firth_likelihood", problem.arguments, start, names, weight, fallback=fallback
-        )
+
+        def evaluate(
+            beta: Floats, anchor: Floats | None, root: Floats | float
+        ) -> Routine[FirthSums]:
+            return problem.ask_round(FirthLikelihood(beta=beta, anchor=anchor, root=root), beta)
+
+        fit = yield from fit_firth(evaluate, start, names, weight, fallback=fallback)
         return replace(fit, remarks=Remarks({"firth": True}, shared=[SHARED_FIRTH]))
 
 
 def fit_firth(
-    function: str,
-    arguments: Mapping[str, object],
+    evaluate: EvaluateFirth,
     start: Floats,
     names: Sequence[str],
     weight: float,
@@ -54,9 +69,8 @@ def fit_firth(
     for number in range(1, _MAX_ROUNDS + 1):
         old = state.anchor
         # Leverages add up to p, so the first round shares that out evenly.
-        lagged = {"anchor": old.beta if old else None, "root": old.root if old else p / weight}
-        total = yield from ask(function, FirthSums.size(p), beta=state.beta, **lagged, **arguments)
-        sums = FirthSums.from_vector(total, p)
+        anchor, root = (old.beta, old.root) if old else (None, p / weight)
+        sums = yield from evaluate(state.beta, anchor, root)
         if old is None:
             if fallback and sums.plain.deviance > fallback[1] * (1 + 1e-9):
                 state, fallback = Firth(fallback[0]), None

@@ -8,6 +8,10 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import listed
 from fedlogit.common.errors import InputError
 from fedlogit.common.models.glm import as_glm
+from fedlogit.common.queries.fitting import (
+    FixedLikelihood,
+    WarmSlopes,
+)
 from fedlogit.common.stats.linalg import solve
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.results import SiteEffects
@@ -27,13 +31,6 @@ _MEANING = (
 )
 # A last step of this size leaves an error of about its square.
 _SETTLED = 1e-5
-
-
-def warm_slopes(problem: Problem) -> Routine[tuple[Sums, Floats]]:
-    """The sites' own fits as Sums at zero for the slopes, and the same for a pooled intercept."""
-    p = len(problem.columns)
-    total = yield from problem.ask("warm_slopes", Sums.size(p) + 1 + p)
-    return Sums.from_vector(total[: Sums.size(p)], p), total[Sums.size(p) :]
 
 
 def with_intercept(slopes: Floats, pooled: Floats) -> Floats:
@@ -71,12 +68,10 @@ class _Rounds:
 
     def at(self, beta: Floats) -> Routine[tuple[Sums, Sums]]:
         """The Sums for the slopes, and for the pooled intercept."""
-        p = len(beta)
-        total = yield from self._problem.ask("fixed_likelihood", Sums.size(p) + p + 3, beta=beta)
-        slopes, pooled = np.split(total, [Sums.size(p)])
+        slopes, pooled = yield from self._problem.context.ask(FixedLikelihood(beta=beta))
         self.beta, self.score, self.row = beta, float(pooled[1]), pooled[2:-1]
         self.sites = round(pooled[-1])
-        return Sums.from_vector(slopes, p), Sums.from_vector(pooled[:3], 1)
+        return slopes, Sums.from_vector(pooled[:3], 1)
 
     def for_slopes(self, beta: Floats) -> Routine[Sums]:
         sums, _ = yield from self.at(np.append(self.beta[0] + self.step(beta[1:]), beta[1:]))
@@ -117,7 +112,7 @@ class FixedSites(Estimator):
 
 
 def _warm_start(problem: Problem) -> Routine[Floats]:
-    sums, pooled = yield from warm_slopes(problem)
+    sums, pooled = yield from problem.context.ask(WarmSlopes())
     _check_within(problem, sums.information)
     check_rank(problem.names, sums.information)
     return with_intercept(solve(sums.information, sums.score)[1:], pooled)

@@ -67,7 +67,8 @@ class Glore:
     def _result(self) -> Routine[StudyResult]:
         problem, method = self.problem, self.method
         context, profile = problem.context, problem.profile
-        context.stage, before = "fitting", context.exchanges
+        context.announce("fitting")
+        before = context.exchanges
         fits = both(self._with_heterogeneity().estimate(problem), self._beside())
         both_models = both(fits, baseline(problem))
         # The errors come first, as a fit may be done after the same exchange.

@@ -2,21 +2,20 @@
 
 from fedlogit.common.base.spelling import listed, quoted
 from fedlogit.common.errors import InputError
+from fedlogit.common.queries.checks import LabelFingerprints
 from fedlogit.common.studies.code_labels import POWERS, undeclared_codes
-from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.results import Remarks
-from fedlogit.coordinator.engine.routine import Routine, ask
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 _ADVICE = "say what the codes mean with `labels` in the study, and each site will check its own"
 _SHARED = "Masked sums of 16-bit fingerprints of the files' value labels, to see if they agree."
 
 
-def compare_labels(study: Study) -> Routine[Remarks]:
-    variables = undeclared_codes(study)
+def compare_labels(context: Context) -> Routine[Remarks]:
+    variables = undeclared_codes(context.study)
     if not variables:
         return Remarks({}, [], [])
-    size = POWERS * sum(len(codes) + 1 for codes in variables.values())
-    totals = yield from ask("label_fingerprints", size)
+    totals = yield from context.ask(LabelFingerprints())
     sums = (map(round, row) for row in totals.reshape(-1, POWERS).tolist())
     # The fingerprints are all equal exactly if they have no variance.
     agree = (count * squares == total**2 for count, total, squares in sums)

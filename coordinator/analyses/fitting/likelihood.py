@@ -4,11 +4,14 @@ from dataclasses import replace
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.models.base import Null
+from fedlogit.common.queries.fitting import (
+    ExposedEvents,
+)
 from fedlogit.common.stats.newton import NEWTON, TOLERANCE, Solver
 from fedlogit.coordinator.analyses.diagnosis import separation
 from fedlogit.coordinator.analyses.fitting.newton import Evaluate, Fit, maximise
 from fedlogit.coordinator.analyses.fitting.problem import Problem
-from fedlogit.coordinator.engine.routine import Routine, ask, both
+from fedlogit.coordinator.engine.routine import Routine, both
 
 #: A safe start, with its deviance.
 Fallback = tuple[Floats, float] | None
@@ -94,7 +97,7 @@ def _check_cells(problem: Problem, solver: Solver) -> Routine[None]:
     binary = [j for j in problem.columns[intercept:] if profile.is_binary(j)]
     if not (binary and problem.family.binary and solver.needs_full_rank):
         return
-    exposed = yield from ask("exposed_events", len(binary), columns=binary)
+    exposed = yield from problem.context.ask(ExposedEvents(columns=binary))
     separating = [
         problem.context.design.names[j]
         for j, events in zip(binary, exposed, strict=True)

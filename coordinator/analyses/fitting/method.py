@@ -7,6 +7,9 @@ To fit several models in the same exchanges, run `fit` for each under `together`
 from dataclasses import dataclass, field, replace
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.queries.fitting import (
+    ClosingSums,
+)
 from fedlogit.common.stats.newton import NEWTON, Solver
 from fedlogit.common.studies.results import Coefficient
 from fedlogit.coordinator.analyses.fitting.likelihood import maximum
@@ -81,9 +84,9 @@ def fit(problem: Problem, estimator: Estimator, errors: Errors) -> Routine[Estim
 
 def _closed(problem: Problem, found: Fit) -> Routine[Fit]:
     family = problem.family
-    if not (size := family.closing_size(len(problem.columns))):
+    if not family.closing_size(len(problem.columns)):
         return found
-    closing = yield from problem.ask("closing_sums", size, beta=found.beta)
+    closing = yield from problem.context.ask(ClosingSums(beta=found.beta))
     return replace(found, closing=closing, covariance=family.covariance(closing, found.covariance))
 
 

@@ -9,6 +9,9 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
 from fedlogit.common.models.base import Family
+from fedlogit.common.queries.fitting import (
+    WarmStart,
+)
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.linalg import inverse, solve
 from fedlogit.common.stats.newton import NEWTON, Newton, Point, Solver, Sums
@@ -20,7 +23,7 @@ from fedlogit.coordinator.analyses.diagnosis import (
     separation,
 )
 from fedlogit.coordinator.analyses.results import Remarks
-from fedlogit.coordinator.engine.routine import Routine, ask
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 _MAX_ROUNDS = 100
 # At a tolerance of this or more, one round of least squares does.
@@ -51,16 +54,6 @@ class Fit:
         return len(self.beta) + self.nuisance
 
 
-def sums_of(function: str, /, **arguments: object) -> Evaluate:
-    """For a site function that takes `beta` and returns Sums as a vector."""
-
-    def evaluate(beta: Floats) -> Routine[Sums]:
-        total = yield from ask(function, Sums.size(len(beta)), beta=beta, **arguments)
-        return Sums.from_vector(total, len(beta))
-
-    return evaluate
-
-
 def rough_while_far(exact: Evaluate, rough: Evaluate, rows: float) -> Evaluate:
     """Rough information steers as well as exact, but a fit must not end on it."""
     far = True
@@ -78,10 +71,9 @@ def rough_while_far(exact: Evaluate, rough: Evaluate, rows: float) -> Evaluate:
     return evaluate
 
 
-def warm_start(names: Sequence[str], **arguments: object) -> Routine[Floats]:
+def warm_start(context: Context, names: Sequence[str]) -> Routine[Floats]:
     """The sites' own fits, weighted by their precision."""
-    p = len(names)
-    sums = Sums.from_vector((yield from ask("warm_start", Sums.size(p), **arguments)), p)
+    sums = yield from context.ask(WarmStart())
     check_rank(names, sums.information)
     return solve(sums.information, sums.score)
 

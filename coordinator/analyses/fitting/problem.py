@@ -1,11 +1,14 @@
 """One model to fit, and how to ask the sites about it."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.models.base import Family, Fitted, Null, Parameter, Totals
+from fedlogit.common.queries.fitting import Likelihood, OutcomeSums
+from fedlogit.common.queries.query import Query, T
+from fedlogit.common.queries.view import View
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import rough_pays
 from fedlogit.common.studies.features import FEWER_EXCHANGES, ROUGH_INFORMATION
@@ -14,24 +17,24 @@ from fedlogit.coordinator.analyses.fitting.newton import (
     Evaluate,
     Fit,
     rough_while_far,
-    sums_of,
     warm_start,
 )
-from fedlogit.coordinator.engine.routine import Context, Routine, ask
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 
 @dataclass(frozen=True)
 class Problem:
+    #: Its view tells the sites which rows and columns the model has.
     context: Context
     profile: Profile
     #: Of the study's design. The intercept comes first, if the study has one.
     columns: list[int]
-    #: Sent with every ask. From these a site picks the model's rows and columns, in `submodel`.
-    arguments: Mapping[str, object] = field(default_factory=dict)
     #: A start that came with the profile, so that none need be asked for.
     start: Floats | None = None
     #: Wraps the Newton rounds of this one model, so that other sums can travel with them.
     follow: Callable[[Evaluate], Evaluate] | None = None
+    #: It is told the coefficients of each round of this one model, as the round is asked for.
+    on_round: Callable[[Floats], None] | None = None
 
     @classmethod
     def whole(cls, context: Context, profile: Profile) -> Self:
@@ -39,9 +42,8 @@ class Problem:
 
     def on(self, columns: Sequence[int]) -> Self:
         """The same rows, with only these columns of the study's design."""
-        at = list(columns)
-        arguments = {**self.arguments, "columns": at}
-        return replace(self, columns=at, arguments=arguments, start=None, follow=None)
+        context, at = self.context.on(View(columns=tuple(columns))), list(columns)
+        return replace(self, context=context, columns=at, start=None, follow=None, on_round=None)
 
     @property
     def names(self) -> list[str]:
@@ -103,12 +105,17 @@ class Problem:
         """A start from zero takes the paper's steps, and a study of version 0.1.0 its own."""
         return self.starts_warm and FEWER_EXCHANGES in self.context.features
 
-    def ask(self, function: str, size: int, /, **arguments: object) -> Routine[Floats]:
-        return ask(function, size, **arguments, **self.arguments)
+    def ask_round(self, query: Query[T], beta: Floats) -> Routine[T]:
+        if self.on_round:
+            self.on_round(beta)
+        return (yield from self.context.ask(query))
+
+    def _sums(self, *, rough: bool = False) -> Evaluate:
+        return lambda beta: self.ask_round(Likelihood(beta=beta, rough=rough), beta)
 
     @property
     def likelihood(self) -> Evaluate:
-        evaluate = sums_of("likelihood", **self.arguments)
+        evaluate = self._sums()
         return self.follow(evaluate) if self.follow else evaluate
 
     @property
@@ -118,18 +125,16 @@ class Problem:
         rows = self.profile.rows // len(self.context.sites)
         if not (able and rough_pays(rows, len(self.columns))):
             return self.likelihood
-        exact = sums_of("likelihood", **self.arguments)
-        rough = sums_of("likelihood", rough=True, **self.arguments)
-        evaluate = rough_while_far(exact, rough, self.profile.weight)
+        evaluate = rough_while_far(self._sums(), self._sums(rough=True), self.profile.weight)
         return self.follow(evaluate) if self.follow else evaluate
 
     def null_model(self) -> Routine[Null]:
         totals = self.totals
-        if size := self.family.outcome_size():
-            totals = replace(totals, sums=(yield from self.ask("count_totals", size)))
+        if self.family.outcome_size():
+            totals = replace(totals, sums=(yield from self.context.ask(OutcomeSums())))
         return self.family.null_model(totals)
 
     def warm_start(self) -> Routine[Floats]:
         if not self.family.starts_warm:
             return (yield from self.null_model()).beta
-        return (yield from warm_start(self.labels, **self.arguments))
+        return (yield from warm_start(self.context, self.labels))

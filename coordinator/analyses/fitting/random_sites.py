@@ -7,10 +7,14 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError
+from fedlogit.common.queries.fitting import (
+    MarginalLikelihood,
+    WarmSlopes,
+)
 from fedlogit.common.stats.linalg import aliased_columns, inverse, solve
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.results import SiteEffects
-from fedlogit.coordinator.analyses.fitting.fixed_sites import warm_slopes, with_intercept
+from fedlogit.coordinator.analyses.fitting.fixed_sites import with_intercept
 from fedlogit.coordinator.analyses.fitting.likelihood import begin, climb
 from fedlogit.coordinator.analyses.fitting.method import Estimator
 from fedlogit.coordinator.analyses.fitting.newton import Fit
@@ -46,19 +50,17 @@ class _Rounds:
         self._ceiling = math.inf
 
     def evaluate(self, point: Floats) -> Routine[Sums]:
-        size, variance = len(point), _variance(point)
+        variance = _variance(point)
         if variance > _LARGEST_VARIANCE:
             raise FitError(
                 "the variance between sites has no finite estimate, as the site all but decides "
                 "the outcome; fit the model without site effects"
             )
-        total = yield from self._problem.ask(
-            "marginal_likelihood", Sums.size(size) + 3, beta=point[:-1], variance=variance
-        )
-        sums = Sums.from_vector(total[:-3], size)
-        self.information, self.sites = sums.information, round(total[-1])
+        query = MarginalLikelihood(beta=point[:-1], variance=variance)
+        sums, (precision, squares, sites) = yield from self._problem.context.ask(query)
+        self.information, self.sites = sums.information, round(sites)
         self.deviance = sums.deviance
-        sums = _for_the_step(sums, variance, *total[-3:-1])
+        sums = _for_the_step(sums, variance, precision, squares)
         # After a short step, a slight rise in the deviance is the quadrature's error.
         if sums.deviance < self._ceiling + _SHORT**2:
             sums = replace(sums, deviance=min(sums.deviance, self._ceiling))
@@ -122,7 +124,8 @@ class RandomSites(Estimator):
 
 def _warm_start(problem: Problem) -> Routine[Floats]:
     """From the slopes within sites, unless a column varies only between them."""
-    plain, (sums, pooled) = yield from both(problem.warm_start(), warm_slopes(problem))
+    slopes = problem.context.ask(WarmSlopes())
+    plain, (sums, pooled) = yield from both(problem.warm_start(), slopes)
     within = sums.information.diagonal()
     if within.min() <= 1e-6 * within[0] or aliased_columns(sums.information):
         return plain

@@ -5,20 +5,19 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import InputError
-from fedlogit.common.stats.linalg import from_triangle, triangle_size
+from fedlogit.common.queries.fitting import (
+    ClusterCount,
+    ClusterScores,
+    RowScores,
+)
 from fedlogit.coordinator.analyses.fitting.method import Errors, Uncertainty
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.results import Remarks
-from fedlogit.coordinator.engine.routine import Routine, ask
+from fedlogit.coordinator.engine.routine import Routine
 
 _SHARED = "For robust errors: one masked sum of the products of each {}'s part of the gradient."
 _ENOUGH_CLUSTERS = 30
-
-
-def _meat(problem: Problem, fit: Fit, function: str, **arguments: object) -> Routine[Floats]:
-    size = triangle_size(len(fit.beta))
-    return from_triangle((yield from problem.ask(function, size, beta=fit.beta, **arguments)))
 
 
 def _sandwich(fit: Fit, meat: Floats | None) -> Floats:
@@ -34,7 +33,7 @@ class Robust(Errors):
     """HC0 (White 1980)."""
 
     def sums(self, problem: Problem, fit: Fit) -> Routine[Floats | None]:
-        return _meat(problem, fit, "row_scores")
+        return problem.context.ask(RowScores(beta=fit.beta))
 
     def of(self, problem: Problem, fit: Fit, sums: Floats | None) -> Uncertainty:
         covariance = _sandwich(fit, sums)
@@ -49,7 +48,7 @@ class Clustered(Errors):
         self._column, self._count = column, 0
 
     def prepare(self, problem: Problem) -> Routine[None]:
-        self._count = round((yield from ask("cluster_count", 1))[0])
+        self._count = yield from problem.context.ask(ClusterCount())
         least = max(2, problem.context.rules.min_cell)
         if self._count < least:
             raise InputError(
@@ -60,7 +59,7 @@ class Clustered(Errors):
     def sums(self, problem: Problem, fit: Fit) -> Routine[Floats | None]:
         few = self._count < max(_ENOUGH_CLUSTERS, 2 * len(problem.context.design.parameters))
         least = problem.context.rules.min_cell if few else 0
-        return _meat(problem, fit, "cluster_scores", least=least)
+        return problem.context.ask(ClusterScores(beta=fit.beta, least=least))
 
     def of(self, problem: Problem, fit: Fit, sums: Floats | None) -> Uncertainty:
         count, warnings, covariance = self._count, [], _sandwich(fit, sums)

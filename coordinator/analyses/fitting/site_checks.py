@@ -7,6 +7,10 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.models.glm import as_glm
+from fedlogit.common.queries.checks import (
+    Consistency,
+    SiteResidual,
+)
 from fedlogit.common.stats.performance import chi_squared_tail
 from fedlogit.common.studies import consistency as layout
 from fedlogit.common.studies.profile import Profile
@@ -16,7 +20,8 @@ from fedlogit.coordinator.analyses.fitting.method import Estimator
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.results import Remarks
-from fedlogit.coordinator.engine.routine import Ask, Context, Routine, ask, both
+from fedlogit.coordinator.engine.routine import Context, Routine, both
+from fedlogit.coordinator.engine.steps import Section
 
 FEATURE = "site_checks"
 
@@ -39,19 +44,27 @@ class WithHeterogeneity(Estimator):
 
     def fit(self, problem: Problem) -> Routine[Fit]:
         family = as_glm(problem.family)
-        routine, replies, totals = self.inner.fit(problem), None, np.zeros(5)
-        more = {"damping": family.damping, **problem.arguments}
-        while True:
-            try:
-                asks = next(routine) if replies is None else routine.send(replies)
-            except StopIteration as finished:
-                fit: Fit = finished.value
-                break
-            betas = [each.arguments["beta"] for each in asks if "beta" in each.arguments]
-            riders = [Ask("site_residual", 5, {"beta": beta, **more}) for beta in betas[:1]]
-            replies = yield [*asks, *riders]
-            if riders:
-                *replies, totals = replies
+        rounds: list[Floats] = []
+        running = True
+
+        def fitting() -> Routine[Fit]:
+            nonlocal running
+            fit = yield from self.inner.fit(replace(problem, on_round=rounds.append))
+            running = False
+            return fit
+
+        def residuals() -> Routine[Floats]:
+            """`both` resumes the fit first, so its round for this exchange is already known."""
+            totals = np.zeros(5)
+            while running:
+                if rounds:
+                    query = SiteResidual(beta=rounds.pop(), damping=family.damping)
+                    totals = yield from problem.context.ask(query)
+                else:
+                    yield []
+            return totals
+
+        fit, totals = yield from both(fitting(), residuals())
         return replace(
             fit, remarks=fit.remarks + _tested(totals, family.spread(problem.fitted(fit)))
         )
@@ -75,30 +88,29 @@ def _tested(totals: Floats, spread: float) -> Remarks:
     return Remarks({"heterogeneity": test}, [warning] * clear, [_SHARED_RESIDUAL])
 
 
-def with_consistency(
-    context: Context, profile: Profile, analysis: Routine[StudyResult]
-) -> Routine[StudyResult]:
-    """The checks of values and of labels share the analysis's first exchange."""
+def consistency_section(context: Context, profile: Profile) -> Routine[Section | None]:
+    """The checks of values and of labels, which take one exchange."""
     if FEATURE not in context.features or len(context.sites) < 2 or context.in_sample:
-        return (yield from analysis)
+        return None
     variables = layout.checked_variables(context.design)
     names = [variable.name for variable in variables]
-    check = ask(
-        "consistency", 2 + len(names) * layout.WIDTH,
-        patients=profile.weight, mean=profile.mean, sd=profile.sd,
-        zeros=np.array(profile.zeros) / profile.rows,
-    )  # fmt: skip
-    result, (totals, labels) = yield from both(analysis, both(check, compare_labels(context.study)))
-    sites, compared, *flags = map(round, totals.tolist())
+    zeros = np.array(profile.zeros) / profile.rows
+    check = Consistency(patients=profile.weight, mean=profile.mean, sd=profile.sd, zeros=zeros)
+    totals, labels = yield from both(context.ask(check), compare_labels(context))
+    sites, compared, *flags = totals.tolist()
     table = list(zip(variables, np.reshape(flags, (len(names), -1)).tolist(), strict=True))
     odd = {each.name: count for each, counts in table if (count := odd_sites(counts, compared))}
     of_site = sum(len(each.columns) for each, counts in table if _describes_site(counts, compared))
-    if context.study.firth and result.heterogeneity and of_site >= result.heterogeneity.df:
-        # The site is in the model, and only the penalty keeps its residuals from 0.
-        result = result.model_copy(update={"heterogeneity": None})
     warnings = [unlike_warning(name, count, sites) for name, count in odd.items()]
     keys = {"sites_with_rows": sites, "inconsistent": odd}
-    return Remarks(keys, warnings, [_SHARED_FLAGS]).added_to(labels.added_to(result))
+
+    def added_to(result: StudyResult) -> StudyResult:
+        if context.study.firth and result.heterogeneity and of_site >= result.heterogeneity.df:
+            # The site is in the model, and only the penalty keeps its residuals from 0.
+            result = result.model_copy(update={"heterogeneity": None})
+        return (labels + Remarks(keys, warnings, [_SHARED_FLAGS])).added_to(result)
+
+    return Section(added_to)
 
 
 def _describes_site(counts: list[int], compared: int) -> bool:

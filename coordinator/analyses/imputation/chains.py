@@ -10,12 +10,12 @@ from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import InputError
 from fedlogit.common.models.base import get_family
+from fedlogit.common.queries.imputation import ImputationCycle
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.imputation import TALLIES, Plan, Regression
 from fedlogit.common.wire.ring import STANDARD
 from fedlogit.coordinator.analyses.fitting.problem import Problem
-from fedlogit.coordinator.analyses.imputation.asking import on
-from fedlogit.coordinator.engine.routine import Routine, ask, both, together
+from fedlogit.coordinator.engine.routine import Routine, both, together
 
 # The chains' mean moves on by this share of its last step (Nesterov 1983). Where three quarters of
 # the information is missing, that does the work of twice the cycles. The last ones go without.
@@ -50,8 +50,8 @@ class Chains:
         draws = modes = self._start()
         trace = []
         for cycle in range(self.cycles):
-            context.stage = "imputing"
-            asked = on(None, self._totals(cycle, draws, modes))
+            context.announce("imputing")
+            asked = self._totals(cycle, draws, modes)
             if cycle:
                 totals = yield from asked
             else:
@@ -93,15 +93,15 @@ class Chains:
         # Matched values jump further than drawn ones. Keeping them in the last cycle makes that a
         # second Newton step on them, which spares the fits an exchange.
         matches = any(variable.matched for variable in self._plan.variables)
-        more = {"matching": False} if matches and cycle == self.cycles - 1 else {}
+        matching = not (matches and cycle == self.cycles - 1)
 
         def some(first: int) -> Routine[Floats]:
             at = slice(first, first + most)
-            return ask(
-                "imputation_cycle", self._size * len(draws[at]),
+            query = ImputationCycle(
                 plan=self._plan, cycle=cycle, first=first, draws=draws[at], modes=modes[at],
-                **more,
+                matching=matching,
             )  # fmt: skip
+            return self._problem.context.ask(query)
 
         totals = yield from together(map(some, range(0, len(draws), most)))
         return np.concatenate(totals).reshape(len(draws), -1)

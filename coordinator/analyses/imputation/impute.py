@@ -11,6 +11,7 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.models.base import ChiSquared, Null, get_family
+from fedlogit.common.queries.view import View
 from fedlogit.common.stats import rubin
 from fedlogit.common.studies.imputation import LEAST_DONORS, Completion
 from fedlogit.common.studies.profile import Profile
@@ -19,7 +20,6 @@ from fedlogit.coordinator.analyses.fitting.crude import crude_models, crude_tabl
 from fedlogit.coordinator.analyses.fitting.glore import SHARED, Glore, fitting_advice, method_of
 from fedlogit.coordinator.analyses.fitting.method import Estimate
 from fedlogit.coordinator.analyses.fitting.problem import Problem
-from fedlogit.coordinator.analyses.imputation.asking import on
 from fedlogit.coordinator.analyses.imputation.chains import Chains
 from fedlogit.coordinator.analyses.imputation.complete_cases import CompleteCases, complete_cases
 from fedlogit.coordinator.analyses.imputation.pooling import Pooled, convergence
@@ -106,7 +106,7 @@ class MultipleImputation:
         whole = Problem.whole(context, self._profile)
         chains = Chains(whole, self._gaps.plan)
         trace, _ = yield from both(chains.run(), method.errors.prepare(whole))
-        context.stage = "fitting"
+        context.announce("fitting")
         # The profile's counts of an imputed column are those of another data set.
         imputed = [
             any(name in self._gaps.missing for part in parts for name in part.factor.variables)
@@ -120,10 +120,10 @@ class MultipleImputation:
         )
 
         def fitted(number: int) -> Routine[list[Estimate]]:
-            problem = _Started(context, profile, whole.columns, start=trace[-1, number])
+            imputed = context.on(View(completed=Completion(kind="imputed", number=number)))
+            problem = _Started(imputed, profile, whole.columns, start=trace[-1, number])
             crude = crude_models(problem, context.design) if context.study.crude else []
-            which = Completion(kind="imputed", number=number)
-            return on(which, together(map(method.estimate, [problem, *crude])))
+            return together(map(method.estimate, [problem, *crude]))
 
         found = yield from together(map(fitted, range(trace.shape[1])))
         return trace, [list(fits) for fits in zip(*found, strict=True)]

@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
+from fedlogit.common.queries.imputation import Shapes
 from fedlogit.common.studies.features import MATCHING
 from fedlogit.common.studies.imputation import SHAPES, Coded
 from fedlogit.coordinator.analyses.imputation.survey import Gaps
-from fedlogit.coordinator.engine.routine import Context, Routine, ask_exact
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 # With a bound this many SDs from the mean, a normal draw would cross it once in a hundred times.
 _NEAR_BOUND = 2.33
@@ -28,7 +29,7 @@ def with_shapes(context: Context, gaps: Gaps) -> Routine[Gaps]:
     if not (numbers := _numbers(context, gaps)):
         return gaps
     names = [variable.name for variable in numbers]
-    totals = yield from ask_exact("shapes", len(SHAPES) * len(names), names=names)
+    totals = yield from context.ask(Shapes(names=names))
     matched, unmatched = set(), []
     for place, variable in enumerate(numbers):
         own = totals[place * len(SHAPES) : (place + 1) * len(SHAPES)]

@@ -11,10 +11,11 @@ from fedlogit.common.base.spelling import quoted
 from fedlogit.common.disclosure.rules import Pooled, check_pooled
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.steps import COMPARISONS
+from fedlogit.common.queries.imputation import Survey
 from fedlogit.common.studies.imputation import SURVEYED, Coded, Completion, Plan
 from fedlogit.common.studies.profile import moments
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.engine.routine import Context, Routine, ask_exact
+from fedlogit.coordinator.engine.routine import Context, Routine
 
 # A variable needs this share of the rows, and this many more of them than its regression has terms.
 _LEAST_SHARE, _SPARE_ROWS = 0.1, 10
@@ -43,8 +44,7 @@ def survey(context: Context) -> Routine[Gaps]:
     study = context.study
     names = (*study.parsed.predictors, *study.auxiliary)
     pairs = list(combinations(names, 2))
-    sizes = [len(SURVEYED) + (len(_levels(study, name)) or 2) for name in names]
-    totals = iter((yield from ask_exact("survey", 1 + sum(sizes) + len(pairs))))
+    totals, sizes = iter((yield from context.ask(Survey()))), Survey.widths(study)
     n = int(next(totals))
     found = {name: list(islice(totals, size)) for name, size in zip(names, sizes, strict=True)}
     missing = {name: n - int(own[0]) for name, own in found.items() if own[0] < n}

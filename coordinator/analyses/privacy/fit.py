@@ -125,7 +125,7 @@ def _outliers(context: Context, forecast: Forecast, fit: Estimate) -> Iterator[s
 
 
 def _discrimination(budget: Budget, fit: Estimate) -> Routine[Remarks]:
-    budget.context.stage = "evaluation"
+    budget.context.announce("evaluation")
     mean, sd = fit.predictor
     edges = mean + 1.2 * sd * np.array([NormalDist().inv_cdf(i / _BINS) for i in range(1, _BINS)])
     found = yield from budget.buy(PrivateRisks(beta=fit.beta, edges=edges), budget.left)

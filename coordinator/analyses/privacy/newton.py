@@ -186,7 +186,7 @@ class NoisyNewton:
         return longest, heaviest(longest, self._rate)
 
     def _at(self, limits: tuple[float, float]) -> dict[str, Any]:
-        self._budget.context.stage = f"round {self._rounds + 1}"
+        self._budget.context.announce(f"round {self._rounds + 1}")
         longest, heaviest = limits
         return {"scale": self._scale, "beta": self._beta, "longest": longest, "heaviest": heaviest}
 

@@ -41,7 +41,7 @@ def private_table(context: Context) -> Routine[StudyResult]:
     study, budget = context.study, Budget(context)
     factors = summarised(study)
     ranges = {f: factor_range(study, context.design, f) for f in factors if not _levels(budget, f)}
-    context.stage = "counts"
+    context.announce("counts")
     counts = yield from opening_counts(budget, _FOR_COUNTS)
     # A number needs more than a category does.
     parts = np.array([3.0 if factor in ranges else 1.0 for factor in factors])
@@ -53,7 +53,7 @@ def private_table(context: Context) -> Routine[StudyResult]:
             f"{rows:,} rows, or {rows / max(counts.n, counts.noise):.1f} times the epsilon. The "
             f"study stopped after its counts, which took {_FOR_COUNTS:.0%} of its budget"
         )
-    context.stage = "quantiles"
+    context.announce("quantiles")
     found = yield from together(
         _number(budget, i, factor, part, ranges[factor])
         if factor in ranges

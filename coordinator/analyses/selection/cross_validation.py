@@ -3,21 +3,27 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import listed
-from fedlogit.common.disclosure.rules import check_pooled
+from fedlogit.common.disclosure.rules import Pooled, check_pooled
 from fedlogit.common.errors import FitError, InputError, PolicyError, SeparationError
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.queries.fitting import (
+    FirthLikelihood,
+    Likelihood,
+)
+from fedlogit.common.queries.selection import HeldOutLoss
+from fedlogit.common.queries.view import Fold, View
+from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.analyses.empty_cells import absent_levels
-from fedlogit.coordinator.analyses.fitting.firth import fit_firth
-from fedlogit.coordinator.analyses.fitting.newton import Evaluate, maximise, sums_of
+from fedlogit.coordinator.analyses.fitting.firth import firth_sums_of, fit_firth
+from fedlogit.coordinator.analyses.fitting.newton import maximise
 from fedlogit.coordinator.analyses.selection.folds import Folds
-from fedlogit.coordinator.engine.routine import Routine, ask, together
+from fedlogit.coordinator.engine.routine import Context, Routine, together
 
 # In standard errors. The last step is still taken, which leaves an error of about its square.
 _TOLERANCE = 1e-2
@@ -41,8 +47,8 @@ class Scored:
     betas: Floats
 
 
-def _model(folds: Folds, design: Design) -> dict[str, Any]:
-    """As arguments of a site function."""
+def _submodel(folds: Folds, design: Design) -> tuple[Context, Pooled]:
+    """The context for a model's columns, and the smallest of its cells in any fold."""
     context = folds.context
     smallest = folds.smallest(design)
     try:
@@ -50,8 +56,8 @@ def _model(folds: Folds, design: Design) -> dict[str, Any]:
     except PolicyError as error:
         error.args = (f"{error} in one of the folds",)
         raise
-    columns = [context.design.names.index(name) for name in design.names]
-    return {"deal": folds.deal, "smallest": smallest, "columns": columns}
+    columns = tuple(map(context.design.names.index, design.names))
+    return context.on(View(columns=columns)), smallest
 
 
 def _places(folds: Folds, design: Design) -> list[int]:
@@ -70,16 +76,17 @@ def fold_fits(
 
     Raises UnscorableError, or PolicyError where a fold or one of its cells is too small.
     """
-    model, betas = _model(folds, design), np.zeros_like(starts)
-    places = _places(folds, design)
+    context, smallest = _submodel(folds, design)
+    places, betas = _places(folds, design), np.zeros_like(starts)
 
     def without(fold: int, start: Floats) -> Routine[Floats]:
-        arguments = {"fold": fold, **model}
+        training = context.on(
+            View(fold=Fold(number=fold, assignment=folds.deal, smallest=smallest))
+        )
         if firth_weight is None:
-            evaluate = sums_of("training_likelihood", **arguments)
-            return (yield from _fit(evaluate, start, design, tolerance))
-        function = "training_firth_likelihood"
-        fit = fit_firth(function, arguments, start, design.names, firth_weight, tolerance=tolerance)
+            return (yield from _fit(training, start, design, tolerance))
+        evaluate = firth_sums_of(training, FirthLikelihood)
+        fit = fit_firth(evaluate, start, design.names, firth_weight, tolerance=tolerance)
         return (yield from fit).beta
 
     try:
@@ -111,10 +118,10 @@ def cross_validate(
     folds: Folds, profile: Profile, design: Design, starts: Floats
 ) -> Routine[Scored]:
     """Raises as `fold_fits` does."""
-    context, model = folds.context, _model(folds, design)
+    context, smallest = _submodel(folds, design)
     betas = yield from fold_fits(folds, design, starts)
-    (total,) = yield from ask("held_out_loss", 1, betas=betas[:, _places(folds, design)], **model)
-    loss = float(total) / profile.weight
+    query = HeldOutLoss(betas=betas[:, _places(folds, design)], deal=folds.deal, smallest=smallest)
+    loss = (yield from context.ask(query)) / profile.weight
     if design.family.linear:
         assert context.basis
         # The normal log loss, at the variance of the held-out residuals.
@@ -123,7 +130,10 @@ def cross_validate(
     return Scored(loss, betas)
 
 
-def _fit(evaluate: Evaluate, start: Floats, design: Design, tolerance: float) -> Routine[Floats]:
+def _fit(context: Context, start: Floats, design: Design, tolerance: float) -> Routine[Floats]:
+    def evaluate(beta: Floats) -> Routine[Sums]:
+        return context.ask(Likelihood(beta=beta))
+
     names, offset = [each.label for each in design.parameters], bool(design.formula.offsets)
     newton = partial(maximise, design.family, offset=offset)
     fit = yield from newton(evaluate, start, names, tolerance=tolerance)

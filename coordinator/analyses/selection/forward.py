@@ -9,6 +9,7 @@ from fedlogit.common.errors import FitError, InputError, PolicyError
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.formulas.formula import Term
 from fedlogit.common.models.glm import Glm
+from fedlogit.common.queries.view import View
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import SelectionPath, SelectionStep, StudyResult
 from fedlogit.common.studies.study import Selection
@@ -53,7 +54,7 @@ class ForwardSelection:
 
     def result(self, profile: Profile) -> Routine[StudyResult]:
         context, options = self.context, self.options
-        context.stage = "selecting"
+        context.announce("selecting")
         path = yield from self._path((yield from deal_folds(context)), profile)
         design = self._design(self.chosen)
         if not design.names:
@@ -156,7 +157,7 @@ class ForwardSelection:
         if family.linear or not isinstance(family, Glm):
             starts[:] = (yield from Problem.whole(context, profile).null_model()).beta
         elif design.intercept and self.formula.offsets:
-            starts[:, 0] = yield from warm_start(design.names[:1], columns=[0])
+            starts[:, 0] = yield from warm_start(context.on(View(columns=(0,))), design.names[:1])
         elif design.intercept:
             starts[:, 0] = family.link(mean)
         return starts

@@ -19,7 +19,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Answer, Task
 from fedlogit.coordinator.analyses.extension import profile, synthetic
 from fedlogit.coordinator.engine import exchange
-from fedlogit.coordinator.engine.routine import ask_exact
+from fedlogit.coordinator.engine.routine import Ask
 from fedlogit.worker.extension.synthetic import Synthetic
 from support import simulation
 from support.cohorts import dealt, errors, estimates
@@ -154,10 +154,10 @@ def test_sites_refuse_them_too(job, fields, message, monkeypatch):
         return Command(action="submit", study=study.name, detail=detail)
 
     def ask_anyway(context, _):
-        yield from ask_exact("extension_profile", 4, chain=Chain(order=(0,)))
+        yield [Ask("extension_profile", 4, {"chain": Chain(order=(0,))}, "exact")]
 
     monkeypatch.setattr(simulation, "submission", unchecked)
-    monkeypatch.setattr("fedlogit.coordinator.analyses.analysis.extend", ask_anyway)
+    monkeypatch.setattr("fedlogit.coordinator.analyses.steps.models.extend", ask_anyway)
     with pytest.raises(InputError, match=f"site s.: .*{message}"):
         World(dealt(patients(100), 2)).outcome(FORMULA, extend=job)
 

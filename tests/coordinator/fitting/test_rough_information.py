@@ -7,9 +7,11 @@ import statsmodels.api as sm
 from scipy.special import expit
 
 from fedlogit.common.stats.basis import Basis
+from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.features import ROUGH_INFORMATION, offered
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.analyses.fitting.newton import fit_newton, rough_while_far, sums_of
+from fedlogit.coordinator.analyses.fitting.newton import fit_newton, rough_while_far
+from fedlogit.coordinator.engine.routine import Ask
 from fedlogit.worker.sums.likelihood import likelihood_sums, rough_sums
 from fedlogit.worker.sums.rows import Rows
 from support import direct
@@ -36,15 +38,15 @@ def fit_and_asks(monkeypatch, family):
     frame, asks, call = (
         pl.DataFrame({"y": y} | dict(zip(NAMES, x[1:], strict=True))),
         [],
-        direct.call,
+        direct.answer_at,
     )
 
-    def noted(site, function, arguments):
+    def noted(site, function, /, **arguments):
         if function == "likelihood" and site.name == "s0":
             asks.append(arguments.get("rough"))
-        return call(site, function, arguments)
+        return call(site, function, **arguments)
 
-    monkeypatch.setattr(direct, "call", noted)
+    monkeypatch.setattr(direct, "answer_at", noted)
     study = Study(name="large", formula=f"y ~ {' + '.join(NAMES)}", family=family)
     result = direct.run_directly(study, *(part.to_dict() for part in dealt(frame, 2).values()))
     return result, asks
@@ -96,6 +98,14 @@ def test_columns_that_single_precision_cannot_hold_are_summed_exactly(fault):
             x[1:3, -1] = 1e6
     point = Rows(x, y), Basis.identity(TERMS), beta
     assert np.array_equal(rough_sums(*point).information, likelihood_sums(*point).information)
+
+
+def sums_of(function):
+    def evaluate(beta):
+        (total,) = yield [Ask(function, 3, {"beta": beta})]
+        return Sums.from_vector(total, 1)
+
+    return evaluate
 
 
 def test_a_fit_that_is_done_sooner_than_expected_asks_again_for_the_exact_matrix():

@@ -9,11 +9,10 @@ import pytest
 
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.studies.study import Study
-from fedlogit.worker.queries.early import early_products, own_start
 from fedlogit.worker.queries.registry import FUNCTIONS
 from support.aimed import PATIENTS, TARGET, Trial, patients
 from support.cohorts import distance, pooled
-from support.direct import site_of
+from support.direct import answer_at, site_of
 
 PID = pl.col("pid")
 SMALL = patients(90, first=1)
@@ -117,11 +116,11 @@ def test_the_blur_does_not_follow_from_a_sites_table_of_counts(monkeypatch):
     assert slope(SMALL) == slope(SMALL) != pytest.approx(slope(reordered), abs=1e-3)
 
 
-@pytest.mark.parametrize("function", [own_start, early_products])
+@pytest.mark.parametrize("function", ["own_start", "early_products"])
 def test_a_study_without_disclosure_control_gets_neither(function):
     site = site_of(Study(formula="died ~ age*male"), SMALL.to_dict())
     with pytest.raises(FedlogitError, match="only a guarded study"):
-        function(replace(site, guarded=False))
+        answer_at(replace(site, guarded=False), function)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from pytest import approx
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.privacy.accounting import WHOLE, rho_of
 from fedlogit.common.wire.messages import Answer, Refusal
-from fedlogit.coordinator.engine.routine import ask
+from fedlogit.coordinator.engine.routine import Ask
 from fedlogit.worker.disclosure.account import Balance, statement
 from fedlogit.worker.disclosure.policy import Policy
 from support.checks import assert_audited, assert_private
@@ -159,7 +159,7 @@ def test_a_site_can_require_privacy():
 def test_a_site_does_not_rely_on_the_coordinator(asks, fault, monkeypatch):
     def greedy(*_):
         for function, arguments in asks:
-            yield from ask(function, 4, **arguments)
+            yield [Ask(function, 4, arguments)]
 
     monkeypatch.setattr("fedlogit.coordinator.analyses.privacy.table.opening_counts", greedy)
     world = federation()

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import fedlogit.worker.imputation.answers  # noqa: F401  (it offers its functions)
 from fedlogit.common.queries.view import View
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.imputation.completed import completed
@@ -39,7 +40,7 @@ def sets_asked(site: Site, asked: Asked) -> Iterator[RowSet]:
         return  # which spares completing a data set
     whole = completed(site, view.completed)
     of_fold = fold_sets(whole, view.fold, view.columns) if view.fold else ()
-    for rows in (*of_fold, *asked.function.sets(whole, asked.query)):
+    for rows in (*of_fold, *asked.function.over(whole, asked.query)):
         yield among_complete(rows, is_complete(site)) if narrow else rows
 
 

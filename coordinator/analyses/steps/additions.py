@@ -1,0 +1,33 @@
+"""The steps that add to a model's result. One that needs only the profile runs beside the fit."""
+
+from fedlogit.common.studies.profile import Profile
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.coordinator.analyses.description.flow import flow_section
+from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
+from fedlogit.coordinator.analyses.evaluation.held_out import assess
+from fedlogit.coordinator.analyses.fitting.site_checks import consistency_section
+from fedlogit.coordinator.analyses.selection.folds import check_folds
+from fedlogit.coordinator.engine.routine import Context
+from fedlogit.coordinator.engine.steps import Inputs, Outputs, Step
+
+
+def _consistency(context: Context, inputs: Inputs) -> Outputs:
+    return [(yield from consistency_section(context, inputs[Profile]))]
+
+
+def _flow(context: Context, inputs: Inputs) -> Outputs:
+    return [(yield from flow_section(context, inputs[Profile]))]
+
+
+def _assess(context: Context, inputs: Inputs) -> Outputs:
+    profile, result, counts = inputs[Profile], inputs[StudyResult], inputs.get(FirstCounts)
+    return [(yield from assess(context, profile, result, counts))]
+
+
+CONSISTENCY = Step(_consistency, needs=(Profile,))
+FLOW = Step(_flow, needs=(Profile,))
+#: The evaluation and the cross-validation. A validation is already an evaluation.
+ASSESSMENT = Step(
+    _assess, lambda study: not study.validation,
+    needs=(Profile, StudyResult, FirstCounts), gives=(StudyResult,), check=check_folds,
+)  # fmt: skip

@@ -1,0 +1,27 @@
+"""The methods that open with counts of their own, and so are a study's only step."""
+
+from collections.abc import Callable
+
+from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.studies.study import Study
+from fedlogit.coordinator.analyses.description.knots import place_knots
+from fedlogit.coordinator.analyses.description.table import describe
+from fedlogit.coordinator.analyses.privacy.fit import private_fit
+from fedlogit.coordinator.analyses.privacy.table import private_table
+from fedlogit.coordinator.engine.routine import Context, Routine
+from fedlogit.coordinator.engine.steps import Inputs, Outputs, Step
+
+
+def standalone(
+    routine: Callable[[Context], Routine[StudyResult]], when: Callable[[Study], object]
+) -> Step:
+    def run(context: Context, inputs: Inputs) -> Outputs:
+        return [(yield from routine(context))]
+
+    return Step(run, when, gives=(StudyResult,))
+
+
+PRIVATE_TABLE = standalone(private_table, lambda study: study.private and study.describe)
+PRIVATE_FIT = standalone(private_fit, lambda study: study.private)
+TABLE = standalone(describe, lambda study: study.describe)
+KNOTS = standalone(place_knots, lambda study: study.summarises)
