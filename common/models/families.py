@@ -8,6 +8,7 @@ FamilyName = Literal[
     "poisson",
     "multinomial",
     "ordinal",
+    "negative-binomial",
 ]
 FAMILY_NAMES: tuple[FamilyName, ...] = get_args(FamilyName)
 #: Those that version 0.2.0 has. Any other is a feature that a site must offer.
