@@ -108,7 +108,8 @@ def predictor_levels(
         raise DataError(
             f"`{need.name}` has too many levels: {'over ' * overflowed}{len(groups)} different "
             f"values, such as {listed(list(groups)[:3])}. An identifier, a date or free text "
-            "cannot be a predictor; numbers must be written without units.",
+            "cannot be a predictor, nor a measurement an outcome with levels; numbers must be "
+            "written without units.",
             kind="too many levels",
             column=need.name,
         )
