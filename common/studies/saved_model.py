@@ -112,15 +112,16 @@ def model_order(
         name: frozenset((p.factor, _level(design, p.factor, p.level)) for p in column)
         for name, column in zip(design.names, design.parts, strict=True)
     }
+    # Only a product can have been left out for an empty cell.
+    lost = {_key(name) for name in aliased if len(name) > 1} - {_key(name or []) for name in names}
+    if lost:
+        design = design.without([name for name, product in products.items() if product in lost])
     wanted = [each for each in design.parameters if each.kind == "coefficient"]
     labels = [each.label for each in wanted]
     places = {(fold(each.outcome or ""), products[each.term]): j for j, each in enumerate(wanted)}
     position: dict[int, int] = {}
     keys = [
-        (
-            fold(row.outcome or ""),
-            frozenset((p.factor, None if p.level is None else fold(p.level)) for p in name or ()),
-        )
+        (fold(row.outcome or ""), _key(name or []))
         for row, name in zip(model.coefficients, names, strict=True)
     ]
     given = [Parameter(row.term, row.outcome).label for row in model.coefficients]
@@ -135,6 +136,10 @@ def model_order(
         raise InputError(f"the model needs {count} `thresholds`, and has {len(model.thresholds)}")
     order = [position[j] for j in range(len(wanted))]
     return design, [*order, *range(len(order), len(model.estimates))]
+
+
+def _key(name: list[_Named]) -> frozenset[tuple[Factor, str | None]]:
+    return frozenset((p.factor, None if p.level is None else fold(p.level)) for p in name)
 
 
 def _level(design: Design, factor: Factor, index: int | None) -> str | None:
