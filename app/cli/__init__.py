@@ -27,6 +27,7 @@ _MODULES: tuple[str, ...] = (
     "explorer",
     "upkeep",
     "console",
+    "people",
 )
 
 

@@ -133,15 +133,22 @@ def _decide(
     reason: str,
     by: str | None,
     revision: int | None = None,
+    *,
+    faults: bool = False,
 ) -> None:
+    from fedlogit.common.errors import InputError
     from fedlogit.federation.operating import people, site_plans, site_view, status, studies
     from fedlogit.worker.plans.records import DECISIONS
 
     site, person, done = open_home(home, "site"), people.person(by), DECISIONS[action]
     if site_plans.has_plan(site, name):
-        plan = site_plans.decide(site, name, action, by=person, reason=reason, revision=revision)
+        plan = site_plans.decide(
+            site, name, action, by=person, reason=reason, revision=revision, faults=faults
+        )
         with studies.view_of(site) as store:
             facts = site_plans.facts(store, plan, site.name)
+    elif faults:
+        raise InputError(f"--faults is for a plan, and this site has none named {name}")
     else:
         decided = studies.decide(site, name, action, by=person, reason=reason)
         facts = site_view.at_site(decided, site.policy())
@@ -168,9 +175,17 @@ def approve(
     _decide(home, study, "approve", reason, by, revision)
 
 
-def reject(home: SiteHome, study: Name, reason: Reason = "", by: By = None) -> None:
+def reject(
+    home: SiteHome,
+    study: Name,
+    reason: Reason = "",
+    by: By = None,
+    faults: Annotated[
+        bool, typer.Option("--faults", help="Tell the analyst the plan's faults, with no value.")
+    ] = False,
+) -> None:
     """Site: refuse a plan or a study, or a large loss of rows that waits to be confirmed."""
-    _decide(home, study, "reject", reason, by)
+    _decide(home, study, "reject", reason, by, faults=faults)
 
 
 def withdraw(home: SiteHome, study: Name, reason: Reason = "", by: By = None) -> None:
@@ -182,6 +197,9 @@ def withdraw(home: SiteHome, study: Name, reason: Reason = "", by: By = None) ->
 
 def audit(
     home: SiteHome,
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help="Only this plan's or study's entries.")
+    ] = None,
     json: Annotated[bool, typer.Option("--json", help="Print a JSON object a line.")] = False,
     head: Annotated[
         str | None, typer.Option(metavar="HASH", help="An earlier head that must be in the chain.")
@@ -190,12 +208,12 @@ def audit(
     """Site: print and verify the log of what was asked and what was released."""
     from fedlogit.common.errors import FedlogitError
     from fedlogit.common.runtime.audit import START
-    from fedlogit.federation.operating import status, studies
+    from fedlogit.federation.operating import audit_log, studies
 
     with studies.view_of(open_home(home, "site")) as store:
         entries = store.audit_log()
-    for entry in entries:
-        print(json_text.dumps(entry) if json else status.describe_entry(entry))
+    for entry in entries if name is None else audit_log.narrowed(entries, name):
+        print(json_text.dumps(entry) if json else audit_log.describe(entry))
     hashes = [START, *(entry["hash"] for entry in entries)]
     if head is not None and head.strip().lower() not in hashes:
         raise FedlogitError("that head is not in the chain: the log was rewritten since")

@@ -6,6 +6,7 @@ from flask import Blueprint, abort, render_template
 from markupsafe import Markup
 
 from fedlogit.common.errors import FedlogitError
+from fedlogit.common.studies.results import StudyResult
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import status, studies
 from fedlogit.report import page, plots
@@ -15,6 +16,11 @@ MENU = {"pages.overview": "Sites and studies"}
 
 # matplotlib's settings are global.
 _drawing = threading.Lock()
+
+
+def full_report(found: StudyResult) -> str:
+    with _drawing:
+        return page.table_page(found, whole=True) if found.description else page.page(found)
 
 
 def pages(home: Home) -> Blueprint:
@@ -44,8 +50,6 @@ def pages(home: Home) -> Blueprint:
 
     @routes.get("/study/<name>/report")
     def report(name: str) -> str:
-        found = studies.result(home, name, None)
-        with _drawing:
-            return page.table_page(found, whole=True) if found.description else page.page(found)
+        return full_report(studies.result(home, name, None))
 
     return routes

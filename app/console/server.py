@@ -1,17 +1,18 @@
-"""The console's web application, and what keeps other pages and other users out of it."""
+"""The console's web application, and the server that runs it."""
 
 import logging
 import secrets
 from collections.abc import Callable
 from pathlib import Path
 
-import waitress
-from flask import Flask, Response, abort, render_template, request
+from cheroot import wsgi
+from cheroot.ssl import Adapter
+from flask import Flask, Response, render_template
 from jinja2 import ChoiceLoader, PackageLoader, StrictUndefined
 from werkzeug.exceptions import HTTPException
 
 from fedlogit.common.errors import FedlogitError, InputError
-from fedlogit.console import results, site
+from fedlogit.console import admission, results, site
 from fedlogit.federation.home import Home
 from fedlogit.report.page import visible
 
@@ -28,7 +29,7 @@ _HEADERS = {
 
 
 def application(home: Home, secret: str, hosts: set[str], data: Path | None = None) -> Flask:
-    """The secret begins every path. A cookie would go to every other port of the machine too."""
+    """`hosts` are the names, with the port, under which it may be asked."""
     app = Flask(__name__, static_folder=None)
     app.config["MAX_CONTENT_LENGTH"] = 2**16
     loaders = [PackageLoader(f"fedlogit.{package}", ".") for package in ("console", "report")]
@@ -42,23 +43,9 @@ def application(home: Home, secret: str, hosts: set[str], data: Path | None = No
     }
     at_site = home.is_site
     pages = site.pages(home, data) if at_site else results.pages(home)
-    app.register_blueprint(pages, url_prefix=f"/{secret}")
+    app.register_blueprint(pages, url_prefix=admission.PREFIX)
+    admission.guard(app, home, secret, hosts)
     app.jinja_env.globals |= {"party": home.name, "menu": site.MENU if at_site else results.MENU}
-
-    def knows_secret() -> bool:
-        return secrets.compare_digest(request.path.split("/")[1].encode(), secret.encode())
-
-    @app.before_request
-    def admit() -> Response | None:
-        # A page elsewhere can point its own name at this machine.
-        if request.headers.get("Host", "").lower() not in hosts or not knows_secret():
-            text = "Open the whole address that `fedlogit console` printed.\n"
-            return Response(text, 403, mimetype="text/plain")
-        own = f"http://{request.host}"
-        foreign = request.headers.get("Sec-Fetch-Site", "same-origin") != "same-origin"
-        if request.method == "POST" and (foreign or request.headers.get("Origin", own) != own):
-            abort(403, "The request came from another page than this console's.")
-        return None
 
     @app.after_request
     def harden(response: Response) -> Response:
@@ -79,18 +66,37 @@ def application(home: Home, secret: str, hosts: set[str], data: Path | None = No
     return app
 
 
+class _Server(wsgi.Server):
+    def error_log(self, msg: str = "", level: int = logging.INFO, traceback: bool = False) -> None:
+        """A browser that does not yet trust the certificate breaks off many a connection."""
+        log.log(level if level >= logging.ERROR else logging.DEBUG, "%s", msg)
+
+
 def serve(
-    home: Home, host: str, port: int, data: Path | None, ready: Callable[[str], None]
+    home: Home,
+    host: str,
+    port: int,
+    data: Path | None,
+    ready: Callable[[str], None],
+    tls: Adapter | None = None,
 ) -> None:
-    """Until it is stopped. Port 0 takes any that is free."""
+    """Until it is stopped. Port 0 takes any that is free.
+
+    A name with several addresses is served on the first that works, so that there is one port.
+    """
     secret, hosts = secrets.token_urlsafe(24), set[str]()
     app = application(home, secret, hosts, data)
     try:
-        server = waitress.create_server(app, host=host, port=port, ident=None)
+        server = _Server((host, port), app, server_name="fedlogit", request_queue_size=64)
+        server.ssl_adapter = tls
+        server.prepare()
     except (OSError, ValueError) as error:
         raise InputError(f"cannot listen on {host}, port {port}: {error}") from None
-    port = getattr(server, "effective_port", port)
+    port, scheme = int(server.bind_addr[1]), "https" if tls else "http"
     names = [f"[{host}]" if ":" in host else host.lower(), *["localhost"] * (host == LOOPBACK)]
-    hosts |= {f"{name}:{port}".removesuffix(":80") for name in names}
-    ready(f"http://{names[0]}:{port}/{secret}/")
-    server.run()
+    hosts |= {f"{name}:{port}".removesuffix(":443" if tls else ":80") for name in names}
+    try:
+        ready(f"{scheme}://{names[0]}:{port}/{secret}/")
+        server.serve()
+    finally:
+        server.stop()

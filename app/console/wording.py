@@ -1,21 +1,24 @@
-"""A study and a policy in the words of someone who is no statistician."""
+"""A site's policy, and its reasons for asking a person, in words for a privacy officer."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
-from fedlogit.common.models.base import get_family
-from fedlogit.common.models.families import FAMILY_NAMES
-from fedlogit.common.studies.study import Study
-from fedlogit.federation.operating.site_view import settings
-from fedlogit.worker.disclosure.policy import Policy, methods
+from fedlogit.common.disclosure.guard import Concern, Kind
+from fedlogit.worker.disclosure.policy import Policy
+from fedlogit.worker.plans import risks
 
-_PURPOSES = {
-    "glore": "Fit one regression model to all the sites' patients.",
-    "explorer": "Keep a regression model up to date as patients are added, until it is cancelled.",
-    "select": "Choose which terms belong in the model, by cross-validation.",
-    "extend": "Add a new marker to a published model.",
-    "validate": "Measure how well a given model predicts for these patients.",
-    "describe": "Make a table of the patients' counts, means and quartiles.",
+_RISKS: dict[Kind, str] = {
+    "shape": risks.NOT_PLAIN,
+    "record number": "Whoever knows a patient's number could learn their other values.",
+    "size": risks.FEW,
+    "difference": "Subtracting the totals of one study from the other's can show those patients.",
+    "leverage": "A total that one patient dominates shows that patient's values.",
+    "sites": "The masks then hide nothing of those totals, which may be over few patients.",
+    "folds": "With enough such totals, single patients' values can be worked out.",
+    "memory": "This study might differ from an earlier one by a single patient, and so show them.",
+    "cap": "Many studies together can show what no single one does.",
+    "budget": "Each further study with noise weakens the protection of the same patients.",
+    "frozen": "More of the privacy budget may have been spent than is shown. Approving confirms "
+    "the account as it stands.",
 }
 _RULES = {
     "min_rows": "This site takes part only with at least {} usable rows.",
@@ -32,13 +35,12 @@ _RULES = {
     "offer": "Analysts are told the names and levels of these variables: {}.",
     "count_columns": "These columns count the patients of an aggregated table: {}.",
     "not_record_numbers": "These columns are never taken for record numbers: {}.",
-    "max_unattended": "After {} studies in a period that nobody approved, each waits for a person.",
+    "max_unattended": "At most {} studies in a period may run with nobody's approval.",
     "period_days": "A period is {:g} days.",
-    "epsilon_budget": "Studies with noise run unattended until their epsilons come to {:g} in all.",
+    "epsilon_budget": "The privacy budget for studies with noise is an epsilon of {:g} in all.",
     "delta_budget": "That total is reckoned at a delta of {:g}.",
 }
 _SWITCHES = {
-    "require_approval": ("Plain studies run unattended.", "Every study waits for a person."),
     "require_privacy": (
         "A study may ask for exact totals.",
         "Every study must have noise, for differential privacy.",
@@ -51,102 +53,61 @@ _SWITCHES = {
         "No study may leave out one site at a time.",
         "A study may leave out one site at a time, which shows this site's own totals.",
     ),
+    "allow_own_figures": (
+        "No analysis may show this site's own totals.",
+        "An analysis may show this site's own totals, if the approver consents to that separately.",
+    ),
 }
+#: The formats that have a key, if not all do.
+_ALL = 1, 2, 3
+_ONLY_IN = {
+    "max_unattended": (2,), "period_days": (2,), "allow_site_folds": (1, 2),
+    "allow_own_figures": (3,), "not_record_numbers": (2, 3),
+}  # fmt: skip
 
 
-def purpose(study: Study) -> str:
-    kinds = ["describe"] if study.describe else methods(study)
-    return " ".join(_PURPOSES[kind] for kind in kinds)
+def risks_of(concerns: Sequence[Concern]) -> list[str]:
+    """What was found and what could come of it. The advice on rewriting is for the analyst."""
+    found: dict[Kind, list[str]] = {}
+    for concern in concerns:
+        found.setdefault(concern.kind, []).append(risks.without_advice(concern.text))
+    return [" ".join([*facts, _RISKS.get(kind, "")]).strip() for kind, facts in found.items()]
 
 
-def patients(definition: Mapping[str, Any], columns: Sequence[str]) -> Iterator[str]:
-    yield "Every patient in this site's data who has the values that the study needs."
-    yield from (f"Only those with {condition}." for condition in definition.get("include", ()))
-    for name, entry in definition.get("variables", {}).items():
-        if name in columns and entry.get("out_of_range") == "missing" and entry.get("range"):
-            yield "Only those with {} from {:g} to {:g}.".format(name, *entry["range"])
-        if name in columns and entry.get("missing"):
-            yield f"{name} counts as missing where it is {' or '.join(entry['missing'])}."
-
-
-def what_leaves(facts: Mapping[str, Any]) -> Iterator[str]:
-    others = len(facts["sites"]) - 1
-    yield (
-        "Counts and sums over these patients, and no record. They are masked, and can be read only "
-        f"when added to those of {others} other site{'s' * (others != 1)}."
+def unattended(policy: Policy) -> str:
+    """The one sentence on what runs without a person."""
+    capped = policy.format == 2 and not policy.max_unattended
+    if policy.require_approval or capped or not (policy.epsilon_budget or _exact_run(policy)):
+        return "Nothing runs here until a person has approved it."
+    noisy = f"single studies with noise, up to a total epsilon of {policy.epsilon_budget:g}"
+    if not _exact_run(policy):
+        return f"Only {noisy}, run without a person."
+    if policy.format == 1:
+        return (
+            "Every plan and study that meets the rules below runs without a person, even one that "
+            "is aimed at a single patient; only a plan with noise, or a study with noise beyond "
+            "the privacy budget, waits."
+        )
+    return (
+        f"Up to {policy.max_unattended} single studies in {policy.period_days:g} days run without "
+        "a person, if the software's checks find no risk in them; any other study waits for a "
+        "person, and plans are refused."
     )
-    if epsilon := facts["definition"].get("epsilon"):
-        yield (
-            f"Each has noise added, with an epsilon of {epsilon:g} for the whole study. The larger "
-            "that is, the less the noise hides: at 1 it hides a patient well, and at 10 hardly."
-        )
-    else:
-        yield (
-            "To catch another unit at one site, the sums include the rounded count, mean and SD of "
-            "numeric columns over all patients here, also those whom the study leaves out."
-        )
-    family = facts["definition"].get("family")
-    if family in FAMILY_NAMES and (further := get_family(family).further_sums):
-        yield f"For the {family} family, the sums include {further}."
-    if "explorer" in facts["method"] and "validate" not in facts["method"]:
-        yield "Whenever patients are added here, the totals over those patients can be worked out."
-    if auxiliary := facts["definition"].get("auxiliary"):
-        yield (
-            f"The sums also cover {', '.join(auxiliary)}, which the model leaves out but which "
-            "help to fill in missing values: their counts, and their products with other columns."
-        )
-    if facts["share_predictions"]:
-        yield "Each patient's predicted risk goes to the other sites."
-    if facts["site_folds"]:
-        yield "The coordinator can work out this site's own totals."
 
 
-def nearest_earlier(run: str, log: Sequence[Mapping[str, Any]]) -> dict[str, Any] | None:
-    """The earlier study that this one is most like, and the lines in which they differ."""
-
-    def lines(entry: Mapping[str, Any]) -> list[str]:
-        whole = entry.get("definition") or {"formula": entry["formula"]}
-        whole = whole | {"sites": entry.get("sites", [])}
-        return list(settings({key: value for key, value in whole.items() if key != "name"}))
-
-    asked = [entry for entry in log if entry["event"] == "asked"]
-    place = next((i for i, entry in enumerate(asked) if entry["run"] == run), 0)
-    answered = {entry.get("run") for entry in log if entry["event"] == "released"}
-    earlier = [entry for entry in reversed(asked[:place]) if entry["run"] in answered]
-    if not earlier:
-        return None
-    now = lines(asked[place])
-    words = set(" ".join(now).split())
-    nearest = min(earlier, key=lambda entry: len(words ^ set(" ".join(lines(entry)).split())))
-    then = lines(nearest)
-    return {
-        "name": nearest["study"],
-        "time": nearest["time"],
-        "then": [line for line in then if line not in now],
-        "now": [line for line in now if line not in then],
-    }
+def _exact_run(policy: Policy) -> bool:
+    """Whether any study without noise can run unattended."""
+    return policy.format < 3 and not policy.require_privacy
 
 
 def rules(policy: Policy) -> Iterator[tuple[str, str]]:
-    yield (
-        "format",
-        (
-            "A study that could single out a patient is refused, or waits for a person."
-            if policy.guards
-            else "Studies are not checked for being aimed at one patient."
-        ),
-    )
+    """But for those that `unattended` speaks of, and those that this format lacks."""
     for key, value in policy:
-        if key == "format" or (key in ("max_unattended", "period_days") and not policy.guards):
+        if key in ("format", "require_approval") or policy.format not in _ONLY_IN.get(key, _ALL):
             continue
-        shown = (
-            ", ".join(value) or "none"
-            if isinstance(value, tuple | dict)
-            else "any"
-            if value is None
-            else value
-        )
-        yield (
-            key,
-            _SWITCHES[key][value] if key in _SWITCHES else _RULES.get(key, "{}").format(shown),
-        )
+        if key in _SWITCHES:
+            yield key, _SWITCHES[key][value]
+        elif isinstance(value, tuple | dict):
+            yield key, _RULES.get(key, "{}").format(", ".join(value) or "none")
+        else:
+            yield key, _RULES.get(key, "{}").format("any" if value is None else value)

@@ -121,6 +121,18 @@ def _draft(
     )
 
 
+def self_signed(host: str, key: str) -> str:
+    """For a server that has no authority to vouch for it."""
+    name = _subject("fedlogit console")
+    draft = (
+        _draft(name, public_key(key), LIFETIME, authority=False)
+        .issuer_name(name)
+        .add_extension(x509.SubjectAlternativeName([_host(host)]), critical=False)
+        .add_extension(x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH]), critical=False)
+    )
+    return draft.sign(_private(key), hashes.SHA256()).public_bytes(_PEM).decode()
+
+
 class Authority:
     def __init__(self, certificate: str, key: str) -> None:
         self.certificate = certificate

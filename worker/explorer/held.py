@@ -55,7 +55,7 @@ def confirm(turn: Turn, command: Command) -> bool:
     held = held_change(turn, run)
     if command.action == "approve" and past_loss(turn, run):
         turn.put(f"run/{run}/loss", None)
-    reason = {"reason": command.detail["reason"]} if "reason" in command.detail else {}
+    reason = {key: command.detail[key] for key in ("by", "reason") if key in command.detail}
     if command.action == "reject" and "change" in command.detail:
         turn.put(f"run/{run}/refused", command.detail["change"][1])
         turn.audit("refused a loss of rows", study=command.study, run=run, **reason)

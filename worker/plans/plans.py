@@ -12,6 +12,7 @@ from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Finding, PlanStatus, Proposal
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.plans.approval import approved_study
+from fedlogit.worker.plans.receipt import check_on_receipt
 from fedlogit.worker.plans.records import (
     DECISIONS,
     Decision,
@@ -124,6 +125,8 @@ class Plans:
             self._note_variations(turn, known)
             if known.awaits_approval and not self._needs_a_person(known):
                 self._record(turn, known, "approved", _BY_POLICY, "")
+            if known.awaits_approval:
+                check_on_receipt(turn, self._gate, known, self._gate.source)
 
     def _needs_a_person(self, known: SitePlan) -> bool:
         policy = self._gate.policy

@@ -112,6 +112,10 @@ class SitePlan(BaseModel):
     def awaits_approval(self) -> bool:
         return not self.ended and self.standing.decision == "waiting"
 
+    def analyses_at(self, site: str) -> list[str]:
+        named = self.plan.analyses.items()
+        return [name for name, study in named if site in (study.sites or self.latest.sites)]
+
     def to_come(self, site: str) -> list[str]:
         """The approved analyses that it serves and that have yet to end, but for live models."""
         if self.ended or self.approved is None or self.refreshes:

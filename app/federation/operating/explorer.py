@@ -35,21 +35,26 @@ def site_facts(state: State, run: str) -> dict[str, Any]:
 
 
 def describe_facts(study: dict[str, Any]) -> list[str]:
+    holders = study.get("current_key_holders")
+    lines = [f"key holders now: {', '.join(holders)}"] if holders else []
+    return [f"  {line}" for line in (*lines, *troubles(study))]
+
+
+def troubles(study: dict[str, Any]) -> list[str]:
+    """A live study's held rows and the faults in its data, each with what can be done."""
     lines, name = [], study["name"]
-    if holders := study.get("current_key_holders"):
-        lines.append(f"  key holders now: {', '.join(holders)}")
     if held := study.get("held"):
-        lines.append(f"  {describe_held(Held(**held), refused='loss_refused' in study)}")
+        lines.append(describe_held(Held(**held), refused="loss_refused" in study))
         lines.append(
-            f"  mend the export or, if the loss is meant, run `fedlogit approve HOME {name}`"
+            f"mend the export or, if the loss is meant, run `fedlogit approve HOME {name}`"
             if held["loss"]
-            else f"  if that cannot wait, see `fedlogit release HOME {name}`"
+            else f"if that cannot wait, see `fedlogit release HOME {name}`"
         )
     if fault := study.get("data_fault"):
-        lines.append(f"  its newest data cannot be taken in: {fault}")
+        lines.append(f"its newest data cannot be taken in: {fault}")
     if loss := study.get("lost_rows"):
         lines.append(
-            f"  its rows in the model fell from {loss['before']:,} to {loss['after']:,} at "
+            f"its rows in the model fell from {loss['before']:,} to {loss['after']:,} at "
             f"{loss['time']}; mend the export, or clear this with `fedlogit approve HOME {name}`"
         )
     return lines

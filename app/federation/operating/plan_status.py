@@ -70,6 +70,10 @@ def _at_site(plan: Facts, whole: bool) -> Iterator[str]:
     yield f"purpose: {plan['purpose']}"
     if waits or whole:
         yield f"revision {plan['revision']}, until {plan['expires']}; {', '.join(plan['sites'])}"
+        if waits and not plan["checked"]:
+            yield "the worker has yet to check it against the site's data"
+        yield from (f"risk {text}" for text in plan["risks"])
+        yield from (f"fault {text}" for text in plan["faults"])
         if plan["allows_variations"]:
             yield "the analyst may drop terms of these models, or add products, without asking"
         if plan["refresh"]:

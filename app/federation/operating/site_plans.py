@@ -1,5 +1,6 @@
 """A person's dealings with plans at a site: deciding on them, and reading their results."""
 
+import textwrap
 from typing import Any, Literal
 
 from fedlogit.common.base.spelling import hint, printable
@@ -12,9 +13,14 @@ from fedlogit.common.runtime.logic import Command
 from fedlogit.common.runtime.store import Store
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating.studies import queued_decisions, store_of, view_of
+from fedlogit.worker.plans.receipt import Note, receipt
 from fedlogit.worker.plans.records import DECISIONS, SitePlan, finding, site_plans
 
 Action = Literal["approve", "reject", "withdraw"]
+
+#: With a person's own words, the faults must fit into a reason of 1,000 characters.
+_LONGEST_FAULTS = 490
+_ANALYSES_NAMED = 3
 
 
 def named(store: Store, name: str) -> SitePlan | None:
@@ -37,9 +43,19 @@ def decision(store: Store, known: SitePlan) -> str:
 
 
 def decide(
-    home: Home, name: str, action: Action, *, by: str, reason: str = "", revision: int | None = None
+    home: Home,
+    name: str,
+    action: Action,
+    *,
+    by: str,
+    reason: str = "",
+    revision: int | None = None,
+    faults: bool = False,
 ) -> SitePlan:
-    """With `revision`, it is refused if the plan has been amended since that one was shown."""
+    """With `revision`, it is refused if the plan has been amended since that one was shown.
+
+    With `faults`, what the check on receipt found is added to the reason.
+    """
     with store_of(home) as store, store.transaction():
         known = named(store, name)
         if known is None:
@@ -58,9 +74,41 @@ def decide(
             }
             said = advice.get(now, f"it was {now}, and must be submitted again")
             raise InputError(printable(f"cannot {action} {name}: {said}"))
+        if faults and (found := outward_faults(store, known)):
+            reason = f"{reason.strip()[:500]} [{found}]" if reason.strip() else found
         detail = {"run": known.run, "revision": latest, "by": by, "reason": reason.strip()[:1000]}
         store.queue_command(Command(action=action, study=name, detail=detail))
     return known
+
+
+def outward_faults(store: Store, known: SitePlan) -> str:
+    """What the approver may pass on with a rejection. It has no file, row or value."""
+    checked, by_wording = receipt(store, known), dict[str, list[str]]()
+    for fault in checked.faults if checked else ():
+        by_wording.setdefault(fault.outward, []).extend(fault.analyses)
+    text = "; ".join(f"{outward} (in {_some(names)})" for outward, names in by_wording.items())
+    return textwrap.shorten(text, _LONGEST_FAULTS, placeholder=" and more")
+
+
+def _some(analyses: list[str]) -> str:
+    more = len(analyses) - _ANALYSES_NAMED
+    return ", ".join(analyses[:_ANALYSES_NAMED]) + (f" and {more} more" if more > 0 else "")
+
+
+def _of_receipt(store: Store, known: SitePlan) -> dict[str, Any]:
+    """The risks and faults of the analyses that the newest approval did not cover."""
+    checked = receipt(store, known)
+    asked = set(known.new_analyses or known.plan.analyses)
+
+    def told(notes: list[Note]) -> list[str]:
+        own = ((note.text, [name for name in note.analyses if name in asked]) for note in notes)
+        return [f"in {_some(names)}: {text}" for text, names in own if names]
+
+    return {
+        "checked": checked is not None,
+        "risks": told(checked.risks) if checked else [],
+        "faults": told(checked.faults) if checked else [],
+    }
 
 
 def facts(store: Store, known: SitePlan, site: str) -> dict[str, Any]:
@@ -89,6 +137,7 @@ def facts(store: Store, known: SitePlan, site: str) -> dict[str, Any]:
             each.model_dump() | {"time": timestamp(each.time)} for each in known.decisions
         ],
         "reasons": [],
+        **_of_receipt(store, known),
         "error": known.refusal or None,
     }
 

@@ -209,19 +209,3 @@ def describe_study(study: Facts, *, whole: bool = False) -> str:
     if "formula" in study:
         lines += (f"  {line}" for line in site_view.lines(study))
     return "\n".join(map(printable, lines + explorer.describe_facts(study)))
-
-
-def describe_entry(entry: Facts) -> str:
-    start = f"{entry['entry']:5}  {entry['time']}  {entry['study']}  {entry['event']}"
-    return printable("  ".join([start, *entry_details(entry)]))
-
-
-def entry_details(entry: Facts) -> list[str]:
-    told = {"entry", "time", "event", "study", "run", "hash", "sha256", "definition"}
-    details = (
-        f"{key}={', '.join(value) if isinstance(value, list) else value}"
-        for key, value in entry.items()
-        if key not in told and value != []
-    )
-    whole = {k: v for k, v in entry.get("definition", {}).items() if k not in ("name", "formula")}
-    return [*details, *site_view.settings(whole)]

@@ -1,103 +1,28 @@
 """The console, on the stores of a simulated federation, and in a real browser."""
 
-import base64
 import html
-import os
 import re
 import subprocess
-import threading
 import urllib.request
-from contextlib import closing, contextmanager, nullcontext
-from pathlib import Path
 
 import polars as pl
-import pytest
-from werkzeug.serving import make_server
 
-from fedlogit.console.server import application
 from fedlogit.federation.home import Home
-from fedlogit.federation.operating import status, studies
-from fedlogit.worker.disclosure.policy import Policy
-from support.aimed import PATIENTS, patients
-from support.browser import Browser
-from support.cohorts import dealt
+from fedlogit.federation.operating import studies
+from support.aimed import patients
+from support.console import look
 from support.data import FEDLOGIT
 from support.enrolment import run
-from support.simulation import World
 
 MARKUP = "<img src=x onerror=document.title=1><b>&amp;"
-RATIO = "died ~ I(sbp / age) + male"
-SITES = dict(zip(("north", "river", "city"), dealt(PATIENTS, 3).values(), strict=True))
-
-
-class Federation(World):
-    """Its parties' stores stand in for those of the homes."""
-
-    def __init__(self, folder, monkeypatch):
-        super().__init__(SITES, policy=Policy(format=2))
-        run("init", folder, "--sites", ",".join(SITES), "--broker", "amqp://127.0.0.1:1")
-        run("policy", "upgrade", folder / "north")
-        self.folder = folder
-        SITES["north"].write_csv(folder / "north.csv")
-        for module, name in (studies, "store_of"), (studies, "view_of"), (status, "view_of"):
-            monkeypatch.setattr(module, name, lambda home: nullcontext(self.stores[home.name]))
-
-    def ask(self, name, formula=RATIO, **fields):
-        self.submit(formula, name=name, **fields)
-        self.run()
-        return f"/key/study/{self.record(name).run}"
-
-    def app(self, party, hosts):
-        return application(Home.open(self.folder / party), "key", hosts, self.folder / "north.csv")
-
-    def client(self, party="north"):
-        return self.app(party, {"localhost"}).test_client()
-
-    @contextmanager
-    def served(self, party):
-        hosts = set()
-        server = make_server("127.0.0.1", 0, self.app(party, hosts), threaded=True)
-        hosts.add(f"127.0.0.1:{server.port}")
-        threading.Thread(target=server.serve_forever, args=(0.02,)).start()
-        try:
-            yield f"http://127.0.0.1:{server.port}"
-        finally:
-            server.shutdown()
-            server.server_close()
-
-    def decisions(self):
-        log = self.stores["north"].audit_log()
-        return [(e["study"], e["event"], e.get("reason")) for e in log if "concerns" in e]
-
-
-@pytest.fixture
-def federation(tmp_path, monkeypatch):
-    return Federation(tmp_path, monkeypatch)
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    with closing(Browser(tmp_path_factory.mktemp("profile"))) as started:
-        yield started.start()
 
 
 def form(client, path):
     return {
         "decision": "approve",
+        "by": "officer",
         "shown": re.search(r'name="shown" value="(\w+)', client.get(path).text)[1],
     }
-
-
-def look(browser, url, name):
-    """On a telephone nothing spills over the edge. FEDLOGIT_SCREENSHOTS names a folder to fill."""
-    assert set(browser.open(url)) <= {url, "data:,"}
-    for width in 360, 900:
-        browser.resize(width, "screen")
-        assert browser.value("document.documentElement.scrollWidth <= innerWidth"), name
-        if folder := os.environ.get("FEDLOGIT_SCREENSHOTS"):
-            shot = browser.call("Page.captureScreenshot", captureBeyondViewport=True)["data"]
-            Path(folder, f"{name}-{width}.png").write_bytes(base64.b64decode(shot))
-    return browser.value("document.body.textContent")
 
 
 def test_an_officer_approves_one_study_and_rejects_another_by_keyboard(federation, browser):
@@ -110,8 +35,10 @@ def test_an_officer_approves_one_study_and_rejects_another_by_keyboard(federatio
             link = browser.each("td a", f"e.textContent == '{name}' && e.href")
             text = look(browser, next(filter(None, link)), name)
             assert "is not plain" in text and "most like mortality" in text
-            while browser.value("document.activeElement.id") != "reason":
+            while browser.value("document.activeElement.id") != "by":
                 browser.press("Tab")
+            browser.call("Input.insertText", text="officer")
+            browser.press("Tab")
             browser.call("Input.insertText", text=reason)
             browser.press("Enter")
             for _ in range(tabs):

@@ -10,9 +10,9 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.runtime.logic import Command
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Answer
-from fedlogit.console import wording
-from fedlogit.federation.operating import explorer, site_view, status, studies
-from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
+from fedlogit.console import analyses
+from fedlogit.federation.operating import explorer, status, studies
+from fedlogit.worker.disclosure.gate import site_studies
 from fedlogit.worker.disclosure.policy import DEFAULT_POLICY_FILE, Policy
 from support.aimed import Trial
 
@@ -71,8 +71,7 @@ def test_a_double_click_is_one_approval(trial):
 
 
 def test_the_page_says_that_validating_by_site_shows_the_sites_own_totals():
-    asked = SiteStudy(run="r", study=Study(formula="y ~ x", cross_validate="sites"))
-    leaves = wording.what_leaves(site_view.at_site(asked, Policy(format=2)))
+    leaves = analyses.what_leaves([Study(formula="y ~ x", cross_validate="sites")], ["a", "b"])
     assert "The coordinator can work out this site's own totals." in leaves
 
 

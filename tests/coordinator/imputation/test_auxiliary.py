@@ -9,7 +9,7 @@ from fedlogit.common.errors import InputError, PolicyError
 from fedlogit.common.intake.checks import check_study
 from fedlogit.common.stats.logistic import expit
 from fedlogit.common.studies.study import Study
-from fedlogit.console.wording import what_leaves
+from fedlogit.console.analyses import what_leaves
 from fedlogit.worker.disclosure.policy import Policy
 from support.cohorts import errors, estimates
 from support.direct import run_directly
@@ -68,11 +68,5 @@ def test_format_2_refuses_it():
 
 
 def test_the_approval_page_names_it():
-    facts = {
-        "sites": ["a", "b"],
-        "method": "glore",
-        "share_predictions": False,
-        "site_folds": False,
-    }
-    lines = what_leaves(facts | {"definition": {"auxiliary": ["ldl"]}})
+    lines = what_leaves([Study(formula="y ~ x", impute=2, auxiliary=["ldl"])], ["a", "b"])
     assert any("also cover ldl" in line for line in lines)

@@ -9,7 +9,7 @@ from fedlogit.common.disclosure.plain import shape_concerns
 from fedlogit.common.runtime.logic import Command
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Answer, Task
-from fedlogit.federation.operating import site_view, status
+from fedlogit.federation.operating import audit_log, site_view, status
 from fedlogit.worker.disclosure.gate import site_studies
 from fedlogit.worker.disclosure.policy import Policy
 from support.aimed import PATIENTS, Trial
@@ -105,7 +105,7 @@ def test_the_approver_and_the_audit_log_see_the_whole_study(monkeypatch):
     (waiting,) = site_studies(trial.stores["s0"])
     asked = trial.stores["s0"].audit_log()[0]
     facts = site_view.at_site(waiting, trial.policies["s0"])
-    for text in status.describe_study(facts), status.describe_entry(asked), json.dumps(asked):
+    for text in status.describe_study(facts), audit_log.describe(asked), json.dumps(asked):
         assert all(part in text for part in ("0.0175", "111", "-99", "s2"))
 
 

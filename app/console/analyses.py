@@ -1,0 +1,159 @@
+"""An analysis in the words of someone who is no statistician: what it does, and what would leave.
+
+Each table has a test and its words on one line, so a further kind of analysis adds a line. The
+words may hold the fields of `_fields`, and any key of the study as `{study.key}`.
+"""
+
+# ruff: noqa: E501
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+
+from fedlogit.common.models.base import get_family
+from fedlogit.common.studies.design import imputable, study_needs
+from fedlogit.common.studies.study import Study
+from fedlogit.federation.operating.site_view import settings
+from fedlogit.worker.disclosure.gate import definition
+
+Table = Sequence[tuple[Callable[[Study], object], str]]
+
+# fmt: off
+#: The first that fits begins the sentence.
+_JOBS: Table = (
+    (lambda s: s.describe, "Tabulate counts, means and quartiles of {columns}"),
+    (lambda s: s.validation, "Measure how well a given model predicts {outcome} from {predictors}"),
+    (lambda s: s.extend, "Add a marker to a published model, to predict {outcome} from {predictors}"),
+    (lambda s: s.select, "Choose which of {predictors} best predict {outcome}"),
+    (lambda s: not s.parsed.predictors, "Estimate the overall level of {outcome}"),
+    (lambda s: s.family == "binomial", "Estimate how the chance of {outcome} depends on {predictors}"),
+    (lambda s: s.family in ("poisson", "negative-binomial"), "Estimate how the rate of {outcome} depends on {predictors}"),
+    (lambda s: s.family == "gaussian", "Estimate how the average of {outcome} depends on {predictors}"),
+    (lambda s: s.family == "ordinal", "Estimate how the chance of a higher {outcome} depends on {predictors}"),
+    (lambda s: s.family == "multinomial", "Estimate how the chance of each kind of {outcome} depends on {predictors}"),
+    (lambda s: True, "Estimate how {outcome} depends on {predictors}"),
+)
+#: Each that fits is added to it.
+_CLAUSES: Table = (
+    (lambda s: s.include, "among patients with {conditions}"),
+    (lambda s: s.sites, "at {sites} only"),
+    (lambda s: any(len(t.factors) > 1 for t in s.parsed.terms), "letting one effect vary with another"),
+    (lambda s: any(f.kind == "rcs" for f in s.parsed.factors), "with curves in place of straight lines"),
+    (lambda s: s.site_model == "fixed", "with a baseline for each site"),
+    (lambda s: s.site_model == "random", "allowing for chance differences between sites"),
+    (lambda s: s.weights, "counting each row as often as {study.weights} says"),
+    (lambda s: s.cluster, "allowing for rows that share the same {study.cluster}"),
+    (lambda s: s.robust and not s.cluster, "with cautious margins of error"),
+    (lambda s: s.firth, "with a correction for rare outcomes"),
+    (lambda s: s.crude, "and also for each of these alone"),
+    (lambda s: s.impute, "filling in missing values {study.impute} times"),
+    (lambda s: s.auxiliary, "with the help of {auxiliary}"),
+    (lambda s: s.cross_validate == "rows", "testing the model on patients who were set aside"),
+    (lambda s: s.folds == "sites", "testing the model on each site in turn"),
+    (lambda s: s.method == "explorer", "keeping it up to date as patients are added"),
+    (lambda s: s.private, "with noise added for privacy"),
+)
+#: What leaves beside the masked sums that every analysis sends.
+_LEAVES: Table = (
+    (lambda s: s.describe, "For tables, the number of patients in each category and in each range of a number."),
+    (lambda s: s.parsed.unplaced, "To place a curve, the number of patients in each range of its column."),
+    (lambda s: s.evaluate and not s.describe, "To judge a model, counts and sums by range of its predictions."),
+    (lambda s: s.impute, "To fill in missing values, sums that say how the columns go together. The values stay here."),
+    (lambda s: s.auxiliary, (
+        "The sums also cover {auxiliary}, which the model leaves out but which help to fill in "
+        "missing values: their counts, and their products with other columns.")),
+    (lambda s: s.folds == "rows", "To test a model, the same sums over random parts of the patients."),
+    (lambda s: get_family(s.family).further_sums, "For the {study.family} family, the sums include {further_sums}."),
+    (lambda s: s.sandwich, "For margins of error, sums of the squared errors of a model."),
+    (lambda s: s.private, (
+        "Noise is added, with an epsilon of {study.epsilon:g} for a whole analysis. The larger that is, "
+        "the less the noise hides: at 1 it hides a patient well, and at 10 hardly.")),
+    (lambda s: not s.private, (
+        "To catch another unit at one site, the sums include the rounded count, mean and SD of "
+        "numeric columns over all patients here, also those whom an analysis leaves out.")),
+    (lambda s: s.is_online, "Whenever patients are added here, the totals over those patients can be worked out."),
+    (lambda s: s.share_predictions, "Each patient's predicted risk goes to the other sites."),
+    (lambda s: s.folds == "sites", "The coordinator can work out this site's own totals."),
+)
+#: Keys that the tables speak of, or that change nothing for a patient. Any other key is spelled
+#: out at the end of the sentence, so that nothing is approved unseen.
+_TOLD = {
+    "name", "formula", "method", "family", "variables", "weights", "complete_cases", "include",
+    "start", "firth", "site_effects", "robust", "cluster", "crude", "impute", "prior_variance",
+    "evaluate", "share_predictions", "threshold", "cross_validate", "cv_folds", "seed", "sites",
+    "key_holders", "wait_for_all", "deadline_hours", "skip_refusals", "select", "extend",
+    "validation", "describe", "epsilon", "delta", "plan", "auxiliary",
+}
+# fmt: on
+
+
+def sentence(study: Study) -> str:
+    others = {key: value for key, value in definition(study).items() if key not in _TOLD}
+    clauses = [*_fitting(_CLAUSES, study), *(f"with {line}" for line in settings(others))]
+    return ", ".join([next(_fitting(_JOBS, study)), *clauses]) + "."
+
+
+def what_leaves(studies: Iterable[Study], sites: Sequence[str]) -> list[str]:
+    """`sites` are those of an analysis that names none."""
+    studies = list(studies)
+    counts = {len(study.sites or sites) - 1 for study in studies} or {len(sites) - 1}
+    others, at_least = min(counts), "at least " * (len(counts) > 1)
+    first = (
+        "Counts and sums over these patients, and no record. They are masked, and can be read only "
+        f"when added to those of {at_least}{others} other site{'s' * (others != 1)}."
+    )
+    if not others:
+        first = "Counts and sums over these patients, and no record. Where this site is alone in "
+        first += "an analysis, no mask hides them."
+    return [first, *dict.fromkeys(line for study in studies for line in _fitting(_LEAVES, study))]
+
+
+def patients(study: Study) -> Iterator[str]:
+    needs, filled = study_needs(study), imputable(study)
+    required = [need.name for need in needs if not (need.optional or need.name in filled)]
+    everyone = "Every patient in this site's data"
+    yield f"{everyone} who has a value of {listing(required)}." if required else f"{everyone}."
+    if filled:
+        yield f"Patients who lack {listing(filled, 'or')} are used too, with that value filled in."
+    yield from (f"Only those with {condition}." for condition in study.include)
+    for need in needs:
+        entry = need.variable
+        if entry.out_of_range == "missing" and entry.range:
+            yield "{} counts as missing unless it is from {:g} to {:g}.".format(
+                need.name, *entry.range
+            )
+        if entry.missing:
+            yield f"{need.name} counts as missing where it is {' or '.join(entry.missing)}."
+
+
+def columns(studies: Iterable[Study]) -> dict[str, str | None]:
+    """Each with the analyst's label for it. The label never stands in for the column's own name."""
+    found: dict[str, str | None] = {}
+    for need in (need for study in studies for need in study_needs(study)):
+        found[need.name] = found.get(need.name) or need.variable.label
+    return found
+
+
+def listing(names: Iterable[str], word: str = "and") -> str:
+    *first, last = list(names) or ["nothing"]
+    return f"{', '.join(first)} {word} {last}" if first else last
+
+
+def _fitting(table: Table, study: Study) -> Iterator[str]:
+    fields = _fields(study)
+    return (words.format_map(fields) for fits, words in table if fits(study))
+
+
+def _fields(study: Study) -> Mapping[str, object]:
+    formula = study.parsed
+    outcome = formula.outcome.name
+    if outcome.startswith("I(") and outcome.endswith(")"):
+        outcome = outcome[2:-1]
+    return {
+        "study": study,
+        "further_sums": get_family(study.family).further_sums,
+        "outcome": outcome,
+        "predictors": listing(formula.predictors),
+        "columns": f"{listing(formula.predictors)}, by {outcome}",
+        "auxiliary": listing(study.auxiliary),
+        "conditions": listing(study.include),
+        "sites": listing(study.sites or ()),
+    }
