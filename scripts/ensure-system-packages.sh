@@ -7,6 +7,8 @@ missing=""
     missing="rabbitmq-server"
 command -v chromium >/dev/null || command -v chromium-browser >/dev/null ||
     command -v google-chrome >/dev/null || missing="$missing chromium"
+command -v tinyproxy >/dev/null || missing="$missing tinyproxy-bin"
+command -v ip >/dev/null || missing="$missing iproute2"
 [ -n "$missing" ] || exit 0
 
 apt_get() {

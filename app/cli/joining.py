@@ -71,13 +71,16 @@ def join(
         typer.Option(metavar="SECONDS", min=0, help="For the others. Default: until they join."),
     ] = None,
     policy_format: PolicyFormat = None,
+    proxy: Annotated[
+        str | None,
+        typer.Option(metavar="URL", help="An HTTP proxy, as http://HOST:PORT, or `environment`."),
+    ] = None,
 ) -> None:
     """Site or analyst: make keys, join through the broker, and check the roster."""
     from fedlogit.cli.running import worker
     from fedlogit.common.base.typed_files import load_json
     from fedlogit.federation.documents import Invitation
     from fedlogit.federation.enrolment import consent, guest
-    from fedlogit.federation.home import SETTINGS
 
     invitation = load_json(file, Invitation)
     if data and invitation.analyst:
@@ -85,10 +88,9 @@ def join(
     if data and not data.exists():
         raise InputError(f"{data} does not exist")
     # A second try must leave alone a policy that may have been edited since the first.
-    again = (path / SETTINGS).exists()
+    again = any((path / n).exists() for n in (f"{invitation.name}.request.json", "roster.json"))
     chosen = 2 if again else chosen_format(policy_format, analyst=invitation.analyst)
-    home = guest.home_for(path, invitation)
-    begin_policy(home, chosen)
+    home = guest.home_for(path, invitation, proxy, lambda new: begin_policy(new, chosen))
     if home.is_site and policy_format and home.policy().format != policy_format:
         warn(f"{home.policy_path} was made earlier, and is kept; see `fedlogit policy upgrade`")
     if not home.roster_path.exists():

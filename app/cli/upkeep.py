@@ -1,11 +1,15 @@
-"""`backup`, `restore`, `reset` and `notify`: keeping a party going."""
+"""`doctor`, `backup`, `restore`, `reset` and `notify`: keeping a party going."""
 
+import json as json_text
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from fedlogit.cli.homes import AnyHome, open_home, print_next
+from fedlogit.cli.output import Json
+from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import FedlogitError, InputError
 
 if TYPE_CHECKING:
@@ -87,6 +91,29 @@ def notify(home: AnyHome) -> None:
     print(f"Sent a test notice to each URL in {path}.")
 
 
+def doctor(
+    home: AnyHome,
+    data: Annotated[
+        Path | None, typer.Option(metavar="PATH", help="A site's file or folder, to check too.")
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Check the connection, clock, disk and data, and say how to mend what fails."""
+    from fedlogit.federation.operating.doctor import examine
+
+    checks = []
+    for check in examine(open_home(home), data):
+        checks.append(check)
+        if not json:
+            print(printable(f"{check.state:8}{check.name:13}{check.found}"), flush=True)
+        if check.remedy and not json:
+            print(printable(f"{'':21}Remedy: {check.remedy}"))
+    if json:
+        print(json_text.dumps({"checks": list(map(asdict, checks))}))
+    if failed := [check.name for check in checks if check.state == "failed"]:
+        raise FedlogitError(f"these checks failed: {', '.join(failed)}")
+
+
 def register(app: typer.Typer) -> None:
-    for command in backup, restore, reset, notify:
+    for command in doctor, backup, restore, reset, notify:
         app.command()(command)

@@ -41,6 +41,12 @@ def _private(pem: str) -> ec.EllipticCurvePrivateKey:
     return key
 
 
+def encrypted(key: str, password: bytes) -> bytes:
+    protection = serialization.BestAvailableEncryption(password)
+    layout = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
+    return _private(key).private_bytes(*layout, protection)
+
+
 def _certificate(pem: str) -> x509.Certificate:
     try:
         return x509.load_pem_x509_certificate(pem.encode())

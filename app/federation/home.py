@@ -1,6 +1,7 @@
 """A party's folder: its keys, settings and state. Nothing in it names its own place."""
 
 import json
+import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -40,6 +41,8 @@ class Settings(Record):
     #: All parties share a broker login, and create their own queues.
     trial: bool = False
     broker: tuple[str, ...] = Field((), repr=False)
+    #: An HTTP proxy's URL, or "environment" for the one that HTTPS_PROXY names.
+    proxy: str | None = Field(None, repr=False)
 
 
 def _settings_text(settings: Settings) -> str:
@@ -52,7 +55,10 @@ def _settings_text(settings: Settings) -> str:
             "# The broker's addresses come from the coordinator. To use others:\n"
             '# broker = ["amqps://broker.example.org:5671"]\n'
         )
-    return f"format = 1\n{trial}\n{broker}"
+    proxy = '# proxy = "http://proxy.example.org:3128"    # if only a proxy leads out'
+    if settings.proxy:
+        proxy = f"proxy = {json.dumps(settings.proxy, ensure_ascii=False)}"
+    return f"format = 1\n{trial}\n{broker}\n{proxy}\n"
 
 
 def check_vacant(path: Path) -> None:
@@ -115,8 +121,13 @@ class Home:
         # Of two commands that both found the folder empty, only one gets past this.
         (path / IDENTITY).touch(0o600, exist_ok=False)
         files.save(path / IDENTITY, identity, secret=True)
+        return cls.furnish(path, identity, settings)
+
+    @classmethod
+    def furnish(cls, path: Path, identity: Identity, settings: Settings) -> Self:
+        """Write the rest of a home whose identity is saved. The settings come last."""
         home = cls(path, identity, settings)
-        if home.is_site:
+        if home.is_site and not home.policy_path.exists():
             from fedlogit.worker.disclosure.policy import DEFAULT_POLICY_FILE, TRIAL_POLICY_FILE
 
             files.write(
@@ -124,6 +135,14 @@ class Home:
             )
         files.write(path / SETTINGS, _settings_text(settings), secret=True)
         return home
+
+    def set_proxy(self, proxy: str) -> None:
+        """The other lines of the file may be a person's, and are kept."""
+        kept = files.read(self.path / SETTINGS).splitlines()
+        lines = [line for line in kept if not re.match(r"\s*proxy\s*=", line)]
+        lines.append(f"proxy = {json.dumps(proxy, ensure_ascii=False)}\n")
+        files.write(self.path / SETTINGS, "\n".join(lines), secret=True)
+        self.settings = self.settings.model_copy(update={"proxy": proxy})
 
     def roster(self) -> Roster:
         if not self.is_coordinator and not self.roster_path.exists():
@@ -158,7 +177,7 @@ class Home:
     def broker(self) -> Broker:
         urls = self.settings.broker
         if self.settings.trial:
-            return Broker(urls)
+            return Broker(urls, proxy=self.settings.proxy)
         if not urls and not self.charter_path.exists():
             raise InputError(f"{self.path / SETTINGS} names no `broker`, and no charter is pinned")
         return Broker(
@@ -166,6 +185,7 @@ class Home:
             ca=self.authority_path,
             cert=self.certificate_path(self.name),
             key=self.tls_key_path,
+            proxy=self.settings.proxy,
         )
 
     def transport(self) -> Transport:

@@ -10,19 +10,21 @@ import threading
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from itertools import compress
 from typing import TypeVar
 
 from fedlogit.common.base.limits import MAX_PAYLOAD_BYTES
 from fedlogit.common.errors import BrokerError, MessageError, StoreError
+from fedlogit.common.runtime import pieces
 from fedlogit.common.runtime.bundles import outgoing
 from fedlogit.common.runtime.life import Life
 from fedlogit.common.runtime.logic import Command, Logic, Turn, note_restore
 from fedlogit.common.runtime.numbering import Numbering
 from fedlogit.common.runtime.store import OPERATOR, Store
-from fedlogit.common.transport.base import Delivery, Parcel, Transport
+from fedlogit.common.transport.base import Delivery, Parcel, PartlySentError, Transport
 from fedlogit.common.transport.topology import PREFETCH
 from fedlogit.common.wire.envelope import Keyring, Opened
-from fedlogit.common.wire.messages import Bundle, decode, run_of
+from fedlogit.common.wire.messages import Bundle, Piece, decode, run_of
 from fedlogit.common.wire.packing import unpack
 from fedlogit.common.wire.pulse import PULSE, decode_pulse
 
@@ -48,19 +50,26 @@ class Party:
         logic: Logic,
         clock: Callable[[], float] = time.time,
         life: Life | None = None,
+        *,
+        in_pieces: bool = False,
     ) -> None:
-        """Without `life` it gives no signs of life, as on one machine."""
+        """Without `life` it gives no signs of life, as on one machine.
+
+        `in_pieces` is for a real network, where messages are worth compressing and cutting up.
+        """
         self.keys = keys
         self.store = store
         self.transport = transport
         self.logic = logic
         self.life = life
-        self._clock = clock
+        self._clock, self._in_pieces = clock, in_pieces
         self._wall = self._steady = clock()
         self._numbering = Numbering(store, self._wall)
         #: Held while the transport is in use, for the sake of `pulse_while_busy`.
         self._wire = threading.Lock()
         self._more = True
+        #: Messages that the broker took just before a connection was lost.
+        self.confirmed = 0
         self._active_at = self._steady
         #: For each refused message: when to send it again, and how long that wait is.
         self._resend: dict[int, tuple[float, float]] = {}
@@ -77,11 +86,13 @@ class Party:
     def connect(self) -> None:
         with self._wire:
             self._unacked, self._ack_at = [], math.inf
-            self.transport.connect()
+            resumed = self.transport.connect()
             if self.life:
                 self.life.connected()
         self._resend.clear()
-        self.act(self.logic.connected)
+        # A Hello has everything that is owed sent again, which on such a link would never end.
+        if not resumed:
+            self.act(self.logic.connected)
 
     def disconnect(self) -> None:
         with self._wire:
@@ -118,11 +129,14 @@ class Party:
             turn.signs = self.life.signs
         outcome = action(turn)
         parcels = {}
-        for recipient, run, payload in outgoing(turn):
-            # Without gaps for each recipient, so that its record of them stays small.
-            number = turn.next_number(f"to/{recipient}")
-            envelope = self.keys.seal(recipient, run, number, payload)
-            parcels[turn.next_number("message")] = Parcel(recipient, envelope)
+        for recipient, run, whole in outgoing(turn):
+            for payload in (
+                pieces.split(turn, recipient, run, whole) if self._in_pieces else [whole]
+            ):
+                # Without gaps for each recipient, so that its record of them stays small.
+                number = turn.next_number(f"to/{recipient}")
+                envelope = self.keys.seal(recipient, run, number, payload)
+                parcels[turn.next_number("message")] = Parcel(recipient, envelope)
         if parcels or handled is not None:
             self._active_at = self._steady
         if turn.changes or turn.audited or handled is not None:
@@ -161,7 +175,14 @@ class Party:
             while due and sum(len(p.body) for p in parcels.values()) < MAX_PAYLOAD_BYTES:
                 number = due.pop(0)
                 parcels[number] = self.store.parcel(number)
-            confirmed = dict(zip(parcels, self.transport.send(list(parcels.values())), strict=True))
+            try:
+                taken = self.transport.send(list(parcels.values()))
+            except PartlySentError as error:
+                if sent := list(compress(parcels, error.taken)):
+                    self.store.confirm(sent)
+                    self._active_at, self.confirmed = self._steady, self.confirmed + len(sent)
+                raise
+            confirmed = dict(zip(parcels, taken, strict=True))
             members = self.keys.roster.members
             for number, parcel in parcels.items():  # a revoked site will never make room
                 confirmed[number] |= members[parcel.recipient].revoked
@@ -241,6 +262,10 @@ class Party:
         """`run` is the one on the envelope, and None for a message from within a bundle."""
         try:
             message = decode(payload)
+            if isinstance(message, Piece) and message.run == run:
+                if (whole := pieces.join(turn, sender, message)) is None:
+                    return
+                message = decode(whole)
             if run is not None and run_of(message) != run:
                 raise MessageError("its envelope names another study")
             if not isinstance(message, Bundle):

@@ -16,6 +16,7 @@ from fedlogit.common.models.families import FAMILY_NAMES, RELEASED
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.study import Study
 
+PIECES = "messages in pieces"
 FEWER_EXCHANGES = "fewer exchanges"
 PRIVATE_OUTLIERS = "outliers of a private fit"
 KNOTS_BESIDE_TIES = "knots beside ties"
@@ -42,6 +43,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     "the poisson family": partial(_is_of_family, "poisson"),
     "the cml estimator": lambda study: study.extend and study.extend.estimator == "cml",
     "site_checks": lambda _: False,
+    PIECES: lambda _: False,
     FEWER_EXCHANGES: lambda _: False,
     PRIVATE_OUTLIERS: lambda _: False,
     KNOTS_BESIDE_TIES: lambda _: False,

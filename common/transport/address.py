@@ -3,12 +3,13 @@
 import ipaddress
 import re
 import ssl
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from fedlogit.common.errors import InputError
+from fedlogit.common.transport.proxy import Proxy
 
 #: What a URL's query may set, in seconds, and the defaults.
 OPTIONS = {"heartbeat": 20, "socket_timeout": 5, "blocked_connection_timeout": 15}
@@ -98,11 +99,16 @@ class Broker:
     ca: Path | None = None
     cert: Path | None = None
     key: Path | None = None
+    #: An HTTP proxy's URL, or "environment".
+    proxy: str | None = None
+    #: In place of the files, for a login whose key must not stay on the disk.
+    loaded: ssl.SSLContext | None = None
 
     def __post_init__(self) -> None:
         addresses = self.addresses
         if not addresses:
             raise _malformed("is missing")
+        Proxy.chosen(self.proxy, str(addresses[0]))
         if (self.cert is None) != (self.key is None):
             raise InputError("a client certificate and its key go together")
         if (self.ca or self.cert) and not all(address.secure for address in addresses):
@@ -117,13 +123,18 @@ class Broker:
     def addresses(self) -> list[Address]:
         return [Address.parse(url) for url in self.urls]
 
-    def tls_context(self) -> ssl.SSLContext:
+    def only(self, url: str) -> Self:
+        return replace(self, urls=(url,))
+
+    def tls_context(self, password: bytes | None = None) -> ssl.SSLContext:
         """Read for each connection, so that a renewed certificate needs no restart."""
+        if self.loaded:
+            return self.loaded
         try:
             context = ssl.create_default_context(cafile=self.ca)
             context.sslsocket_class = _AlertReader
             if self.cert:
-                context.load_cert_chain(self.cert, self.key)
+                context.load_cert_chain(self.cert, self.key, password)
         except OSError as error:
             files = ", ".join(str(path) for path in (self.ca, self.cert, self.key) if path)
             raise InputError(f"cannot load the TLS files {files}: {error}") from None

@@ -8,6 +8,7 @@ recovery is a new link.
 
 import logging
 import re
+import socket
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -18,9 +19,11 @@ from typing import Any
 import pika
 from pika import exceptions
 from pika.adapters.select_connection import IOLoop
+from pika.adapters.utils.selector_ioloop_adapter import SelectorIOServicesAdapter
 
 from fedlogit.common.errors import BrokerError
 from fedlogit.common.transport.address import Address, Broker
+from fedlogit.common.transport.proxy import Proxy, ProxyError
 
 # pika logs each failure several times over, and each reaches our caller as one BrokerError.
 logging.getLogger("pika").propagate = False
@@ -52,9 +55,14 @@ class LockedError(BrokerError):
     """Another connection holds an exclusive queue."""
 
 
-def _explain(error: BaseException) -> str:
+def explain(error: BaseException, *, proxied: bool = False) -> str:
     # pika wraps a cause up to three deep, and often keeps only its text.
     text = repr(error)
+    if proxied and re.search("get local issuer|self.signed certificate", text):
+        return (
+            "its certificate is not the federation's, so the proxy seems to inspect TLS; ask to "
+            "exempt the broker's address from that"
+        )
     for mark, meaning in _TLS_FAULTS.items():
         if mark in text:
             return meaning.format(today=date.today())
@@ -78,11 +86,11 @@ def _explain(error: BaseException) -> str:
     return "it closed the connection" if "EOF" in text else text
 
 
-def _parameters(broker: Broker, address: Address, label: str) -> Any:
+def _parameters(broker: Broker, address: Address, proxy: Proxy | None, label: str) -> Any:
     by_password = pika.PlainCredentials(address.user, address.password)
     return pika.ConnectionParameters(
-        host=address.host,
-        port=address.port,
+        host=(proxy or address).host,
+        port=(proxy or address).port,
         virtual_host=address.vhost,
         credentials=pika.credentials.ExternalCredentials() if broker.cert else by_password,
         ssl_options=pika.SSLOptions(broker.tls_context(), address.host) if address.secure else None,
@@ -123,11 +131,36 @@ class _Loop(IOLoop):
             super().close()
 
 
+class _Tunnelling(SelectorIOServicesAdapter):  # type: ignore[misc]
+    """pika connects to the proxy. This asks for the tunnel before pika starts TLS on the socket."""
+
+    def __init__(self, loop: _Loop, proxy: Proxy, address: Address) -> None:
+        super().__init__(loop)
+        self._proxy, self._address = proxy, address
+        #: Why there is no tunnel.
+        self.fault = ""
+
+    def connect_socket(
+        self, sock: socket.socket, resolved_addr: Any, on_done: Callable[[Exception | None], None]
+    ) -> Any:
+        def connected(error: Exception | None) -> None:
+            self.fault = f"the proxy cannot be reached: {explain(error)}" if error else ""
+            try:
+                if error is None:
+                    seconds = self._address.options["socket_timeout"]
+                    self._proxy.tunnel(sock, str(self._address), seconds)
+            except ProxyError as refusal:
+                self.fault, error = str(refusal), refusal
+            on_done(error)
+
+        return super().connect_socket(sock, resolved_addr, connected)
+
+
 class Link:
     """For one calling thread at a time. A consumer's callback may run on the link's own."""
 
-    def __init__(self, address: Address, parameters: Any) -> None:
-        self._address = address
+    def __init__(self, address: Address, parameters: Any, proxy: Proxy | None = None) -> None:
+        self._address, self._proxy = address, proxy
         self._fault: BrokerError | None = None
         self._replied = False
         self._connection: Any = None
@@ -138,6 +171,7 @@ class Link:
         self._returned: set[int] = set()
         self._nacked: set[int] = set()
         self._loop = _Loop()
+        self._tunnelling = proxy and _Tunnelling(self._loop, proxy, address)
         #: pika is not thread-safe, so it is used only under this lock.
         self._lock = threading.Lock()
         #: None while the caller has the lock or waits for it.
@@ -150,7 +184,7 @@ class Link:
                 on_open_callback=self._on_open,
                 on_open_error_callback=self._on_closed,
                 on_close_callback=self._on_closed,
-                custom_ioloop=self._loop,
+                custom_ioloop=self._tunnelling or self._loop,
             )
         self._keeper = threading.Thread(target=self._keep, name="fedlogit-amqp", daemon=True)
         self._keeper.start()
@@ -159,7 +193,8 @@ class Link:
     def open(cls, broker: Broker, label: str) -> "Link":
         faults = []
         for address in broker.addresses:
-            link = cls(address, _parameters(broker, address, label))
+            proxy = Proxy.chosen(broker.proxy, str(address))
+            link = cls(address, _parameters(broker, address, proxy, label), proxy)
             try:
                 link._request(lambda: None)
             except BrokerError as fault:
@@ -228,6 +263,11 @@ class Link:
         if self._fault:
             raise type(self._fault)(str(self._fault))
 
+    @property
+    def lost(self) -> bool:
+        """Whether it has ended by a fault, and not because it was closed."""
+        return self._fault is not None and not self._closed.is_set()
+
     def close(self) -> None:
         if self._closed.is_set():
             return
@@ -281,7 +321,7 @@ class Link:
         try:
             yield
         except Exception as error:
-            self._fail(_explain(error))
+            self._fail(explain(error))
             with suppress(Exception):
                 self._abort()
 
@@ -307,7 +347,8 @@ class Link:
     def _error(self, reason: str) -> BrokerError:
         what = "lost the connection to" if self._channel else "cannot connect to"
         kind = LockedError if reason.startswith("RESOURCE_LOCKED") else BrokerError
-        return kind(f"{what} the broker at {self._address}: {reason}")
+        via = f" through the proxy {self._proxy}" if self._proxy else ""
+        return kind(f"{what} the broker at {self._address}{via}: {reason}")
 
     # Everything below runs under the lock.
 
@@ -316,7 +357,7 @@ class Link:
 
     def _on_channel(self, channel: Any) -> None:
         self._channel = channel
-        channel.add_on_close_callback(lambda _, error: self._end(_explain(error)))
+        channel.add_on_close_callback(lambda _, error: self._end(explain(error)))
         channel.add_on_cancel_callback(lambda _: self._end("it stopped serving our queue"))
         self._reply()
 
@@ -330,7 +371,7 @@ class Link:
 
     def _on_publisher_closed(self, channel: Any, error: BaseException) -> None:
         if channel is self._publisher:
-            self._end(_explain(error))
+            self._end(explain(error))
 
     def _on_confirm(self, frame: Any) -> None:
         last = frame.method.delivery_tag
@@ -360,5 +401,6 @@ class Link:
             self._connection._terminate_stream(exceptions.StreamLostError("abandoned"))
 
     def _on_closed(self, _connection: object, error: BaseException) -> None:
-        self._fail(_explain(error))
+        no_tunnel = self._tunnelling.fault if self._tunnelling else ""
+        self._fail(no_tunnel or explain(error, proxied=self._proxy is not None))
         self._hung_up = True

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from fedlogit.common.errors import BrokerError
+
 
 @dataclass(frozen=True)
 class Parcel:
@@ -21,9 +23,20 @@ class Delivery:
     body: bytes
 
 
+class PartlySentError(BrokerError):
+    """The connection was lost, after the broker had judged the first parcels."""
+
+    def __init__(self, message: str, taken: list[bool]) -> None:
+        super().__init__(message)
+        self.taken = taken
+
+
 class Transport(Protocol):
-    def connect(self) -> None:
-        """Take this party's queue, or raise AlreadyRunningError if another copy has it."""
+    def connect(self) -> bool | None:
+        """Take this party's queue, or raise AlreadyRunningError if another copy has it.
+
+        True if it only goes on where a link that keeps being cut left off a moment ago.
+        """
 
     def send(self, parcels: Sequence[Parcel]) -> list[bool]:
         """Say for each parcel whether the broker has it. False: no such queue, or a full one."""

@@ -1,6 +1,8 @@
 """The transport over RabbitMQ."""
 
 import itertools
+import logging
+import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -8,14 +10,20 @@ from contextlib import closing
 from fedlogit.common.errors import AlreadyRunningError, BrokerError
 from fedlogit.common.transport.address import Broker
 from fedlogit.common.transport.amqp import Link, LockedError
-from fedlogit.common.transport.base import Delivery, Parcel
+from fedlogit.common.transport.base import Delivery, Parcel, PartlySentError
 from fedlogit.common.transport.topology import PREFETCH, Topology, routes
 from fedlogit.common.wire.identity import COORDINATOR
 
 __all__ = ["Broker", "RabbitTransport", "declare", "remove"]
 
+log = logging.getLogger(__name__)
+
 #: Unconfirmed bytes. pika copies what it sends, and a task may go to hundreds of sites.
 WINDOW_BYTES = 32 * 2**20
+#: After this many connections in a row have each been lost within this time, messages go one by
+#: one. Otherwise the same first bytes of a large batch would be sent on every connection.
+_CUTS, _SOUND_SECONDS = 2, 600.0
+_SMALL_WINDOW_BYTES = 16_000
 
 
 def declare(
@@ -48,11 +56,11 @@ def _declare(link: Link, topology: Topology, sites: Sequence[str]) -> None:
         link.call("queue_bind", queue, topology.exchange(sender), routing_key=queue)
 
 
-def _windows(parcels: Sequence[Parcel]) -> Iterator[list[Parcel]]:
+def _windows(parcels: Sequence[Parcel], limit: int) -> Iterator[list[Parcel]]:
     window: list[Parcel] = []
     size = 0
     for parcel in parcels:
-        if window and size + len(parcel.body) > WINDOW_BYTES:
+        if window and size + len(parcel.body) > limit:
             yield window
             window, size = [], 0
         window.append(parcel)
@@ -90,9 +98,11 @@ class RabbitTransport:
         # message. Ours never repeat.
         self._tags = itertools.count(1)
         self._unacked: dict[int, int] = {}
+        self._cuts, self._opened_at, self._just_cut = 0, 0.0, False
 
-    def connect(self) -> None:
+    def connect(self) -> bool:
         self.close()
+        resumes, self._just_cut = self._just_cut and self._cuts > _CUTS, False
         self._unacked = {}
         arrived = self._arrived = deque()
 
@@ -100,13 +110,15 @@ class RabbitTransport:
             arrived.append((tag, body))
 
         link = self._link = Link.open(self._broker, self._topology.queue(self._name))
+        self._opened_at = time.monotonic()
         try:
             if self._lock:
                 lock, classic = self._topology.lock(self._name), {"x-queue-type": "classic"}
                 link.call("queue_declare", lock, exclusive=True, arguments=classic)
             if self._declares:
                 _declare(link, self._topology, self._declares())
-            link.consume(self._topology.queue(self._name), PREFETCH, deliver)
+            prefetch = 1 if self._cuts >= _CUTS else PREFETCH
+            link.consume(self._topology.queue(self._name), prefetch, deliver)
         except LockedError:
             self.close()
             raise AlreadyRunningError(
@@ -115,13 +127,19 @@ class RabbitTransport:
         except BaseException:
             self.close()
             raise
+        return resumes
 
     def send(self, parcels: Sequence[Parcel]) -> list[bool]:
         link, exchange = self._connected(), self._topology.exchange(self._name)
         taken: list[bool] = []
-        for window in _windows(parcels):
+        for window in _windows(
+            parcels, _SMALL_WINDOW_BYTES if self._cuts >= _CUTS else WINDOW_BYTES
+        ):
             messages = [(self._topology.queue(p.recipient), p.body) for p in window]
-            taken += link.publish(exchange, messages, persistent=not self._topology.temporary)
+            try:
+                taken += link.publish(exchange, messages, persistent=not self._topology.temporary)
+            except BrokerError as error:
+                raise PartlySentError(str(error), taken) from None
         return taken
 
     def receive(self, timeout: float) -> list[Delivery]:
@@ -149,7 +167,18 @@ class RabbitTransport:
     def close(self) -> None:
         link, self._link = self._link, None
         if link:
+            if link.lost:
+                self._note_cut()
             link.close()
+
+    def _note_cut(self) -> None:
+        brief = time.monotonic() - self._opened_at < _SOUND_SECONDS
+        self._cuts, self._just_cut = self._cuts + 1 if brief else 0, True
+        if self._cuts == _CUTS:
+            log.warning(
+                "the connection to the broker keeps being cut, perhaps by a firewall or a proxy; "
+                "messages now go one at a time, which is slower"
+            )
 
     def _connected(self) -> Link:
         if self._link is None:

@@ -331,6 +331,18 @@ class Bundle(Record):
     messages: tuple[bytes, ...]
 
 
+class Piece(Record):
+    """Part of a message that is compressed with zlib. A small message has one."""
+
+    kind: Literal["piece"] = "piece"
+    run: RunId
+    #: The same in all the pieces of one message.
+    whole: int = Field(ge=0)
+    index: int = Field(ge=0)
+    count: int = Field(ge=1)
+    content: bytes
+
+
 class Ask(Record):
     """An analyst's request, and the only message that the coordinator takes from one."""
 
@@ -375,6 +387,7 @@ Message = (
     | PlanStatus
     | Finding
     | Bundle
+    | Piece
 )
 
 

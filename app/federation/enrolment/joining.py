@@ -19,15 +19,19 @@ _UNVOUCHED = "unvouched.json"
 def request(path: Path, name: str, *, analyst: bool = False) -> tuple[Home, Request]:
     check_site_name(name)
     home = Home.create(path, Identity.generate(name, analyst=analyst), Settings())
-    key = certificates.new_key()
-    files.write(home.tls_key_path, key, secret=True)
+    return home, write_request(home)
+
+
+def write_request(home: Home) -> Request:
+    if not home.tls_key_path.exists():
+        files.write(home.tls_key_path, certificates.new_key(), secret=True)
     made = Request(
-        name=name,
+        name=home.name,
         member=home.identity.member,
-        certificate_request=certificates.signing_request(name, key),
+        certificate_request=certificates.signing_request(home.name, files.read(home.tls_key_path)),
     )
     files.save(home.request_path, made)
-    return home, made
+    return made
 
 
 def pin(home: Home, charter_path: Path, fingerprint: str) -> None:

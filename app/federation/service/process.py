@@ -111,6 +111,7 @@ class Service:
         """Until a signal stops it, through any outage of the broker."""
         (pause, longest), reported = _BACKOFF_SECONDS, ""
         while not self.stopping:
+            confirmed = self.party.confirmed
             try:
                 self.connect()
                 while not self.stopping:
@@ -121,6 +122,8 @@ class Service:
                 self.party.disconnect()
                 if str(error) != reported:
                     log.warning("%s; trying again until it answers", reported := str(error))
+                if self.party.confirmed > confirmed:  # messages get through between the cuts
+                    pause = _BACKOFF_SECONDS[0]
                 self._work_offline(pause * random.uniform(0.5, 1))
                 pause = min(2 * pause, longest)
 
@@ -148,7 +151,9 @@ def running(home: Home, keys: Keyring, logic: Logic, settings: LiveSettings) -> 
     # The store comes first: a lock without one is the sign of a loss.
     with closing(stores.writing(home)) as store, home.lock(), ExitStack() as stack:
         store.check()
-        party = Party(keys, store, home.transport(), logic, life=life_of(home, keys, store))
+        party = Party(
+            keys, store, home.transport(), logic, life=life_of(home, keys, store), in_pieces=True
+        )
         service = Service(home, party, settings)
         stack.enter_context(Notifier(home).watching())
         stack.callback(party.disconnect)

@@ -5,7 +5,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-from fedlogit.common.errors import FedlogitError
+from fedlogit.common.errors import AlreadyRunningError, BrokerError, FedlogitError
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.federation.enrolment.joining import unvouched
 from fedlogit.federation.home import Home
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _COORDINATOR_SECONDS = 15.0
 _DATA_SECONDS = 60.0
+_STALLED_SECONDS = 60.0
 
 
 def run_worker(
@@ -62,7 +63,7 @@ def _visit(service: Service, logic: SiteLogic, linger: float, stay: float) -> No
     asked_at = busy_at = time.monotonic()
     leave_at, released = asked_at + stay, logic.released
     while not service.stopping:
-        if service.step():
+        if _step(service):
             busy_at = time.monotonic()
         elif logic.welcomed and time.monotonic() < leave_at and _plan_is_moving(service, logic):
             continue
@@ -80,6 +81,25 @@ def _visit(service: Service, logic: SiteLogic, linger: float, stay: float) -> No
             break
     if unsent := len(service.party.store.outbox()):
         log.warning("%d messages are kept for the next visit", unsent)
+
+
+def _step(service: Service) -> bool:
+    """A visit connects again after a cut, for as long as messages are getting through."""
+    try:
+        return service.step()
+    except BrokerError as error:
+        lost = error
+    while service.party.quiet_seconds < _STALLED_SECONDS:
+        service.party.disconnect()
+        try:
+            service.connect()
+            return True
+        except BrokerError as error:
+            if not isinstance(error.__cause__, AlreadyRunningError):
+                raise
+            time.sleep(1)
+            service.party.step_offline()
+    raise lost
 
 
 def _plan_is_moving(service: Service, logic: SiteLogic) -> bool:

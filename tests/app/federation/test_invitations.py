@@ -1,9 +1,10 @@
 """Joining by invitation and consenting to a roster, with the broker left out."""
 
+import itertools
 import json
 import re
 import shutil
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
@@ -301,3 +302,49 @@ def test_the_console_of_a_site_that_has_yet_to_pin_offers_its_first_roster(hub):
     client = application(Home.open("a"), "key", {"localhost"}).test_client()
     for page in "/key/", "/key/roster":
         assert "a joins federation" in client.get(page).text
+
+
+class Killed(BaseException):
+    pass
+
+
+def test_a_join_goes_on_after_a_kill_at_each_of_its_writes(hub, monkeypatch):
+    knock("b", "x")
+    shutil.copytree("hub", "before")
+    write, left = files.write, 0
+
+    def dying(path, *arguments, **options):
+        nonlocal left
+        left -= Path(path).parts[0] == "a"
+        if left == 0:
+            left = -1
+            (Path(path).parent / f".{Path(path).name}.draft").write_text("half")
+            raise Killed
+        write(path, *arguments, **options)
+
+    def attempt():
+        arguments = [
+            "federation",
+            "join",
+            "a",
+            "sent/a.invitation",
+            "--wait=0",
+            "--policy-format=3",
+        ]
+        CliRunner().invoke(CLI, arguments, catch_exceptions=False)
+        typed = f"{Home.open('hub').roster().fingerprint}\nyes\n"
+        return CliRunner().invoke(CLI, arguments, input=typed, catch_exceptions=False)
+
+    monkeypatch.setattr(files, "write", dying)
+    for point in itertools.count(1):
+        shutil.rmtree("a", ignore_errors=True)
+        shutil.rmtree("hub")
+        shutil.copytree("before", "hub")
+        left = point
+        with suppress(Killed):
+            attempt()
+            break
+        assert attempt().exit_code == 0, point
+        home = Home.open("a")
+        assert home.roster().members["a"] == home.identity.member and home.policy().format == 3
+    assert point > 8
