@@ -41,6 +41,8 @@ class Formula:
     offsets: tuple[Factor, ...]
     #: Whether it has `(1 | site)`, which is no term and reads no column.
     site_intercept: bool = False
+    #: The column of ids in a random intercept such as `(1 | patient)`, which is no term either.
+    group: str | None = None
     #: Whether it has notation that version 0.1.0 cannot read.
     extended: bool = field(default=False, compare=False)
 

@@ -100,7 +100,7 @@ class Poisson(Glm):
                 "The outcome is 0 or 1, so Poisson standard errors are too large. With --robust "
                 "the model gives risk ratios."
             )
-        elif (ratio := self.spread(fit)) > 1:
+        elif not fit.clustered and (ratio := self.spread(fit)) > 1:
             warnings.append(
                 f"The deviance is {ratio:.1f} times its degrees of freedom, so the counts vary "
                 "more than Poisson's and the standard errors are too small. Use --robust."

@@ -58,6 +58,7 @@ def _without_private_form(study: Study) -> Iterator[tuple[str, object]]:
     yield f"the family {study.family}", fits and not get_family(study.family).binary
     yield "cbind()", formula.outcome.kind == "cbind"
     yield "site_effects", study.site_model
+    yield f"(1 | {study.group})", study.group
     yield "offset()", fits and formula.offsets
     yield "a formula without an intercept", fits and not formula.intercept
     yield "rcs() without its knots", fits and formula.unplaced

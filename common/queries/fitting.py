@@ -5,6 +5,7 @@ from collections.abc import Callable
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.models.base import get_family
 from fedlogit.common.queries.query import Coefficients, Query, Scope, Values
+from fedlogit.common.queries.random_intercepts import Marginal
 from fedlogit.common.queries.selection import has_folds
 from fedlogit.common.stats.firth import FirthSums
 from fedlogit.common.stats.linalg import from_triangle, triangle_size
@@ -179,9 +180,8 @@ class FixedLikelihood(Query[tuple[Sums, Floats]]):
         return _sums_and_rest(total, len(self.beta))
 
 
-class MarginalLikelihood(Query[tuple[Sums, Floats]]):
-    """Sums for `beta` and the variance. Then the sites' precisions, their squares, and the sites
-    with rows."""
+class MarginalLikelihood(Query[Marginal]):
+    """For random site effects, where each site with rows is one group."""
 
     name = "marginal_likelihood"
     when = _site_model("random")
@@ -191,10 +191,10 @@ class MarginalLikelihood(Query[tuple[Sums, Floats]]):
     variance: float
 
     def size(self, scope: Scope) -> int:
-        return Sums.size(len(self.beta) + 1) + 3
+        return Marginal.size(len(self.beta))
 
-    def decode(self, total: Floats, scope: Scope) -> tuple[Sums, Floats]:
-        return _sums_and_rest(total, len(self.beta) + 1)
+    def decode(self, total: Floats, scope: Scope) -> Marginal:
+        return Marginal.from_vector(total, len(self.beta))
 
 
 def _sums_and_rest(total: Floats, p: int) -> tuple[Sums, Floats]:

@@ -5,7 +5,9 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 
 
-def pool(estimates: Floats, within: Floats, complete_df: float) -> tuple[Floats, Floats, Floats]:
+def pool(
+    estimates: Floats, within: Floats, complete_df: float | Floats
+) -> tuple[Floats, Floats, Floats]:
     """The estimate, its covariance, and each term's degrees of freedom.
 
     `estimates` has a row for each imputation, and `within` is the mean of their covariances.

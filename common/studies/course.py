@@ -12,7 +12,7 @@ def evaluates(study: Study) -> bool:
 def is_plain_logistic(study: Study) -> bool:
     """One fit by maximum likelihood, each of whose rounds has predictions for every row."""
     other = study.select or study.extend or study.validation or study.impute or study.summarises
-    estimator = study.firth or study.site_model
+    estimator = study.firth or study.site_model or study.group
     return get_family(study.family).binary and not (other or estimator)
 
 

@@ -48,7 +48,7 @@ def imputable(study: Study) -> list[str]:
     formula = study.parsed
     tested = [factor for factor in formula.factors if np.isnan in factor.steps]
     whole = (formula.outcome, *formula.offsets, *tested)
-    kept = {*study.complete_cases, study.cluster, *(name for f in whole for name in f.variables)}
+    kept = {*study.complete_cases, *study.ids, *(name for f in whole for name in f.variables)}
     names = (*formula.predictors, *study.auxiliary)
     return [name for name in names if name not in kept] if study.impute else []
 
@@ -72,10 +72,11 @@ def study_needs(study: Study) -> list[Need]:
         add(study.extend.risk_column, kind, "the column of external predictions")
     # A predictor's own values or levels serve as its ids.
     compared = [name for condition in study.conditions for name in condition.variables]
-    if study.cluster in compared:
-        needs.append(column_need(study.cluster, variables))
-    if study.cluster is not None and study.cluster not in (need.name for need in needs):
-        needs.append(Need(study.cluster, "id", variables.get(study.cluster, _UNDECLARED)))
+    for name in study.ids:
+        if name in compared:
+            needs.append(column_need(name, variables))
+        if name not in (need.name for need in needs):
+            needs.append(Need(name, "id", variables.get(name, _UNDECLARED)))
     unique: dict[str, Need] = {}
     for need in (*needs, *(column_need(name, variables) for name in study.complete_cases)):
         unique.setdefault(need.name, need)

@@ -83,6 +83,17 @@ class SiteEffects(Record):
     meaning: str
 
 
+class GroupEffects(Record):
+    """A random intercept for groups of rows within the sites."""
+
+    column: str
+    groups: int
+    #: Of the intercepts, on the scale of the coefficients.
+    sd: float
+    #: In plain words, what the slopes, predictions and the evaluation are for.
+    meaning: str
+
+
 class Heterogeneity(Record):
     statistic: float
     df: int
@@ -371,6 +382,9 @@ class StudyResult(Record):
     crude_covariance: list[list[float]] = []
     spreads: dict[str, Spread] = {}
     site_effects: SiteEffects | None = None
+    group_effects: GroupEffects | None = added(None)
+    #: Of a linear model with a random intercept, in place of the deviance.
+    reml_criterion: float | None = added(None)
     heterogeneity: Heterogeneity | None = None
     #: For each variable that fails the consistency check, how many sites stand out.
     inconsistent: dict[str, int] = {}

@@ -142,6 +142,20 @@ class Study(HasFormula):
         return self.site_effects or ("random" if in_formula else None)
 
     @property
+    def group(self) -> str | None:
+        """The column of ids whose groups have a random intercept in the study's fit."""
+        return None if self.validation or self.describe else self.parsed.group
+
+    @property
+    def random_intercept(self) -> bool:
+        return self.group is not None or self.site_model == "random"
+
+    @property
+    def ids(self) -> list[str]:
+        """The columns that say which rows belong together."""
+        return [name for name in (self.cluster, self.group) if name is not None]
+
+    @property
     def sandwich(self) -> bool:
         return self.robust or self.cluster is not None
 

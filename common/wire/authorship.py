@@ -94,7 +94,9 @@ def _within(formula: Formula, asked: Formula, *, whole: bool) -> bool:
             any(same(factor, each) for each in given.factors) for factor in term.factors
         )
 
-    frames = [(f.outcome, f.intercept, f.offsets, f.site_intercept) for f in (formula, asked)]
+    frames = [
+        (f.outcome, f.intercept, f.offsets, f.site_intercept, f.group) for f in (formula, asked)
+    ]
     if frames[0] != frames[1]:
         return False
     if whole:

@@ -39,7 +39,7 @@ def _scores(site: Site, beta: Floats) -> tuple[Rows, Floats, Floats, Floats]:
     if site.study.site_model == "fixed":
         if not has_intercept(rows, family):
             return rows, np.zeros(rows.n), centre, basis.scale
-        shift, _ = own_shift(rows, basis, eta, family)
+        shift = own_shift(rows, basis, eta, family)
         eta += shift
         # The site's own intercept takes up the columns' means.
         row = likelihood_sums(

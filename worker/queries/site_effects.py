@@ -7,11 +7,12 @@ from fedlogit.common.queries.fitting import FixedLikelihood, MarginalLikelihood,
 from fedlogit.common.stats.newton import Sums
 from fedlogit.worker.queries.glore import own_quadratic
 from fedlogit.worker.queries.registry import Site, answers, study_rows
+from fedlogit.worker.sums.groups import Groups
+from fedlogit.worker.sums.quadrature import marginal_sums
 from fedlogit.worker.sums.site_effects import (
     Evaluated,
     fixed_sums,
     has_intercept,
-    marginal_sums,
     profiled,
     unpenalised,
 )
@@ -41,6 +42,5 @@ def fixed_likelihood(site: Site, query: FixedLikelihood) -> Floats:
 
 @answers(MarginalLikelihood, over=study_rows, predictor="fitted")
 def marginal_likelihood(site: Site, query: MarginalLikelihood) -> Floats:
-    rows, basis = site.rows, site.basis
-    sums, precision = marginal_sums(rows, basis, query.beta, query.variance, site.design.family)
-    return np.append(sums.to_vector(), [precision, precision**2, rows.n > 0])
+    rows, family, whole = site.rows, site.design.family, Groups.one(site.rows.n)
+    return marginal_sums(rows, site.basis, query.beta, query.variance, family, whole).to_vector()

@@ -1,8 +1,6 @@
 """A site's sums when it has an intercept of its own, which never leaves it."""
 
-import math
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
@@ -12,18 +10,15 @@ from fedlogit.common.models.glm import as_glm
 from fedlogit.common.stats import newton
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Newton, Sums
-from fedlogit.worker.sums.blocks import centred_blocks, over_spans
-from fedlogit.worker.sums.likelihood import likelihood_sums, linear_predictor, row_terms
+from fedlogit.worker.sums.groups import Groups
+from fedlogit.worker.sums.likelihood import likelihood_sums, row_terms
+from fedlogit.worker.sums.quadrature import modes
 from fedlogit.worker.sums.rows import Rows
 from fedlogit.worker.sums.squares import double_squares
 
-_NODES = 25
 _SMALL_SITE = 1000
 # Under separation, 25 steps do not come this close.
 _OWN_TOLERANCE = 1e-7
-# Below this product of the variance and the site's information, quadrature is lost to rounding,
-# and the first order in the variance is exact enough.
-_NEGLIGIBLE = 1e-6
 
 
 def has_intercept(rows: Rows, family: Family) -> bool:
@@ -31,22 +26,9 @@ def has_intercept(rows: Rows, family: Family) -> bool:
     return rows.n > 0 and not any((rows.y == end).all() for end in as_glm(family).ends)
 
 
-def own_shift(
-    rows: Rows, basis: Basis, eta: Floats, family: Family, precision: float = 0.0
-) -> tuple[float, float]:
-    """The best constant to add to `eta`, and its information. `precision` is that of its prior."""
-    shift, low, high, reach = 0.0, -math.inf, math.inf, 2.0
-    for _ in range(200):
-        _, residual, variance = row_terms(rows, basis, family, eta + shift)
-        score, information = float(residual.sum()) - precision * shift, float(variance.sum())
-        step = score / max(information + precision, 1e-300)
-        if abs(step) < 1e-7:
-            return shift + step, information
-        low, high = (shift, high) if step > 0 else (low, shift)
-        if abs(step) > reach:
-            step, reach = math.copysign(reach, step), 2 * reach
-        shift = shift + step if low < shift + step < high else (low + high) / 2
-    return shift, information
+def own_shift(rows: Rows, basis: Basis, eta: Floats, family: Family) -> float:
+    """The best constant to add to `eta`."""
+    return float(modes(rows, basis, eta, family, Groups.one(rows.n), 0.0)[0][0])
 
 
 def profiled(sums: Sums) -> Sums:
@@ -119,82 +101,6 @@ def fixed_sums(
     # An error well below the slopes' last move dies away with it.
     moved = float(np.abs(slopes - last.beta[1:]).max(initial=0)) if last else 0.0
     if abs(sums.score[0]) >= (min(0.05 * moved, 1e-2) + 1e-9) * sums.information[0, 0]:
-        start[0] += own_shift(rows, basis, eta, family)[0]
+        start[0] += own_shift(rows, basis, eta, family)
         sums = likelihood_sums(rows, basis, start, family)
     return Evaluated(start, sums), total
-
-
-@cache
-def _hermite() -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.hermite.hermgauss(_NODES)
-    return nodes, np.log(weights) + nodes**2
-
-
-def marginal_sums(
-    rows: Rows, basis: Basis, beta: Floats, variance: float, family: Family
-) -> tuple[Sums, float]:
-    """Sums for `beta` and then the variance, with a normal intercept integrated out.
-
-    Also the precision of the site's intercept as an estimate of the mean of all. The integral is
-    by adaptive Gauss-Hermite quadrature, and the information by Louis's (1982) identity.
-    """
-    p, eta = len(beta), linear_predictor(rows, basis, beta)
-    mode, own = own_shift(rows, basis, eta, family, 1 / variance) if variance else (0.0, 0.0)
-    if own * variance < _NEGLIGIBLE and abs(mode) < _NEGLIGIBLE**0.5:
-        return _near_zero(likelihood_sums(rows, basis, beta, family), variance)
-
-    nodes, log_weights = _hermite()
-    width = math.sqrt(2 / (own + 1 / variance))
-    shifts = mode + width * nodes
-    deviances, scores = np.zeros(_NODES), np.zeros((p, _NODES))
-
-    def at_nodes(span: slice) -> tuple[Floats, Floats]:
-        deviance, score = np.zeros(_NODES), np.zeros((p, _NODES))
-        for at, z in centred_blocks(rows.x, basis.centre, span):
-            terms = row_terms(rows, basis, family, eta[at] + shifts[:, None], at)
-            deviance += terms[0].sum(axis=1)
-            score += z @ terms[1].T
-        return deviance, score / basis.scale[:, None]
-
-    for deviance, score in over_spans(rows.x, at_nodes):
-        deviances, scores = deviances + deviance, scores + score
-    logs = log_weights - (deviances + shifts**2 / variance) / 2
-    posterior = np.exp(logs - logs.max())
-    log_likelihood = logs.max() + math.log(
-        posterior.sum() * width / (2 * math.pi * variance) ** 0.5
-    )
-    posterior /= posterior.sum()
-
-    def expected(span: slice) -> Floats:
-        total = np.zeros((p, p))
-        for at, z in centred_blocks(rows.x, basis.centre, span):
-            z *= np.sqrt(
-                posterior @ row_terms(rows, basis, family, eta[at] + shifts[:, None], at)[2]
-            )
-            total += z @ z.T
-        return total
-
-    inner = np.sum(over_spans(rows.x, expected), axis=0) / np.outer(basis.scale, basis.scale)
-    # The columns' means at this site move the prior and not the rows. Otherwise a large site's
-    # information would be the small difference of two large numbers.
-    mean = inner[0] / inner[0, 0]
-    scores = scores + np.outer(mean, shifts / variance - scores[0])
-    scores = np.vstack([scores, (shifts**2 - variance) / (2 * variance**2)])
-    information = np.empty((p + 1, p + 1))
-    information[:p, :p] = inner + (1 / variance - inner[0, 0]) * np.outer(mean, mean)
-    information[p, :p] = information[:p, p] = mean * (posterior @ shifts) / variance**2
-    information[p, p] = (posterior @ shifts**2 - variance / 2) / variance**3
-    score = scores @ posterior
-    spread = (scores - score[:, None]) * np.sqrt(posterior)
-    sums = Sums(-2 * log_likelihood, score, information - spread @ spread.T)
-    return sums, own / (1 + variance * own)
-
-
-def _near_zero(plain: Sums, variance: float) -> tuple[Sums, float]:
-    own = plain.information[0, 0]
-    slope = (plain.score[0] ** 2 - own) / 2
-    information = np.pad(plain.information, (0, 1))
-    information[-1, -1] = own**2 / 2
-    return Sums(
-        plain.deviance - 2 * variance * slope, np.append(plain.score, slope), information
-    ), own

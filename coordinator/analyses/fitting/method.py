@@ -67,7 +67,8 @@ class Estimate:
     @property
     def rows(self) -> list[Coefficient]:
         """One for each parameter."""
-        problem, dfs = self.problem, [self.df] * len(self.beta)
+        problem, own = self.problem, self.fit.dfs
+        dfs = [self.df] * len(self.beta) if own is None else own.tolist()
         return parameter_table(problem.family, problem.parameters, self.beta, self.covariance, dfs)
 
 

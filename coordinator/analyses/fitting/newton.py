@@ -48,6 +48,8 @@ class Fit:
     remarks: Remarks = field(default_factory=Remarks)
     #: The family's closing sums, once `fit` has asked for them.
     closing: Floats = field(default_factory=lambda: np.empty(0))
+    #: Each parameter's own degrees of freedom on the user's scale, where they differ.
+    dfs: Floats | None = None
 
     @property
     def parameters(self) -> int:

@@ -25,7 +25,10 @@ class Pooled:
     def __init__(self, fits: Sequence[Estimate]) -> None:
         first = fits[0]
         self.problem, self._m = first.problem, len(fits)
-        self._df = first.df or max(first.problem.profile.weight - first.fit.parameters, 1)
+        df = first.df or max(first.problem.profile.weight - first.fit.parameters, 1)
+        own = [fit.fit.dfs for fit in fits if fit.fit.dfs is not None]
+        #: Each parameter's degrees of freedom, had no value been missing.
+        self._df = np.mean(own, axis=0) if own else np.full(len(first.beta), df)
         self._within = np.mean([fit.covariance for fit in fits], axis=0)
         estimates = np.array([fit.beta for fit in fits])
         self.beta, self.covariance, self._dfs = rubin.pool(estimates, self._within, self._df)
@@ -54,7 +57,7 @@ class Pooled:
             block = np.ix_(at, at)
             if at and not aliased_columns(self._within[block]):
                 sums = self.beta[at], self._within[block], self.covariance[block]
-                f, df = rubin.joint_test(*sums, self._m, self._df)
+                f, df = rubin.joint_test(*sums, self._m, float(self._df[at].min()))
                 p_value = float(fdtrc(len(at), df if len(at) > 1 else self._dfs[at[0]], f))
                 found.append(
                     TermTest(term=term, statistic=f * len(at), df=len(at), p_value=p_value)
