@@ -23,6 +23,7 @@ KNOTS_BESIDE_TIES = "knots beside ties"
 ROUGH_INFORMATION = "rough information"
 MATCHING = "predictive mean matching"
 COLUMNS_AS_READ = "check of columns as read"
+WORKING_AHEAD = "working ahead"
 
 
 def _is_of_family(name: str, study: Study) -> bool:
@@ -50,6 +51,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     ROUGH_INFORMATION: lambda _: False,
     MATCHING: lambda _: False,
     COLUMNS_AS_READ: lambda _: False,
+    WORKING_AHEAD: lambda _: False,
 }
 
 #: The analyses that version 0.2.0 lacks, each with whether a study asks for it. The rules of policy

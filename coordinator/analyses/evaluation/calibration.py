@@ -22,6 +22,8 @@ _TOLERANCE = 1e-3
 # A fit with no finite maximum shortens its steps by a steady 40%, where others soon do far better.
 _LINEAR = 1 / 3
 _MAX_ROUNDS = 15
+# A longer step may overshoot, and so is left to the rounds that can take it back.
+_LONGEST_AHEAD = 1.0
 # Further out, a site's deviance might be too large to mask, which would end the study.
 _FAR = 1e13
 # Predictions that vary less than this, as a variance of the log odds, differ by rounding alone.
@@ -32,6 +34,13 @@ _NO_EXPOSURE = 1e-38
 
 #: Estimates and their covariance.
 Line = tuple[Floats, Floats]
+
+
+class Lines(NamedTuple):
+    """Coefficients of the regression with the slope held at 1, and of that with a free slope."""
+
+    shifted: Floats
+    tilted: Floats
 
 
 class Interval(NamedTuple):
@@ -98,9 +107,9 @@ def _for_slope(sums: Sums) -> Sums:
     return Sums(sums.deviance, sums.score, np.zeros((2, 2))) if constant else sums
 
 
-def calibration(context: Context, profile: Profile, predictor: Predictor) -> Routine[Calibration]:
-    family, basis = context.design.family, context.basis
-    unit = basis.outcome_scale if basis else 1.0
+def _regression(context: Context, profile: Profile, predictor: Predictor) -> tuple[Evaluate, float]:
+    """Its sums at any line, and the mean prediction, on which it is centred."""
+    unit = context.basis.outcome_scale if context.basis else 1.0
     centre = float(profile.mean[:-1] @ predictor.typical) / unit
 
     def at(line: Floats) -> Routine[Sums]:
@@ -109,23 +118,69 @@ def calibration(context: Context, profile: Profile, predictor: Predictor) -> Rou
         )
         return context.ask(query)
 
+    return at, centre
+
+
+def calibration(
+    context: Context, profile: Profile, predictor: Predictor, near: Lines | None = None
+) -> Routine[Calibration]:
+    family, (at, centre) = context.design.family, _regression(context, profile, predictor)
     if family.linear:
+        unit = context.basis.outcome_scale if context.basis else 1.0
         return _linear((yield from at(np.array([centre, 1.0]))), profile, centre, unit)
-    return (yield from (_logistic if family.binary else _poisson)(at, profile, centre))
+    if family.binary:
+        return (yield from _logistic(at, profile, centre, near))
+    return (yield from _poisson(at, profile, centre))
 
 
-def _logistic(at: Evaluate, profile: Profile, centre: float) -> Routine[Calibration]:
+def nearer_lines(
+    context: Context, profile: Profile, predictor: Predictor, lines: Lines | None
+) -> Routine[Lines | None]:
+    """One Newton step of both logistic regressions, from the model as it is or from `lines`."""
+    at, centre = _regression(context, profile, predictor)
+    if lines is None:
+        lines = Lines(np.array([centre]), np.array([centre, 1.0]))
+        first = yield from at(lines.tilted)
+        sums = _for_intercept(first), _for_slope(first)
+    else:
+        sums = yield from _at_lines(at, lines)
+    steps = [newton.step(Newton(line), own) for line, own in zip(lines, sums, strict=True)]
+    if all(each.best and np.abs(each.best.step).max() < _LONGEST_AHEAD for each in steps):
+        return Lines(*(each.beta for each in steps))
+    return None
+
+
+def _at_lines(at: Evaluate, lines: Lines) -> Routine[tuple[Sums, Sums]]:
+    shifted, tilted = yield from both(at(np.append(lines.shifted, 1.0)), at(lines.tilted))
+    return _for_intercept(shifted), _for_slope(tilted)
+
+
+def _reached(at: Evaluate, lines: Lines | None) -> Routine[list[Line]]:
+    """Both regressions' fits if these lines prove to be within the tolerance, or else neither."""
+    if lines is None:
+        return []
+    pairs = zip(lines, (yield from _at_lines(at, lines)), strict=True)
+    steps = [newton.step(Newton(line), sums, _TOLERANCE) for line, sums in pairs]
+    fits = [(s.beta, s.best.covariance) for s in steps if s.best and s.status == "converged"]
+    return fits if len(fits) == len(lines) else []
+
+
+def _logistic(
+    at: Evaluate, profile: Profile, centre: float, near: Lines | None
+) -> Routine[Calibration]:
     def shifted(height: Floats) -> Routine[Sums]:
         return _for_intercept((yield from at(np.append(height, 1.0))))
 
     # The model as it is, where a fit to these same rows needs no more than this one round.
     rate = float(profile.mean[-1])
     start, flat = np.array([centre, 1.0]), np.array([math.log(rate / (1 - rate)), 0.0])
-    first = yield from at(start)
+    first, reached = yield from both(at(start), _reached(at, near))
     intercept = _newton(shifted, start[:1], _for_intercept(first), flat[:1])
     # Separation: one row on the wrong side of zero would add this much to the deviance.
     if first.deviance < 2 * math.log(2):
         height, line = (yield from intercept), None
+    elif reached:
+        height, line = reached
     else:
         height, line = yield from both(intercept, _slope(at, start, first, flat))
     shift = None if height is None else _interval(height[0][0] - centre, height[1][0, 0])

@@ -1,26 +1,18 @@
-"""The counts that an evaluation starts from, and how they travel with a fit's last rounds.
+"""The counts that an evaluation starts from.
 
 No outcome enters them. Outcomes are summed by group only once, when the fit is done.
 """
 
-import math
 from dataclasses import dataclass
 
-from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.grouping import Ints
-from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.profile import Profile
+from fedlogit.coordinator.analyses.evaluation.calibration import Lines
 from fedlogit.coordinator.analyses.evaluation.deciles import Search
 from fedlogit.coordinator.analyses.evaluation.guarded import dominant
 from fedlogit.coordinator.analyses.evaluation.predictor import Predictor
 from fedlogit.coordinator.analyses.evaluation.thresholds import THRESHOLDS, Thresholds, count_below
-from fedlogit.coordinator.analyses.fitting.newton import Evaluate
 from fedlogit.coordinator.engine.routine import Context, Routine, both
-
-# After a step that moves the log odds by less than this, and by far less than the step before,
-# about three rounds are left.
-_NEAR = 0.25
-_MOST_COUNTS = 5
 
 
 @dataclass(frozen=True)
@@ -32,6 +24,10 @@ class FirstCounts:
     #: The variable on whose account there are to be no groups.
     leader: str | None
     thresholds: Thresholds
+    #: Where the calibration regressions can start, if they too have travelled with the fit.
+    lines: Lines | None = None
+    #: How far the log odds have moved since. Unless it is 0, the table only guides another count.
+    outdated_by: float = 0
 
 
 def first_counts(
@@ -59,40 +55,3 @@ def _thresholds(context: Context, predictor: Predictor) -> Routine[Thresholds]:
     if context.guarded or predictor.deal is not None or THRESHOLDS not in context.features:
         return Thresholds()
     return (yield from count_below(context, predictor.coefficients))
-
-
-class Lookahead:
-    """Counts with each Newton round once the predictions barely move."""
-
-    def __init__(self, context: Context, profile: Profile) -> None:
-        self._context, self._profile = context, profile
-        self._last: tuple[Floats, Sums] | None = None
-        self._asked, self._moved = 0, math.inf
-        #: At the latest round's coefficients. The last round's are within the fit's tolerance.
-        self.counts: FirstCounts | None = None
-
-    def follow(self, evaluate: Evaluate) -> Evaluate:
-        def with_counts(beta: Floats) -> Routine[Sums]:
-            sums, self.counts = yield from both(evaluate(beta), self._count(beta))
-            self._last = beta, sums
-            return sums
-
-        return with_counts
-
-    def _count(self, beta: Floats) -> Routine[FirstCounts | None]:
-        context, before, self._moved = self._context, self._moved, self._move(beta)
-        if not self._moved < min(_NEAR, before / 3) or self._asked == _MOST_COUNTS:
-            return None
-        assert context.basis
-        self._asked += 1
-        predictor = Predictor(context.basis.to_user @ beta, secret=context.secret)
-        return (
-            yield from first_counts(context, self._profile, predictor, self.counts, self._moved)
-        )
-
-    def _move(self, beta: Floats) -> float:
-        """The root mean square of the change in the log odds, weighted as the fit weighs rows."""
-        if self._last is None:
-            return math.inf
-        move, information = beta - self._last[0], self._last[1].information
-        return math.sqrt(abs(float(move @ information @ move / information[0, 0])))

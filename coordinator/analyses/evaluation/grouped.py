@@ -99,7 +99,9 @@ def by_masked_sums(
 ) -> Routine[Grouped]:
     """Held-out predictions get no groups, which would differ by a few rows from the fit's."""
     study, min_group = context.study, context.rules.min_group
-    first = first or (yield from first_counts(context, profile, predictor))
+    if first is None or first.outdated_by:
+        moved = first.outdated_by if first else 0
+        first = yield from first_counts(context, profile, predictor, first, moved)
     leader, thresholds = first.leader, first.thresholds
     whole = leader is not None or predictor.deal is not None
     search = Search(context, profile, predictor)

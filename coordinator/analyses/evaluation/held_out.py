@@ -4,20 +4,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import PolicyError
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.models.base import get_family
+from fedlogit.common.models.glm import Glm
+from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import CrossValidation, StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.evaluation.calibration import calibration
 from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
 from fedlogit.coordinator.analyses.evaluation.grouped import by_masked_sums
+from fedlogit.coordinator.analyses.evaluation.lookahead import NEAR, distance
 from fedlogit.coordinator.analyses.evaluation.measures import ROUGH_AUC, evaluate, scores
 from fedlogit.coordinator.analyses.evaluation.predictor import Predictor, coefficients_of
+from fedlogit.coordinator.analyses.fitting.glore import Glore
+from fedlogit.coordinator.analyses.fitting.newton import Evaluate
 from fedlogit.coordinator.analyses.selection.cross_validation import UnscorableError, fold_fits
 from fedlogit.coordinator.analyses.selection.folds import deal_folds, fold_count
-from fedlogit.coordinator.engine.routine import Context, Routine, both
+from fedlogit.coordinator.engine.background import Running
+from fedlogit.coordinator.engine.routine import Context, Routine, T, both
 
 SHARED = {
     "rows": "Masked sums for cross-validation: the fit's sums over all sites' rows without each "
@@ -37,8 +44,54 @@ _WEIGHTED = (
 _TOLERANCE = 1e-3
 
 
+#: The cross-validation, if there is one, and its warnings.
+Attempt = tuple[CrossValidation | None, list[str]]
+
+
+class EarlyFolds:
+    """A cross-validation that begins during its fit. The folds start once that is near its end."""
+
+    def __init__(self, context: Context, profile: Profile, glore: Glore) -> None:
+        self._glore, self._count = glore, fold_count(context)
+        self._last: tuple[Floats, Sums] | None = None
+        self._near: Floats | None = None
+        # The other families have coefficients that no fit can start from.
+        if isinstance(glore.problem.family, Glm):
+            glore.problem = glore.problem.followed_by(self._follow)
+        self._running = Running(_attempt(context, profile, glore.design, self._start()))
+
+    def beside(self, fit: Routine[T]) -> Routine[T]:
+        return self._running.beside(fit)
+
+    def finish(self) -> Routine[Attempt]:
+        return self._running.finish()
+
+    def _follow(self, evaluate: Evaluate) -> Evaluate:
+        def watched(beta: Floats) -> Routine[Sums]:
+            if self._near is None and distance(self._last, beta) < NEAR:
+                self._near = beta
+            sums = yield from evaluate(beta)
+            self._last = beta, sums
+            return sums
+
+        return watched
+
+    def _start(self) -> Routine[Floats]:
+        glore = self._glore
+        while (near := glore.fitted.beta if glore.fitted else self._near) is None:
+            yield []
+        whole = glore.problem.context.design.parameters
+        start = np.zeros(len(whole))
+        start[list(map(whole.index, glore.design.parameters))] = near
+        return start
+
+
 def assess(
-    context: Context, profile: Profile, result: StudyResult, first: FirstCounts | None = None
+    context: Context,
+    profile: Profile,
+    result: StudyResult,
+    first: FirstCounts | None = None,
+    early: EarlyFolds | None = None,
 ) -> Routine[StudyResult]:
     """A fit with the evaluation and the cross-validation that its study asks for, side by side."""
     study = context.study
@@ -54,7 +107,8 @@ def assess(
         return (yield from on_its_rows())
     context.announce("cross-validating")
     context.publish(result)
-    found, (summary, warnings) = yield from both(on_its_rows(), _attempt(context, profile, result))
+    attempt = early.finish() if early else _after_fit(context, profile, result)
+    found, (summary, warnings) = yield from both(on_its_rows(), attempt)
     return found.model_copy(
         update={
             "cross_validation": summary,
@@ -64,14 +118,29 @@ def assess(
     )
 
 
+def _after_fit(context: Context, profile: Profile, result: StudyResult) -> Routine[Attempt]:
+    study, design = context.study, context.design
+    if result.selected is not None:
+        design = Design(design.formula.with_terms(result.selected), study.variables, study.family)
+
+    def start() -> Routine[Floats]:
+        yield from ()
+        assert context.basis
+        return np.linalg.solve(context.basis.to_user, coefficients_of(context, result))
+
+    repeated = None if result.selected is None else False
+    return _attempt(context, profile, design.without(result.aliased), start(), repeated)
+
+
 def _attempt(
-    context: Context, profile: Profile, result: StudyResult
-) -> Routine[tuple[CrossValidation | None, list[str]]]:
+    context: Context, profile: Profile, design: Design, start: Routine[Floats],
+    repeated: bool | None = None,
+) -> Routine[Attempt]:  # fmt: skip
     """A fold that cannot be fitted costs the cross-validation, and not the fit."""
     study = context.study
     advice = "use fewer folds" if study.folds == "rows" else "use --cross-validate rows"
     try:
-        summary = yield from _cross_validation(context, profile, result)
+        summary = yield from _cross_validation(context, profile, design, start, repeated)
         return summary, list(_cautions(study, summary))
     except PolicyError as error:
         cause = str(error)
@@ -83,15 +152,14 @@ def _attempt(
 
 
 def _cross_validation(
-    context: Context, profile: Profile, result: StudyResult
-) -> Routine[CrossValidation]:
-    study, design, count = context.study, context.design, fold_count(context)
+    context: Context, profile: Profile, design: Design, start: Routine[Floats],
+    repeated: bool | None,
+) -> Routine[CrossValidation]:  # fmt: skip
+    """`start` gives standardised coefficients near the fit's, for the study's whole design."""
+    study, count = context.study, fold_count(context)
     assert context.basis and study.cross_validate
-    if result.selected is not None:
-        design = Design(design.formula.with_terms(result.selected), study.variables, study.family)
-    design = design.without(result.aliased)
     folds, to_user = (yield from deal_folds(context)), context.basis.to_user
-    starts = np.tile(np.linalg.solve(to_user, coefficients_of(context, result)), (count, 1))
+    starts = np.tile((yield from start), (count, 1))
     weight = profile.weight * (count - 1) / count if study.firth else None
     betas = yield from fold_fits(folds, design, starts, _TOLERANCE, weight)
 
@@ -102,7 +170,6 @@ def _cross_validation(
         keys = line.keys() | scores(context, grouped) | {"auc": grouped.outcomes.auc}
     else:
         keys = (yield from calibrating).keys()
-    repeated = None if result.selected is None else False
     return CrossValidation(
         folds=study.cross_validate, fold_count=count, selection_repeated=repeated, **keys
     )

@@ -55,7 +55,9 @@ def evaluate(
 ) -> Routine[StudyResult]:
     """Adds a fit's evaluation, or a warning for each part of it that is undefined."""
     context.publish(result)
-    coefficients = first.predictor.coefficients if first else coefficients_of(context, result)
+    coefficients = coefficients_of(context, result)
+    if first and not first.outdated_by:
+        coefficients = first.predictor.coefficients
     return (yield from measure(context, profile, result, coefficients, first))[0]
 
 
@@ -73,7 +75,7 @@ def measure(
         warning = f"The model was not evaluated: that takes two groups of {min_group} rows."
         return result.model_copy(update={"warnings": [*result.warnings, warning]}), None
     predictor = Predictor(coefficients, secret=context.secret)
-    calibrating = calibration(context, profile, predictor)
+    calibrating = calibration(context, profile, predictor, first and first.lines)
     if not context.design.family.binary:
         line = yield from calibrating
         gaps = [] if line.slope else ["There is no calibration slope: its regression has no fit."]

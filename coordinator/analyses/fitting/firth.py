@@ -46,7 +46,8 @@ class FirthPenalty(Estimator):
         def evaluate(
             beta: Floats, anchor: Floats | None, root: Floats | float
         ) -> Routine[FirthSums]:
-            return problem.ask_round(FirthLikelihood(beta=beta, anchor=anchor, root=root), beta)
+            asking = problem.ask_round(FirthLikelihood(beta=beta, anchor=anchor, root=root), beta)
+            return problem.followed_round(beta, asking, lambda sums: sums.plain)
 
         fit = yield from fit_firth(evaluate, start, names, weight, fallback=fallback)
         return replace(fit, remarks=Remarks({"firth": True}, shared=[SHARED_FIRTH]))

@@ -68,7 +68,8 @@ class _Rounds:
 
     def at(self, beta: Floats) -> Routine[tuple[Sums, Sums]]:
         """The Sums for the slopes, and for the pooled intercept."""
-        slopes, pooled = yield from self._problem.context.ask(FixedLikelihood(beta=beta))
+        asking = self._problem.context.ask(FixedLikelihood(beta=beta))
+        slopes, pooled = yield from self._problem.followed_round(beta, asking, lambda both: both[0])
         self.beta, self.score, self.row = beta, float(pooled[1]), pooled[2:-1]
         self.sites = round(pooled[-1])
         return slopes, Sums.from_vector(pooled[:3], 1)

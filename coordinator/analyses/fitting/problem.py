@@ -10,7 +10,7 @@ from fedlogit.common.queries.fitting import Likelihood, OutcomeSums
 from fedlogit.common.queries.query import Query, T
 from fedlogit.common.queries.view import View
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.stats.newton import rough_pays
+from fedlogit.common.stats.newton import Sums, rough_pays
 from fedlogit.common.studies.features import FEWER_EXCHANGES, ROUGH_INFORMATION
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.analyses.fitting.newton import (
@@ -44,6 +44,26 @@ class Problem:
         """The same rows, with only these columns of the study's design."""
         context, at = self.context.on(View(columns=tuple(columns))), list(columns)
         return replace(self, context=context, columns=at, start=None, follow=None, on_round=None)
+
+    def followed_by(self, follow: Callable[[Evaluate], Evaluate]) -> Self:
+        """With one more wrapper of its rounds, around any that it has."""
+        return replace(self, follow=lambda evaluate: follow(self.followed(evaluate)))
+
+    def followed(self, evaluate: Evaluate) -> Evaluate:
+        return self.follow(evaluate) if self.follow else evaluate
+
+    def followed_round(
+        self, beta: Floats, asking: Routine[T], sums_in: Callable[[T], Sums]
+    ) -> Routine[T]:
+        """One round of an estimator whose total holds more than its Sums."""
+        totals: list[T] = []
+
+        def evaluate(_: Floats) -> Routine[Sums]:
+            totals.append((yield from asking))
+            return sums_in(totals[0])
+
+        yield from self.followed(evaluate)(beta)
+        return totals[0]
 
     @property
     def names(self) -> list[str]:
@@ -115,8 +135,7 @@ class Problem:
 
     @property
     def likelihood(self) -> Evaluate:
-        evaluate = self._sums()
-        return self.follow(evaluate) if self.follow else evaluate
+        return self.followed(self._sums())
 
     @property
     def thrifty_likelihood(self) -> Evaluate:
@@ -126,7 +145,7 @@ class Problem:
         if not (able and rough_pays(rows, len(self.columns))):
             return self.likelihood
         evaluate = rough_while_far(self._sums(), self._sums(rough=True), self.profile.weight)
-        return self.follow(evaluate) if self.follow else evaluate
+        return self.followed(evaluate)
 
     def null_model(self) -> Routine[Null]:
         totals = self.totals

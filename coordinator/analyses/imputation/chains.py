@@ -12,6 +12,7 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.models.base import get_family
 from fedlogit.common.queries.imputation import ImputationCycle
 from fedlogit.common.stats.newton import Sums
+from fedlogit.common.studies.features import WORKING_AHEAD
 from fedlogit.common.studies.imputation import TALLIES, Plan, Regression
 from fedlogit.common.wire.ring import STANDARD
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -20,6 +21,9 @@ from fedlogit.coordinator.engine.routine import Routine, both, together
 # The chains' mean moves on by this share of its last step (Nesterov 1983). Where three quarters of
 # the information is missing, that does the work of twice the cycles. The last ones go without.
 _MOMENTUM, _PLAIN_CYCLES = 0.5, 2
+# Chains that are quiet in this cycle or a later one take only a few more. Very few chains can be
+# quiet by chance.
+_QUIET, _FIRST_LOOK, _CLOSING_CYCLES, _ENOUGH_CHAINS = 1.0, 4, 3, 5
 # Weak priors keep the draws finite where a level predicts perfectly. The first is for log odds.
 _LEVEL_SD, _RIDGE = 3.0, 1e-3
 _LONGEST_STEP = 2.0
@@ -28,7 +32,8 @@ _BETWEEN, _FLAT = 0.5, 10.0
 
 
 class Chains:
-    def __init__(self, problem: Problem, plan: Plan) -> None:
+    def __init__(self, problem: Problem, plan: Plan, *, absent: bool = False) -> None:
+        """`absent` says that some site has no value at all of some variable."""
         context = problem.context
         plan = plan.with_outcome(problem.profile.mean[-1], problem.profile.sd[-1])
         self._problem, self._plan, self._study = problem, plan, context.study
@@ -42,27 +47,40 @@ class Chains:
         self._random = np.random.default_rng(self._study.seed)
         # Guarded studies and site effects spend more exchanges on other things.
         self.cycles = 12 if context.guarded or self._study.site_model else 14
+        # What a site lacks altogether settles slowly, in ways that the coefficients may not show.
+        enough = (self._study.impute or 0) >= _ENOUGH_CHAINS
+        self._may_stop = WORKING_AHEAD in context.features and enough and not absent
 
     def run(self) -> Routine[Floats]:
         """The study's coefficients on each completed data set, by cycle and chain."""
         context, outcome = self._problem.context, self._links[-1]
         coefficients = slice(outcome.at.start, outcome.at.stop - 2)
         draws = modes = self._start()
-        trace = []
-        for cycle in range(self.cycles):
+        trace: list[Floats] = []
+        while (cycle := len(trace)) < self.cycles:
             context.announce("imputing")
             asked = self._totals(cycle, draws, modes)
             if cycle:
                 totals = yield from asked
             else:
                 totals, start = yield from both(asked, self._problem.warm_start())
-            last, (modes, draws) = modes, self._step(modes, totals)
+            last, (modes, draws, errors) = modes, self._step(modes, totals)
+            if self._may_stop and cycle >= _FIRST_LOOK and self._quiet((modes - last) / errors):
+                self.cycles = min(self.cycles, cycle + 1 + _CLOSING_CYCLES)
             if not cycle:
                 modes[:, coefficients] = draws[:, coefficients] = start
             elif cycle < self.cycles - 1 - _PLAIN_CYCLES:
                 draws += _MOMENTUM * (modes - last).mean(axis=0) * self._hurried()
             trace.append(modes[:, coefficients])
         return np.array(trace)
+
+    def _quiet(self, moves: Floats) -> bool:
+        """Whether no coefficient has just moved far, in its standard errors and over all chains.
+
+        The mean square of a move is the square of the chains' drift, plus about twice the odds of
+        the missing information. So it is small only if they are near their end, and mix fast.
+        """
+        return bool(((moves**2).mean(axis=0) * self._hurried()).max() < _QUIET**2)
 
     def _start(self) -> Floats:
         start = np.zeros(self._links[-1].at.stop)
@@ -120,8 +138,9 @@ class Chains:
             return np.full(link.width, 1e-8)
         return np.asarray(_RIDGE + levels / _LEVEL_SD**2)
 
-    def _step(self, modes: Floats, totals: Floats) -> tuple[Floats, Floats]:
-        """The next modes, and draws from the posterior given each completed data set."""
+    def _step(self, modes: Floats, totals: Floats) -> tuple[Floats, Floats, Floats]:
+        """The next modes, and given each data set a posterior draw and the coefficients' SDs."""
+        errors = np.full_like(modes, np.inf)
         random, found, drawn = self._random, modes.copy(), modes.copy()
         ends = np.cumsum([link.size for link in self._links])
         for link, own in zip(self._links, np.split(totals.copy(), ends[:-1], axis=1), strict=True):
@@ -156,4 +175,7 @@ class Chains:
             noise[:, 0] *= not self._is_fixed(link)  # each site draws its whole intercept
             found[:, link.at] = np.column_stack([beta + step, np.log(spread), np.log(between)])
             drawn[:, link.at] = np.column_stack([beta + step + noise, np.log(sd), np.log(between)])
-        return found, drawn
+            errors[:, link.at.start : link.at.start + p] = spread[:, None] * np.linalg.norm(
+                root, axis=2
+            )
+        return found, drawn, errors

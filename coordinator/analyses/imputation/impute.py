@@ -16,6 +16,8 @@ from fedlogit.common.stats import rubin
 from fedlogit.common.studies.imputation import LEAST_DONORS, Completion
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import ImputationSummary, StudyResult
+from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
+from fedlogit.coordinator.analyses.evaluation.lookahead import looks_ahead
 from fedlogit.coordinator.analyses.fitting.crude import crude_models, crude_table
 from fedlogit.coordinator.analyses.fitting.glore import SHARED, Glore, fitting_advice, method_of
 from fedlogit.coordinator.analyses.fitting.method import Estimate
@@ -23,6 +25,7 @@ from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.imputation.chains import Chains
 from fedlogit.coordinator.analyses.imputation.complete_cases import CompleteCases, complete_cases
 from fedlogit.coordinator.analyses.imputation.pooling import Pooled, convergence
+from fedlogit.coordinator.analyses.imputation.rounds import PooledRounds, typical_of
 from fedlogit.coordinator.analyses.imputation.survey import Gaps
 from fedlogit.coordinator.analyses.results import Remarks, make_result, tested_places
 from fedlogit.coordinator.engine.routine import Context, Routine, both, together
@@ -68,6 +71,9 @@ class MultipleImputation:
         self._method = method_of(context.study)
         #: The data set to evaluate, once there is a result.
         self.typical = gaps.rough
+        #: What the evaluation has counted during the fits.
+        self.counts: FirstCounts | None = None
+        self._rounds: PooledRounds | None = None
 
     def result(self) -> Routine[StudyResult]:
         context, study = self._context, self._context.study
@@ -79,8 +85,10 @@ class MultipleImputation:
         with fitting_advice(study):
             (trace, (fits, *crude)), beside = yield from both(self._fits(), complete_cases(context))
         pooled, design, first = Pooled(fits), context.design, fits[0]
-        middle = np.argsort([fit.fit.deviance for fit in fits])[len(fits) // 2]
-        self.typical = Completion(kind="evaluated", number=int(middle))
+        self.typical = typical_of([fit.fit.deviance for fit in fits])
+        if self._rounds and self._rounds.typical:
+            self.typical = self._rounds.typical
+            self.counts = self._rounds.counts_at([fit.fit.beta for fit in fits])
         result = make_result(
             study, design, self._profile, context.notes, context.rules.min_cell,
             method="glore",
@@ -104,7 +112,7 @@ class MultipleImputation:
         """The chains' trace, and the fits of the study's model and then of any crude ones."""
         context, method = self._context, self._method
         whole = Problem.whole(context, self._profile)
-        chains = Chains(whole, self._gaps.plan)
+        chains = Chains(whole, self._gaps.plan, absent=any(self._gaps.absent.values()))
         trace, _ = yield from both(chains.run(), method.errors.prepare(whole))
         context.announce("fitting")
         # The profile's counts of an imputed column are those of another data set.
@@ -123,9 +131,15 @@ class MultipleImputation:
             imputed = context.on(View(completed=Completion(kind="imputed", number=number)))
             problem = _Started(imputed, profile, whole.columns, start=trace[-1, number])
             crude = crude_models(problem, context.design) if context.study.crude else []
+            if self._rounds:
+                problem = problem.followed_by(self._rounds.follow(number))
             return together(map(method.estimate, [problem, *crude]))
 
-        found = yield from together(map(fitted, range(trace.shape[1])))
+        fitting = together(map(fitted, range(trace.shape[1])))
+        if looks_ahead(whole):
+            self._rounds = PooledRounds(whole, trace.shape[1])
+            fitting = self._rounds.beside(fitting)
+        found = yield from fitting
         return trace, [list(fits) for fits in zip(*found, strict=True)]
 
     def _remarks(self, fits: Sequence[Estimate]) -> Remarks:

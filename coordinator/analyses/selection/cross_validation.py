@@ -22,7 +22,7 @@ from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.analyses.empty_cells import absent_levels
 from fedlogit.coordinator.analyses.fitting.firth import firth_sums_of, fit_firth
 from fedlogit.coordinator.analyses.fitting.newton import maximise
-from fedlogit.coordinator.analyses.selection.folds import Folds
+from fedlogit.coordinator.analyses.selection.folds import Folds, fold_count
 from fedlogit.coordinator.engine.routine import Context, Routine, together
 
 # In standard errors. The last step is still taken, which leaves an error of about its square.
@@ -60,9 +60,18 @@ def _submodel(folds: Folds, design: Design) -> tuple[Context, Pooled]:
     return context.on(View(columns=columns)), smallest
 
 
-def _places(folds: Folds, design: Design) -> list[int]:
+def places_of(folds: Folds, design: Design) -> list[int]:
     """Of a smaller model's parameters, among the study's."""
     return list(map(folds.context.design.parameters.index, design.parameters))
+
+
+def training_sets(folds: Folds, design: Design) -> list[Context]:
+    """A context for the model without each fold. Raises PolicyError where a cell is too small."""
+    context, smallest = _submodel(folds, design)
+    return [
+        context.on(View(fold=Fold(number=fold, assignment=folds.deal, smallest=smallest)))
+        for fold in range(fold_count(context))
+    ]
 
 
 def fold_fits(
@@ -71,27 +80,26 @@ def fold_fits(
     starts: Floats,
     tolerance: float = _TOLERANCE,
     firth_weight: float | None = None,
+    *,
+    guessed: bool = False,
 ) -> Routine[Floats]:
     """A row for each fold, as in `Scored`. Given about their rows' weight, the fits are Firth's.
 
     Raises UnscorableError, or PolicyError where a fold or one of its cells is too small.
     """
-    context, smallest = _submodel(folds, design)
-    places, betas = _places(folds, design), np.zeros_like(starts)
+    contexts = training_sets(folds, design)
+    places, betas = places_of(folds, design), np.zeros_like(starts)
 
-    def without(fold: int, start: Floats) -> Routine[Floats]:
-        training = context.on(
-            View(fold=Fold(number=fold, assignment=folds.deal, smallest=smallest))
-        )
+    def without(training: Context, start: Floats) -> Routine[Floats]:
         if firth_weight is None:
-            return (yield from _fit(training, start, design, tolerance))
+            return (yield from _fit(training, start, design, tolerance, guessed))
         evaluate = firth_sums_of(training, FirthLikelihood)
         fit = fit_firth(evaluate, start, design.names, firth_weight, tolerance=tolerance)
         return (yield from fit).beta
 
     try:
         if places:
-            fits = (without(fold, start[places]) for fold, start in enumerate(starts))
+            fits = map(without, contexts, starts[:, places])
             betas[:, places] = yield from together(fits)
     except SeparationError as error:
         detail = f"by {listed(error.terms)}" if error.terms else ""
@@ -115,12 +123,14 @@ def _in_one_fold(folds: Folds, design: Design) -> str:
 
 
 def cross_validate(
-    folds: Folds, profile: Profile, design: Design, starts: Floats
+    folds: Folds, profile: Profile, design: Design, starts: Floats, *, guessed: bool = False
 ) -> Routine[Scored]:
     """Raises as `fold_fits` does."""
     context, smallest = _submodel(folds, design)
-    betas = yield from fold_fits(folds, design, starts)
-    query = HeldOutLoss(betas=betas[:, _places(folds, design)], deal=folds.deal, smallest=smallest)
+    betas = yield from fold_fits(folds, design, starts, guessed=guessed)
+    query = HeldOutLoss(
+        betas=betas[:, places_of(folds, design)], deal=folds.deal, smallest=smallest
+    )
     loss = (yield from context.ask(query)) / profile.weight
     if design.family.linear:
         assert context.basis
@@ -130,7 +140,9 @@ def cross_validate(
     return Scored(loss, betas)
 
 
-def _fit(context: Context, start: Floats, design: Design, tolerance: float) -> Routine[Floats]:
+def _fit(
+    context: Context, start: Floats, design: Design, tolerance: float, guessed: bool
+) -> Routine[Floats]:
     def evaluate(beta: Floats) -> Routine[Sums]:
         return context.ask(Likelihood(beta=beta))
 
@@ -138,6 +150,10 @@ def _fit(context: Context, start: Floats, design: Design, tolerance: float) -> R
     newton = partial(maximise, design.family, offset=offset)
     fit = yield from newton(evaluate, start, names, tolerance=tolerance)
     steps = [point.decrement for _, point in fit.path[-2:]]
+    # A guessed start may lie so far along a separation that its first step is already short.
+    if guessed and len(steps) == 1:
+        fit = yield from newton(evaluate, fit.beta, names, tolerance=tolerance)
+        steps.append(fit.path[0][1].decrement)
     # Under separation the steps also get short, but only slowly. Going on shows which it is.
     if len(steps) == 2 and steps[1] > steps[0] / 3:
         fit = yield from newton(evaluate, fit.beta, names)

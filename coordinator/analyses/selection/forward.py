@@ -1,27 +1,31 @@
 """Distributed forward feature selection (Wang et al. 2013, section 3.3)."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FitError, InputError, PolicyError
-from fedlogit.common.formulas.design import Design
-from fedlogit.common.formulas.formula import Term
 from fedlogit.common.models.glm import Glm
 from fedlogit.common.queries.view import View
+from fedlogit.common.studies.features import WORKING_AHEAD
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import SelectionPath, SelectionStep, StudyResult
 from fedlogit.common.studies.study import Selection
+from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
+from fedlogit.coordinator.analyses.evaluation.lookahead import fit_and_count
 from fedlogit.coordinator.analyses.fitting.glore import Glore
 from fedlogit.coordinator.analyses.fitting.newton import warm_start
 from fedlogit.coordinator.analyses.fitting.problem import Problem
+from fedlogit.coordinator.analyses.selection.candidates import Candidates, Terms, within
 from fedlogit.coordinator.analyses.selection.cross_validation import (
     Scored,
     UnscorableError,
     cross_validate,
+    places_of,
 )
 from fedlogit.coordinator.analyses.selection.folds import Folds, deal_folds, fold_count
+from fedlogit.coordinator.analyses.selection.guessing import Guesser, large_start
 from fedlogit.coordinator.engine.routine import Context, Routine, both, together
 
 SHARED = {
@@ -43,10 +47,14 @@ class ForwardSelection:
         if options.score == "accuracy" and not context.design.family.binary:
             raise InputError("the score accuracy needs the binomial family; use log_loss")
         named = [self.formula.term(name) for name in options.force]
-        self.forced = [t.name for t in self.formula.terms if any(_within(t, n) for n in named)]
+        self.forced = [t.name for t in self.formula.terms if any(within(t, n) for n in named)]
         self.chosen = list(self.forced)
         self.skipped: dict[str, str] = {}
-        if not self._in_study(self._design(self.forced)):
+        self._candidates = Candidates(context)
+        self._guesser: Guesser | None = None
+        #: What the evaluation has counted during the final fit.
+        self.counts: FirstCounts | None = None
+        if not self._candidates.in_study(self.forced):
             raise InputError(
                 "on their own, the forced terms are coded differently than in the whole formula; "
                 "give the formula an intercept and the main effects of its interactions"
@@ -55,11 +63,22 @@ class ForwardSelection:
     def result(self, profile: Profile) -> Routine[StudyResult]:
         context, options = self.context, self.options
         context.announce("selecting")
-        path = yield from self._path((yield from deal_folds(context)), profile)
-        design = self._design(self.chosen)
+        whole = Problem.whole(context, profile)
+        if WORKING_AHEAD in context.features:
+            folds, start = yield from both(deal_folds(context), large_start(whole))
+            self._guesser = Guesser(whole, folds, self._candidates, self.chosen, self.skipped)
+            path, best = yield from self._guesser.beside(self._path(folds, profile), start)
+        else:
+            folds = yield from deal_folds(context)
+            path, best = yield from self._path(folds, profile)
+        design = self._candidates.design(self.chosen)
         if not design.names:
             raise FitError("no term was selected and there is no intercept, so there is no model")
-        result = yield from Glore(Problem.whole(context, profile), design).result()
+        glore = Glore(whole, design)
+        if self._guesser and not (context.study.site_model or context.study.firth):
+            start = best.betas[:, places_of(folds, design)].mean(axis=0)
+            glore.problem = replace(glore.problem, start=start)
+        result, self.counts = yield from fit_and_count(glore)
         summary = SelectionPath(
             folds=options.folds,
             fold_count=fold_count(context),
@@ -67,8 +86,8 @@ class ForwardSelection:
             forced=self.forced,
             path=path,
         )
-        for term, larger in self._next_models().items():
-            if not self._in_study(larger):
+        for term, larger in self._candidates.after(self.chosen, self.skipped).items():
+            if not self._candidates.in_study(larger):
                 self.skipped[term] = "without an earlier term, it would be coded differently"
         skipped = [f"Selection skipped `{term}`: {why}." for term, why in self.skipped.items()]
         return result.model_copy(
@@ -80,7 +99,7 @@ class ForwardSelection:
             }
         )
 
-    def _path(self, folds: Folds, profile: Profile) -> Routine[list[SelectionStep]]:
+    def _path(self, folds: Folds, profile: Profile) -> Routine[tuple[list[SelectionStep], Scored]]:
         starts = yield from self._null_starts(profile)
         best, tried = yield from both(
             self._starting_model(folds, profile, starts), self._step(folds, profile, starts)
@@ -99,13 +118,20 @@ class ForwardSelection:
             best = tried[term]
             self.chosen.append(term)
             tried = yield from self._step(folds, profile, best.betas)
-        return path
+        return path, best
+
+    def _scored(
+        self, folds: Folds, profile: Profile, terms: Terms, starts: Floats
+    ) -> Routine[Scored]:
+        if self._guesser:
+            return self._guesser.score(terms, starts)
+        return cross_validate(folds, profile, self._candidates.design(terms), starts)
 
     def _starting_model(self, folds: Folds, profile: Profile, starts: Floats) -> Routine[Scored]:
         advice = "use fewer folds" if self.options.folds == "rows" else "use --folds rows"
         advice += ", or force fewer terms" if self.forced else ""
         try:
-            return (yield from cross_validate(folds, profile, self._design(self.forced), starts))
+            return (yield from self._scored(folds, profile, frozenset(self.forced), starts))
         except UnscorableError as error:
             raise FitError(
                 f"the selection's starting model {error}{error.detail}; {advice}"
@@ -117,38 +143,22 @@ class ForwardSelection:
     def _step(self, folds: Folds, profile: Profile, starts: Floats) -> Routine[dict[str, Scored]]:
         """Every candidate that can be scored. What rules one out holds in all larger models."""
 
-        def attempt(name: str, design: Design) -> Routine[Scored | None]:
+        def attempt(name: str, terms: Terms) -> Routine[Scored | None]:
             try:
-                return (yield from cross_validate(folds, profile, design, starts))
+                return (yield from self._scored(folds, profile, terms, starts))
             except UnscorableError as error:
                 # A candidate with one column is named already.
-                detail = error.detail * (len(design.term_columns.get(name, ())) != 1)
+                columns = self._candidates.design(terms).term_columns.get(name, ())
+                detail = error.detail * (len(columns) != 1)
                 self.skipped[name] = f"with it the model {error}{detail}"
             except PolicyError as error:
                 self.skipped[name] = str(error)
             return None
 
-        candidates = {k: v for k, v in self._next_models().items() if self._in_study(v)}
+        larger = self._candidates.after(self.chosen, self.skipped)
+        candidates = {k: v for k, v in larger.items() if self._candidates.in_study(v)}
         scores = yield from together(attempt(*each) for each in candidates.items())
         return {name: scored for name, scored in zip(candidates, scores, strict=True) if scored}
-
-    def _next_models(self) -> dict[str, Design]:
-        """An interaction waits for those of its lower-order terms that the formula has."""
-        left = [term for term in self.formula.terms if term.name not in self.chosen]
-        return {
-            term.name: self._design([*self.chosen, term.name])
-            for term in left
-            if term.name not in self.skipped
-            and not any(other is not term and _within(other, term) for other in left)
-        }
-
-    def _design(self, terms: Sequence[str]) -> Design:
-        study = self.context.study
-        return Design(self.formula.with_terms(terms), study.variables, study.family)
-
-    def _in_study(self, design: Design) -> bool:
-        """False for `b` alone of `0 + a + b`, where it would take over the intercept from `a`."""
-        return set(design.names) <= set(self.context.design.names)
 
     def _null_starts(self, profile: Profile) -> Routine[Floats]:
         context, mean = self.context, float(profile.mean[-1])
@@ -164,7 +174,3 @@ class ForwardSelection:
 
     def _score(self, scored: Scored) -> float:
         return 1 - scored.loss if self.options.score == "accuracy" else scored.loss
-
-
-def _within(term: Term, other: Term) -> bool:
-    return set(term.factors) <= set(other.factors)

@@ -4,7 +4,7 @@ from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.coordinator.analyses.description.flow import flow_section
 from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
-from fedlogit.coordinator.analyses.evaluation.held_out import assess
+from fedlogit.coordinator.analyses.evaluation.held_out import EarlyFolds, assess
 from fedlogit.coordinator.analyses.fitting.site_checks import consistency_section
 from fedlogit.coordinator.analyses.selection.folds import check_folds
 from fedlogit.coordinator.engine.routine import Context
@@ -21,7 +21,7 @@ def _flow(context: Context, inputs: Inputs) -> Outputs:
 
 def _assess(context: Context, inputs: Inputs) -> Outputs:
     profile, result, counts = inputs[Profile], inputs[StudyResult], inputs.get(FirstCounts)
-    return [(yield from assess(context, profile, result, counts))]
+    return [(yield from assess(context, profile, result, counts, inputs.get(EarlyFolds)))]
 
 
 CONSISTENCY = Step(_consistency, needs=(Profile,))
@@ -29,5 +29,5 @@ FLOW = Step(_flow, needs=(Profile,))
 #: The evaluation and the cross-validation. A validation is already an evaluation.
 ASSESSMENT = Step(
     _assess, lambda study: not study.validation,
-    needs=(Profile, StudyResult, FirstCounts), gives=(StudyResult,), check=check_folds,
+    needs=(Profile, StudyResult, FirstCounts, EarlyFolds), gives=(StudyResult,), check=check_folds,
 )  # fmt: skip

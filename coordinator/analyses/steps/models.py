@@ -1,14 +1,13 @@
 """The methods that start from the profile and give a model."""
 
-from dataclasses import replace
-
 from fedlogit.common.queries.imputation import imputes
 from fedlogit.common.queries.view import View
-from fedlogit.common.studies.course import is_plain_logistic
-from fedlogit.common.studies.features import FEWER_EXCHANGES
+from fedlogit.common.studies.features import WORKING_AHEAD
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts, Lookahead
+from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
+from fedlogit.coordinator.analyses.evaluation.held_out import EarlyFolds
+from fedlogit.coordinator.analyses.evaluation.lookahead import fit_and_count
 from fedlogit.coordinator.analyses.evaluation.validation import Validation
 from fedlogit.coordinator.analyses.extension.extend import extend
 from fedlogit.coordinator.analyses.fitting.glore import Glore
@@ -23,29 +22,24 @@ from fedlogit.coordinator.engine.steps import Inputs, Outputs, Step
 
 
 def _fit(context: Context, inputs: Inputs) -> Outputs:
-    problem, profile = inputs[Problem], inputs[Profile]
-    ahead = Lookahead(context, profile)
-    if _counts_ahead(context, profile):
-        problem = replace(problem, follow=ahead.follow)
-    if not (empty := cells_left_out(context, profile)):
-        return (yield from Glore(problem).result()), ahead.counts
-    result = yield from Glore(problem, context.design.without(empty.aliased)).result()
-    return Remarks({"aliased": tuple(empty.aliased)}, [empty.warning]).added_to(
-        result
-    ), ahead.counts
-
-
-def _counts_ahead(context: Context, profile: Profile) -> bool:
-    study, able = context.study, FEWER_EXCHANGES in context.features
-    wanted = study.evaluate and not study.share_predictions and is_plain_logistic(study)
-    return able and wanted and profile.rows >= 2 * context.rules.min_group
+    empty = cells_left_out(context, inputs[Profile])
+    glore = Glore(inputs[Problem], context.design.without(empty.aliased) if empty else None)
+    fitting = fit_and_count(glore)
+    folds = None
+    if context.study.cross_validate and WORKING_AHEAD in context.features:
+        folds = EarlyFolds(context, inputs[Profile], glore)
+        fitting = folds.beside(fitting)
+    result, counts = yield from fitting
+    if empty:
+        result = Remarks({"aliased": tuple(empty.aliased)}, [empty.warning]).added_to(result)
+    return result, counts, folds
 
 
 def _impute(context: Context, inputs: Inputs) -> Outputs:
     """Later steps are about one typical completed data set."""
     method = MultipleImputation(context, inputs[Profile], inputs[Gaps])
     result = yield from method.result()
-    return result, View(completed=method.typical)
+    return result, View(completed=method.typical), method.counts
 
 
 def _validation(context: Context) -> Validation:
@@ -63,20 +57,22 @@ def _selection(context: Context) -> ForwardSelection:
 
 
 def _select(context: Context, inputs: Inputs) -> Outputs:
-    return [(yield from _selection(context).result(inputs[Profile]))]
+    selection = _selection(context)
+    return (yield from selection.result(inputs[Profile])), selection.counts
 
 
 def _extend(context: Context, inputs: Inputs) -> Outputs:
     return [(yield from extend(context, inputs[Profile]))]
 
 
-FIT = Step(_fit, needs=(Profile, Problem), gives=(StudyResult, FirstCounts))
-IMPUTATION = Step(_impute, imputes, needs=(Profile, Gaps), gives=(StudyResult, View))
+FIT = Step(_fit, needs=(Profile, Problem), gives=(StudyResult, FirstCounts, EarlyFolds))
+IMPUTATION = Step(_impute, imputes, needs=(Profile, Gaps), gives=(StudyResult, View, FirstCounts))
 VALIDATION = Step(
     _validate, lambda study: study.validation,
     needs=(Profile,), gives=(StudyResult,), check=_validation,
 )  # fmt: skip
 SELECTION = Step(
-    _select, lambda study: study.select, needs=(Profile,), gives=(StudyResult,), check=_selection
-)
+    _select, lambda study: study.select,
+    needs=(Profile,), gives=(StudyResult, FirstCounts), check=_selection,
+)  # fmt: skip
 EXTENSION = Step(_extend, lambda study: study.extend, needs=(Profile,), gives=(StudyResult,))
