@@ -8,6 +8,7 @@ words may hold the fields of `_fields`, and any key of the study as `{study.key}
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
+from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.design import imputable, study_needs
 from fedlogit.common.studies.study import Study
@@ -39,6 +40,7 @@ _CLAUSES: Table = (
     (lambda s: any(f.kind == "rcs" for f in s.parsed.factors), "with curves in place of straight lines"),
     (lambda s: s.site_model == "fixed", "with a baseline for each site"),
     (lambda s: s.site_model == "random", "allowing for chance differences between sites"),
+    (lambda s: s.group, "allowing for chance differences between the groups of {study.group}"),
     (lambda s: s.weights, "counting each row as often as {study.weights} says"),
     (lambda s: s.cluster, "allowing for rows that share the same {study.cluster}"),
     (lambda s: s.robust and not s.cluster, "with cautious margins of error"),
@@ -142,17 +144,24 @@ def _fitting(table: Table, study: Study) -> Iterator[str]:
     return (words.format_map(fields) for fits, words in table if fits(study))
 
 
+def _spoken(factor: Factor) -> str:
+    """Arithmetic and cut-offs are shown, since the risk is in them."""
+    if factor.kind == "rcs":
+        return _spoken(factor.inner[0])
+    name = factor.subject
+    return name[2:-1] if factor.kind == "arithmetic" and name.startswith("I(") else name
+
+
 def _fields(study: Study) -> Mapping[str, object]:
     formula = study.parsed
-    outcome = formula.outcome.name
-    if outcome.startswith("I(") and outcome.endswith(")"):
-        outcome = outcome[2:-1]
+    outcome = _spoken(formula.outcome)
+    predictors = listing(dict.fromkeys(map(_spoken, (*formula.factors, *formula.offsets))))
     return {
         "study": study,
         "further_sums": get_family(study.family).further_sums,
         "outcome": outcome,
-        "predictors": listing(formula.predictors),
-        "columns": f"{listing(formula.predictors)}, by {outcome}",
+        "predictors": predictors,
+        "columns": f"{predictors}, by {outcome}",
         "auxiliary": listing(study.auxiliary),
         "conditions": listing(study.include),
         "sites": listing(study.sites or ()),

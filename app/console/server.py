@@ -1,6 +1,7 @@
 """The console's web application, and the server that runs it."""
 
 import logging
+import re
 import secrets
 from collections.abc import Callable
 from pathlib import Path
@@ -9,8 +10,10 @@ from cheroot import wsgi
 from cheroot.ssl import Adapter
 from flask import Flask, Response, render_template
 from jinja2 import ChoiceLoader, PackageLoader, StrictUndefined
+from markupsafe import Markup
 from werkzeug.exceptions import HTTPException
 
+from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.console import admission, results, site
 from fedlogit.federation.home import Home
@@ -28,6 +31,13 @@ _HEADERS = {
 }
 
 
+def _names(text: str) -> Markup:
+    """Messages put the names of columns in back-quotes, which a page shows as code."""
+    pieces = re.split(r"`([^`]+)`", printable(text))
+    code = Markup("<code>{}</code>")
+    return Markup().join(code.format(each) if i % 2 else each for i, each in enumerate(pieces))
+
+
 def application(home: Home, secret: str, hosts: set[str], data: Path | None = None) -> Flask:
     """`hosts` are the names, with the port, under which it may be asked."""
     app = Flask(__name__, static_folder=None)
@@ -41,6 +51,7 @@ def application(home: Home, secret: str, hosts: set[str], data: Path | None = No
         "trim_blocks": True,
         "lstrip_blocks": True,
     }
+    app.jinja_env.filters["names"] = _names
     at_site = home.is_site
     pages = site.pages(home, data) if at_site else results.pages(home)
     app.register_blueprint(pages, url_prefix=admission.PREFIX)

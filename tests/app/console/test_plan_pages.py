@@ -73,7 +73,8 @@ def test_a_plan_is_approved_amended_read_and_taken_back_in_a_browser(planning, b
         look(browser, address + path, "amendment")
         text = browser.value("document.body.innerText")
         assert "2 new or changed analyses" in text and "Tabulate" not in text
-        assert text.index("`pid` looks like a record number") < text.index("Who asks")
+        assert text.index("pid looks like a record number") < text.index("Who asks")
+        assert "died depends on sbp / age, among patients with pid != 1003." in text
         assert "is not plain" in text and "write one column" not in text
         fill(browser, by="officer")
         browser.value("document.querySelector('[name=faults]').click() ?? true")
