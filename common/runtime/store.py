@@ -4,7 +4,7 @@ import json
 import os
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,14 @@ from fedlogit.common.wire.envelope import Opened
 from fedlogit.common.wire.packing import pack, unpack
 
 SCHEMA_VERSION = 1
+
+#: Before 3.51.3, SQLite can lose a transaction if one connection commits while another starts a
+#: checkpoint (the "WAL-reset bug"). Commands write to the store of a running party, so there we
+#: make the checkpoints ourselves, and only while nobody can commit.
+_CHECKPOINTS_CAN_RACE = sqlite3.sqlite_version_info < (3, 51, 3)
+_LOG_BYTES = 2**22
+#: The file is rewritten once this much of it is free, if that is most of it.
+_WASTED_BYTES = 2**25
 
 #: The sender of a Command in the inbox. No party has an empty name.
 OPERATOR = ""
@@ -91,6 +99,8 @@ class Store:
         # On macOS, fsync leaves the data in the drive's cache.
         self._rows("PRAGMA fullfsync = ON")
         self._rows("PRAGMA checkpoint_fullfsync = ON")
+        if _CHECKPOINTS_CAN_RACE:
+            self._rows("PRAGMA wal_autocheckpoint = 0")
         if writable:
             self._rows("PRAGMA journal_mode = WAL")
         if self._version() == 0 and writable:
@@ -101,7 +111,8 @@ class Store:
             raise FedlogitError(f"{self._where} was written by a newer fedlogit; upgrade this one")
         if writable:
             self._create(_RANGES_SCHEMA, "seen_ranges")
-        self._rows(f"PRAGMA journal_size_limit = {2**24}")
+        self._rows(f"PRAGMA journal_size_limit = {_LOG_BYTES}")
+        self._rows("PRAGMA temp_store = MEMORY")  # rows must not reach a temporary folder
         # A site's store holds rows for as long as a study runs, and no longer.
         self._rows(f"PRAGMA secure_delete = {int(self.durable)}")
 
@@ -195,8 +206,32 @@ class Store:
                 self._put("audit_head", head)
         if parcels:
             self.unsynced = False
-        if turn.erased:  # the write-ahead log still has the pages as they were
+        shrunk = self.durable and any(v is None for v in turn.changes.values()) and self._shrink()
+        # The write-ahead log still has the pages as they were. This kind of checkpoint takes the
+        # write lock itself.
+        if turn.erased or shrunk:
             self._rows("PRAGMA wal_checkpoint(TRUNCATE)")
+
+    def _shrink(self) -> bool:
+        """Give the room of closed studies back to the disk."""
+        free, pages, size = (
+            self._rows(f"PRAGMA {name}")[0][0]
+            for name in ("freelist_count", "page_count", "page_size")
+        )
+        if free * size < _WASTED_BYTES or 2 * free < pages:
+            return False
+        with suppress(StoreError):  # as on a full disk, and the file is then as it was
+            self._rows("VACUUM")
+        return True
+
+    def _checkpoint_alone(self) -> None:
+        if not (self._path and _CHECKPOINTS_CAN_RACE):
+            return
+        with suppress(OSError, StoreError):  # the next commit tries again
+            if _log_of(self._path).stat().st_size > _LOG_BYTES:
+                with closing(Store(self._path)) as other:
+                    other._rows("BEGIN IMMEDIATE")
+                    self._rows("PRAGMA wal_checkpoint(PASSIVE)")
 
     def outbox(self) -> list[int]:
         return [number for (number,) in self._rows("SELECT number FROM outbox ORDER BY number")]
@@ -262,6 +297,7 @@ class Store:
             self._rows("COMMIT")
         finally:
             self._db.rollback()
+        self._checkpoint_alone()
 
     def _first_sight(self, sender: str, number: int) -> bool:
         ours = "FROM seen_ranges WHERE sender = ?"

@@ -8,9 +8,11 @@ import pytest
 
 import fedlogit
 from fedlogit.common.base.limits import MAX_SITES, MAX_TERMS
-from support.cohorts import FORMULA, cohort
+from fedlogit.common.errors import FedlogitError
+from support.cohorts import FORMULA, cohort, dealt
 from support.enrolment import run
 from support.markers import patients, typed
+from support.simulation import World
 
 FRAME = cohort(100)
 MODEL = typed("y ~ x", {"Intercept": -0.4, "x": 0.6})
@@ -145,3 +147,15 @@ def test_cspml_of_an_exact_fit():
     external = typed("y ~ x", {"Intercept": 0, "x": 1}, residual_sd=1)
     with pytest.raises(fedlogit.FitError, match="fits these rows exactly"):
         fedlogit.extend("y ~ x + b", frame, external=external, family="gaussian", estimator="cspml")
+
+
+def test_a_site_that_runs_out_of_memory_says_how_much_is_needed(monkeypatch):
+    def too_large(*_arguments, **_options):
+        raise MemoryError("no room for 1,234 rows")
+
+    world = World(dealt(cohort(60), 2))
+    for data in world.data.values():
+        monkeypatch.setattr(data, "parts", too_large)
+    with pytest.raises(FedlogitError, match=r"ran out of memory: .* 17 bytes for each") as caught:
+        world.outcome()
+    assert "1,234" not in str(caught.value)

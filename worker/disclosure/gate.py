@@ -42,6 +42,11 @@ __all__ = ["BEING_WRITTEN", "Fault", "Gate", "SiteStudy", "WaitError", "definiti
 
 log = logging.getLogger(__name__)
 
+# The amount for its own rows would tell the analyst how many the site has.
+_MEMORY_NEEDED = (
+    "a worker needs about 150 MB, and 17 bytes for each row and term, which is 1 GB for a million "
+    "rows of 50 terms"
+)
 BEING_WRITTEN = "the site's data are being written"
 RULES_BY_FORMAT: dict[int, type[SiteRules]] = {1: SiteRules, 2: Format2Rules, 3: Format3Rules}
 
@@ -260,6 +265,10 @@ class Gate:
             return Fault(error.outward, bad_input=True)
         if isinstance(error, FedlogitError):
             return Fault(str(error)[:2000], bad_input=isinstance(error, InputError))
+        if isinstance(error, MemoryError):
+            if not quiet:
+                log.error("out of memory (%s): %s", error, _MEMORY_NEEDED)
+            return Fault(f"the site ran out of memory: {_MEMORY_NEEDED}")
         place = traceback.extract_tb(error.__traceback__)[-1]
         if not quiet:
             log.error("unexpected %s at %s:%s", type(error).__name__, place.filename, place.lineno)

@@ -96,6 +96,8 @@ def send(home: Home, url: str, text: str) -> bool:
         raise FedlogitError("notifications need Apprise: pip install 'fedlogit[notify]'") from None
     sender = apprise.Apprise()
     if not sender.add(url):
-        raise InputError("Apprise knows no such URL")
+        raise InputError(
+            "Apprise knows no such URL; write a webhook's https:// as jsons:// or forms://"
+        )
     title = f"fedlogit: {home.name}"
     return bool(sender.notify(text, title, body_format=apprise.NotifyFormat.TEXT))

@@ -93,3 +93,41 @@ def test_erased_rows_leave_no_trace_in_the_files(tmp_path):
         change(turn)
         store.commit(turn, {}, None)
         assert any(marker in path.read_bytes() for path in tmp_path.iterdir()) != turn.erased
+
+
+def test_the_file_shrinks_when_its_large_studies_have_closed(tmp_path):
+    with closing(Store(path := tmp_path / "state.sqlite3")) as store:
+        for key, value in (
+            ("kept", "result"),
+            ("run/a/rows", bytes(40 * 2**20)),
+            ("run/a/rows", None),
+        ):
+            turn = Turn(store, 0)
+            turn.put(key, value)
+            store.commit(turn, {}, None)
+        assert sum(each.stat().st_size for each in tmp_path.iterdir()) < 2**20
+        assert store.get("kept") == "result" and path.exists()
+
+
+def test_on_an_old_sqlite_nobody_can_commit_during_a_checkpoint(tmp_path, monkeypatch):
+    monkeypatch.setattr("fedlogit.common.runtime.store._CHECKPOINTS_CAN_RACE", True)
+    path, locked = tmp_path / "state.sqlite3", []
+
+    def watch(statement):
+        if "wal_checkpoint" in statement:
+            with closing(sqlite3.connect(path, timeout=0)) as other:
+                try:
+                    other.execute("BEGIN IMMEDIATE")
+                    locked.append(False)
+                except sqlite3.OperationalError:
+                    locked.append(True)
+
+    with closing(Store(path)) as store:
+        assert store._rows("PRAGMA wal_autocheckpoint") == [(0,)]
+        store._db.set_trace_callback(watch)
+        for number in range(20):
+            turn = Turn(store, 0)
+            turn.put("key", bytes([number]) * 2**20)
+            store.commit(turn, {}, None)
+        assert locked and all(locked)
+        assert (tmp_path / "state.sqlite3-wal").stat().st_size < 8 * 2**20
