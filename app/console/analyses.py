@@ -41,6 +41,7 @@ _CLAUSES: Table = (
     (lambda s: s.site_model == "fixed", "with a baseline for each site"),
     (lambda s: s.site_model == "random", "allowing for chance differences between sites"),
     (lambda s: s.group, "allowing for chance differences between the groups of {study.group}"),
+    (lambda s: s.group, "with a baseline for each {study.group}"),
     (lambda s: s.weights, "counting each row as often as {study.weights} says"),
     (lambda s: s.cluster, "allowing for rows that share the same {study.cluster}"),
     (lambda s: s.robust and not s.cluster, "with cautious margins of error"),
@@ -64,6 +65,12 @@ _LEAVES: Table = (
         "missing values: their counts, and their products with other columns.")),
     (lambda s: s.folds == "rows", "To test a model, the same sums over random parts of the patients."),
     (lambda s: get_family(s.family).further_sums, "For the {study.family} family, the sums include {further_sums}."),
+    (lambda s: s.group, (
+        "The number of groups by {study.group}, and sums over all of them that weight each by its size. "
+        "No id leaves, but the averages of a group whose size no other has could be worked out.")),
+    (lambda s: s.site_model == "random" and get_family(s.family).linear, (
+        "Sums that weight each site by its size. With few sites, each one's size and averages could "
+        "be worked out from them, though not its name.")),
     (lambda s: s.sandwich, "For margins of error, sums of the squared errors of a model."),
     (lambda s: s.private, (
         "Noise is added, with an epsilon of {study.epsilon:g} for a whole analysis. The larger that is, "

@@ -69,6 +69,8 @@ def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
         column.uses |= {need.kind, *["incomplete"] * need.imputed}
         given = {key: value for key, value in need.variable if value}
         column.variable = column.variable.model_copy(update=given)
+    for name in study.ids:  # Its values must repeat, also where it is a predictor.
+        columns[name].uses.add("id")
     for name in categorical(study):
         columns[name].uses.add("categorical")
     outcome = study.parsed.outcome
