@@ -19,6 +19,7 @@ from fedlogit.common.errors import (
 if TYPE_CHECKING:
     from fedlogit.api import describe, extend, fit, plan, run, select, validate
     from fedlogit.connection import connect
+    from fedlogit.results.model_table import side_by_side
     from fedlogit.results.plan_result import PlanResult
     from fedlogit.results.result import Result
 
@@ -39,6 +40,7 @@ __all__ = [
     "plan",
     "run",
     "select",
+    "side_by_side",
     "validate",
 ]
 
@@ -50,6 +52,7 @@ def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     results = {"Result": ".results.result", "PlanResult": ".results.plan_result"}
+    results["side_by_side"] = ".results.model_table"
     module = (results | {"connect": ".connection"}).get(name, ".api")
     return getattr(importlib.import_module(module, __name__), name)
 

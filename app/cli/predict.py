@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from fedlogit.cli.output import warn
+from fedlogit.cli.output import Csv, FigureFormat, Figures, Output, Report, Tables, warn
 from fedlogit.common.errors import InputError
 
 
@@ -45,30 +45,39 @@ def predict(
 
 
 def report(
-    model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="A saved result or Table 1.")],
-    output: Annotated[
-        Path | None, typer.Option(metavar="REPORT.html", help="Write the HTML report.")
-    ] = None,
-    csv: Annotated[
-        Path | None, typer.Option(metavar="TABLE.csv", help="Write the coefficients, or Table 1.")
+    model: Annotated[
+        Path, typer.Argument(metavar="RESULT.json", help="A saved model, Table 1 or plan.")
+    ],
+    output: Report = None,
+    csv: Csv = None,
+    figures: Figures = None,
+    figure_format: FigureFormat = "png",
+    tables: Tables = None,
+    analysis: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Only this analysis of a plan, in full.")
     ] = None,
 ) -> None:
-    """Write a saved result as a report or a CSV table. With neither option, print it."""
+    """Write a saved result as a report, figures or tables. With no such option, print it."""
     from fedlogit.common.base.typed_files import read_json
-    from fedlogit.results.files import write_csv
     from fedlogit.results.plan_result import PlanResult, is_saved_plan
     from fedlogit.results.table_one import load_result_or_table
 
     paths = [path.resolve() for path in (model, output, csv) if path]
     if len(set(paths)) < len(paths):
         raise InputError("the model, --output and --csv must be different files")
+    files = Output(False, None, output, None, csv, figures, figure_format, tables)
+    files.check([model])
     is_plan = is_saved_plan(read_json(model).data)
     result = PlanResult.load(model) if is_plan else load_result_or_table(model)
-    if output:
-        result.report(output)
-    if csv:
-        write_csv(csv, result.to_frame())
-    if not (output or csv):
+    if analysis is not None:
+        if not isinstance(result, PlanResult):
+            raise InputError("--analysis is for the result of a plan")
+        try:
+            result = result[analysis]
+        except KeyError as error:
+            raise InputError(error.args[0]) from None
+    files.write(result)
+    if not (output or csv or figures or tables):
         print(result.summary(warnings=False))
     for warning in result.warnings:
         warn(warning)

@@ -8,7 +8,20 @@ from typing import Annotated, Literal
 import typer
 
 from fedlogit.cli.homes import AnyHome, SiteHome, open_home, print_next
-from fedlogit.cli.output import Json, Output, Recalibrated, Report, Save, progress_line, say, warn
+from fedlogit.cli.output import (
+    Csv,
+    FigureFormat,
+    Figures,
+    Json,
+    Output,
+    Recalibrated,
+    Report,
+    Save,
+    Tables,
+    progress_line,
+    say,
+    warn,
+)
 
 AskerHome = Annotated[
     Path, typer.Argument(metavar="HOME", help="An analyst's home, or the coordinator's.")
@@ -82,11 +95,15 @@ def result(
     save: Save = None,
     save_recalibrated: Recalibrated = None,
     report: Report = None,
+    csv: Csv = None,
+    figures: Figures = None,
+    figure_format: FigureFormat = "png",
+    tables: Tables = None,
 ) -> None:
     """Print the result of a plan or a study. PLAN.ANALYSIS names one analysis."""
     from fedlogit.federation.operating import results
 
-    output = Output(json, save, report, save_recalibrated)
+    output = Output(json, save, report, save_recalibrated, csv, figures, figure_format, tables)
     output.check()
     with progress_line() as progress:
         found = results.result(open_home(home), study, wait, progress)

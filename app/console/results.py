@@ -1,7 +1,5 @@
 """The pages of the coordinator or an analyst: sites, studies and their reports."""
 
-import threading
-
 from flask import Blueprint, abort, render_template
 from markupsafe import Markup
 
@@ -9,18 +7,14 @@ from fedlogit.common.errors import FedlogitError
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import status, studies
-from fedlogit.report import page, plots
+from fedlogit.report import page, plots, svg
 from fedlogit.report.terms import Terms
 
 MENU = {"pages.overview": "Sites and studies"}
 
-# matplotlib's settings are global.
-_drawing = threading.Lock()
-
 
 def full_report(found: StudyResult) -> str:
-    with _drawing:
-        return page.table_page(found, whole=True) if found.description else page.page(found)
+    return page.page(found)
 
 
 def pages(home: Home) -> Blueprint:
@@ -40,9 +34,8 @@ def pages(home: Home) -> Blueprint:
             return render_template("study.html.j2", study=facts, table=None, figures=[])
         figures = []
         if found.posterior:
-            with _drawing:
-                drawn = plots.figures(found, Terms(found))
-            figures = [*drawn["convergence"], *drawn.get("drift", ())]
+            drawn = plots.convergence(found, Terms(found)), plots.drift(found)
+            figures = [svg.inline(picture) for picture in drawn if picture]
         table = Markup(
             page.table_page(found, whole=False) if found.description else page.notebook(found)
         )

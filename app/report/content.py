@@ -364,6 +364,7 @@ def comparison(found: StudyResult) -> Table | None:
             Column("SE", [number(row.std_error) for row in rows]),
             Column("Gain", ["" if gain is None else f"{gain:z.0%}" for gain in gains]),
         ],
-        f"Adding {', '.join(extension.markers)} to the external model",
+        f"Adding {', '.join(extension.markers)} to the external model: coefficients "
+        f"{inference.scale(found)}",
         " ".join(notes),
     )

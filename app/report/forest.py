@@ -48,6 +48,8 @@ class Forest:
     rows: list[Row]
     ticks: list[tuple[float, str]]
     no_effect: float
+    #: The axis is of ratios, and so logarithmic.
+    ratios: bool
 
     @property
     def has_arrows(self) -> bool:
@@ -68,7 +70,7 @@ def forest(found: StudyResult, terms: Terms, beside: Sequence[Coefficient | None
     def mark(row: Coefficient) -> Mark:
         left, right = bounds(row)
         point = place(row.estimate) if low <= row.estimate <= high else None
-        return Mark(point, place(left), place(right), left < low, right > high)
+        return Mark(point, place(left), place(right), bool(left < low), bool(right > high))
 
     cells = content.effects(found, rows, brief=True)
     others = beside or [None] * len(rows)
@@ -90,6 +92,7 @@ def forest(found: StudyResult, terms: Terms, beside: Sequence[Coefficient | None
         ],
         [(place(at), text) for at, text in (ratio_ticks if ratios else _ticks)(low, high)],
         place(0),
+        ratios,
     )
 
 

@@ -1,6 +1,7 @@
 """An imputed fit beside the fit to the complete rows."""
 
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.report import inference
 from fedlogit.report.content import Column, Table
 from fedlogit.report.numbers import count, fixed, number
 
@@ -23,5 +24,6 @@ def table(found: StudyResult) -> Table | None:
         f"cycles (R-hat {fixed(summary.r_hat, 2)}, drift {fixed(summary.drift, 2)} SE).",
         summary.note,
     ]
-    title = f"Multiple imputation ({summary.m} data sets, seed {summary.seed})"
+    title = f"Multiple imputation ({summary.m} data sets, seed {summary.seed}): "
+    title += f"coefficients {inference.scale(found)}"
     return Table(columns, title, " ".join(filter(None, notes)))

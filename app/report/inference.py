@@ -24,6 +24,12 @@ def ratio_name(found: StudyResult) -> str:
     return found.measure or get_family(found.family).ratio
 
 
+def scale(found: StudyResult) -> str:
+    """What the coefficients are measured in, as in "on the log odds scale"."""
+    ratio = ratio_name(found).removesuffix(" ratio")
+    return f"on the log {ratio} scale" if ratio else "in the outcome's units"
+
+
 def has_tests(found: StudyResult) -> bool:
     """A posterior has no p-values, and a validated model's are another study's."""
     return found.method not in ("explorer", "validation")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from fedlogit.common.studies.results import Coefficient, StudyResult
-from fedlogit.report import content, inference
+from fedlogit.report import content, inference, naming
 from fedlogit.report.content import INDENT, Column, Table
 from fedlogit.report.contrasts import Estimates
 from fedlogit.report.numbers import count, fixed, p_value
@@ -42,6 +42,12 @@ def beside(found: StudyResult, terms: Terms) -> list[Beside]:
         alone = "each predictor alone" + " with the site effects" * bool(found.site_effects)
         others.append(Beside(_CRUDE, "Adjusted", alone, crude))
     return others
+
+
+def measures(found: StudyResult) -> str:
+    """What a table or plot of the effects shows, as in "odds ratios for death"."""
+    ratio, subject = inference.ratio_name(found), naming.subject(found)
+    return f"{ratio}s for {subject}" if ratio else f"differences in the mean of {subject}"
 
 
 def effects(found: StudyResult, terms: Terms) -> Table:

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.plans.outcome import AnalysisOutcome, PlanOutcome
-from fedlogit.report import text
+from fedlogit.report import side_by_side, text
+from fedlogit.report.lateness import lateness
 
 
 def summary(outcome: PlanOutcome, warnings: Sequence[str]) -> str:
@@ -23,18 +24,10 @@ def summary(outcome: PlanOutcome, warnings: Sequence[str]) -> str:
     for name, analysis in analyses.items():
         title = " ".join(filter(None, ["==", name, lateness(outcome, name), "=="]))
         blocks.append(f"{title}\n{_body(analysis)}")
+    if related := list(side_by_side.of_plan(outcome)):
+        blocks.append(f"== Related analyses ==\n{text.tables(related, ())}")
     said = "\n".join(f"Warning: {printable(warning)}" for warning in warnings)
     return "\n\n".join(filter(None, [*blocks, said]))
-
-
-def lateness(outcome: PlanOutcome, name: str) -> str:
-    """A reader must be able to tell what was planned from what came after the first results."""
-    for number, revision in reversed(list(enumerate(outcome.revisions[1:], 1))):
-        if name in revision.variations:
-            return f"(added in amendment {number}, as a variation of {revision.variations[name]})"
-        if name in (*revision.added, *revision.changed):
-            return f"({'added' if name in revision.added else 'changed'} in amendment {number})"
-    return ""
 
 
 def _body(analysis: AnalysisOutcome) -> str:

@@ -1,35 +1,94 @@
 """The report's figures. Sizes are in inches, for a page that prints 7 wide."""
 
 import math
-import textwrap
+from functools import partial
 
 import numpy as np
-from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fedlogit.common.studies.results import CalibrationPeriod, Decision, Evaluation, StudyResult
-from fedlogit.report.content import SCORES
-from fedlogit.report.svg import BLUE, GREY, ORANGE, drawing, inline, short
+from fedlogit.report import inference
+from fedlogit.report.content import SCORES, moment
+from fedlogit.report.document import Picture, sentences
+from fedlogit.report.scripts import lines_in, wrapped
+from fedlogit.report.svg import BLUE, GREY, ORANGE
 from fedlogit.report.terms import Terms
+from fedlogit.report.thresholds import WHOLE_DECILES
 
-HISTORY_TERMS = 14
+_HISTORY_TERMS = 14
 
 
-def figures(found: StudyResult, terms: Terms) -> dict[str, list[Markup]]:
-    """By the report's section."""
-    with drawing():
-        drawn = {"convergence": _convergence(found, terms)}
-        if detail := found.evaluation:
-            drawn["roc"] = [_roc(detail, found.auc)] if detail.roc else []
-            drawn["calibration"] = [_calibration(detail)] if detail.calibration else []
-            drawn["decision"] = _decisions(detail.decision_curve)
-        if found.posterior and len(found.posterior.calibration) > 1:
-            drawn["drift"] = [_drift(found.posterior.calibration)]
-        if found.selection and len(found.selection.path) > 1:
-            drawn["selection"] = [_selection(found)]
-    return drawn
+def roc(found: StudyResult) -> Picture | None:
+    if not (found.evaluation and found.evaluation.roc):
+        return None
+    caption = (
+        "The nearer the curve comes to the top left, the better the model tells patients with the "
+        "event from those without."
+    )
+    return Picture("roc", "ROC curve", caption, partial(_roc, found.evaluation, found.auc))
+
+
+def calibration(found: StudyResult) -> Picture | None:
+    if not (found.evaluation and found.evaluation.calibration):
+        return None
+    caption = (
+        "Each point is a group of patients with similar risks, with a 95% interval. Above the "
+        "line, the risk is underestimated."
+    )
+    draw = partial(_calibration, found.evaluation)
+    return Picture("calibration", "Calibration plot", caption, draw)
+
+
+def decisions(found: StudyResult) -> Picture | None:
+    """As far as anyone is treated."""
+    whole = found.evaluation.decision_curve if found.evaluation else []
+    curve = [point for point in whole if point.sensitivity > 0 or point.specificity < 1]
+    if len(curve) < 2:
+        return None
+    caption = sentences(
+        "Treating those whose risk reaches a threshold. The model helps where its net benefit is "
+        "above those of treating all and none.",
+        not all(point.exact for point in whole) and WHOLE_DECILES,
+    )
+    title = "Decision curve, sensitivity and specificity"
+    return Picture("decision", title, caption, partial(_decisions, curve))
+
+
+def drift(found: StudyResult) -> Picture | None:
+    if not (found.posterior and len(periods := found.posterior.calibration) > 1):
+        return None
+    caption = (
+        "Each period with its 95% interval. Above 1, the risks were too low. One period off the "
+        "line is often chance; the test for drift allows for that."
+    )
+    return Picture("drift", "Calibration over time", caption, partial(_drift, periods))
+
+
+def selection(found: StudyResult) -> Picture | None:
+    if not (found.selection and len(found.selection.path) > 1):
+        return None
+    caption = "A hollow point is a step that gained nothing, and was not taken."
+    draw = partial(_selection, found)
+    return Picture("selection", "The held-out score at each step", caption, draw)
+
+
+def convergence(found: StudyResult, terms: Terms) -> Picture | None:
+    if found.posterior and len(history := found.posterior.history) > 1:
+        many = len(found.coefficients) > _HISTORY_TERMS
+        caption = (
+            f"{f'The first {_HISTORY_TERMS} coefficients' if many else 'Each coefficient'}, "
+            f"{inference.scale(found)}, with a 95% credible band, from {moment(history[0].time)} "
+            f"to {moment(history[-1].time)} UTC."
+        )
+        draw = partial(_history, found, terms)
+        return Picture("history", "The coefficients over time", caption, draw)
+    if len(found.iterations) < 2:
+        return None
+    title = "The deviance and the size of the step in each round"
+    caption = "The fit stops when a further step would change nothing of consequence."
+    return Picture("rounds", title, caption, partial(_rounds, found))
 
 
 def _square(x_label: str, y_label: str, top: float, diagonal: str) -> tuple[Figure, Axes]:
@@ -43,16 +102,16 @@ def _square(x_label: str, y_label: str, top: float, diagonal: str) -> tuple[Figu
     return figure, axes
 
 
-def _roc(detail: Evaluation, auc: float | None) -> Markup:
+def _roc(detail: Evaluation, auc: float | None) -> Figure:
     figure, axes = _square("False positives (1 - specificity)", "Sensitivity", 1, "Chance")
     points = sorted((point.false_positive_rate, point.true_positive_rate) for point in detail.roc)
     label = "Model" if auc is None else f"Model, AUC {auc:.3f}"
     axes.plot(*zip(*points, strict=True), color=BLUE, label=label, clip_on=False)
     axes.legend(loc="lower right", reverse=True)
-    return inline(figure, "roc", "ROC curve")
+    return figure
 
 
-def _calibration(detail: Evaluation) -> Markup:
+def _calibration(detail: Evaluation) -> Figure:
     n, predicted, observed = np.array(
         [(g.n, g.predicted, g.observed) for g in detail.calibration]
     ).T
@@ -65,14 +124,10 @@ def _calibration(detail: Evaluation) -> Markup:
     axes.vlines(predicted, centre - half, centre + half, color=BLUE, linewidth=0.9)
     axes.plot(predicted, observed, "o", color=BLUE, markersize=4, clip_on=False)
     axes.legend(loc="best")
-    return inline(figure, "calibration", "Calibration plot")
+    return figure
 
 
-def _decisions(curve: list[Decision]) -> list[Markup]:
-    """As far as anyone is treated."""
-    curve = [point for point in curve if point.sensitivity > 0 or point.specificity < 1]
-    if len(curve) < 2:
-        return []
+def _decisions(curve: list[Decision]) -> Figure:
     figure = Figure((7, 2.6))
     left, right = figure.subplots(1, 2)
     risks = [point.threshold for point in curve]
@@ -88,10 +143,10 @@ def _decisions(curve: list[Decision]) -> list[Markup]:
         axes.set(xlabel="Risk at which to treat", xlim=(0, None))
         axes.xaxis.set_major_formatter(lambda share, _: f"{100 * share:.6g}%")
         axes.legend(loc="best")
-    return [inline(figure, "decision", "Decision curve, sensitivity and specificity")]
+    return figure
 
 
-def _drift(periods: list[CalibrationPeriod]) -> Markup:
+def _drift(periods: list[CalibrationPeriod]) -> Figure:
     figure = Figure((7, 2.2))
     axes = figure.subplots()
     sizes = np.array([each.n for each in periods])
@@ -101,10 +156,10 @@ def _drift(periods: list[CalibrationPeriod]) -> Markup:
     axes.vlines(middles, low, high, color=BLUE, linewidth=0.9)
     axes.plot(middles, ratio, "o", color=BLUE, markersize=4)
     axes.set(xlabel="New patients, in order of arrival", ylabel="Observed / expected events")
-    return inline(figure, "drift", "Calibration over time")
+    return figure
 
 
-def _selection(found: StudyResult) -> Markup:
+def _selection(found: StudyResult) -> Figure:
     assert found.selection is not None
     path = found.selection.path
     figure = Figure((7, 2.2))
@@ -114,14 +169,10 @@ def _selection(found: StudyResult) -> Markup:
     axes.plot(*zip(*kept, strict=True), "o-", color=BLUE)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(xlabel="Step", ylabel=f"Held-out {SCORES[found.selection.score]}")
-    return inline(figure, "selection", "The held-out score at each step")
+    return figure
 
 
-def _convergence(found: StudyResult, terms: Terms) -> list[Markup]:
-    if found.posterior and len(found.posterior.history) > 1:
-        return [_history(found, terms)]
-    if len(found.iterations) < 2:
-        return []
+def _rounds(found: StudyResult) -> Figure:
     figure = Figure((7, 2.2))
     left, right = figure.subplots(1, 2)
     rounds = [point.round for point in found.iterations]
@@ -133,20 +184,21 @@ def _convergence(found: StudyResult, terms: Terms) -> list[Markup]:
     for axes, label in ((left, "Deviance"), (right, "Next step (standard errors)")):
         axes.set(xlabel="Round", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return [inline(figure, "rounds", "The deviance and the size of the step in each round")]
+    return figure
 
 
-def _history(found: StudyResult, terms: Terms) -> Markup:
+def _history(found: StudyResult, terms: Terms) -> Figure:
     """A panel for each coefficient, as their scales differ, and one for the rows included."""
     assert found.posterior is not None
-    history, shown = found.posterior.history, found.coefficients[:HISTORY_TERMS]
+    history, shown = found.posterior.history, found.coefficients[:_HISTORY_TERMS]
     versions = [version.version for version in history]
     lines = math.ceil((len(shown) + 1) / 3)
-    figure = Figure((7, 1.35 * lines + 0.3))
+    titles = ["Rows included", *(wrapped(terms.labels[row.term], 26) for row in shown)]
+    tallest = (max(map(lines_in, titles[i : i + 3])) for i in range(0, len(titles), 3))
+    figure = Figure((7, 1.15 * lines + 0.16 * sum(tallest) + 0.3))
     panels = [figure.add_subplot(lines, 3, i + 1) for i in range(len(shown) + 1)]
     panels[0].step(versions, [version.n for version in history], where="post", color=ORANGE)
     panels[0].set_ylim(0, 1.1 * max(1, *(version.n for version in history)))
-    titles = ["Rows included", *(short(terms.labels[row.term], 48) for row in shown)]
     # Versions of another model, as before a selection, have no place in these panels.
     same = [v for v in history if len(v.estimates) == len(v.std_errors) == len(found.coefficients)]
     for j, axes in enumerate(panels[1:]):
@@ -156,8 +208,8 @@ def _history(found: StudyResult, terms: Terms) -> Markup:
         axes.fill_between(x, mean - 1.96 * sd, mean + 1.96 * sd, color="#cfe0ee", linewidth=0)
         axes.plot(x, mean, color=BLUE)
     for axes, title in zip(panels, titles, strict=True):
-        axes.set_title(textwrap.fill(title, 26), fontsize=8.5)
+        axes.set_title(title, fontsize=8.5)
         axes.tick_params(labelsize=7.5)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
     figure.supxlabel("Version of the model", fontsize=9)
-    return inline(figure, "history", "The coefficients over time")
+    return figure

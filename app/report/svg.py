@@ -1,22 +1,31 @@
-"""matplotlib figures as SVG that can stand inside a page, beside others."""
+"""Drawing a picture with matplotlib: as a file's bytes, or as SVG that stands inside a page."""
 
 import io
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 from xml.etree import ElementTree
 
 from markupsafe import Markup
-from matplotlib import style
+from matplotlib import rc_context, style
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 
 from fedlogit.common.base.spelling import printable
+from fedlogit.report import fonts
+from fedlogit.report.document import Picture
 
 BLUE, ORANGE, GREY = "#17588c", "#c2610c", "#7b8690"
-_STYLE = {
+#: Dots for each inch of a PNG, as journals ask.
+DPI = 300
+_STYLE: dict[Any, Any] = {
     # Text stays text: it can be searched, and the browser finds glyphs for any script.
     "svg.fonttype": "none",
     "svg.hashsalt": "fedlogit",
+    # Journals refuse the Type 3 fonts that are matplotlib's default.
+    "pdf.fonttype": 42,
     # A `$` in a name is a dollar sign.
     "text.parse_math": False,
     "font.size": 9,
@@ -27,27 +36,61 @@ _STYLE = {
     "legend.frameon": False,
     "figure.constrained_layout.use": True,
 }
+_UNDATED: dict[str, dict[str, None]] = {"svg": {"Date": None}, "pdf": {"CreationDate": None}}
+# matplotlib's settings are global, and the console draws in several threads.
+_drawing = threading.Lock()
 
 
 @contextmanager
-def drawing() -> Iterator[None]:
+def _styled() -> Iterator[None]:
     """Figures made inside ignore the user's matplotlib settings, and leave them as they were."""
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
+    with _drawing, style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
         yield
 
 
-def short(label: str, most: int) -> str:
-    label = printable(label)
-    half = most // 2
-    return label if len(label) <= most else f"{label[:half]}\u2026{label[1 - half :]}"
+def rendered(picture: Picture, kind: str, banner: str = "") -> list[bytes]:
+    """A file of this kind (svg, pdf or png) for each of its pages, with any banner on it."""
+    with _styled():
+        figures = _pages(picture)
+        texts = (text.get_text() for figure in figures for text in figure.findobj(Text))
+        families, lacking = fonts.fallback("".join(texts))
+        # Only Type 3 can embed every kind of font that a machine may have.
+        other: dict[Any, Any] = {"font.family": ["sans-serif", *families], "pdf.fonttype": 3}
+        with rc_context(other if families or lacking else {}):
+            files = [_saved(f, kind, banner) for f in (_pages(picture) if families else figures)]
+    if lacking and kind != "svg":
+        warnings.warn(
+            f"no font on this machine has {lacking[:5]!r}, so the figures show boxes there; "
+            "install one that does, such as a Noto font",
+            stacklevel=1,
+        )
+    return files
 
 
-def inline(figure: Figure, name: str, description: str) -> Markup:
-    """`name` goes before every id, since matplotlib gives all its figures the same ones."""
+def _pages(picture: Picture) -> list[Figure]:
+    drawn = picture.draw()
+    return drawn if isinstance(drawn, list) else [drawn]
+
+
+def _saved(figure: Figure, kind: str, banner: str) -> bytes:
+    if banner:
+        figure.text(0.5, 0.5, banner, color=ORANGE, alpha=0.35, size=12, ha="center", va="center")
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="svg")
-    root = ElementTree.fromstring(buffer.getvalue())
+    figure.savefig(buffer, format=kind, dpi=DPI, metadata=_UNDATED.get(kind))
+    return buffer.getvalue()
+
+
+def inline(picture: Picture) -> Markup:
+    """A prefix goes before every id, since matplotlib gives all its figures the same ones."""
+    return Markup("").join(
+        _embedded(svg, f"{picture.name}{picture.number}-{i}", printable(picture.title))
+        for i, svg in enumerate(rendered(picture, "svg"))
+    )
+
+
+def _embedded(svg: bytes, name: str, description: str) -> Markup:
+    root = ElementTree.fromstring(svg)
     for element in root.iter():
         element.tag = element.tag.rpartition("}")[2]
         attributes, element.attrib = element.attrib, {}

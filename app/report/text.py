@@ -1,12 +1,12 @@
 """A result in the terminal, laid out like R's summary of a glm."""
 
 import textwrap
-import unicodedata
 from collections.abc import Sequence
 
-from fedlogit.common.base.spelling import JOINERS, printable
+from fedlogit.common.base.spelling import printable
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import content, imputation, performance, printed, table_one
+from fedlogit.report.scripts import width
 
 _WIDTH = 100
 #: A longer name gets a line of its own, so that it does not push every row out of the window.
@@ -36,6 +36,10 @@ def description(found: StudyResult, *, warnings: bool) -> str:
     return _joined(blocks, found.warnings if warnings else ())
 
 
+def tables(given: Sequence[content.Table], warnings: Sequence[str]) -> str:
+    return _joined(list(map(_table, given)), warnings)
+
+
 def _joined(blocks: Sequence[list[str]], warnings: Sequence[str]) -> str:
     said = [f"Warning: {printable(warning)}" for warning in warnings]
     return "\n\n".join("\n".join(block) for block in (*blocks, said) if block)
@@ -53,8 +57,8 @@ def _wrapped(text: str, label: str = "") -> list[str]:
 
 
 def _pairs(pairs: Sequence[tuple[str, str]]) -> list[str]:
-    width = max((len(label) for label, _ in pairs), default=0) + 2
-    return [line for label, text in pairs for line in _wrapped(text, f"{label}:".ljust(width))]
+    indent = max((len(label) for label, _ in pairs), default=0) + 2
+    return [line for label, text in pairs for line in _wrapped(text, f"{label}:".ljust(indent))]
 
 
 def _table(table: content.Table | None) -> list[str]:
@@ -62,7 +66,7 @@ def _table(table: content.Table | None) -> list[str]:
         return []
     first, *rest = table.filled
     names = list(map(printable, first.cells))
-    above = [name if _width(name) > _LONGEST_NAME else "" for name in names]
+    above = [name if width(name) > _LONGEST_NAME else "" for name in names]
     beside = ["" if long else name for long, name in zip(above, names, strict=True)]
     columns = map(_column, [first._replace(cells=beside), *rest])
     rows: list[str] = []
@@ -79,13 +83,6 @@ def _column(column: content.Column) -> list[str]:
         if all(count or not cell for cell, count in zip(cells, after, strict=True)):
             cells = [cell + " " * (max(after) - n) for cell, n in zip(cells, after, strict=True)]
     cells.insert(0, column.heading)
-    widths = list(map(_width, cells))
-    gaps = [" " * (max(widths) - width) for width in widths]
+    widths = list(map(width, cells))
+    gaps = [" " * (max(widths) - each) for each in widths]
     return [g + c if column.numeric else c + g for c, g in zip(cells, gaps, strict=True)]
-
-
-def _width(text: str) -> int:
-    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
-    # Terminals give a soft hyphen a column, and a joiner none.
-    unseen = sum(bool(unicodedata.combining(c)) or (c in JOINERS and c != "\u00ad") for c in text)
-    return len(text) + wide - unseen

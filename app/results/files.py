@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     import polars as pl
 
 
-def write_whole(path: PathLike, text: str) -> None:
+def write_whole(path: PathLike, content: str | bytes) -> None:
     """Leaves the old file or the new one, never half of either."""
     try:
-        _write(Path(path).expanduser(), text.encode())
+        _write(Path(path).expanduser(), content.encode() if isinstance(content, str) else content)
     except OSError as error:
         raise InputError(f"cannot write {printable(str(path))}: {error.strerror}") from None
 

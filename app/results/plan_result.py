@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from fedlogit.common.base.spelling import hint, printable, quoted
 from fedlogit.common.base.typed_files import Document, PathLike, read_json
@@ -11,11 +11,18 @@ from fedlogit.common.plans.outcome import AnalysisOutcome, PlanOutcome
 from fedlogit.common.runtime.audit import timestamp
 from fedlogit.report import plan_text
 from fedlogit.results.files import write_whole
+from fedlogit.results.model_table import ModelTable, side_by_side
+from fedlogit.results.reporting import Reportable
 from fedlogit.results.result import Result, json_layout
 from fedlogit.results.table_one import TableOne, read_found, result_or_table
 
+if TYPE_CHECKING:
+    import polars as pl
 
-class PlanResult(Mapping[str, Result | TableOne]):
+    from fedlogit.report.document import Document as Report
+
+
+class PlanResult(Reportable, Mapping[str, Result | TableOne]):
     """Maps the name of each finished analysis to its result. Printing it gives them all.
 
     `errors` says why the others failed, and `pending` which are still running.
@@ -125,6 +132,39 @@ class PlanResult(Mapping[str, Result | TableOne]):
         """Write the JSON, which `report` and `load` read."""
         write_whole(path, self.to_json() + "\n")
 
+    def to_frame(self) -> "pl.DataFrame":
+        """The coefficients of every model, in polars, with the name of its `analysis`."""
+        import polars as pl
+
+        frames = [
+            result.to_frame().select(pl.lit(name).alias("analysis"), pl.all())
+            for name, result in self.items()
+            if isinstance(result, Result) and result.coefficients
+        ]
+        if not frames:
+            raise InputError(
+                "the plan has no finished model, and so no coefficients; "
+                "--tables, or `save_tables`, writes its other tables"
+            )
+        frame = pl.concat(frames, how="diagonal_relaxed")
+        return frame.with_columns(simulated=True) if self._outcome.simulated else frame
+
+    def side_by_side(self, *names: str) -> ModelTable:
+        """One table of the models with these names, or of them all."""
+        for name in names:
+            if name not in self._outcome.analyses:
+                known = hint(name, self._outcome.analyses)
+                raise InputError(f"the plan has no analysis {quoted(str(name))}{known}")
+        models = (name for name, each in self._outcome.analyses.items() if _is_model(each))
+        table = side_by_side({name: self[name] for name in names or models})
+        table.warnings[:0] = self._notes
+        return table
+
+    def _document(self) -> "Report":
+        from fedlogit.report.plan_report import report
+
+        return report(self._outcome, self._notes)
+
     def summary(self, *, warnings: bool = True) -> str:
         return plan_text.summary(self._outcome, self.warnings if warnings else ())
 
@@ -150,6 +190,10 @@ class PlanResult(Mapping[str, Result | TableOne]):
 
 def is_saved_plan(data: object) -> bool:
     return isinstance(data, dict) and "record" in data and isinstance(data.get("analyses"), dict)
+
+
+def _is_model(analysis: AnalysisOutcome) -> bool:
+    return bool(analysis.result and analysis.result.coefficients)
 
 
 def _has_failed(analysis: AnalysisOutcome) -> bool:

@@ -15,15 +15,18 @@ from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.common.studies.saved_model import as_model
 from fedlogit.report import text
 from fedlogit.results.files import write_whole
+from fedlogit.results.reporting import Reportable
 
 if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
+    from fedlogit.report.document import Document as Report
+
 _NAMES = ("outcome", "term")
 
 
-class Result:
+class Result(Reportable):
     """A fitted or validated model.
 
     Every key of its JSON is an attribute: `n`, `converged`, `rounds`, `auc`, `warnings`,
@@ -111,11 +114,10 @@ class Result:
             )
         write_whole(path, json_layout(self.to_dict()["recalibrated"], "") + "\n")
 
-    def report(self, path: PathLike) -> None:
-        """Write a self-contained HTML report."""
-        from fedlogit.report.page import page
+    def _document(self) -> "Report":
+        from fedlogit.report.sections import report
 
-        write_whole(path, page(self._result))
+        return report(self._result)
 
     def predict(self, data: object) -> "pl.DataFrame | pd.DataFrame":
         """`probability` (for other families `prediction`), `lower` and `upper` for each row.

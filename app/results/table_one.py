@@ -11,10 +11,13 @@ from fedlogit.common.studies.description import Description, Group, Summary
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import table_one, text
 from fedlogit.results.files import write_whole
+from fedlogit.results.reporting import Reportable
 from fedlogit.results.result import Result, json_layout, read_result
 
 if TYPE_CHECKING:
     import polars as pl
+
+    from fedlogit.report.document import Document as Report
 
 _OWN = ("n", "variables", "by_outcome", "standardised_differences", "hidden_below")
 _OF_THE_STUDY = (
@@ -33,7 +36,7 @@ _OF_THE_STUDY = (
 )
 
 
-class TableOne:
+class TableOne(Reportable):
     """Every key of its JSON is an attribute. Printing it gives the table."""
 
     __slots__ = ("_result",)
@@ -77,11 +80,10 @@ class TableOne:
         """Write the JSON."""
         write_whole(path, self.to_json() + "\n")
 
-    def report(self, path: PathLike) -> None:
-        """Write a page whose table pastes into a word processor."""
-        from fedlogit.report.page import table_page
+    def _document(self) -> "Report":
+        from fedlogit.report.sections import report
 
-        write_whole(path, table_page(self._result, whole=True))
+        return report(self._result)
 
     def summary(self, *, warnings: bool = True) -> str:
         return text.description(self._result, warnings=warnings)

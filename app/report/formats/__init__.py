@@ -1,0 +1,1 @@
+"""A document as Word, LaTeX or Markdown. HTML is in `page`, with the short forms for notebooks."""
