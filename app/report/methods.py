@@ -110,6 +110,7 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
         )
     else:
         how = "least squares" if get_family(found.family).linear else "maximum likelihood"
+        how = "restricted maximum likelihood (REML)" if _is_reml(found) else how
         how = "a likelihood weighted to bound each record's influence" if found.privacy else how
         yield f"We fitted {article} {model} by {how}, from the sites' sums (GLORE; Wu et al. 2012)."
     if inference.has_ended(found):
@@ -127,13 +128,27 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
             f"({_folds(chosen.folds, chosen.fold_count)}){forced}; intervals do not allow for this."
         )
     yield from _forms(terms, words)
+    yield from _intercepts(found, words)
+
+
+def _is_reml(found: StudyResult) -> bool:
+    random = found.group_effects or (found.site_effects and found.site_effects.kind == "random")
+    return bool(random) and get_family(found.family).linear
+
+
+def _intercepts(found: StudyResult, words: Wording) -> Iterator[str]:
+    random = "a normally distributed random intercept"
+    if not _is_reml(found):
+        random += ", which was integrated out by adaptive Gauss-Hermite quadrature"
     if effects := found.site_effects:
+        yield f"Each site had {'its own fixed intercept' if effects.kind == 'fixed' else random}."
+    if groups := found.group_effects:
         yield (
-            "Each site had its own fixed intercept."
-            if effects.kind == "fixed"
-            else "Each site had a normally distributed random intercept, which was integrated out "
-            "by adaptive Gauss-Hermite quadrature."
+            f"Records were grouped by {words.label(groups.column)} within sites "
+            f"({counted(groups.groups, 'group')}), and each group had {random}."
         )
+    if _is_reml(found):
+        yield "Degrees of freedom were by Satterthwaite's method."
 
 
 def _forms(terms: Terms, words: Wording) -> Iterator[str]:
@@ -180,6 +195,7 @@ def _inference(found: StudyResult, terms: Terms) -> Iterator[str]:
         yield f"Effects are given as {measure}s, with 95% {kind} intervals{tests}."
     if found.crude:
         sites = " and the site effects" * bool(found.site_effects)
+        sites += " and the random intercept" * bool(found.group_effects)
         yield f"Crude estimates are from each predictor alone{sites}, on the same records."
     if inference.has_tests(found) and any(test.df > 1 for test in found.term_tests):
         curves = ", as was non-linearity" * bool(found.nonlinearity_tests)

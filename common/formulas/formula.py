@@ -13,7 +13,7 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.expressions import Factor, read_factor, read_outcome, spline
 from fedlogit.common.formulas.levels import compared_with_text
 from fedlogit.common.formulas.term_algebra import expand, too_many_terms
-from fedlogit.common.formulas.tokens import MAX_NESTING, Tokens
+from fedlogit.common.formulas.tokens import MAX_NESTING, Tokens, spell
 
 __all__ = ["Factor", "Formula", "HasFormula", "Term", "parse", "parse_factor"]
 
@@ -109,6 +109,7 @@ class Formula:
             parts.insert(0, "1" if self.intercept else "0")
         parts += [offset.source for offset in self.offsets]
         parts += ["(1 | site)"] * self.site_intercept
+        parts += [f"(1 | {spell(self.group)})"] if self.group else []
         return parse(f"{self.outcome.source} ~ {' + '.join(parts)}")
 
 
@@ -140,7 +141,8 @@ def parse(text: str) -> Formula:
         terms=tuple(term for term in terms if term.factors[0].kind != "offset"),
         offsets=tuple(factor for factor in factors if factor.kind == "offset"),
         site_intercept=side.site_intercept,
-        extended=tokens.extended or side.site_intercept,
+        group=side.group,
+        extended=tokens.extended or side.site_intercept or side.group is not None,
     )
     _check_names(formula)
     return formula
@@ -193,6 +195,7 @@ class _RightSide:
         self.factors: dict[Factor, int] = {}
         self.outline: list[str] = []
         self.site_intercept = False
+        self.group: str | None = None
         sign = self._sign() or "+"
         while sign:
             self._summand(sign)
@@ -216,7 +219,7 @@ class _RightSide:
                 raise tokens.error(_NUMBER, first)
             return
         if tokens.ahead(3) == ["(", "1", "|"]:
-            self._site_intercept(sign)
+            self._random_intercept(sign)
             return
         self.outline.append(sign)
         start = len(self.outline)
@@ -225,12 +228,19 @@ class _RightSide:
         if not alone and any(factor.kind == "offset" for factor in used):
             raise tokens.error("offset() must be added on its own, outside parentheses", first)
 
-    def _site_intercept(self, sign: str) -> None:
+    def _random_intercept(self, sign: str) -> None:
         tokens, first = self._tokens, self._tokens.next
-        words = [tokens.take().text for _ in range(5)]
-        if words[3:] != ["site", ")"] or sign != "+" or tokens.next.text in ("*", ":", "^", "**"):
+        *_, column, closing = (tokens.take() for _ in range(5))
+        alone = sign == "+" and tokens.next.text not in ("*", ":", "^", "**")
+        if column.kind != "name" or closing.text != ")" or not alone:
             raise tokens.error(_RANDOM, first)
-        self.site_intercept = True
+        name = column.text.strip("`")
+        if name == "site":
+            self.site_intercept = True
+        elif self.group in (None, name):
+            self.group = name
+        else:
+            raise tokens.error("a model can have a random intercept for only one column", first)
 
     def _product(self, depth: int) -> list[Factor]:
         used = self._power(depth)
@@ -279,6 +289,6 @@ _NUMBER = (
     "and a name that starts with a digit needs back-quotes"
 )
 _RANDOM = (
-    "the only random effect is (1 | site), added on its own; "
-    "`site` stands for the sites of the study, and is not a column"
+    "the only random effect is an intercept, added on its own: (1 | patient) for the groups that "
+    "one column gives within each site, or (1 | site) for the sites of the study"
 )

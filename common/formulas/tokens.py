@@ -19,7 +19,7 @@ _TOKEN = re.compile(
 )
 _ADVICE = {
     ".": "`.` (all other columns) is not supported, as sites' columns differ; list the predictors",
-    "|": "the only random effect is (1 | site), added on its own; `or` belongs in I()",
+    "|": "the only random effect is an intercept, as in + (1 | patient); `or` belongs in I()",
     "&": "`&` belongs in I(), as in I(a > 0 & b > 0)",
     "!": "`!` belongs in I(), as in I(!(a > 0))",
     **dict.fromkeys(("&&", "and", "AND"), "write `&` for and"),

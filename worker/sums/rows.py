@@ -168,7 +168,7 @@ def complete_rows(batch: Batch, study: Study, design: Design, *, guarded: bool =
         offset = design.offset(columns, locate)
         return Rows(x, y, None, offset, dict(columns), outcome=outcome, **losses)
     borrows = n * len(design.names) >= _BORROWED_VALUES and not study.extend
-    spare = (_own_columns(design) if guarded else columns).keys() - {study.cluster}
+    spare = (_own_columns(design) if guarded else columns).keys() - set(study.ids)
     return Rows(
         design.vectors(columns, n, locate) if borrows else design.matrix(columns, n, locate=locate),
         columns[EVENT] if counted else design.response(columns, locate),

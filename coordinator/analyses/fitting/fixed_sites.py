@@ -37,7 +37,23 @@ def with_intercept(slopes: Floats, pooled: Floats) -> Floats:
     return np.append((pooled[0] - pooled[2:] @ slopes) / pooled[1], slopes)
 
 
-def _check_within(problem: Problem, information: Floats) -> None:
+def to_pooled(covariance: Floats, row: Floats) -> Floats:
+    """The matrix that takes the profiled fit's errors to those with the pooled intercept.
+
+    That intercept's error is that of the sites' totals, and what the slopes pass on. `row` is its
+    row of the information.
+    """
+    carry = np.eye(len(row))
+    carry[0] = np.append(1 / covariance[0, 0], -row[1:]) / row[0]
+    return carry
+
+
+def site_remarks(sites: int) -> Remarks:
+    effects = SiteEffects(kind="fixed", sites=sites, meaning=_MEANING)
+    return Remarks({"site_effects": effects}, shared=[_SHARED])
+
+
+def check_within(problem: Problem, information: Floats) -> None:
     within = information.diagonal()
     if not within[0] > 0:
         raise InputError(
@@ -77,14 +93,14 @@ class _Rounds:
     def for_slopes(self, beta: Floats) -> Routine[Sums]:
         sums, _ = yield from self.at(np.append(self.beta[0] + self.step(beta[1:]), beta[1:]))
         if self._first:
-            _check_within(self._problem, sums.information)
+            check_within(self._problem, sums.information)
         self._first = False
         return sums
 
 
 class FixedSites(Estimator):
     def fit(self, problem: Problem) -> Routine[Fit]:
-        start, fallback = yield from begin(problem, _warm_start(problem))
+        start, fallback = yield from begin(problem, warm_start(problem))
         rounds = _Rounds(problem, start, as_glm(problem.family).longest_step)
         fit = yield from climb(problem, rounds.for_slopes, start, fallback)
         slopes = fit.beta[1:]
@@ -97,10 +113,7 @@ class FixedSites(Estimator):
             pooled = climb(problem.on([0]), evaluate, intercept, tolerance=_SETTLED)
             intercept = (yield from pooled).beta
 
-        # The pooled intercept's error is that of the sites' totals, and what the slopes pass on.
-        carry = np.eye(len(start))
-        carry[0] = np.append(1 / fit.covariance[0, 0], -rounds.row[1:]) / rounds.row[0]
-        effects = SiteEffects(kind="fixed", sites=rounds.sites, meaning=_MEANING)
+        carry = to_pooled(fit.covariance, rounds.row)
         return Fit(
             np.append(intercept, slopes),
             carry @ fit.covariance @ carry.T,
@@ -108,12 +121,12 @@ class FixedSites(Estimator):
             [(n, replace(at, beta=np.append(intercept, at.beta[1:]))) for n, at in fit.path],
             nuisance=rounds.sites - 1,
             bread=carry @ fit.covariance,
-            remarks=Remarks({"site_effects": effects}, shared=[_SHARED]),
+            remarks=site_remarks(rounds.sites),
         )
 
 
-def _warm_start(problem: Problem) -> Routine[Floats]:
+def warm_start(problem: Problem) -> Routine[Floats]:
     sums, pooled = yield from problem.context.ask(WarmSlopes())
-    _check_within(problem, sums.information)
+    check_within(problem, sums.information)
     check_rank(problem.names, sums.information)
     return with_intercept(solve(sums.information, sums.score)[1:], pooled)

@@ -19,7 +19,9 @@ from fedlogit.coordinator.analyses.fitting.likelihood import baseline
 from fedlogit.coordinator.analyses.fitting.method import Errors, Estimator, Method
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
+from fedlogit.coordinator.analyses.fitting.random_groups import RandomGroups
 from fedlogit.coordinator.analyses.fitting.random_sites import RandomSites
+from fedlogit.coordinator.analyses.fitting.reml import Reml
 from fedlogit.coordinator.analyses.fitting.sandwich import Clustered, Robust
 from fedlogit.coordinator.analyses.results import Remarks, make_result
 from fedlogit.coordinator.engine.routine import Routine, both, together
@@ -32,6 +34,10 @@ _SITE_MODELS = {None: Estimator(), "fixed": FixedSites(), "random": RandomSites(
 def method_of(study: Study) -> Method:
     """The one place where a study's options become objects."""
     estimator = FirthPenalty() if study.firth else _SITE_MODELS[study.site_model]
+    if study.random_intercept and get_family(study.family).linear:
+        estimator = Reml()
+    elif study.group:
+        estimator = RandomGroups()
     errors = Clustered(study.cluster) if study.cluster else Robust() if study.robust else Errors()
     return Method(estimator, errors)
 
@@ -42,7 +48,7 @@ def fitting_advice(study: Study) -> Iterator[None]:
     try:
         yield
     except FitError as error:
-        if not get_family(study.family).binary or study.site_model or study.sandwich:
+        if not get_family(study.family).binary or study.site_model or study.group or study.sandwich:
             error.args = (without_firth(str(error)),)
         raise
 
@@ -99,7 +105,7 @@ class Glore:
         context, method = self.problem.context, self.method
         study, able = context.study, site_checks.FEATURE in context.features
         able = able and isinstance(self.problem.family, Glm)
-        if not able or len(context.sites) < 2 or study.site_model or study.cluster or study.extend:
+        if not able or len(context.sites) < 2 or study.site_model or study.ids or study.extend:
             return method
         return replace(method, estimator=site_checks.WithHeterogeneity(method.estimator))
 

@@ -96,7 +96,7 @@ class Problem:
 
     def fitted(self, fit: Fit) -> Fitted:
         study = self.context.study
-        sandwich, clustered = study.sandwich, study.cluster is not None
+        sandwich, clustered = study.sandwich, bool(study.ids)
         return Fitted(self.totals, fit.deviance, fit.parameters, sandwich, fit.closing, clustered)
 
     @property

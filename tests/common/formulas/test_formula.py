@@ -148,7 +148,7 @@ REFUSED = [
     ("y ~ .", "list the predictors"),
     ("y ~ a + (b | site)", "only random effect"),
     ("y ~ a + (1 + b | site)", "only random effect"),
-    ("y ~ a + (1 | ward)", "only random effect"),
+    ("y ~ a + (1 | ward:bed)", "only random effect"),
     ("y ~ a:(1 | site)", "only random effect"),
     ("y ~ a - (1 | site)", "only random effect"),
     ("y ~ a / b", "I(a / b)"),
