@@ -18,6 +18,7 @@ from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.messages import Answer, Hello, Message, Refusal
 from fedlogit.coordinator.analyses.analysis import analyse
+from fedlogit.coordinator.disclosure.cell_counts import CellCounts
 from fedlogit.coordinator.disclosure.guarded_retry import HELD_BACK, GuardedRetry
 from fedlogit.coordinator.disclosure.pooled_counts import judge
 from fedlogit.coordinator.engine.exchange import Exchange
@@ -48,6 +49,8 @@ class SynchronousRun:
         self._current = turn.get(f"{self._key}/current") or {"number": 0, "digest": b""}
         self._ready = False
         self._retry = GuardedRetry(turn, record) if record.guarded else None
+        counted = record.study.plan and not (record.study.private or in_sample)
+        self._counts = CellCounts(turn, record.run) if counted else None
 
         self._advance(None)
         for key in turn.keys(f"{self._key}/journal/"):
@@ -126,9 +129,14 @@ class SynchronousRun:
     def _can_skip(self) -> bool:
         """A total with the site, set against one without it, would be that site's."""
         record = self.record
-        counted = self._retry and self._retry.repeats
+        counted = self._repeats
         opened = self._context.exchanges or counted or record.knots or record.evaluates
         return record.study.skip_refusals and not opened and len(record.sites) > 1
+
+    @property
+    def _repeats(self) -> int:
+        """The exchanges that only counts came of."""
+        return first.repeats if (first := self._retry or self._counts) else 0
 
     def _journal_key(self) -> str:
         return f"{self._key}/journal/{self._context.exchanges:06}"
@@ -154,6 +162,10 @@ class SynchronousRun:
 
     def _must_repeat(self, turn: Turn, entry: dict[str, Any]) -> bool:
         """Whether some site sent noise in place of its values. Raises for a refusal."""
+        if self._counts:
+            rules = Rules.model_validate(entry["remarks"]["rules"])
+            counts = self._exchange.counts(entry["parts"])
+            return self._counts.must_repeat(turn, counts, rules, self._context)
         if (retry := self._retry) is None:
             return False
         min_cell, sites = (
@@ -176,10 +188,9 @@ class SynchronousRun:
             self._has_new_rows = yield from self._context.ask(HasNewRows())
 
     def _completed(self, result: StudyResult) -> StudyResult:
-        if (retry := self._retry) is None:
-            return result
-        warnings = [HELD_BACK] * (retry.guard.hold_back and self._has_new_rows) + result.warnings
-        exchanges = result.exchanges + retry.repeats
+        held_back = bool(self._retry and self._retry.guard.hold_back and self._has_new_rows)
+        warnings = [HELD_BACK] * held_back + result.warnings
+        exchanges = result.exchanges + self._repeats
         return result.model_copy(update={"warnings": warnings, "exchanges": exchanges})
 
     def _begin_exchange(self, turn: Turn) -> None:
@@ -200,6 +211,7 @@ class SynchronousRun:
             save_result(turn, record.study.name, context.provisional)
         record.stage = f"{context.stage}, exchange {context.exchanges + 1}"
         record.exchanges = context.exchanges + (record.knots.exchanges if record.knots else 0)
+        record.exchanges += self._counts.repeats if self._counts else 0
         record.exchanges_left = exchanges_left(context)
         record.waiting = {site: Wait(since=turn.now) for site in record.sites}
         record.save(turn)
@@ -214,6 +226,7 @@ class SynchronousRun:
             "study": for_sites(record.study),
             "rows_of": record.evaluates[0] if record.evaluates else None,
             "exchange": self._current["number"],
+            "counting": self._counts and self._counts.for_task(self._context),
         }
         guard = self._retry.guard if self._retry else None
         for part in parts:

@@ -41,8 +41,8 @@ class SiteLogic:
         """A visiting site leaves when its work is done, so the coordinator does not wait for it."""
         self.gate = gate
         self._visiting = visiting
-        self._tasks = Tasks(gate, self._learned_rows)
         self._plans = Plans(gate, self._close_analyses)
+        self._tasks = Tasks(gate, self._learned_rows, self._plans.frozen)
         self._explorers: dict[str, Participation] = {}
         self._hello = 0
         self._told = gate.rules.requires, gate.policy.offer

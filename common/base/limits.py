@@ -18,6 +18,9 @@ MAX_PLAN_BYTES = 8 * 2**20
 MAX_FORMULA_CHARS = 20_000
 #: Levels of one variable. A site's policy sets a lower limit.
 MAX_LEVELS = 500
+#: Deals of the rows into folds that a study may count. With so many, a cell of 20 rows nearly
+#: always gets 3 into each of 5 folds in one of them.
+MAX_DEALS = 32
 #: Deals of the rows into folds that a guarded study may count. Each fold is a known set of rows.
 GUARDED_DEALS = 3
 #: The earlier guarded studies whose groups of risk a typed model's are compared with.

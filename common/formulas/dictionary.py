@@ -134,3 +134,9 @@ class Need:
     optional: bool = False
     #: Its missing values will be imputed, so a site need not have the column at all.
     imputed: bool = False
+    #: What to deliver it under, where one reading codes the same column in two ways.
+    alias: str = ""
+
+    @property
+    def key(self) -> str:
+        return self.alias or self.name

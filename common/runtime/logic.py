@@ -18,8 +18,9 @@ class Command(Record):
     """An instruction from the party's own operator."""
 
     action: Literal[
-        "submit", "submit plan", "cancel", "approve", "reject", "withdraw", "release", "holders"
-    ]
+        "submit", "submit plan", "cancel", "approve", "reject", "withdraw", "release", "holders",
+        "erase",
+    ]  # fmt: skip
     study: str
     detail: dict[str, Any] = {}
 

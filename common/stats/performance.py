@@ -17,6 +17,19 @@ _BRIER_BLUR = 0.05
 # Where risks are all but 0 or 1, a decile's expected count is nearly one row's own. Digits beyond
 # this would give that row's prediction, and matter to no measure.
 _EXPECTED_UNIT = 2.0**-26
+_CURVE = (0.01, 0.02, 0.03, *(step / 20 for step in range(1, 20)))
+#: So that rounding error does not put a risk that equals a threshold below it.
+SLACK = 1e-10
+
+
+def thresholds_of_risk(own: float | None) -> Floats:
+    """Those of the decision curve, and the study's own."""
+    return np.union1d(_CURVE, [own] if own else [])
+
+
+def threshold_bounds(risks: Floats) -> Floats:
+    """The log odds up to which a patient is below each threshold."""
+    return np.asarray(np.log(risks / (1 - risks)) - SLACK)
 
 
 @dataclass(frozen=True)

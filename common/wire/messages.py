@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, PrivateAttr, TypeAdapter, ValidationError
 
 from fedlogit.common.base.schema import Array, Record, added
+from fedlogit.common.disclosure.counting import Counting
 from fedlogit.common.disclosure.guard import Check, Guard
 from fedlogit.common.disclosure.rules import Pooled, Rules
 from fedlogit.common.errors import FedlogitError, InputError, MessageError
@@ -102,6 +103,8 @@ class Task(Record):
     #: Use the rows that are in this EXPLORER study, so that none that it holds back are shown.
     rows_of: RunId | None = None
     guard: Guard | None = added(None)
+    #: In an analysis of a plan, how far its pooled counts have been checked.
+    counting: Counting | None = added(None)
 
     _sent: dict[str, Any] | None = PrivateAttr(None)
 

@@ -148,12 +148,14 @@ class Gate:
         if decision == "approved":
             self.rules.note_approved(turn, known.study, known.sites, run)
 
-    def admit(self, turn: Turn, run: str, concerns: Sequence[Concern] = ()) -> None:
-        """Raises unless the study may read this site's data. `concerns` arose over all sites."""
+    def admit(self, turn: Turn, run: str, concerns: Sequence[Concern] = ()) -> Study:
+        """The study as it was approved. Raises unless it may read this site's data.
+
+        `concerns` arose over all sites.
+        """
         known = self.site_study(turn, run)
         if known.study.plan:
-            self._admit_analysis(turn, known)
-            return
+            return self._admit_analysis(turn, known)
         known = self._review(turn, known)
         if self.declined(turn, run):
             raise PolicyError("require_approval", "the site has declined this study")
@@ -169,20 +171,26 @@ class Gate:
             raise WaitError(f"waiting for approval at the site{why}"[:2000])
         if known.study.private:
             account.promise(turn, known.study, run)
+        return known.study
 
-    def _admit_analysis(self, turn: Turn, known: SiteStudy) -> None:
-        self.approved_analysis(turn, known)
+    def _admit_analysis(self, turn: Turn, known: SiteStudy) -> Study:
+        approved = self.approved_analysis(turn, known)
         if (analyst := known.study.asker) and analyst not in self.keys.roster.analysts:
             raise FedlogitError(f"{analyst} is no analyst on the site's roster, or was revoked")
-        check_study(known.study)
-        self.policy.check_study(known.study, study_needs(known.study))
+        self.check_policy(known.study, known.sites)
         if known.study.private:
             account.promise(turn, known.study, known.run)
+        return approved
+
+    def check_policy(self, study: Study, sites: Sequence[str]) -> None:
+        """The rules that need no rows, and that no approval lifts."""
+        check_study(study)
+        self.policy.check_study(study, study_needs(study))
+        self.rules.check_study(self.source, study, sites)
 
     def _review(self, turn: Turn, known: SiteStudy) -> SiteStudy:
         known = self._check_analyst(turn, known)
-        check_study(known.study)
-        self.policy.check_study(known.study, study_needs(known.study))
+        self.check_policy(known.study, known.sites)
         if known.study.private:
             known = self._check_account(turn, known)
         if known.reviewed and not self._waited_under_another_policy(turn, known):

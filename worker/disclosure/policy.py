@@ -135,6 +135,14 @@ class Policy(Rules):
         """Whether it protects patients from an analyst who aims at them, by rule or by approval."""
         return self.format >= 2
 
+    @property
+    def least_imputed(self) -> int:
+        """The fewest rows by which two completed data sets may be seen to differ.
+
+        Under format 3 an approved analysis is exact, so no row is dropped or blurred for this.
+        """
+        return 0 if self.format == 3 else self.min_cell
+
     def waits_for_approval(self, study: Study) -> bool:
         """Whether the study needs a person, even if there is no concern about it."""
         return self.require_approval or (self.format == 3 and not study.private)

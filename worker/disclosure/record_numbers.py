@@ -52,7 +52,7 @@ def record_numbers(
     """
     passed_over = set(map(fold, exempt))
     named = [need for need in needs if need.kind != "id" and fold(need.name) not in passed_over]
-    found = {need.name: "it is the site's `id` column" for need in named if _is_id(source, need)}
+    found = {need.name: "it is the site's `id` column" for need in named if is_id(source, need)}
     numeric = [n.name for n in named if n.kind in ("numeric", "weight") and n.name not in found]
     if not numeric:
         return found
@@ -60,7 +60,7 @@ def record_numbers(
     return found | {name: why for name, values in columns.items() if (why := why_issued(values))}
 
 
-def _is_id(source: Source, need: Need) -> bool:
+def is_id(source: Source, need: Need) -> bool:
     if not isinstance(source, Dataset):
         return False
     settings = source.settings

@@ -36,6 +36,17 @@ class SiteRules:
     checks_leverage: ClassVar[bool] = False
     #: Whether an EXPLORER model gets only changes that show no patient, under enough key holders.
     guards_live_models: ClassVar[bool] = False
+    #: Whether an analysis that shows the site's own totals needs the approver's separate consent.
+    asks_consent: ClassVar[bool] = False
+    #: Whether the site remembers each answered analysis's rows and sites, to warn its approver.
+    warns_approver: ClassVar[bool] = False
+
+    def check_study(self, source: Source, study: Study, sites: Sequence[str]) -> None:
+        """Raises if the study does what no approval can allow."""
+
+    def check_rows(self, study: Study, rows: Rows, in_plan: int | None) -> None:
+        """`min_rows`, outside a guarded study. `in_plan` are the site's frozen rows."""
+        self.policy.check_rows(self.policy.patients(study, rows.weights, rows.n))
 
     def check_guarded(self, turn: Turn, guarded: bool) -> None:
         """Raises if the site cannot serve a study that began with, or without, a guard."""

@@ -39,6 +39,8 @@ class Snapshot:
     numbers: Ints | None = None
     #: Lasts as long as the rows are in memory.
     cache: dict[object, Any] = field(default_factory=dict)
+    #: For an analysis of a plan, all the rows that the site has in the plan.
+    frozen_rows: int | None = None
 
 
 class Snapshots:
@@ -93,7 +95,7 @@ class Snapshots:
         sampler = Sampler(source, columns_as_read(task.study))
         if task.guard is None:
             rows = load_rows(sampler, task.study, parts)
-            rows, _ = without_rare_gaps(rows, task.study, gate.policy.min_cell)
+            rows, _ = without_rare_gaps(rows, task.study, gate.policy.least_imputed)
         else:
             rows, places = load_guarded_rows(sampler, task.study, parts)
             rows, places = placed_without_rare_gaps(rows, places, task.study, gate.policy.min_cell)

@@ -12,15 +12,16 @@ from fedlogit.worker.disclosure.account import statement
 from fedlogit.worker.disclosure.gate import BEING_WRITTEN, Fault, Gate
 from fedlogit.worker.engine.answerer import Answerer
 from fedlogit.worker.engine.snapshots import Learned
+from fedlogit.worker.plans.frozen import FrozenRows
 from fedlogit.worker.queries.registry import FUNCTIONS
 
 log = logging.getLogger(__name__)
 
 
 class Tasks:
-    def __init__(self, gate: Gate, learned: Learned) -> None:
+    def __init__(self, gate: Gate, learned: Learned, frozen: FrozenRows) -> None:
         self._gate = gate
-        self._answerer = Answerer(gate, learned)
+        self._answerer = Answerer(gate, learned, frozen)
         #: Why each waiting study waits, as the coordinator was last told.
         self._waiting: dict[str, str] = {}
         self.released = 0
@@ -64,6 +65,7 @@ class Tasks:
 
     def work(self, turn: Turn) -> bool:
         """Answer the first task that can be answered, and with it all others of the same plan."""
+        self._answerer.shared.clear()
         held_up = set()
         plan = None
         for key in turn.keys("due/"):

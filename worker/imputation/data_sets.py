@@ -34,7 +34,10 @@ def blurring(site: Site, random: np.random.Generator, *shape: int) -> Floats | N
 
     Two data sets may differ in one row's level, and their exact sums would then give that row.
     """
-    least, n = max(site.policy.min_cell, 3 * site.guarded), site.rows.n
+    least, n = (
+        (max(site.policy.min_cell, 3) if site.guarded else site.policy.least_imputed),
+        site.rows.n,
+    )
     if least < 2 or not n:
         return None
     reach = 3**0.5 * min((least / n) ** 0.5, _MOST_BLUR)

@@ -32,6 +32,11 @@ def approved_study(turn: Turn, run: str, study: Study, sites: Sequence[str]) -> 
     if known.approved and (text := _approved_text(known, mark)):
         found = _matching(text, known.approved, study, sites)
         if found:
+            if known.frozen and known.frozen.erased:
+                raise FedlogitError(
+                    "the site has erased the plan's rows; submit the plan again with "
+                    "`refresh = true`"
+                )
             _check_one_choice(turn, study, found)
             _check_one_run(turn, run, study, known.approved.revision)
             return found
@@ -45,6 +50,14 @@ def approved_study(turn: Turn, run: str, study: Study, sites: Sequence[str]) -> 
     did = "rejected the plan" if standing.decision == "rejected" else "took back the approval"
     reason = f": {standing.reason}" if standing.reason else ""
     raise PolicyError("approval", f"{standing.by} {did}{reason}")
+
+
+def has_consent(turn: Turn, study: Study) -> bool:
+    """Whether a person has agreed that this analysis may show the site's own totals."""
+    known = study.plan and site_plan(turn, study.plan.run)
+    return bool(
+        known and study.plan and (study.plan.varies or study.plan.analysis) in known.consented
+    )
 
 
 def _approved_text(known: SitePlan, mark: PlanMark) -> AnalysisPlan | None:

@@ -3,15 +3,19 @@
 import logging
 from collections.abc import Callable
 
-from fedlogit.common.errors import FedlogitError, MessageError
+from fedlogit.common.errors import FedlogitError, MessageError, PolicyError
 from fedlogit.common.plans.plan import text_digest
 from fedlogit.common.runtime.bundles import travels_with
 from fedlogit.common.runtime.logic import Command, Turn
+from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.authorship import is_signed
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Finding, PlanStatus, Proposal
-from fedlogit.worker.disclosure.gate import Gate
-from fedlogit.worker.plans.approval import approved_study
+from fedlogit.worker.disclosure.gate import Gate, SiteStudy
+from fedlogit.worker.disclosure.own_figures import own_figures
+from fedlogit.worker.plans.approval import approved_study, has_consent
+from fedlogit.worker.plans.frozen import FrozenRows, erase_rows
+from fedlogit.worker.plans.preview import preview
 from fedlogit.worker.plans.receipt import check_on_receipt
 from fedlogit.worker.plans.records import (
     DECISIONS,
@@ -28,13 +32,22 @@ log = logging.getLogger(__name__)
 _BY_POLICY = "the site's policy"
 
 
+def erase_for(turn: Turn, known: SitePlan, by: str) -> None:
+    """For a patient who withdraws. A new approval of the same rows does not bring them back."""
+    if known.frozen and not (known.frozen.erased or known.ended):
+        erase_rows(turn, known.run)
+        known.frozen.erased = True
+        known.save(turn)
+        turn.audit("erased rows", study=known.name, plan=known.name, run=known.run, by=by)
+        log.info("plan %s: its frozen rows were erased by %s", known.name, by)
+
+
 class Plans:
     def __init__(self, gate: Gate, forget: Callable[[Turn, str], None]) -> None:
         """`forget` closes every study of the plan with that run."""
         self._gate, self._forget = gate, forget
-        gate.approved_analysis = lambda turn, own: approved_study(
-            turn, own.run, own.study, own.sites
-        )
+        self.frozen = FrozenRows(gate, self._tell)
+        gate.approved_analysis = self._approved
         #: When each open plan expires, and whether it could change without a message.
         self._watched: dict[str, tuple[float, bool]] | None = None
 
@@ -77,12 +90,23 @@ class Plans:
         known = site_plan(turn, command.detail["run"])
         if known is None:
             return
+        if command.action == "erase":
+            erase_for(turn, known, command.detail.get("by", ""))
+            self.frozen.forget(known.run)
+            return
         stale = command.detail.get("revision") != known.latest.revision
         if known.ended or (command.action != "withdraw" and (stale or known.refusal)):
             log.warning("plan %s: it has changed since the decision, which is void", known.name)
             return
         by, reason = command.detail.get("by", ""), command.detail.get("reason", "")
-        self._record(turn, known, DECISIONS[command.action], by, reason)
+        self._record(
+            turn,
+            known,
+            DECISIONS[command.action],
+            by,
+            reason,
+            bool(command.detail.get("own_figures")),
+        )
         self._tell(turn, known)
 
     def keep(self, turn: Turn, news: Finding) -> None:
@@ -100,6 +124,7 @@ class Plans:
             self._audit(turn, known, known.ended)
             self._forget(turn, run)
             turn.erase(f"run/{run}/")
+            self.frozen.forget(run)
             self._watched = None
 
     def work(self, turn: Turn) -> None:
@@ -119,12 +144,23 @@ class Plans:
                 if known.standing != before:
                     self._tell(turn, known)
 
+    def _approved(self, turn: Turn, own: SiteStudy) -> Study:
+        study, gate = approved_study(turn, own.run, own.study, own.sites), self._gate
+        reasons = own_figures(study, own.sites) if gate.rules.asks_consent and gate.attended else []
+        if reasons and gate.policy.allow_own_figures and not has_consent(turn, study):
+            raise PolicyError(
+                "approval", f"the site has not consented to showing its own figures. {reasons[0]}"
+            )
+        return study
+
     def _review(self, turn: Turn, known: SitePlan) -> None:
         known.refusal = self._refusal(known.latest)
         if not known.refusal:
             self._note_variations(turn, known)
             if known.awaits_approval and not self._needs_a_person(known):
-                self._record(turn, known, "approved", _BY_POLICY, "")
+                self._record(turn, known, "approved", _BY_POLICY, "", False)
+            elif known.awaits_approval and preview(turn, self._gate, self.frozen, known):
+                known.save(turn)
             if known.awaits_approval:
                 check_on_receipt(turn, self._gate, known, self._gate.source)
 
@@ -159,16 +195,30 @@ class Plans:
                 self._audit(turn, known, "variation", **details)
                 known.save(turn)
 
-    def _record(self, turn: Turn, known: SitePlan, decision: str, by: str, reason: str) -> None:
+    def _record(
+        self, turn: Turn, known: SitePlan, decision: str, by: str, reason: str, consent: bool
+    ) -> None:
         made = {"revision": known.latest.revision, "time": turn.now, "by": by, "reason": reason}
-        known.decisions.append(Decision.model_validate(made | {"decision": decision}))
+        known.decisions.append(
+            Decision.model_validate(made | {"decision": decision, "own_figures": consent})
+        )
         if decision == "approved":
+            new, analyses = set(known.new_analyses), known.plan.analyses
+            known.consented = [
+                name
+                for name in analyses
+                if consent or (name in known.consented and name not in new)
+            ]
+            if known.frozen and known.frozen.revision != known.latest.rows:
+                self.frozen.erase(turn, known.run)
+                known.frozen, known.fingerprint = None, ""
             kept = filter(known.still_varies, known.variations)
             known.variations = {name: known.variations[name] for name in kept}
             known.approved = known.latest
         elif decision == "withdrawn":
             known.approved, known.variations = None, {}
-        self._audit(turn, known, decision, by=by, **({"reason": reason} if reason else {}))
+        details = {"reason": reason, "own_figures": consent}
+        self._audit(turn, known, decision, by=by, **{k: v for k, v in details.items() if v})
         log.info("plan %s: %s by %s", known.name, decision, by)
 
     def _tell(self, turn: Turn, known: SitePlan) -> None:

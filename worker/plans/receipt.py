@@ -5,7 +5,7 @@ Analyses that read their columns alike share one reading of the data, a batch at
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -16,7 +16,6 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import fold, quoted
 from fedlogit.common.errors import DataError, FedlogitError, PolicyError
 from fedlogit.common.formulas.dictionary import Need, unlabelled
-from fedlogit.common.intake.checks import check_study
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.studies.cohort import narrowed
 from fedlogit.common.studies.design import study_design, study_needs
@@ -83,7 +82,7 @@ def check_on_receipt(turn: Turn, gate: Gate, known: SitePlan, source: Source) ->
         data = _stamps(source)
         if current and current.data == data:
             return
-        check = _Check(gate, source)
+        check = _Check(gate, source, known.latest.sites)
         check.run(_own_studies(known, gate.keys.name))
         found = Receipt(
             revision=known.latest.revision, time=turn.now, policy=policy, data=data,
@@ -144,8 +143,8 @@ class _Analysis:
 
 
 class _Check:
-    def __init__(self, gate: Gate, source: Source) -> None:
-        self._gate, self._source = gate, source
+    def __init__(self, gate: Gate, source: Source, sites: Sequence[str]) -> None:
+        self._gate, self._source, self._sites = gate, source, sites
         self._few = max(_FEW, gate.policy.min_cell)
         self.faults: dict[str, Note] = {}
         self.risks: dict[str, Note] = {}
@@ -178,8 +177,7 @@ class _Check:
 
     def _admit(self, name: str, study: Study) -> _Analysis | None:
         """None for a private analysis, which reads each row by itself and passes over faults."""
-        check_study(study)
-        self._gate.policy.check_study(study, study_needs(study))
+        self._gate.check_policy(study, study.sites or self._sites)
         if not study.private:
             return _Analysis(study)
         rows = load_private_rows(self._source, study)

@@ -22,6 +22,40 @@ class Decision(BaseModel):
     time: float
     by: str
     reason: str = ""
+    #: The separate consent to analyses that show the site's own totals.
+    own_figures: bool = False
+
+
+class Freezing(BaseModel):
+    """When the site took the copy of its rows that the plan runs on."""
+
+    #: The revision that asked for these rows: the first, or a refresh.
+    revision: int
+    time: float
+    rows: int
+    #: Private analyses read the export in their own way, and have a copy of their own.
+    readings: list[str] = []
+    #: A person has erased them, and the plan answers nothing until a refresh is approved.
+    erased: bool = False
+
+
+class RowChanges(BaseModel):
+    """From the frozen rows to today's export, in the plan's columns."""
+
+    came: int
+    left: int
+    #: None without an `id` column. A changed row then counts as one that left and one that came.
+    changed: int | None = None
+
+    @property
+    def sentence(self) -> str:
+        counts = f"Rows since they were frozen: {self.came:,} came"
+        if self.changed is not None:
+            return f"{counts}, {self.left:,} left and {self.changed:,} changed."
+        return (
+            f"{counts} and {self.left:,} left. The site has no `id` column, so a row that changed "
+            "is counted as both."
+        )
 
 
 class Variation(BaseModel):
@@ -44,7 +78,20 @@ class SitePlan(BaseModel):
     variations: dict[str, Variation] = {}
     #: Why the site takes no part in the newest revision, whatever a person decides.
     refusal: str = ""
+    frozen: Freezing | None = None
+    #: Names the frozen rows in each result, and tells nothing about them.
     fingerprint: str = ""
+    #: The analyses that may show the site's own totals, since a person has consented.
+    consented: list[str] = []
+    #: What the site has worked out for the approver of the newest revision. First, why each
+    #: analysis needs that consent, and the analyses without this site that show its totals anyway.
+    own_figures: dict[str, list[str]] = {}
+    left_out_of: list[str] = []
+    refresh: RowChanges | None = None
+    #: Warnings of rows or sites that differ only a little from those of earlier work.
+    near_earlier: list[str] = []
+    #: A digest of the revision, export and policy that those are of.
+    previewed: str = ""
     #: For each analysis that has ended, the run whose outcome the site holds.
     findings: dict[str, str] = {}
     ended: Literal["closed", "expired"] | None = None
@@ -94,7 +141,9 @@ class SitePlan(BaseModel):
 
     @property
     def refreshes(self) -> bool:
-        return self.approved is not None and self.approved.rows != self.latest.rows
+        if self.approved is None:  # an approval that is taken back leaves the rows frozen
+            return self.frozen is not None and self.frozen.revision != self.latest.rows
+        return self.approved.rows != self.latest.rows
 
     @property
     def standing(self) -> SiteStanding:

@@ -148,7 +148,7 @@ class Dataset:
                 version.units[need.name] = recorded_units(table, need, known, self.settings)
             for chunk in self.chunks(part, table, present, keep=keep):
                 columns = {name: code(chunk) for name, code in coders.items()}
-                absent = (need.name for need in needs if need.name not in coders)
+                absent = (need.key for need in needs if need.key not in coders)
                 columns |= {name: np.full(len(chunk.rows), np.nan) for name in absent}
                 batch = _without_padding(table, columns, chunk.rows)
                 yield replace(batch, warn=table.warn, count=version.count)
@@ -163,9 +163,9 @@ class Dataset:
 
     def coders(self, part: str, table: Table, needs: Sequence[Need]) -> dict[str, Coder]:
         """Inside `table` only."""
-        coders = {n.name: coder(self.place(table, n), n, self.settings) for n in needs}
+        coders = {n.key: coder(self.place(table, n), n, self.settings) for n in needs}
         for need in needs:
-            for warning in self.remembered.note_labels(part, need, coders[need.name].meanings):
+            for warning in self.remembered.note_labels(part, need, coders[need.key].meanings):
                 table.warn(warning)
         return coders
 
@@ -296,6 +296,18 @@ def row_by_row(source: Source) -> Source:
     if twin is None:
         raise InputError("a private study can read only files, frames and queries")
     return twin()
+
+
+def remarks_to(source: Source) -> Callable[[str], None]:
+    """Takes a warning about rows that were read earlier. It stays at the site."""
+
+    def remark(text: str) -> None:
+        if isinstance(source, Dataset) and text not in source.remembered.later:
+            source.remembered.later.append(text)
+            if source.logs_warnings:
+                source.remembered.log_new_warnings(source._repeats)
+
+    return remark
 
 
 def as_dataset(source: Source) -> Dataset:

@@ -54,6 +54,8 @@ def remarks(versions: Iterable[Version]) -> list[str]:
 class Remembered:
     def __init__(self) -> None:
         self.versions: dict[str, Version] = {}
+        #: Warnings that arose after the reading, from a plan's use of its frozen rows.
+        self.later: list[str] = []
         self._listed: Mapping[str, str] = {}
         #: The stamps of the parts that were last searched for repeats, and what was found.
         self._searched: tuple[dict[str, str], list[str]] = {}, []
@@ -86,7 +88,7 @@ class Remembered:
         return found
 
     def remarks(self) -> list[str]:
-        return remarks(self.versions.values())
+        return remarks(self.versions.values()) + self.later
 
     def warnings(self, search: Callable[[], list[str]]) -> list[str]:
         stamps = {part: version.stamp for part, version in self.versions.items()}

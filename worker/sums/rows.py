@@ -140,7 +140,14 @@ def variables_of(rows: Rows, design: Design) -> dict[str, Floats]:
     return {name: rows.x[j] for name, j in _own_columns(design).items()} | rows.variables
 
 
-def complete_rows(batch: Batch, study: Study, design: Design, *, guarded: bool = False) -> Rows:
+def complete_rows(
+    batch: Batch,
+    study: Study,
+    design: Design,
+    *,
+    guarded: bool = False,
+    borrow_from: int = _BORROWED_VALUES,
+) -> Rows:
     note_doubts(batch, study)
     counted = study.parsed.outcome.kind == "cbind" and not study.summarises
     if counted:
@@ -167,7 +174,7 @@ def complete_rows(batch: Batch, study: Study, design: Design, *, guarded: bool =
         x, y = matrix_with_gaps(design, columns, n, locate), design.response(columns, locate)
         offset = design.offset(columns, locate)
         return Rows(x, y, None, offset, dict(columns), outcome=outcome, **losses)
-    borrows = n * len(design.names) >= _BORROWED_VALUES and not study.extend
+    borrows = n * len(design.names) >= borrow_from and not study.extend
     spare = (_own_columns(design) if guarded else columns).keys() - set(study.ids)
     return Rows(
         design.vectors(columns, n, locate) if borrows else design.matrix(columns, n, locate=locate),

@@ -27,10 +27,10 @@ class Sampler:
 
     def read(self, part: str, needs: Sequence[Need]) -> Iterator[Batch]:
         for batch in self._source.read(part, needs):
-            self._add(batch)
+            self.add(batch)
             yield batch
 
-    def _add(self, batch: Batch) -> None:
+    def add(self, batch: Batch) -> None:
         for name in self._names:
             values = batch.columns[name]
             at = self._random.choice(len(values), min(len(values), SAMPLE_ROWS), replace=False)

@@ -9,16 +9,18 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.queries.evaluation import EventsBetween, RowsBelow
 from fedlogit.common.stats.grouping import Ints, run_sums
-from fedlogit.common.stats.performance import OutcomeCounts
+from fedlogit.common.stats.performance import (
+    SLACK,
+    OutcomeCounts,
+    threshold_bounds,
+    thresholds_of_risk,
+)
 from fedlogit.common.studies.results import Decision
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.engine.routine import Context, Routine
 
 #: The feature of counting at a threshold.
 THRESHOLDS = "thresholds of risk"
-_CURVE = (0.01, 0.02, 0.03, *(step / 20 for step in range(1, 20)))
-# So that rounding error does not put a risk that equals a threshold below it.
-_SLACK = 1e-10
 
 
 @dataclass(frozen=True)
@@ -45,17 +47,11 @@ def thin(cuts: Ints, others: Ints, min_group: int) -> Ints:
     return np.asarray(((apart > 0) & (apart < min_group)).sum(axis=1))
 
 
-def _wanted(study: Study) -> Floats:
-    return np.union1d(_CURVE, [study.threshold] if study.threshold else [])
-
-
-def _bounds(risks: Floats) -> Floats:
-    return np.asarray(np.log(risks / (1 - risks)) - _SLACK)
-
-
 def count_below(context: Context, coefficients: Floats) -> Routine[Thresholds]:
-    risks = _wanted(context.study)
-    total = yield from context.ask(RowsBelow(coefficients=coefficients, bounds=_bounds(risks)))
+    risks = thresholds_of_risk(context.study.threshold)
+    total = yield from context.ask(
+        RowsBelow(coefficients=coefficients, bounds=threshold_bounds(risks))
+    )
     rows, weights = total.reshape(2, -1)
     return Thresholds(risks, rows.astype(np.int64), weights)
 
@@ -67,7 +63,9 @@ def untreated(
     if not len(thresholds.risks):
         return {}
     slices = np.diff(thresholds.rows, prepend=0, append=rows)
-    query = EventsBetween(coefficients=coefficients, bounds=_bounds(thresholds.risks), rows=slices)
+    query = EventsBetween(
+        coefficients=coefficients, bounds=threshold_bounds(thresholds.risks), rows=slices
+    )
     total = yield from context.ask(query)
     events = np.cumsum(total)[:-1]
     counts = zip(events.tolist(), (thresholds.weights - events).tolist(), strict=True)
@@ -84,9 +82,9 @@ def decisions(
     """
     events, others = (run_sums(counts, deciles) for counts in (outcomes.events, outcomes.others))
     n, means = events.sum() + others.sum(), outcomes.expected_events / (events + others)
-    for risk in _wanted(study).tolist():
+    for risk in thresholds_of_risk(study.threshold).tolist():
         if risk in known or risk == study.threshold or not known:
-            below = means < risk - _SLACK
+            below = means < risk - SLACK
             missed, spared = known.get(risk) or (events[below].sum(), others[below].sum())
             found, alarms, odds = events.sum() - missed, others.sum() - spared, risk / (1 - risk)
             yield Decision(

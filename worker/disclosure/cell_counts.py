@@ -1,0 +1,80 @@
+"""A site's counts that go before an analysis's values: see `common.disclosure.counting`."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import quoted
+from fedlogit.common.disclosure.counting import COUNTS_PER_SET, Passed
+from fedlogit.common.disclosure.guard import FLAGS, Check
+from fedlogit.common.formulas.design import Design
+from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.ring import STANDARD
+from fedlogit.worker.disclosure.guard_counts import GuardCounts, noise
+from fedlogit.worker.disclosure.own_figures import LEAST_ROWS
+from fedlogit.worker.disclosure.policy import Policy
+from fedlogit.worker.disclosure.sets import RowSet, study_sets
+from fedlogit.worker.sums.rows import Rows, variables_of
+
+#: Stands for a set that this site's rows show to be no small one, as with a measurement.
+_MANY = 2**32
+
+
+def cell_counts(
+    study: Study, design: Design, rows: Rows, policy: Policy, passed: int, *, consented: bool
+) -> tuple[GuardCounts, Passed]:
+    """With how far the counts are real. `consented`: the site's own totals may be shown."""
+    weights = rows.weights if policy.counts_patients(study) else None
+    patients, wants_others = policy.patients(study, rows.weights, rows.n), policy.min_sites > 1
+    least = policy.min_rows_per_term * len(design.names) * (not study.summarises)
+    checks = [Check(stage="rows", kind="min_cell", rows="in the study", counts=COUNTS_PER_SET)]
+    counts = [[patients, patients > 0, patients > 0 and not consented]]
+    unsure = patients < max(least, policy.min_cell, wants_others)
+    for each in _sets(study, variables_of(rows, design), rows.n):
+        size = _size(each, weights)
+        level = each.stage == "levels"
+        arm = level and LEAST_ROWS <= size < _MANY and not consented
+        counts.append([size, level and size > 0, arm])
+        unsure |= each.refuses and 0 < size < policy.min_cell
+        # A level that this site lacks may be one that a single other site has.
+        unsure |= level and wants_others and not size
+        checks.append(
+            Check(
+                stage="levels", kind="min_cell" if each.refuses else "size",
+                rows=(each.told or each.name)[:600], counts=COUNTS_PER_SET,
+            )
+        )  # fmt: skip
+    too_few = 0 < patients < policy.min_cell and passed < Passed.PATIENTS
+    raised = {"values": unsure, "levels": too_few}
+    hidden = [raised.get(flag, False) for flag in FLAGS] + [False] * (1 + COUNTS_PER_SET)
+    hidden += [too_few] * (COUNTS_PER_SET * (len(counts) - 1))
+    element = STANDARD.encode(np.append(np.zeros(len(FLAGS) + 1), np.array(counts, float)))
+    element[np.array(hidden)] = noise(STANDARD, sum(hidden))
+    sent = Passed.PATIENTS if too_few else Passed.CELLS
+    return GuardCounts(tuple(checks), element, not unsure), sent
+
+
+def no_counts() -> GuardCounts:
+    """On one machine with no policy, where no count can break a rule."""
+    return GuardCounts((), STANDARD.encode(np.zeros(len(FLAGS) + 1)), True)
+
+
+def _size(rows: RowSet, weights: Floats | None) -> int:
+    if rows.members is None:
+        return _MANY
+    return int(np.count_nonzero(rows.members) if weights is None else weights[rows.members].sum())
+
+
+def _sets(study: Study, columns: Mapping[str, Floats], n: int) -> Iterator[RowSet]:
+    """They follow from the study alone. Table 1 hides its small cells, and is not refused."""
+    yield from (each for each in study_sets(study, columns, n) if each.stage != "rows")
+    for need in study_needs(study) if study.describe else ():
+        levels = need.variable.levels or ()
+        for code, level in enumerate(levels):
+            # An outcome is coded by its event, which need not be its second level.
+            what = f"is {quoted(level)}" if need.kind == "categorical" else "has one of its values"
+            own = RowSet(f"where {quoted(need.name)} {what}", columns[need.name] == code, "levels")
+            yield replace(own, refuses=False)
