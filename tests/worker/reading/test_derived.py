@@ -179,3 +179,50 @@ def test_a_derived_column_is_a_column_to_fit_split_and_draft():
 def test_settings_that_cannot_be_followed(variables, cause):
     with pytest.raises(ValidationError, match=cause):
         DataSettings(variables=variables)
+
+
+FOLLOWED = pl.DataFrame(
+    {
+        "y": 1,
+        "entry": ["2020-01-01"] * 6,
+        "seen": ["2020-01-31", "2020-03-01", "2020-01-11", None, "2020-02-10", None],
+        "relapse": [None, "2020-01-21", None, "2020-01-01", "2020-02-10", None],
+        "death": [None, "2020-01-26", "2020-02-20", None, "2020-02-10", None],
+    }
+)
+
+
+def followed(frame=FOLLOWED, last="seen", **more):
+    time = {"between": ["entry", last], "events": ["relapse", "death"], "unit": "days", **more}
+    return [
+        at_site(frame, local=local).x[1].tolist()
+        for local in ({"x": time}, {"x": {"status_of": "time"}, "time": time})
+    ]
+
+
+def test_a_time_and_a_status_from_dates():
+    assert followed() == [[30, 20, 50, 0, 40], [0, 1, 2, 1, 1]]
+
+
+def test_a_closing_date_censors_later_events():
+    assert followed(last="2020-01-21") == [[20, 20, 20, 0, 20, 20], [0, 1, 0, 1, 0, 0]]
+
+
+def test_an_event_before_entry_is_named():
+    early = FOLLOWED.with_columns(death=pl.Series([None, "2019-12-01", *[None] * 4]))
+    with pytest.raises(fedlogit.InputError, match=r"death.* is before .*entry"):
+        followed(early)
+    assert followed(early, negative="missing") == [[30, 10, 0, 40], [0, 0, 1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("local", "message"),
+    [
+        ({"x": {"events": "death"}}, "`events` needs `between`"),
+        ({"x": {"status_of": "time"}}, "must name a variable that has `events`"),
+        ({"x": {"status_of": "time", "column": "s"}}, "`status_of` cannot go with"),
+    ],
+)
+def test_faulty_settings_of_follow_up(local, message):
+    with pytest.raises(ValidationError, match=message):
+        DataSettings(variables=local)

@@ -1,4 +1,4 @@
-"""Columns that a site's settings make from others: an age, an interval or an expression."""
+"""Columns that a site's settings make from others: an interval, a status or an expression."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 
@@ -86,6 +86,8 @@ class _Maker:
         local = settings.variable(name)
         if local.between:
             return self._interval(name, settings)
+        if local.status_of:
+            return self._status(local.status_of, settings)
         if local.expression:
             return self._expression(name, local.expression, settings.as_recorded(name))
         place = Place(self._table, self._table.index(name, settings), name)
@@ -116,17 +118,14 @@ class _Maker:
         local, table = settings.variable(name), self._table
         assert local.between and local.unit
         ends, unit = local.between, local.unit
-        readers = [
-            self._moments(end, name, settings.as_recorded(name), LEAST_PRECISION[unit])
-            for end in ends
-        ]
+        dates = self._dates(name, settings)
         what = f"{table.title}: `{name}`"
         negative = (
             "missing" if settings.row_by_row and local.negative == "error" else local.negative
         )
 
         def column(chunk: Chunk) -> Floats:
-            start, end = (read(chunk) for read in readers)
+            start, end, status = dates(chunk)
             if not settings.time_zone:
                 start, end = on_one_clock(start, end, row_by_row=settings.row_by_row)
                 if unit not in ("years", "months") and _clock_unknown(start, end):
@@ -156,8 +155,10 @@ class _Maker:
             backwards = interval(start, end, "days", whole=True) < 0
             backwards = (backwards & ~(start.short & (unit == "years"))) | (values < 0)
             if backwards.any() and negative == "error":
+                at = int(backwards.argmax())
+                last = (ends[1], *local.events)[int(status[at])]
                 raise DataError(
-                    f"{table.title}, row {chunk.rows[int(backwards.argmax())]}: {shown(ends[1])} "
+                    f"{table.title}, row {chunk.rows[at]}: {shown(last)} "
                     f'is before {shown(ends[0])}. Correct it, or set `negative = "allow"` or '
                     f'`"missing"` under {section(name)} in the data settings.',
                     kind="dates in the wrong order",
@@ -165,6 +166,38 @@ class _Maker:
             return np.where(backwards, np.nan, values) if negative == "missing" else values
 
         return column
+
+    def _status(self, name: str, settings: DataSettings) -> Column:
+        """It is missing wherever the time is."""
+        time, dates = self._interval(name, settings), self._dates(name, settings)
+        return lambda chunk: np.where(np.isnan(time(chunk)), np.nan, dates(chunk)[2])
+
+    def _dates(
+        self, name: str, settings: DataSettings
+    ) -> Callable[[Chunk], tuple[Moments, Moments, Floats]]:
+        """Each row's start and end, and the place among `events` of the one that ended it, or 0."""
+        local = settings.variable(name)
+        assert local.between and local.unit
+        readers = [
+            self._moments(end, name, settings.as_recorded(name), LEAST_PRECISION[local.unit])
+            for end in (*local.between, *local.events)
+        ]
+        closes = fixed_date(local.between[1])
+
+        def dates(chunk: Chunk) -> tuple[Moments, Moments, Floats]:
+            start, end, *events = (read(chunk) for read in readers)
+            status = np.zeros(len(chunk.rows))
+            for code, event in enumerate(events, 1):
+                # A death is often recorded after the last visit, but a closing date ends the study.
+                ends = ~np.isnat(event.times) & ((status == 0) | (event.times < end.times))
+                if closes:
+                    ends &= event.times.astype("M8[D]") <= np.datetime64(closes)
+                pairs = zip(vars(event).values(), vars(end).values(), strict=True)
+                end = Moments(*(np.where(ends, *pair) for pair in pairs))
+                status[ends] = code
+            return start, end, status
+
+        return dates
 
     def _moments(
         self, end: str, name: str, settings: DataSettings, least: int

@@ -60,6 +60,10 @@ class LocalVariable(Record):
     expression: str | None = None
     #: Two variables that hold dates, the earlier first.
     between: tuple[Code, Code] | None = None
+    #: Dates of events. The earliest that a row has ends the interval, in place of the second date.
+    events: Names = added(())
+    #: A variable that has `events`. This one is then 0 without an event, or else its place there.
+    status_of: str | None = added(None)
     unit: Unit | None = None
     #: False: with the fraction, and not only completed units.
     whole: bool = True
@@ -79,6 +83,12 @@ class LocalVariable(Record):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.status_of and (self.between or self.expression or self.column or self.picks_rows):
+            raise ValueError("`status_of` cannot go with `between`, `expression` or `column`")
+        if self.events and self.between is None:
+            raise ValueError("`events` needs `between`, with the dates of entry and last contact")
+        if any(map(fixed_date, self.events)):
+            raise ValueError("`events` must name columns")
         if self.between is None:
             if self.model_fields_set & {"unit", "whole", "negative"}:
                 raise ValueError("`unit`, `whole` and `negative` need `between`")
@@ -92,7 +102,7 @@ class LocalVariable(Record):
 
     @property
     def derived(self) -> bool:
-        return bool(self.expression or self.between)
+        return bool(self.expression or self.between or self.status_of)
 
     @property
     def picks_rows(self) -> bool:
@@ -103,7 +113,9 @@ class LocalVariable(Record):
         """The variables that it is derived from."""
         if self.expression:
             return parse_expression(self.expression).variables
-        return tuple(end for end in self.between or () if fixed_date(end) is None)
+        if self.status_of:
+            return (self.status_of,)
+        return (*(end for end in self.between or () if fixed_date(end) is None), *self.events)
 
 
 class Query(Record):
@@ -217,6 +229,8 @@ class DataSettings(Record):
         for name, local in self.variables.items():
             if local.expression and (local.column or local.picks_rows) and not self.converts(name):
                 raise ValueError(f"`{name}` names a column that its `expression` does not use")
+            if local.status_of and not self.variable(local.status_of).events:
+                raise ValueError(f"`status_of` of `{name}` must name a variable that has `events`")
             if local.between and any(
                 self.as_recorded(name).variable(n).derived for n in local.inputs
             ):
@@ -255,7 +269,7 @@ class DataSettings(Record):
         own = self.variable(name)
         if not own.derived:
             return self
-        plain = own.model_copy(update={"expression": None, "between": None})
+        plain = own.model_copy(update={"expression": None, "between": None, "status_of": None})
         variables = {key: plain if v is own else v for key, v in self.variables.items()}
         return self.model_copy(update={"variables": variables})
 
