@@ -32,6 +32,8 @@ def cells(
             found.append(
                 (rows - count, f"where `{names[j]}` is {other if binary else f'not {value}'}")
             )
+    if design.family.several_columns and ones[-1] == rows:  # nobody need be censored
+        found.pop()
     for term in design.formula.terms:
         columns = design.term_columns[term.name]
         levels = design.levels.get(term.factors[0], ()) if len(term.factors) == 1 else ()

@@ -74,6 +74,8 @@ _Value = _Scaled | float | Text | None
 def shape_of(factor: Factor) -> Shape | None:
     if factor.kind == "cbind":
         return None
+    if factor.kind == "Surv":
+        return shape_of(factor.inner[-1])
     *inner, last = factor.steps
     found = _spline(inner, last) if isinstance(last, Spline) else _value(factor.steps)
     return found.shape if isinstance(found, _Scaled) else None

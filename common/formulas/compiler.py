@@ -28,7 +28,7 @@ _OPERATORS: dict[str, tuple[int, np.ufunc]] = {
     "^": (_POWER, np.power),
     "**": (_POWER, np.power),
 }
-_OUTERMOST = ("C", "factor", "as.factor", "relevel", "cut", "rcs", "cbind", "offset")
+_OUTERMOST = ("C", "factor", "as.factor", "relevel", "cut", "rcs", "cbind", "Surv", "offset")
 _CURVES = ("poly", "bs", "ns", "cr", "cs", "cc", "s", "te", "pspline", "pol")
 _LEARNED = (
     *("scale", "center", "standardize"),
@@ -42,6 +42,9 @@ _INSTEAD = {
     "log10": "write I(log(x) / log(10))",
     "abs": "write pmax(x, -x)",
     "is.na": "a model uses complete rows, so it belongs in `include`",
+    "strata": "strata() must be added on its own, as in age + strata(site)",
+    "cluster": "give the column as the option `cluster`",
+    "tt": "for hazard ratios that change with time, give the option `periods`",
     "Q": "put the name in back-quotes",
 }
 _TEXT = "quoted text can only be compared with a variable by `==`, `!=` or `%in%`"

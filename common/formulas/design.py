@@ -23,7 +23,8 @@ from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.formula import Formula
 from fedlogit.common.formulas.levels import check_only_compared
 from fedlogit.common.formulas.steps import NotFiniteError, require_finite, run
-from fedlogit.common.models.base import Outcome, get_family
+from fedlogit.common.formulas.survival import NO_ENTRY, time_faults
+from fedlogit.common.models.base import Fault, Outcome, get_family
 from fedlogit.common.models.families import FamilyName
 
 INTERCEPT = "Intercept"
@@ -172,22 +173,32 @@ class Design:
 
     def response(self, columns: Mapping[str, Floats], locate: Locate | None = None) -> Floats:
         """For a plain outcome, this is the column itself and not a copy."""
+        values = self.values(self.formula.outcome, columns, locate)
+        self._refuse(self.family.faults(values), locate)
+        return values
+
+    def _refuse(self, faults: Iterable[Fault], locate: Locate | None) -> None:
         outcome = self.formula.outcome
-        values = self.values(outcome, columns, locate)
-        for rows, what, kind in self.family.faults(values):
+        for rows, what, kind in faults:
             if rows.any():
                 place = _place(int(rows.argmax()), locate)
                 message = f"{place}: the outcome {quoted(outcome.name)} {what}"
                 raise DataError(message, kind=kind, column=outcome.name)
-        return values
 
     def outcome_columns(
         self, columns: Mapping[str, Floats], locate: Locate | None = None
     ) -> Floats | None:
-        """Of an outcome that has several: a row for each of its `inner` factors."""
+        """Of Surv(): the starts, the stops, and then each column in strata(), by rows.
+
+        Without entry times, each start is `NO_ENTRY`. The status is the `response`.
+        """
         if not self.family.several_columns:
             return None
-        return np.array([self.values(part, columns, locate) for part in self.formula.outcome.inner])
+        outcome = self.formula.outcome
+        times = [self.values(part, columns, locate) for part in outcome.inner[:-1]]
+        self._refuse(time_faults(outcome, times), locate)
+        starts = [np.full(len(times[0]), NO_ENTRY)] * (len(times) == 1)
+        return np.array([*starts, *times, *(columns[f.name] for f in self.formula.strata)])
 
     def values(
         self, factor: Factor, columns: Mapping[str, Floats], locate: Locate | None = None
@@ -329,6 +340,8 @@ def _classes(
 def outcome_needs(
     formula: Formula, variables: Mapping[str, Variable], family: FamilyName
 ) -> list[Need]:
+    if formula.outcome.kind == "Surv" and not get_family(family).several_columns:
+        raise InputError(f"Surv() needs the family cox, and not {family}")
     kinds = get_family(family).coding(_outcome(formula, variables))
     needs = (column_need(name, variables) for name in formula.outcome.variables)
     return [replace(need, kind=kinds.get(need.name, need.kind)) for need in needs]

@@ -10,6 +10,7 @@ from fedlogit.common.formulas.compiler import Compiler, Label, Piece
 from fedlogit.common.formulas.constants import Constant, read_constants, written, written_list
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.steps import Bands, Spline, Step, Text
+from fedlogit.common.formulas.survival import SURV_USAGE, surv
 from fedlogit.common.formulas.tokens import MAX_NESTING, Tokens, spell
 
 __all__ = ["Factor", "read_factor", "read_outcome", "spline"]
@@ -49,7 +50,7 @@ def read_outcome(tokens: Tokens) -> Factor:
     function = outcome.name.partition("(")[0]
     if outcome.kind == "C" and function != "C" and not outcome.order:  # factor(died)
         return read_factor(Tokens(spell(outcome.subject)))
-    if outcome.kind not in ("column", "arithmetic", "cbind"):
+    if outcome.kind not in ("column", "arithmetic", "cbind", "Surv"):
         raise tokens.error(f"the outcome cannot be in {function}(); use a column or a comparison")
     return outcome
 
@@ -196,6 +197,22 @@ def _cbind(tokens: Tokens, function: str, depth: int) -> Factor:
     return _named(factor, function, events.source, others.source)
 
 
+def _surv(tokens: Tokens, function: str, depth: int) -> Factor:
+    parts: list[Factor] = []
+    while not parts or tokens.accept(","):
+        name = tokens.keyword("time", "time2", "event", "type", "origin")
+        last = name == "event"
+        if name and name != ("time2" if parts else "time") and not (last and parts):
+            raise tokens.error(f"{SURV_USAGE}, in that order")
+        parts.append(_amount(tokens, depth))
+        if last:
+            break
+    if len(parts) not in (2, 3):
+        raise tokens.error(SURV_USAGE)
+    tokens.expect(")")
+    return surv(parts)
+
+
 def _as_text(level: Constant) -> Text:
     return level if isinstance(level, Text) else Text.of(written(level))
 
@@ -213,4 +230,5 @@ _CALLS: dict[str, Callable[[Tokens, str, int], Factor]] = {
     "cut": _cut,
     "rcs": _rcs,
     "cbind": _cbind,
+    "Surv": _surv,
 }

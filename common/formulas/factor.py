@@ -34,7 +34,7 @@ class Factor:
     #: Text that parses back to this factor.
     source: str = field(compare=False)
     #: "C" is a variable's own categories, and "groups" are made by the formula, as with cut().
-    kind: Literal["column", "C", "arithmetic", "offset", "groups", "rcs", "cbind"]
+    kind: Literal["column", "C", "arithmetic", "offset", "groups", "rcs", "cbind", "Surv"]
     steps: tuple[Step, ...]
     #: Of groups, whose steps give an index into these.
     labels: tuple[str, ...] = ()
@@ -42,7 +42,7 @@ class Factor:
     order: tuple[Text | int, ...] = ()
     #: Of a spline: where they are, or how many are yet to be placed.
     knots: tuple[float, ...] | int = ()
-    #: What a spline is of, or the two counts of cbind().
+    #: What a spline is of, the two counts of cbind(), or the times and the status of Surv().
     inner: tuple["Factor", ...] = ()
 
     @cached_property
@@ -58,6 +58,8 @@ class Factor:
     @property
     def is_binary(self) -> bool:
         """Whether its very form makes it 0 or 1."""
+        if self.kind == "Surv":
+            return self.inner[-1].is_binary
         flags = ((1.0, 0.0, IfElse()), (0.0, 1.0, IfElse()))
         return self.is_comparison or self.kind == "cbind" or self.steps[-3:] in flags
 

@@ -12,6 +12,7 @@ from fedlogit.common.base.spelling import fold, hint, listed, quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.expressions import Factor, read_factor, read_outcome, spline
 from fedlogit.common.formulas.levels import compared_with_text
+from fedlogit.common.formulas.survival import SITE, read_strata
 from fedlogit.common.formulas.term_algebra import expand, too_many_terms
 from fedlogit.common.formulas.tokens import MAX_NESTING, Tokens, spell
 
@@ -43,6 +44,9 @@ class Formula:
     site_intercept: bool = False
     #: The column of ids in a random intercept such as `(1 | patient)`, which is no term either.
     group: str | None = None
+    #: The columns in strata(), and whether it has `strata(site)`, which reads no column.
+    strata: tuple[Factor, ...] = ()
+    by_site: bool = False
     #: Whether it has notation that version 0.1.0 cannot read.
     extended: bool = field(default=False, compare=False)
 
@@ -59,6 +63,8 @@ class Formula:
     def categorical(self) -> tuple[str, ...]:
         """The variables in C(), or compared with a level. Others are so if they have levels."""
         declared = _variables(factor for factor in self.factors if factor.kind == "C")
+        # One baseline for all sites needs strata that mean the same at each.
+        declared += () if self.by_site else _variables(self.strata)
         compared = (name for f in self.computed for name in compared_with_text(f.steps))
         return tuple(dict.fromkeys((*declared, *compared)))
 
@@ -108,6 +114,7 @@ class Formula:
         if not self.intercept or not parts:
             parts.insert(0, "1" if self.intercept else "0")
         parts += [offset.source for offset in self.offsets]
+        parts += ["strata(site)"] * self.by_site + [f"strata({f.source})" for f in self.strata]
         parts += ["(1 | site)"] * self.site_intercept
         parts += [f"(1 | {spell(self.group)})"] if self.group else []
         return parse(f"{self.outcome.source} ~ {' + '.join(parts)}")
@@ -142,6 +149,8 @@ def parse(text: str) -> Formula:
         offsets=tuple(factor for factor in factors if factor.kind == "offset"),
         site_intercept=side.site_intercept,
         group=side.group,
+        strata=tuple(factor for factor in side.strata if factor.name != SITE),
+        by_site=any(factor.name == SITE for factor in side.strata),
         extended=tokens.extended or side.site_intercept or side.group is not None,
     )
     _check_names(formula)
@@ -176,6 +185,13 @@ def _variables(factors: Iterable[Factor]) -> tuple[str, ...]:
 
 
 def _check_names(formula: Formula) -> None:
+    if formula.outcome.kind == "Surv":
+        used = {*map(fold, (*formula.predictors, *_variables(formula.strata)))}
+        for part in formula.outcome.inner[-2:]:
+            if {*map(fold, part.variables)} <= used:
+                raise InputError(f"{quoted(part.name)} is in the outcome and among the predictors")
+    elif formula.strata or formula.by_site:
+        raise InputError("strata() needs Surv(time, status) as the outcome")
     # Columns are matched ignoring case. A change from baseline may be adjusted for the baseline.
     if {*map(fold, formula.outcome.variables)} <= {*map(fold, formula.predictors)}:
         raise InputError(f"the outcome {quoted(formula.outcome.name)} is among the predictors")
@@ -194,6 +210,7 @@ class _RightSide:
         self._tokens = tokens
         self.factors: dict[Factor, int] = {}
         self.outline: list[str] = []
+        self.strata: dict[Factor, None] = {}
         self.site_intercept = False
         self.group: str | None = None
         sign = self._sign() or "+"
@@ -220,6 +237,11 @@ class _RightSide:
             return
         if tokens.ahead(3) == ["(", "1", "|"]:
             self._random_intercept(sign)
+            return
+        if tokens.ahead(2) == ["strata", "("]:
+            self.strata |= dict.fromkeys(read_strata(tokens))
+            if sign != "+" or tokens.next.text in ("*", ":", "^", "**"):
+                raise tokens.error("strata() must be added on its own", first)
             return
         self.outline.append(sign)
         start = len(self.outline)
@@ -269,8 +291,8 @@ class _RightSide:
             raise tokens.error(_RANDOM if "|" in tokens.ahead(4) else _NUMBER)
         if not tokens.accept("("):
             factor = read_factor(tokens)
-            if factor.kind == "cbind":
-                raise tokens.error("cbind() can only be the outcome")
+            if factor.kind in ("cbind", "Surv"):
+                raise tokens.error(f"{factor.kind}() can only be the outcome")
             self.outline.append(f"f{self.factors.setdefault(factor, len(self.factors))}")
             return [factor]
         self.outline.append("(")

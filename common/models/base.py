@@ -81,8 +81,10 @@ class Sample:
     #: Frequencies. A row that a fold leaves out has a weight of 0.
     weights: Floats
     offset: Floats
-    #: For an outcome of several columns, such as a time and a status: those columns by rows.
+    #: Of a time to an event, whose status is `y`: the starts, the stops and any strata, by rows.
     outcome: Floats | None = None
+    #: Weights that are no frequencies, such as inverse probabilities. Only Cox's model takes them.
+    case_weights: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -159,7 +161,7 @@ class Family(ABC):
     classes: ClassVar[bool] = False
     #: Those levels have an order.
     ordered: ClassVar[bool] = False
-    #: It has several columns, which a `Sample` then holds.
+    #: It is a time to an event, with several columns, which a `Sample` then holds.
     several_columns: ClassVar[bool] = False
     #: How much of it a person has to guess, for a site's disclosure control.
     outcome_bits: ClassVar[int] = 1
@@ -184,6 +186,8 @@ class Family(ABC):
 
     #: Whether the sites' own fits are a better start than the null model.
     starts_warm: ClassVar[bool] = True
+    #: Whether clustered errors have the factor G / (G - 1). R's `coxph` leaves it out.
+    corrects_for_clusters: ClassVar[bool] = True
     #: Without an offset, a deviance under this proves separation.
     separated_below: ClassVar[float] = -math.inf
 

@@ -9,6 +9,7 @@ FamilyName = Literal[
     "multinomial",
     "ordinal",
     "negative-binomial",
+    "cox",
 ]
 FAMILY_NAMES: tuple[FamilyName, ...] = get_args(FamilyName)
 #: Those that version 0.2.0 has. Any other is a feature that a site must offer.

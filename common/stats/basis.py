@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from fedlogit.common.base.schema import Array, Floats, Record
+from fedlogit.common.base.schema import Array, Floats, Record, added
 
 
 class Basis(Record):
@@ -15,6 +15,8 @@ class Basis(Record):
     scale: Array
     #: A Gaussian outcome and its offset are divided by this.
     outcome_scale: float = 1.0
+    #: The status in Surv() that is an event. No site can tell from its own rows that it is 2.
+    event: int = added(1, ge=1, le=2)
 
     @classmethod
     def identity(cls, p: int) -> Self:
@@ -23,7 +25,7 @@ class Basis(Record):
     def select(self, columns: Sequence[int]) -> "Basis":
         """For some of the columns, the intercept among them."""
         at = list(columns)
-        return Basis(centre=self.centre[at], scale=self.scale[at], outcome_scale=self.outcome_scale)
+        return self.model_copy(update={"centre": self.centre[at], "scale": self.scale[at]})
 
     @property
     def to_user(self) -> Floats:

@@ -49,5 +49,7 @@ def columns_as_read(study: Study, *, in_sample: bool = False) -> list[str]:
     if formula.outcome.kind == "cbind":  # These counts grow with the size of the site.
         seen |= set(formula.outcome.variables)
     seen -= {name for condition in study.conditions for name in condition.variables}
+    if formula.outcome.kind == "Surv":  # A small site's mean time would be that of few patients.
+        seen |= set(formula.outcome.variables)
     numeric = (n for n in study_needs(study) if n.kind not in ("categorical", "binary", "id"))
     return [need.name for need in numeric if need.name not in seen]

@@ -47,7 +47,7 @@ def imputable(study: Study) -> list[str]:
     """The variables that `impute` fills in. A row that lacks any other column is dropped."""
     formula = study.parsed
     tested = [factor for factor in formula.factors if np.isnan in factor.steps]
-    whole = (formula.outcome, *formula.offsets, *tested)
+    whole = (formula.outcome, *formula.offsets, *formula.strata, *tested)
     kept = {*study.complete_cases, *study.ids, *(name for f in whole for name in f.variables)}
     names = (*formula.predictors, *study.auxiliary)
     return [name for name in names if name not in kept] if study.impute else []
@@ -72,7 +72,11 @@ def study_needs(study: Study) -> list[Need]:
         add(study.extend.risk_column, kind, "the column of external predictions")
     # A predictor's own values or levels serve as its ids.
     compared = [name for condition in study.conditions for name in condition.variables]
-    for name in study.ids:
+    strata = [factor.name for factor in formula.strata]
+    # Within a site, any values will do as strata, such as the numbers of matched sets.
+    ids = [n for n in strata if formula.by_site and not variables.get(n, _UNDECLARED).levels]
+    needs += [column_need(name, variables) for name in strata if name not in ids]
+    for name in (*study.ids, *ids):
         if name in compared:
             needs.append(column_need(name, variables))
         if name not in (need.name for need in needs):

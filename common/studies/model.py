@@ -73,6 +73,8 @@ class Model(HasFormula):
     def likely_family(self) -> FamilyName:
         """Also for a typed model that does not say."""
         outcome = self.parsed.outcome
+        if outcome.kind == "Surv":
+            return self.family or "cox"
         continuous = outcome.kind != "column" and not outcome.is_binary
         linear = continuous or self.residual_sd is not None
         return self.family or ("gaussian" if linear else "binomial")

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Self
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.base.spelling import quoted
+from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.basis import Basis
@@ -80,6 +82,8 @@ class Profile:
     #: A guarded study with conditions gives all its excluded and dropped rows as this one count.
     unitemised: int = 0
     classes: tuple[int, ...] = ()
+    #: The status in Surv() that is an event. The outcome's entries are for 0 and 1 in any case.
+    event: int = 1
 
     @classmethod
     def from_totals(cls, totals: Sequence[Fraction], study: Study) -> Self:
@@ -91,7 +95,7 @@ class Profile:
         rows, weight, dropped = totals[:3]
         columns = totals[3 : -len(names)]
         mean, sd = moments(columns[0::4], columns[1::4], int(weight))
-        return cls(
+        profile = cls(
             rows=int(rows),
             weight=float(weight),
             dropped=int(dropped),
@@ -104,6 +108,24 @@ class Profile:
             unitemised=sum(flow[-1:]),
             classes=classes,
         )
+        return profile._with_status(study) if study.parsed.outcome.kind == "Surv" else profile
+
+    def _with_status(self, study: Study) -> Self:
+        """As in R, a status with any 2 is 1 for censored and 2 for an event."""
+        if self.is_binary(-1):
+            return self
+        if self.zeros[-1]:
+            status = study.parsed.outcome.inner[-1].source
+            raise InputError(
+                f"unknown status code: {quoted(status)} has both 0 and 2. If 2 is another kind of "
+                f"event, say which is meant, as in Surv(time, {status} == 1). If some sites use 0 "
+                "and 1, and others 1 and 2, recode it in their data settings"
+            )
+        censored = self.ones[-1]
+        return replace(
+            self, event=2, mean=np.append(self.mean[:-1], self.mean[-1] - 1),
+            zeros=[*self.zeros[:-1], censored], ones=[*self.ones[:-1], self.rows - censored],
+        )  # fmt: skip
 
     def is_binary(self, column: int) -> bool:
         return self.zeros[column] + self.ones[column] == self.rows
@@ -114,4 +136,4 @@ class Profile:
         centre = self.mean[:-1] * design.intercept
         centre[0] = 0
         outcome_scale = float(size[-1]) if get_family(study.family).linear else 1.0
-        return Basis(centre=centre, scale=size[:-1], outcome_scale=outcome_scale)
+        return Basis(centre=centre, scale=size[:-1], outcome_scale=outcome_scale, event=self.event)

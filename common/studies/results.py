@@ -40,6 +40,10 @@ class Coefficient(Record):
     ratio: float | None = added(None)
     ratio_low: float | None = added(None)
     ratio_high: float | None = added(None)
+    #: Of a Cox model.
+    hazard_ratio: float | None = added(None)
+    hazard_ratio_low: float | None = added(None)
+    hazard_ratio_high: float | None = added(None)
     #: In a multinomial model, the level whose log odds it belongs to.
     outcome: str | None = added(None)
 
@@ -365,6 +369,10 @@ class StudyResult(Record):
     thresholds: list[Coefficient] = added([])
     joint_covariance: list[list[float]] | None = added(None)
     proportional_odds: ChiSquared | None = added(None)
+    #: Of a Cox model. Each term's score test against log time, and then that of all together.
+    proportional_hazards: list[TermTest] = added([])
+    #: Harrell's, among pairs of patients of one site and stratum.
+    concordance: float | None = added(None)
     #: Of a negative binomial model, whose variance is mu + mu^2 / theta.
     theta: float | None = added(None)
     theta_std_error: float | None = added(None)

@@ -1,8 +1,9 @@
 """A study: what the analyst asks of the sites."""
 
+import re
 from typing import Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from fedlogit.common.base.limits import MAX_REPLICATES
 from fedlogit.common.base.schema import Record, added
@@ -104,6 +105,19 @@ class Study(HasFormula):
     @classmethod
     def _one_or_more(cls, given: object) -> object:
         return (given,) if isinstance(given, str) else given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _survival(cls, given: object) -> object:
+        """Surv() implies the family, and its fixed site effects are `strata(site)`."""
+        if not (isinstance(given, dict) and re.match(r"\s*Surv\s*\(", str(given.get("formula")))):
+            return given
+        given = {"family": "cox", **given}
+        if given.get("site_effects") == "fixed" and not given.get("validation"):
+            del given["site_effects"]
+            if not re.search(r"\bstrata\(site\)", given["formula"]):
+                given["formula"] += " + strata(site)"
+        return given
 
     @property
     def asker(self) -> str | None:

@@ -95,7 +95,8 @@ def _within(formula: Formula, asked: Formula, *, whole: bool) -> bool:
         )
 
     frames = [
-        (f.outcome, f.intercept, f.offsets, f.site_intercept, f.group) for f in (formula, asked)
+        (f.outcome, f.intercept, f.offsets, f.site_intercept, f.group, f.strata, f.by_site)
+        for f in (formula, asked)
     ]
     if frames[0] != frames[1]:
         return False

@@ -39,7 +39,12 @@ def check_profile(
         cause = f"; values are missing in {listed(gaps[::-1])}" if gaps else ""
         raise InputError(f"no site has a complete row{cause}")
     check_occupied(design.formula.outcome.name, design.family.levels, np.array(profile.classes))
-    if profile.sd[-1] == 0:
+    if design.family.several_columns:
+        if not profile.ones[-1]:
+            raise InputError(
+                f"no events: `{design.formula.outcome.name}` is censored in every usable row"
+            )
+    elif profile.sd[-1] == 0:
         raise InputError(f"the outcome `{design.formula.outcome.name}` is the same in every row")
     if study.validation:
         return

@@ -167,12 +167,29 @@ def _term_tests(
     return list(filter(None, (test(term, at) for term, at in columns.items() if at)))
 
 
-def modelled_event(study: Study, design: Design) -> str:
+def modelled_event(study: Study, design: Design, code: int = 1) -> str:
     outcome = design.formula.outcome
+    outcome = outcome.inner[-1] if outcome.kind == "Surv" else outcome
     if outcome.variables != (outcome.name,):
         return "true"
     variable = study.variables.get(outcome.name, Variable())
-    return variable.event or (variable.levels[1] if variable.levels else "1")
+    return variable.event or (variable.levels[1] if variable.levels else str(code))
+
+
+def _survival_cautions(study: Study, profile: Profile, events: int, terms: int) -> list[str]:
+    times = study.parsed.outcome.inner[:-1]
+    empty = ", or their stop equals their start" * (len(times) == 2)
+    found = [
+        f"Rows were left out because the time `{name}` is missing{empty}."
+        for name in dict.fromkeys(name for part in times for name in part.variables)
+        if profile.missing.get(name)
+    ]
+    if events < 10 * terms and not study.validation:
+        found.append(
+            f"There are {events} events, under 10 for each of the {terms} terms: the model may be "
+            "overfitted."
+        )
+    return found
 
 
 def _dropped(profile: Profile, below: int) -> Dropped:
@@ -230,11 +247,14 @@ def make_result(
 ) -> StudyResult:
     """`design` is that of the reported model. `fields` are the method's own."""
     warnings = [*(f"Site {site} {note}." for site in notes for note in notes[site]), *warnings]
-    binary = design.family.binary or (design.family.counts and profile.is_binary(-1))
+    timed = design.family.several_columns
+    binary = timed or design.family.binary or (design.family.counts and profile.is_binary(-1))
     warnings += doubts_without_data(study)
     events = round(profile.mean[-1] * profile.weight) if binary else None
     terms = len(design.names) - design.intercept
-    if events is not None and not study.validation:
+    if timed:
+        warnings += _survival_cautions(study, profile, events or 0, terms)
+    elif events is not None and not study.validation:
         rarer = min(events, round(profile.weight) - events)
         if rarer < 10 * terms:
             warnings.append(
@@ -250,7 +270,7 @@ def make_result(
         weights=study.weights,
         n=profile.rows,
         total_weight=profile.weight if study.weighted else None,
-        event=None if events is None else modelled_event(study, design),
+        event=None if events is None else modelled_event(study, design, profile.event),
         events=events,
         spreads=_spreads(design, profile),
         dropped=_dropped(profile, min_cell),

@@ -187,12 +187,14 @@ class Answerer:
     def _site(self, turn: Turn, task: Task, snapshot: Snapshot) -> Site:
         gate, design = self._gate, study_design(task.study)
         basis = task.basis or Basis.identity(len(design.names))
-        groupings = None
+        rows, groupings = snapshot.rows, None
+        if basis.event != 1:
+            rows = replace(rows, y=1.0 * (rows.y == basis.event))
         if task.guard and snapshot.numbers is not None:
             history = gate.history(turn)
             groupings = Groupings(turn, task.run, snapshot.numbers, history, task.guard.earlier)
         return Site(
-            gate.keys.name, task.run, task.study, design, task.sites, snapshot.rows, basis,
+            gate.keys.name, task.run, task.study, design, task.sites, rows, basis,
             gate.policy, gate.keys, snapshot.cache, task.guard is not None, groupings,
             Kept(turn, task.run),
         )  # fmt: skip

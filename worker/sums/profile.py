@@ -65,7 +65,9 @@ def local_profile(
             kind = "values too large to sum"
             raise DataError(f"`{name}` has {kind}; rescale it", kind=kind, column=name)
         totals += exact_sums(column, weight)
-        if guarded and totals[-2] + totals[-1] < n:
+        # A status can only be 0, 1 or 2, and the pooled counts say which is the event.
+        status = design.family.several_columns and name == names[-1]
+        if guarded and totals[-2] + totals[-1] < n and not status:
             # The zeros of (id - 17) * (sbp - 150) would tell whether patient 17 has that pressure.
             totals[-2:] = (2**64 + secrets.randbits(128) for _ in range(2))
     losses = [rows.missing.get(need.name, 0) for need in study_needs(study)]

@@ -19,6 +19,7 @@ from fedlogit.worker.sums.blocks import Matrix
 from fedlogit.worker.sums.counted_outcome import EVENT, PATIENTS, by_outcome
 from fedlogit.worker.sums.doubts import note_doubts
 from fedlogit.worker.sums.gaps import matrix_with_gaps
+from fedlogit.worker.sums.timed_outcome import without_empty_intervals
 
 Places = NDArray[np.intp]
 Index = slice | NDArray[np.intp] | NDArray[np.bool_]
@@ -152,7 +153,7 @@ def complete_rows(
     counted = study.parsed.outcome.kind == "cbind" and not study.summarises
     if counted:
         batch = by_outcome(batch, study)
-    columns, locate = batch.columns, batch.locate
+    columns, locate = without_empty_intervals(batch.columns, design), batch.locate
     n = len(next(iter(columns.values())))
     chosen = select(columns, n, study)
     lost = chosen.lost(columns[_PLACE]) if study.include and _PLACE in columns else None

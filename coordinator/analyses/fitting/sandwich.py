@@ -71,4 +71,6 @@ class Clustered(Errors):
         keys = {"robust": True, "cluster": self._column, "clusters": count}
         shared = [_SHARED.format("cluster") + " The number of clusters, but none of their ids."]
         df = problem.family.dispersion(problem.fitted(fit))[1] and count - 1
-        return Uncertainty(covariance * count / (count - 1), df, Remarks(keys, warnings, shared))
+        if problem.family.corrects_for_clusters:
+            covariance = covariance * count / (count - 1)
+        return Uncertainty(covariance, df, Remarks(keys, warnings, shared))
