@@ -191,6 +191,7 @@ def crude(found: StudyResult) -> Table | None:
         columns.append(Column("p", [p_value(row.p_value) for row in own]))
     measure = (inference.ratio_name(found) or "estimate").capitalize()
     alone = "alone with the site effects" if found.site_effects else "alone"
+    alone += ", keeping the random intercept" * bool(found.group_effects)
     return Table(columns, f"{measure}s of each predictor {alone}, and in the whole model")
 
 
@@ -217,6 +218,8 @@ def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
         lines.append(("Null deviance", deviance(found.null_deviance, null_df)))
     if found.deviance is not None:
         lines.append(("Residual deviance", deviance(found.deviance, df)))
+    if found.reml_criterion is not None:
+        lines.append(("REML criterion", fixed(found.reml_criterion, 2)))
     lines += [("Residual SD", number(found.residual_sd)), ("AIC", fixed(found.aic, 2))]
     lines.append(("Nagelkerke R2", fixed(found.nagelkerke_r2, 3)))
     lines += family_statistics(found)

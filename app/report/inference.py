@@ -88,6 +88,9 @@ def options(found: StudyResult) -> list[tuple[str, str]]:
     if effects := found.site_effects:
         spread = "" if effects.sd is None else f" intercepts, SD {number(effects.sd)}"
         lines.append(("Site effects", f"{effects.kind}{spread}. {effects.meaning}"))
+    if groups := found.group_effects:
+        which = f"{counted(groups.groups, 'group')} by {groups.column}, SD {number(groups.sd)}"
+        lines.append(("Random intercept", f"{which}. {groups.meaning}"))
     if found.cluster and found.clusters:
         lines.append(
             ("Errors", f"robust, in {counted(found.clusters, 'cluster')} by {found.cluster}")

@@ -40,6 +40,7 @@ def beside(found: StudyResult, terms: Terms) -> list[Beside]:
     if found.crude:
         crude = Estimates(found, terms.names, found.crude, found.crude_covariance)
         alone = "each predictor alone" + " with the site effects" * bool(found.site_effects)
+        alone += ", keeping the random intercept" * bool(found.group_effects)
         others.append(Beside(_CRUDE, "Adjusted", alone, crude))
     return others
 
