@@ -37,7 +37,7 @@ FEDERATION_KEYS = "sites", "key_holders", "deadline_hours", "wait_for_all", "ski
 #: These say how a model is fitted or judged. Table 1 passes over them in a model's study file.
 _OF_THE_FIT = (
     "impute", "firth", "robust", "crude", "site_effects", "threshold", "cross_validate",
-    "cv_folds", "share_predictions", "auxiliary",
+    "cv_folds", "share_predictions", "auxiliary", "penalty", "strength",
 )  # fmt: skip
 
 
@@ -51,6 +51,8 @@ class StudyOptions(TypedDict, total=False):
     include: Sequence[str] | None
     start: Literal["warm", "zero"] | None
     firth: bool | None
+    penalty: Literal["lasso", "ridge"] | None
+    strength: float | None
     site_effects: Literal["fixed", "random"] | None
     robust: bool | None
     cluster: str | None

@@ -75,6 +75,12 @@ def fit(
         Literal["warm", "zero"] | None, typer.Option(help="Where Newton starts. Default: warm.")
     ] = None,
     firth: Firth = None,
+    penalty: Annotated[
+        Literal["lasso", "ridge"] | None, typer.Option(help="Shrink the coefficients.")
+    ] = None,
+    strength: Annotated[
+        float | None, _option("L", "The penalty's lambda, as in glmnet. Default: cross-validated.")
+    ] = None,
     site_effects: Annotated[
         Literal["fixed", "random"] | None, typer.Option(help="Give each site its own intercept.")
     ] = None,
@@ -94,7 +100,7 @@ def fit(
     share_predictions: Share = None,
     threshold: Threshold = None,
     cross_validate: CrossValidate = None,
-    cv_folds: Annotated[int | None, _option("K", "For --cross-validate rows. Default: 5.")] = None,
+    cv_folds: Annotated[int | None, _option("K", "Folds within every site. Default: 5.")] = None,
     epsilon: Epsilon = None,
     delta: Delta = None,
     seed: Seed = None,

@@ -46,6 +46,8 @@ _CLAUSES: Table = (
     (lambda s: s.cluster, "allowing for rows that share the same {study.cluster}"),
     (lambda s: s.robust and not s.cluster, "with cautious margins of error"),
     (lambda s: s.firth, "with a correction for rare outcomes"),
+    (lambda s: s.penalty == "lasso", "shrinking the effects and dropping weak ones (the lasso)"),
+    (lambda s: s.penalty == "ridge", "shrinking the effects (ridge)"),
     (lambda s: s.crude, "and also for each of these alone"),
     (lambda s: s.impute, "filling in missing values {study.impute} times"),
     (lambda s: s.auxiliary, "with the help of {auxiliary}"),
@@ -64,6 +66,8 @@ _LEAVES: Table = (
         "The sums also cover {auxiliary}, which the model leaves out but which help to fill in "
         "missing values: their counts, and their products with other columns.")),
     (lambda s: s.folds == "rows", "To test a model, the same sums over random parts of the patients."),
+    (lambda s: s.chooses_strength, "To choose how far to shrink a model, its sums at up to 50 strengths."),
+    (lambda s: s.impute and s.cross_validate, "To test a model, missing values are filled in again without each part of the patients, with the same sums."),
     (lambda s: get_family(s.family).further_sums, "For the {study.family} family, the sums include {further_sums}."),
     (lambda s: s.group, (
         "The number of groups by {study.group}, and sums over all of them that weight each by its size. "
@@ -89,7 +93,7 @@ _TOLD = {
     "start", "firth", "site_effects", "robust", "cluster", "crude", "impute", "prior_variance",
     "evaluate", "share_predictions", "threshold", "cross_validate", "cv_folds", "seed", "sites",
     "key_holders", "wait_for_all", "deadline_hours", "skip_refusals", "select", "extend",
-    "validation", "describe", "epsilon", "delta", "plan", "auxiliary",
+    "validation", "describe", "epsilon", "delta", "plan", "auxiliary", "penalty", "strength",
 }
 # fmt: on
 

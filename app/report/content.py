@@ -51,7 +51,8 @@ def heading(found: StudyResult) -> str:
     kind = inference.regression(found)
     if inference.is_own_evaluation(found):
         return f"{kind} regression (evaluation of an EXPLORER model)"
-    return f"{kind} regression ({_METHODS[found.method]}{', Firth' if found.firth else ''})"
+    penalty = ", Firth" if found.firth else f", {found.penalty.kind}" if found.penalty else ""
+    return f"{kind} regression ({_METHODS[found.method]}{penalty})"
 
 
 def interval_name(found: StudyResult) -> str:

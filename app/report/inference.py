@@ -31,8 +31,8 @@ def scale(found: StudyResult) -> str:
 
 
 def has_tests(found: StudyResult) -> bool:
-    """A posterior has no p-values, and a validated model's are another study's."""
-    return found.method not in ("explorer", "validation")
+    """A posterior or penalised fit has no p-values, and a validated model's are another study's."""
+    return found.method not in ("explorer", "validation") and not found.penalty
 
 
 def is_own_evaluation(found: StudyResult) -> bool:
@@ -85,6 +85,12 @@ def sites(found: StudyResult) -> str:
 def options(found: StudyResult) -> list[tuple[str, str]]:
     """How the model was fitted, where that is not the plain way."""
     lines = []
+    if penalty := found.penalty:
+        said = f"{penalty.kind}, strength {penalty.strength:.6g}"
+        said += " (cross-validated)" * bool(penalty.path)
+        if penalty.kind == "lasso":
+            said += f", keeping {penalty.nonzero} of {counted(penalty.penalised, 'coefficient')}"
+        lines.append(("Penalty", f"{said}. Shrunken estimates have no errors or tests."))
     if effects := found.site_effects:
         spread = "" if effects.sd is None else f" intercepts, SD {number(effects.sd)}"
         lines.append(("Site effects", f"{effects.kind}{spread}. {effects.meaning}"))

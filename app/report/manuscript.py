@@ -73,7 +73,10 @@ def effects(found: StudyResult, terms: Terms) -> Table:
                 values[place] = f"{value} ({interval})" if interval else value
                 tests[place] = p_value(row.p_value, brief=True) * inference.has_tests(found)
         title = f"{fit.name} {measure}".strip().capitalize()
-        columns += [Column(f"{title} ({scope})", values), Column("p", tests)]
+        columns += [
+            Column(title if found.penalty else f"{title} ({scope})", values),
+            Column("p", tests),
+        ]
     notes = [*(f"{other.name}: {other.meaning}." for other in others), terms.note]
     return Table(columns, note=" ".join(filter(None, notes)))
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
-from fedlogit.report import inference, naming, thresholds
+from fedlogit.report import inference, naming, penalty, thresholds
 from fedlogit.report.content import SCORES
 from fedlogit.report.numbers import count, counted
 from fedlogit.report.terms import Terms
@@ -67,12 +67,21 @@ def _rows(found: StudyResult) -> Iterator[str]:
     yield from _setting(found)
     imputed = found.imputation if _is_imputed(found) else None
     if imputed:
-        names = _listed(map(Wording(found.variables).label, imputed.missing))
+        label = Wording(found.variables).label
+        names = _listed(map(label, imputed.missing))
         yield (
             f"Missing values of {names} were taken to be missing at random, and imputed "
             f"{imputed.m} times by a chain of regressions that ends in the model itself. "
             "The fits were pooled by Rubin's rules."
         )
+        if imputed.matched:
+            yield (
+                f"Values of {_listed(map(label, imputed.matched))} were drawn from those observed "
+                "at the same site, by predictive mean matching (Little 1988)."
+            )
+        if imputed.auxiliary:
+            kind = "auxiliary variables" if imputed.auxiliary[1:] else "an auxiliary variable"
+            yield f"The imputation also used {_listed(map(label, imputed.auxiliary))} as {kind}."
     dropped = found.dropped.rows
     if found.privacy:
         yield "Records with a value that was missing or could not be read were left out."
@@ -111,6 +120,7 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
     else:
         how = "least squares" if get_family(found.family).linear else "maximum likelihood"
         how = "restricted maximum likelihood (REML)" if _is_reml(found) else how
+        how = f"penalised {how}" if found.penalty else how
         how = "a likelihood weighted to bound each record's influence" if found.privacy else how
         yield f"We fitted {article} {model} by {how}, from the sites' sums (GLORE; Wu et al. 2012)."
     if inference.has_ended(found):
@@ -121,6 +131,8 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
         yield f"The levels of the outcome were {levels}."
     if found.firth:
         yield "The likelihood was penalised by Firth's method."
+    if shrunk := found.penalty:
+        yield from penalty.sentences(shrunk, _folds(shrunk.folds or "", shrunk.fold_count or 0))
     if chosen := found.selection:
         forced = f", always keeping {_listed(chosen.forced)}" if chosen.forced else ""
         yield (
@@ -181,8 +193,10 @@ def _inference(found: StudyResult, terms: Terms) -> Iterator[str]:
         )
     elif found.robust:
         yield "Standard errors are robust (sandwich estimator, HC0)."
-    if found.method != "validation" and terms.effects:
-        measure = inference.ratio_name(found) or "difference"
+    measure = inference.ratio_name(found) or "difference"
+    if found.penalty:
+        yield f"Effects are given as shrunken {measure}s, without intervals or tests."
+    elif found.method != "validation" and terms.effects:
         student = any(row.df is not None for row in found.coefficients)
         kind = (
             "credible"
@@ -241,6 +255,13 @@ def _performance(found: StudyResult) -> Iterator[str]:
             f"The model was cross-validated ({_folds(held_out.folds, held_out.fold_count)})"
             f"{repeated}, and all held-out predictions were assessed together."
         )
+        if _is_imputed(found):
+            yield (
+                "The imputation was repeated without each fold, and held-out records were imputed "
+                "without their outcomes."
+            )
+        if found.site_effects:
+            yield "Held-out predictions did not use the sites' own intercepts."
     if found.recalibrated:
         yield "The model was then recalibrated by regressing the outcome on its linear predictor."
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from fedlogit.report import content, inference, performance, plots
+from fedlogit.report import content, inference, penalty, penalty_plots, performance, plots
 from fedlogit.report.analysis import Analysis
 from fedlogit.report.document import Facts, Gallery, Paragraph, Section, sentences
 
@@ -72,3 +72,12 @@ def selection(analysis: Analysis) -> Section | None:
         return None
     said = Paragraph("Each step added the term that best predicted records held out of the fit.")
     return Section("How the predictors were chosen", [said, table, plots.selection(analysis.found)])
+
+
+def strength(analysis: Analysis) -> Section | None:
+    found = analysis.found
+    if not (found.penalty and (table := penalty.path(found))):
+        return None
+    said = Paragraph("Of these strengths, the one that best predicted held-out records was kept.")
+    pictures = penalty_plots.pictures(found, found.penalty)
+    return Section("How the penalty was chosen", [said, *pictures, table])

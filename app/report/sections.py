@@ -101,7 +101,11 @@ def model_and_data(analysis: Analysis) -> Section | None:
         "Firth's correction was used, which reduces bias and keeps estimates finite when events "
         "are few."
     )
-    said = Paragraph(sentences(_origin(analysis), found.firth and firth))
+    shrunk = (
+        "A penalty shrank the effects towards none, which usually improves predictions for new "
+        "patients. Shrunken effects have no intervals or tests."
+    )
+    said = Paragraph(sentences(_origin(analysis), found.firth and firth, found.penalty and shrunk))
     # Where nobody was ineligible, the line on rows says all that the chart would.
     chart = None if analysis.brief and not found.include else flow_chart(found)
     return Section("The model and its data", [said, Facts(content.facts(found)), chart])
@@ -265,7 +269,11 @@ def what_was_shared(results: Sequence[StudyResult]) -> Section | None:
         return None
     counts = set(map(inference.site_count, results))
     risks = any(found.evaluation and found.evaluation.shared_predictions for found in results)
-    folds = (each for found in results for each in (found.selection, found.cross_validation))
+    folds = (
+        each
+        for found in results
+        for each in (found.selection, found.cross_validation, found.penalty)
+    )
     by_site = counts != {1} and any(each and each.folds == "sites" for each in folds)
     allowed = ", as their policies allowed."
     lead = sentences(
@@ -318,6 +326,7 @@ SECTIONS: list[Callable[[Analysis], Block | None]] = [
     prediction_sections.held_out,
     prediction_sections.recalibrated,
     prediction_sections.selection,
+    prediction_sections.strength,
     for_a_manuscript,
     shared,
     progress,

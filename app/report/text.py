@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, imputation, performance, printed, table_one
+from fedlogit.report import content, imputation, penalty, performance, printed, table_one
 from fedlogit.report.scripts import width
 
 _WIDTH = 100
@@ -18,6 +18,7 @@ def summary(found: StudyResult, *, warnings: bool) -> str:
         [content.heading(found), *_pairs(content.facts(found))],
         _table(table_one.flow(found)),
         _table(content.selection(found)),
+        _table(penalty.path(found)),
         *map(_table, printed.estimates(found)),
         _table(imputation.table(found)),
         _table(content.comparison(found)),

@@ -90,6 +90,7 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
             "share_predictions does not go with weights or cbind()",
         ),
         *_model_rules(study),
+        *_penalty_rules(study),
         *_performance_rules(study),
         (study.select and not formula.terms, "select needs a formula with terms to choose among"),
         (
@@ -126,18 +127,18 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
     sandwich = {"firth": study.firth, "random site_effects": random}
     excluded: list[tuple[object, str, Mapping[str, object]]] = [
         (True, f"the family {study.family}", _refused_by_family(study)),
-        (study.site_model, sites, {**plain_fit, **folds, "firth": study.firth}),
+        (study.site_model, sites, {**plain_fit, "select": study.select, "firth": study.firth}),
         (random, "random site_effects", {"the family gaussian": get_family(study.family).linear}),
         (study.sandwich, errors, {**plain_fit, **sandwich}),
         (study.sandwich, errors, {"cbind()": formula.outcome.kind == "cbind"}),
         # Folds would cut through the clusters.
         (study.cluster, errors, folds),
         (study.crude, "crude", plain_fit),
-        # Imputed values depend on held-out rows' outcomes, and predictions on imputed values.
+        # A selection's folds would see held-out outcomes through the imputed values.
         (
             study.impute,
             "impute",
-            {**plain_fit, **folds, "share_predictions": study.share_predictions},
+            {**plain_fit, "select": study.select, "share_predictions": study.share_predictions},
         ),
         (
             study.impute,
@@ -168,6 +169,29 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
     )
 
 
+def _penalty_rules(study: Study) -> Iterator[tuple[object, str]]:
+    yield study.strength and not study.penalty, "strength needs penalty"
+    if not study.penalty:
+        return
+    no_errors = ", as a penalised fit has no standard errors"
+    others = {
+        "the method explorer, whose prior does that job": study.method == "explorer",
+        "firth, which is another penalty": study.firth,
+        "select; the lasso chooses terms by itself": study.select,
+        "extend": study.extend,
+        "validation": study.validation,
+        "describe": study.describe,
+        "site_effects, or (1 | site)": study.site_model,
+        f"(1 | {study.group}), a random intercept": study.group,
+        f"cluster{no_errors}": study.cluster,
+        f"robust{no_errors}": study.robust,
+        f"impute{no_errors} for Rubin's rules": study.impute,
+        "crude, whose estimates would not be comparable with shrunken ones": study.crude,
+    }
+    yield from ((used, f"penalty does not go with {name}") for name, used in others.items())
+    yield not study.parsed.terms, "penalty needs a formula with terms to penalise"
+
+
 def _refused_by_family(study: Study) -> dict[str, object]:
     """Each option that the family refuses, with whether the study uses it."""
     formula = study.parsed
@@ -196,7 +220,10 @@ def _performance_rules(study: Study) -> list[tuple[object, str]]:
             held_out and select and select.folds != held_out,
             f"cross_validate uses the selection's folds, so give `folds` as {held_out} too",
         ),
-        (study.cv_folds and held_out != "rows", "cv_folds needs cross_validate by rows"),
+        (
+            study.cv_folds and study.folds != "rows",
+            "cv_folds needs cross_validate by rows, or a penalty with no strength",
+        ),
         (study.cv_folds and select, "cv_folds does not go with select, which has fold_count"),
     ]
 

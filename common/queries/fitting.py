@@ -10,6 +10,7 @@ from fedlogit.common.queries.selection import has_folds
 from fedlogit.common.stats.firth import FirthSums
 from fedlogit.common.stats.linalg import from_triangle, triangle_size
 from fedlogit.common.stats.newton import Sums
+from fedlogit.common.studies.course import repeats_method
 from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.study import Study
 
@@ -37,6 +38,10 @@ def _closes(study: Study) -> bool:
 
 def _site_model(*kinds: str) -> Callable[[Study], bool]:
     return lambda study: study.site_model in kinds
+
+
+def _in_folds(when: Callable[[Study], object]) -> Callable[[Study], object]:
+    return lambda study: repeats_method(study) and when(study)
 
 
 def _robust(study: Study) -> bool:
@@ -103,6 +108,7 @@ class WarmStart(Query[Sums]):
 
     name = "warm_start"
     when = fits
+    when_on_fold = repeats_method
     of_submodel = True
 
     def size(self, scope: Scope) -> int:
@@ -153,6 +159,7 @@ class WarmSlopes(Query[tuple[Sums, Floats]]):
 
     name = "warm_slopes"
     when = _site_model("fixed", "random")
+    when_on_fold = _in_folds(when)
     of_submodel = True
 
     def size(self, scope: Scope) -> int:
@@ -169,6 +176,7 @@ class FixedLikelihood(Query[tuple[Sums, Floats]]):
 
     name = "fixed_likelihood"
     when = _site_model("fixed")
+    when_on_fold = _in_folds(when)
     of_submodel = True
 
     beta: Coefficients
@@ -185,6 +193,7 @@ class MarginalLikelihood(Query[Marginal]):
 
     name = "marginal_likelihood"
     when = _site_model("random")
+    when_on_fold = _in_folds(when)
     of_submodel = True
 
     beta: Coefficients

@@ -12,6 +12,10 @@ def imputes(study: Study) -> bool:
     return bool(study.impute) and not study.summarises
 
 
+def _imputes_in_folds(study: Study) -> bool:
+    return imputes(study) and bool(study.cross_validate)
+
+
 class Survey(Exact):
     """The rows; `SURVEYED` and the levels or moments of each predictor; which pairs are seen."""
 
@@ -21,9 +25,10 @@ class Survey(Exact):
 
     @staticmethod
     def widths(study: Study) -> list[int]:
-        """The number of totals for each predictor."""
+        """The number of totals for each predictor and auxiliary variable."""
         levels = {name: variable.levels for name, variable in study.variables.items()}
-        return [len(SURVEYED) + (len(levels.get(n) or ()) or 2) for n in study.parsed.predictors]
+        names = (*study.parsed.predictors, *study.auxiliary)
+        return [len(SURVEYED) + (len(levels.get(name) or ()) or 2) for name in names]
 
     def size(self, scope: Scope) -> int:
         widths = self.widths(scope.study)
@@ -63,6 +68,7 @@ class ImputationCycle(Query[Floats]):
 
     name = "imputation_cycle"
     when = imputes
+    when_on_fold = _imputes_in_folds
     before_imputation = True
 
     plan: Plan
@@ -76,3 +82,20 @@ class ImputationCycle(Query[Floats]):
 
     def size(self, scope: Scope) -> int:
         return len(self.draws) * sum(link.size for link in self.plan.regressions(scope.design))
+
+
+class HeldOutImputation(Query[Floats]):
+    """Has each site impute one fold's rows without any outcome, and keep them. The answer is 0."""
+
+    name = "held_out_imputation"
+    when = _imputes_in_folds
+    before_imputation = True
+
+    plan: Plan
+    deal: int
+    held_out: int
+    #: A row for each imputation, from the chains that ran without that fold.
+    draws: Coefficients
+
+    def size(self, scope: Scope) -> int:
+        return 1

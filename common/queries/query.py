@@ -61,7 +61,7 @@ class Query(Record, Generic[T]):
     name: ClassVar[str]
     #: The studies that may ask it. A site refuses it in any other. It has no default.
     when: ClassVar[Callable[[Study], object]]
-    #: The studies that may ask it without one fold. Only a query of a submodel can allow any.
+    #: The studies that may ask it without one fold.
     when_on_fold: ClassVar[Callable[[Study], object]] = never
     #: How the answer travels. A site goes by its own copy, so no request can strip a mask.
     mode: ClassVar[Mode] = "sum"

@@ -9,6 +9,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.models.base import get_family
 from fedlogit.common.queries.query import Coefficients, Query, Scope, Values
 from fedlogit.common.stats.newton import Sums
+from fedlogit.common.studies.course import repeats_method
 from fedlogit.common.studies.study import Study
 
 #: Of the quadrature, and the most that lme4 advises.
@@ -96,6 +97,10 @@ class LinearMixedSums(Query[LinearTotals]):
     @staticmethod
     def when(study: Study) -> bool:
         return study.random_intercept and get_family(study.family).linear
+
+    @staticmethod
+    def when_on_fold(study: Study) -> bool:
+        return repeats_method(study) and LinearMixedSums.when(study)
 
     def size(self, scope: Scope) -> int:
         return len(self.ratios) * (Sums.size(len(self.beta)) + len(self.beta) + 2) + 2

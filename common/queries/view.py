@@ -1,7 +1,8 @@
 """Which of a study's rows and columns a query is about.
 
-The parts of a view are independent, and a site applies them in a fixed order: it completes the
-data set, takes the submodel's columns, and then leaves out the fold. A further part, such as
+The parts of a view are independent, and a site applies them in a fixed order: it completes the data
+set, takes the submodel's columns, and then leaves out the fold. A study that imputes or has site
+effects leaves out the fold first, so that its rows have no part in either. A further part, such as
 weights from another model, is a field here and a stage in `worker.engine.views`.
 """
 

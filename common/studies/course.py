@@ -9,10 +9,15 @@ def evaluates(study: Study) -> bool:
     return bool(wanted) and get_family(study.family).binary
 
 
+def repeats_method(study: Study) -> bool:
+    """Its cross-validation imputes, or fits the site effects, anew without each fold."""
+    return bool(study.cross_validate and (study.impute or study.site_model))
+
+
 def is_plain_logistic(study: Study) -> bool:
     """One fit by maximum likelihood, each of whose rounds has predictions for every row."""
     other = study.select or study.extend or study.validation or study.impute or study.summarises
-    estimator = study.firth or study.site_model or study.group
+    estimator = study.firth or study.site_model or study.penalty or study.group
     return get_family(study.family).binary and not (other or estimator)
 
 

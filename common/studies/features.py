@@ -13,6 +13,7 @@ from pydantic import BaseModel
 from fedlogit.common.formulas.dictionary import unlabelled
 from fedlogit.common.models.base import get_family
 from fedlogit.common.models.families import FAMILY_NAMES, RELEASED
+from fedlogit.common.studies.course import repeats_method
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.study import Study
 
@@ -59,6 +60,8 @@ _NAMED: dict[str, Callable[[Study], object]] = {
 LATER_ANALYSES: dict[str, Callable[[Study], object]] = {
     "plans": lambda study: study.plan,
     "auxiliary variables": lambda study: study.auxiliary,
+    "the lasso and ridge": lambda study: study.penalty,
+    "cross-validation with imputation or site effects": repeats_method,
 }
 LATER_ANALYSES |= {
     f"the {name} family": partial(_is_of_family, name)

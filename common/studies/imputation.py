@@ -122,6 +122,7 @@ class Completion(Record):
 
     #: "rough" is filled at random by the `plan`, for the profile. "imputed" and "evaluated" are
     #: data set `number`, for a fit and for the evaluation. "complete" is the complete rows.
-    kind: Literal["rough", "imputed", "evaluated", "complete"]
+    #: "held out" has each row as it was imputed, without its outcome, while its fold was left out.
+    kind: Literal["rough", "imputed", "evaluated", "complete", "held out"]
     number: int = Field(0, ge=0)
     plan: Plan | None = None

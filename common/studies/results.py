@@ -7,6 +7,7 @@ from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.models.base import ChiSquared, Parameter
 from fedlogit.common.models.families import FamilyName
 from fedlogit.common.studies.description import Description
+from fedlogit.common.studies.penalised import PenaltySummary
 
 #: Warnings by which a report knows what kind of result it has. They are not keys, since an analyst
 #: on an older version refuses a result with a key that it does not know.
@@ -311,6 +312,8 @@ class ImputationSummary(Record):
     complete_n: int | None = None
     #: The variables that were imputed by predictive mean matching.
     matched: list[str] = added([])
+    #: The columns that helped to impute, and are not in the model.
+    auxiliary: list[str] = added([])
     note: str = ""
 
 
@@ -358,6 +361,8 @@ class StudyResult(Record):
     shared: list[str] = []
 
     firth: bool = False
+    #: Of a lasso or ridge fit, which has no errors, intervals or tests.
+    penalty: PenaltySummary | None = added(None)
     deviance: float | None = None
     null_deviance: float | None = None
     aic: float | None = None

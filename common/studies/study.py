@@ -12,6 +12,7 @@ from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.formula import HasFormula
 from fedlogit.common.models.families import FamilyName
+from fedlogit.common.stats.penalties import PenaltyName
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.plan_mark import PlanMark
 from fedlogit.common.studies.signature import Signature
@@ -61,6 +62,9 @@ class Study(HasFormula):
     include: tuple[str, ...] = added((), max_length=MAX_CONDITIONS)
     start: Literal["warm", "zero"] = "warm"
     firth: bool = False
+    penalty: PenaltyName | None = added(None)
+    #: glmnet's lambda. Without it, the strength is chosen by cross-validation.
+    strength: float | None = added(None, gt=0, le=1e30, allow_inf_nan=False)
     site_effects: Literal["fixed", "random"] | None = added(None)
     #: Sandwich errors, and the column of the clusters that they are by, which implies them.
     robust: bool = added(False)
@@ -174,9 +178,15 @@ class Study(HasFormula):
         return self.robust or self.cluster is not None
 
     @property
+    def chooses_strength(self) -> bool:
+        return self.penalty is not None and self.strength is None
+
+    @property
     def folds(self) -> Literal["rows", "sites"] | None:
-        """Selection and cross-validation share one partition of the rows."""
-        return self.select.folds if self.select else self.cross_validate
+        """Selection, cross-validation and the choice of a strength share one set of folds."""
+        if self.select:
+            return self.select.folds
+        return self.cross_validate or ("rows" if self.chooses_strength else None)
 
     def count_folds(self, sites: int) -> int:
         if self.folds == "sites":

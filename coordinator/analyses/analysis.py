@@ -20,12 +20,14 @@ METHODS = [
     models.VALIDATION,
     models.SELECTION,
     models.EXTENSION,
+    models.PENALISED,
     models.FIT,
 ]
 #: Each adds to the result of a method that needs the profile. A study takes all that apply.
 ADDITIONS = [
     additions.CONSISTENCY,
     additions.FLOW,
+    additions.REFITS,
     additions.ASSESSMENT,
 ]
 

@@ -106,8 +106,23 @@ def parameter_table(
     ]
 
 
+def estimates_only(
+    family: Family, parameters: Sequence[Parameter], estimates: Floats
+) -> list[Coefficient]:
+    """The table of a fit that has no standard errors."""
+
+    def row(parameter: Parameter, estimate: float) -> Coefficient:
+        keys = family.ratio_keys[:1] if parameter.kind == "coefficient" else ()
+        ratios: dict[str, Any] = dict.fromkeys(keys, _ratio(estimate))
+        return Coefficient(
+            term=parameter.term, outcome=parameter.outcome, estimate=estimate, **ratios
+        )
+
+    return list(map(row, parameters, estimates.tolist()))
+
+
 def parameter_keys(
-    design: Design, rows: Sequence[Coefficient], covariance: Sequence[Sequence[float]]
+    design: Design, rows: Sequence[Coefficient], covariance: Sequence[Sequence[float]] | None
 ) -> dict[str, Any]:
     """Sorts a table of all the parameters into the result's keys."""
     kinds = [parameter.kind for parameter in design.parameters]
@@ -116,15 +131,17 @@ def parameter_keys(
         return {"coefficients": rows, "covariance": covariance}
     end = first + kinds.count("threshold")
 
-    def corner(size: int) -> list[Sequence[float]]:
-        return [row[:size] for row in covariance[:size]]
+    def corner(size: int) -> list[Sequence[float]] | None:
+        return None if covariance is None else [row[:size] for row in covariance[:size]]
 
     keys: dict[str, Any] = {"coefficients": rows[:first], "covariance": corner(first)}
     if end > first:
         keys |= {"thresholds": rows[first:end], "joint_covariance": corner(end)}
     estimates = np.array([row.estimate for row in rows[end:]])
-    errors = np.array([row.std_error for row in rows[end:]])
-    return keys | dict(design.family.ancillary_keys(estimates, errors))
+    errors = np.array([row.std_error for row in rows[end:]], float)
+    ancillary = design.family.ancillary_keys(estimates, errors)
+    # An error that the fit does not have has become NaN.
+    return keys | {key: value for key, value in ancillary.items() if value == value}
 
 
 def tested_places(design: Design) -> dict[str, dict[str, list[int]]]:
@@ -254,15 +271,15 @@ def make_result(
     terms = len(design.names) - design.intercept
     if timed:
         warnings += _survival_cautions(study, profile, events or 0, terms)
-    elif events is not None and not study.validation:
+    elif events is not None and not (study.validation or study.penalty):
         rarer = min(events, round(profile.weight) - events)
         if rarer < 10 * terms:
             warnings.append(
                 f"The rarer outcome occurs {rarer} times, under 10 for each of the {terms} terms: "
                 "the model may be overfitted."
             )
-    fitted = fields["method"] != "validation"
-    fields |= model_keys(study, design, fields["coefficients"], fields["covariance"], tested=fitted)
+    tested = fields["method"] != "validation" and not study.penalty
+    fields |= model_keys(study, design, fields["coefficients"], fields["covariance"], tested=tested)
     warnings += differences_from_r(design)
     if further := design.family.further_sums:
         shared = [*shared, f"For the {study.family} family, masked sums of {further}."]

@@ -20,6 +20,8 @@ def _until_fitted(study: Study) -> int:
         return 1 if get_family(study.family).binary else 3
     if study.impute:
         return 21
+    if study.chooses_strength:
+        return 4 if get_family(study.family).linear else 10
     if study.select:
         return 9 + 4 * len(study.parsed.terms)
     if study.extend:

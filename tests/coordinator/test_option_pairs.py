@@ -50,6 +50,8 @@ OPTIONS = {
     "offset": Option("offset", term="offset(exposure)"),
     "start": Option("start", {"start": "zero"}),
     "firth": Option("firth", {"firth": True}),
+    "lasso": Option("penalty", {"penalty": "lasso", "strength": 0.01}),
+    "ridge": Option("penalty", {"penalty": "ridge", "strength": 0.1}),
     "fixed": Option("site_effects", {"site_effects": "fixed"}, pooled_term="second + third"),
     # Shrinking the sites' intercepts moves the slopes a little, and so do other random draws.
     "random": Option(
@@ -160,7 +162,11 @@ def test_a_pair_gives_the_pooled_answer_and_keeps_the_checks(pair, files):
     theirs = [terms.index(row.term) for row in found.coefficients]
     # With site effects the intercept is no one site's.
     compared = slice(int(any(OPTIONS[name].pooled_term for name in pair)), None)
-    scale, within = errors(pooled)[theirs], max(OPTIONS[name].within for name in pair)
+    within = max(OPTIONS[name].within for name in pair)
+    if found.penalty:  # It has no standard errors.
+        assert estimates(found) == pytest.approx(estimates(pooled)[theirs], abs=1e-7)
+        return
+    scale = errors(pooled)[theirs]
     for figures in estimates, errors:
         gaps = np.abs(figures(found) - figures(pooled)[theirs]) / scale
         assert gaps[compared].max() < within

@@ -44,12 +44,12 @@ def run_directly(study, *tables):
     check_study(study)
     sites = [site_of(study, columns, f"s{i}") for i, columns in enumerate(tables)]
     context = Context(study, sites[0].design, tuple(site.name for site in sites))
+    sites = [replace(site, sites=context.sites) for site in sites]
     context.state.rules, context.state.features = UNRESTRICTED.rules, frozenset(offered())
 
     def total(ask):
         if study.private:
-            own = [replace(site, sites=context.sites) for site in sites]
-            return np.sum([noisy_sum(s, ask.function, **ask.arguments) for s in own], 0, float)
+            return np.sum([noisy_sum(s, ask.function, **ask.arguments) for s in sites], 0, float)
         return np.sum([answer_at(site, ask.function, **ask.arguments) for site in sites], axis=0)
 
     routine, totals = analyse(context), None

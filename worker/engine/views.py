@@ -6,24 +6,29 @@ from typing import Any
 
 import fedlogit.worker.imputation.answers  # noqa: F401  (it offers its functions)
 from fedlogit.common.queries.view import View
+from fedlogit.common.studies.course import repeats_method
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.imputation.completed import completed
 from fedlogit.worker.imputation.sets import among_complete, complete_sets, is_complete
 from fedlogit.worker.queries.folds import checked_folds, fold_sets
 from fedlogit.worker.queries.registry import Asked, Site
+from fedlogit.worker.queries.training import training_site
 
 
 def resolved(site: Site, view: View) -> Site:
     """The site as a function sees it: `rows` and `basis` are those of the view."""
+    fold = view.fold
+    if fold and repeats_method(site.study):
+        site, fold = training_site(site, fold), None
     site = completed(site, view.completed)
     rows, basis = site.rows, site.basis
     if view.columns is not None:
         # A model's folds are asked for one after another, and share one copy of its columns.
-        if view.fold and site.cache.get("columns") != view.columns:
+        if fold and site.cache.get("columns") != view.columns:
             site.cache.update(columns=view.columns, submodel=rows.select(view.columns))
-        rows = site.cache["submodel"] if view.fold else rows.select(view.columns)
+        rows = site.cache["submodel"] if fold else rows.select(view.columns)
         basis = basis.select(list(view.columns))
-    if fold := view.fold:
+    if fold:
         kept = checked_folds(site, fold.assignment, fold.smallest) != fold.number
         # A weight of zero is quicker than a copy of the other rows.
         rows = replace(rows, weights=kept * (1.0 if rows.weights is None else rows.weights))
@@ -38,7 +43,8 @@ def sets_asked(site: Site, asked: Asked) -> Iterator[RowSet]:
         yield from complete_sets(site)
     if not (view.fold or asked.function.has_own_sets):
         return  # which spares completing a data set
-    whole = completed(site, view.completed)
+    # A fold's data sets are completed after it is left out.
+    whole = site if view.fold else completed(site, view.completed)
     of_fold = fold_sets(whole, view.fold, view.columns) if view.fold else ()
     for rows in (*of_fold, *asked.function.over(whole, asked.query)):
         yield among_complete(rows, is_complete(site)) if narrow else rows

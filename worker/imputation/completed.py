@@ -5,6 +5,7 @@ from dataclasses import replace
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.studies.imputation import Completion, Plan
 from fedlogit.worker.imputation.data_sets import DataSets, blurring, generator, kept
+from fedlogit.worker.imputation.held_out import held_out_rows
 from fedlogit.worker.imputation.sets import is_complete
 from fedlogit.worker.queries.registry import Site
 from fedlogit.worker.sums.rows import Rows
@@ -32,6 +33,8 @@ def _rows(site: Site, which: Completion) -> Rows:
     rows = site.rows
     if which.kind == "complete":
         return rows.take(is_complete(site))
+    if which.kind == "held out":
+        return held_out_rows(site)
     if which.kind == "rough" and which.plan:
         data = DataSets(site, which.plan, 1)
         data.fill(generator(site, "rough", which.plan))

@@ -19,8 +19,11 @@ from fedlogit.coordinator.analyses.evaluation.grouped import by_masked_sums
 from fedlogit.coordinator.analyses.evaluation.lookahead import NEAR, distance
 from fedlogit.coordinator.analyses.evaluation.measures import ROUGH_AUC, evaluate, scores
 from fedlogit.coordinator.analyses.evaluation.predictor import Predictor, coefficients_of
+from fedlogit.coordinator.analyses.evaluation.refits import Refits
 from fedlogit.coordinator.analyses.fitting.glore import Glore
 from fedlogit.coordinator.analyses.fitting.newton import Evaluate
+from fedlogit.coordinator.analyses.fitting.problem import Problem
+from fedlogit.coordinator.analyses.penalised.result import penalised_fold_fits
 from fedlogit.coordinator.analyses.selection.cross_validation import UnscorableError, fold_fits
 from fedlogit.coordinator.analyses.selection.folds import deal_folds, fold_count
 from fedlogit.coordinator.engine.background import Running
@@ -35,6 +38,10 @@ SHARED = {
 _AFTER_SELECTION = (
     "Cross-validation did not repeat the selection: the terms were chosen on all rows, so its "
     "figures are still optimistic. Validate the model on other rows."
+)
+_AFTER_TUNING = (
+    "The penalty's strength was chosen on the same folds that cross-validate the model, so its "
+    "figures are a little optimistic."
 )
 _WEIGHTED = (
     "Cross-validation holds out all the patients of a weighted row together. Where rows are the "
@@ -58,7 +65,8 @@ class EarlyFolds:
         # The other families have coefficients that no fit can start from.
         if isinstance(glore.problem.family, Glm):
             glore.problem = glore.problem.followed_by(self._follow)
-        self._running = Running(_attempt(context, profile, glore.design, self._start()))
+        fits = _from_start(context, profile, glore.design, self._start())
+        self._running = Running(_attempt(context, profile, fits))
 
     def beside(self, fit: Routine[T]) -> Routine[T]:
         return self._running.beside(fit)
@@ -92,6 +100,7 @@ def assess(
     result: StudyResult,
     first: FirstCounts | None = None,
     early: EarlyFolds | None = None,
+    refits: Refits | None = None,
 ) -> Routine[StudyResult]:
     """A fit with the evaluation and the cross-validation that its study asks for, side by side."""
     study = context.study
@@ -107,7 +116,10 @@ def assess(
         return (yield from on_its_rows())
     context.announce("cross-validating")
     context.publish(result)
-    attempt = early.finish() if early else _after_fit(context, profile, result)
+    if refits:
+        attempt = _attempt(context, profile, refits)
+    else:
+        attempt = early.finish() if early else _after_fit(context, profile, result)
     found, (summary, warnings) = yield from both(on_its_rows(), attempt)
     return found.model_copy(
         update={
@@ -122,48 +134,60 @@ def _after_fit(context: Context, profile: Profile, result: StudyResult) -> Routi
     study, design = context.study, context.design
     if result.selected is not None:
         design = Design(design.formula.with_terms(result.selected), study.variables, study.family)
+    design = design.without(result.aliased)
 
     def start() -> Routine[Floats]:
         yield from ()
         assert context.basis
         return np.linalg.solve(context.basis.to_user, coefficients_of(context, result))
 
+    def penalised(strength: float) -> Routine[Refits]:
+        folds, whole = (yield from deal_folds(context)), Problem.whole(context, profile)
+        return Refits(folds, (yield from penalised_fold_fits(whole, folds, design, strength)))
+
+    if result.penalty:
+        return _attempt(context, profile, penalised(result.penalty.strength))
     repeated = None if result.selected is None else False
-    return _attempt(context, profile, design.without(result.aliased), start(), repeated)
+    return _attempt(context, profile, _from_start(context, profile, design, start()), repeated)
+
+
+def _from_start(
+    context: Context, profile: Profile, design: Design, start: Routine[Floats]
+) -> Routine[Refits]:
+    """`start` gives standardised coefficients near the fit's, for the study's whole design."""
+    folds, count = (yield from deal_folds(context)), fold_count(context)
+    starts = np.tile((yield from start), (count, 1))
+    weight = profile.weight * (count - 1) / count if context.study.firth else None
+    return Refits(folds, (yield from fold_fits(folds, design, starts, _TOLERANCE, weight)))
 
 
 def _attempt(
-    context: Context, profile: Profile, design: Design, start: Routine[Floats],
-    repeated: bool | None = None,
-) -> Routine[Attempt]:  # fmt: skip
+    context: Context, profile: Profile, fits: Refits | Routine[Refits], repeated: bool | None = None
+) -> Routine[Attempt]:
     """A fold that cannot be fitted costs the cross-validation, and not the fit."""
     study = context.study
     advice = "use fewer folds" if study.folds == "rows" else "use --cross-validate rows"
     try:
-        summary = yield from _cross_validation(context, profile, design, start, repeated)
+        found = fits if isinstance(fits, Refits) else (yield from fits)
+        summary = yield from _cross_validation(context.on(found.view), profile, found, repeated)
         return summary, list(_cautions(study, summary))
     except PolicyError as error:
         cause = str(error)
     except UnscorableError as error:
         cause = f"it {error}{error.detail}"
         advice = "use fewer terms" if study.folds == "rows" else advice
-        advice += ", or --firth" * ("separates" in cause)
+        advice += ", or --firth" * ("separates" in cause and not study.site_model)
     return None, [f"The model was not cross-validated: {cause}; {advice}."]
 
 
 def _cross_validation(
-    context: Context, profile: Profile, design: Design, start: Routine[Floats],
-    repeated: bool | None,
-) -> Routine[CrossValidation]:  # fmt: skip
-    """`start` gives standardised coefficients near the fit's, for the study's whole design."""
+    context: Context, profile: Profile, fits: Refits, repeated: bool | None
+) -> Routine[CrossValidation]:
     study, count = context.study, fold_count(context)
     assert context.basis and study.cross_validate
-    folds, to_user = (yield from deal_folds(context)), context.basis.to_user
-    starts = np.tile((yield from start), (count, 1))
-    weight = profile.weight * (count - 1) / count if study.firth else None
-    betas = yield from fold_fits(folds, design, starts, _TOLERANCE, weight)
-
-    predictor = Predictor(betas @ to_user.T, folds.deal, context.secret)
+    if isinstance(fits.betas, Exception):
+        raise fits.betas
+    predictor = Predictor(fits.betas @ context.basis.to_user.T, fits.folds.deal, context.secret)
     calibrating = calibration(context, profile, predictor)
     if get_family(study.family).binary and profile.rows >= context.rules.min_group:
         grouped, line = yield from both(by_masked_sums(context, profile, predictor), calibrating)
@@ -178,6 +202,8 @@ def _cross_validation(
 def _cautions(study: Study, summary: CrossValidation) -> Iterator[str]:
     if study.weighted and summary.folds == "rows":
         yield _WEIGHTED
+    if study.chooses_strength:
+        yield _AFTER_TUNING
     if summary.selection_repeated is False:
         yield _AFTER_SELECTION
     if (bound := summary.auc_error_bound or 0) > ROUGH_AUC:

@@ -107,7 +107,8 @@ def measure(
     shared = [SHARED_PREDICTIONS if sharing else SHARED_COUNTS, SHARED_OUTCOMES.format(min_group)]
     update = {
         "auc": grouped.outcomes.auc,
-        "hosmer_lemeshow": test,
+        # Its p-value assumes a maximum likelihood fit.
+        "hosmer_lemeshow": None if result.penalty else test,
         "evaluation": detail,
         "warnings": [*result.warnings, *warnings, *_gaps(grouped, test, detail, min_group)],
         "shared": [*result.shared, *shared],

@@ -44,6 +44,8 @@ class Chains:
                 "the imputation model is too large for a message; use fewer terms, or list some "
                 "incomplete variables in `complete_cases`"
             )
+        #: A row for each chain: the parameters that were drawn last.
+        self.draws = np.empty((0, 0))
         self._random = np.random.default_rng(self._study.seed)
         # Guarded studies and site effects spend more exchanges on other things.
         self.cycles = 12 if context.guarded or self._study.site_model else 14
@@ -72,6 +74,7 @@ class Chains:
             elif cycle < self.cycles - 1 - _PLAIN_CYCLES:
                 draws += _MOMENTUM * (modes - last).mean(axis=0) * self._hurried()
             trace.append(modes[:, coefficients])
+        self.draws = draws
         return np.array(trace)
 
     def _quiet(self, moves: Floats) -> bool:

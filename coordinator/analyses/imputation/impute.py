@@ -194,6 +194,7 @@ class MultipleImputation:
             complete_covariance=beside.covariance,
             complete_n=beside.n,
             matched=[v.name for v in self._gaps.plan.variables if v.matched],
+            auxiliary=list(study.auxiliary),
             note=" ".join(notes),
             **keys,
         )

@@ -23,7 +23,7 @@ from fedlogit.coordinator.analyses.empty_cells import absent_levels
 from fedlogit.coordinator.analyses.fitting.firth import firth_sums_of, fit_firth
 from fedlogit.coordinator.analyses.fitting.newton import maximise
 from fedlogit.coordinator.analyses.selection.folds import Folds, fold_count
-from fedlogit.coordinator.engine.routine import Context, Routine, together
+from fedlogit.coordinator.engine.routine import Context, Routine, T, together
 
 # In standard errors. The last step is still taken, which leaves an error of about its square.
 _TOLERANCE = 1e-2
@@ -97,10 +97,16 @@ def fold_fits(
         fit = fit_firth(evaluate, start, design.names, firth_weight, tolerance=tolerance)
         return (yield from fit).beta
 
+    if places:
+        fits = together(map(without, contexts, starts[:, places]))
+        betas[:, places] = yield from or_unscorable(fits, folds, design)
+    return betas
+
+
+def or_unscorable(fits: Routine[T], folds: Folds, design: Design) -> Routine[T]:
+    """Turns the failure of a fit without some fold into an UnscorableError."""
     try:
-        if places:
-            fits = map(without, contexts, starts[:, places])
-            betas[:, places] = yield from together(fits)
+        return (yield from fits)
     except SeparationError as error:
         detail = f"by {listed(error.terms)}" if error.terms else ""
         raise UnscorableError("separates the outcome in a fold", detail) from None
@@ -109,7 +115,6 @@ def fold_fits(
         raise UnscorableError("has aliased terms in a fold", detail.split(". Take")[0]) from None
     except FitError:
         raise UnscorableError("does not converge in a fold") from None
-    return betas
 
 
 def _in_one_fold(folds: Folds, design: Design) -> str:

@@ -25,6 +25,8 @@ class Folds:
     deal: int
     #: For each fold that has any rows, what `fold_counts` gives.
     counts: list[list[int]]
+    #: The rows in each fold. A fold that is a site may have none.
+    sizes: list[int]
 
     def cells(self, design: Design) -> list[tuple[int, str]]:
         """Every fold's occupied cells, for a design whose columns are some of the study's."""
@@ -59,7 +61,7 @@ def deal_folds(context: Context) -> Routine[Folds]:
 
     def counted(deal: int) -> Routine[Folds]:
         table = yield from context.ask(FoldCounts(deal=deal))
-        return Folds(context, deal, [counts for counts in table if counts[0]])
+        return Folds(context, deal, [own for own in table if own[0]], [own[0] for own in table])
 
     def faults(folds: Folds) -> tuple[bool, int]:
         small = {name for size, name in folds.cells(context.design) if size < min_cell}

@@ -1,11 +1,14 @@
 """The steps that add to a model's result. One that needs only the profile runs beside the fit."""
 
+from fedlogit.common.studies.course import repeats_method
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.coordinator.analyses.description.flow import flow_section
 from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
 from fedlogit.coordinator.analyses.evaluation.held_out import EarlyFolds, assess
+from fedlogit.coordinator.analyses.evaluation.refits import Refits, refits
 from fedlogit.coordinator.analyses.fitting.site_checks import consistency_section
+from fedlogit.coordinator.analyses.imputation.survey import Gaps
 from fedlogit.coordinator.analyses.selection.folds import check_folds
 from fedlogit.coordinator.engine.routine import Context
 from fedlogit.coordinator.engine.steps import Inputs, Outputs, Step
@@ -19,15 +22,22 @@ def _flow(context: Context, inputs: Inputs) -> Outputs:
     return [(yield from flow_section(context, inputs[Profile]))]
 
 
+def _refits(context: Context, inputs: Inputs) -> Outputs:
+    return [(yield from refits(context, inputs[Profile], inputs.get(Gaps)))]
+
+
 def _assess(context: Context, inputs: Inputs) -> Outputs:
     profile, result, counts = inputs[Profile], inputs[StudyResult], inputs.get(FirstCounts)
-    return [(yield from assess(context, profile, result, counts, inputs.get(EarlyFolds)))]
+    early, refitted = inputs.get(EarlyFolds), inputs.get(Refits)
+    return [(yield from assess(context, profile, result, counts, early, refitted))]
 
 
 CONSISTENCY = Step(_consistency, needs=(Profile,))
 FLOW = Step(_flow, needs=(Profile,))
+REFITS = Step(_refits, repeats_method, needs=(Profile, Gaps), gives=(Refits,))
 #: The evaluation and the cross-validation. A validation is already an evaluation.
 ASSESSMENT = Step(
     _assess, lambda study: not study.validation,
-    needs=(Profile, StudyResult, FirstCounts, EarlyFolds), gives=(StudyResult,), check=check_folds,
+    needs=(Profile, StudyResult, FirstCounts, EarlyFolds, Refits),
+    gives=(StudyResult,), check=check_folds,
 )  # fmt: skip

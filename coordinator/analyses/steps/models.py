@@ -2,6 +2,7 @@
 
 from fedlogit.common.queries.imputation import imputes
 from fedlogit.common.queries.view import View
+from fedlogit.common.studies.course import repeats_method
 from fedlogit.common.studies.features import WORKING_AHEAD
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import StudyResult
@@ -14,6 +15,7 @@ from fedlogit.coordinator.analyses.fitting.glore import Glore
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.imputation.impute import MultipleImputation
 from fedlogit.coordinator.analyses.imputation.survey import Gaps
+from fedlogit.coordinator.analyses.penalised.result import penalised_result
 from fedlogit.coordinator.analyses.profile import cells_left_out
 from fedlogit.coordinator.analyses.results import Remarks
 from fedlogit.coordinator.analyses.selection.forward import ForwardSelection
@@ -26,13 +28,21 @@ def _fit(context: Context, inputs: Inputs) -> Outputs:
     glore = Glore(inputs[Problem], context.design.without(empty.aliased) if empty else None)
     fitting = fit_and_count(glore)
     folds = None
-    if context.study.cross_validate and WORKING_AHEAD in context.features:
+    study = context.study
+    if study.cross_validate and WORKING_AHEAD in context.features and not repeats_method(study):
         folds = EarlyFolds(context, inputs[Profile], glore)
         fitting = folds.beside(fitting)
     result, counts = yield from fitting
     if empty:
         result = Remarks({"aliased": tuple(empty.aliased)}, [empty.warning]).added_to(result)
     return result, counts, folds
+
+
+def _penalise(context: Context, inputs: Inputs) -> Outputs:
+    if not (empty := cells_left_out(context, inputs[Profile])):
+        return [(yield from penalised_result(inputs[Problem], context.design))]
+    result = yield from penalised_result(inputs[Problem], context.design.without(empty.aliased))
+    return [Remarks({"aliased": tuple(empty.aliased)}, [empty.warning]).added_to(result)]
 
 
 def _impute(context: Context, inputs: Inputs) -> Outputs:
@@ -66,6 +76,9 @@ def _extend(context: Context, inputs: Inputs) -> Outputs:
 
 
 FIT = Step(_fit, needs=(Profile, Problem), gives=(StudyResult, FirstCounts, EarlyFolds))
+PENALISED = Step(
+    _penalise, lambda study: study.penalty, needs=(Profile, Problem), gives=(StudyResult,)
+)
 IMPUTATION = Step(_impute, imputes, needs=(Profile, Gaps), gives=(StudyResult, View, FirstCounts))
 VALIDATION = Step(
     _validate, lambda study: study.validation,

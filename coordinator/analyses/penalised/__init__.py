@@ -1,0 +1,1 @@
+"""The lasso and ridge, with a given strength or one chosen by cross-validation."""
