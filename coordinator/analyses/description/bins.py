@@ -51,7 +51,9 @@ def cells_between(parent: Cell, edges: Ints, below: Sequence[int]) -> list[Cell]
     return [Cell(*ends, rows, rows == parent.rows) for ends, rows in pairs if rows]
 
 
-def finer_edges(cell: Cell, within: Sequence[Cell], least: int, *, extreme: bool) -> Ints:
+def finer_edges(
+    cell: Cell, within: Sequence[Cell], least: int, *, extreme: bool, finest: bool = False
+) -> Ints:
     """None for a single value, or for few rows. A cell with an `extreme` value is cut coarsely."""
     extreme = extreme and least > 1
     if cell.high - cell.low == 1 or cell.rows < least * (1 + extreme):
@@ -59,7 +61,7 @@ def finer_edges(cell: Cell, within: Sequence[Cell], least: int, *, extreme: bool
     parts = min(4 * cell.rows, _CELLS * cell.rows // sum(each.rows for each in within))
     if extreme:
         parts = cell.rows // (2 if cell.together else 2 * least)
-    elif cell.together and len(within) <= 4:
+    elif finest or (cell.together and len(within) <= 4):
         parts = _MOST_PARTS
     edges = round_edges(cell.low, cell.high, min(max(parts, 2), _MOST_PARTS))
     # Ties are mostly at round numbers, and a cell one key wide proves one.

@@ -13,6 +13,7 @@ import numpy as np
 from fedlogit.common.disclosure.rules import Rules
 from fedlogit.common.queries.description import ValuesBelow
 from fedlogit.common.stats.grouping import Ints
+from fedlogit.common.studies.features import WORKING_AHEAD
 from fedlogit.coordinator.analyses.description.bins import (
     Cell,
     cells_between,
@@ -60,6 +61,9 @@ class Search:
         self._decimals = min(finest, math.floor(15 - math.log10(abs(mean) + reach)))
         self._ends = self._key(mean - reach) - 2, self._key(mean + reach) + 3
         self._bins: list[_Bin] = []
+        # An exact search ends at the same values however it cuts, and without classes it cuts few
+        # cells at a time.
+        self._finest = least == 1 and len(sizes) == 1 and WORKING_AHEAD in context.features
 
     def at(self, ranks: Sequence[Sequence[float]]) -> Routine[list[list[float]]]:
         """The values at these ranks, among all rows and then in each class."""
@@ -113,7 +117,10 @@ class Search:
         for i in wanted if len(self._sizes) > 1 or len(runs) == len(bins) else ():
             for cell in bins[i].cells:
                 extreme = cell in (bins[0].cells[0], bins[-1].cells[-1])
-                if len(edges := finer_edges(cell, bins[i].cells, least, extreme=extreme)):
+                edges = finer_edges(
+                    cell, bins[i].cells, least, extreme=extreme, finest=self._finest
+                )
+                if len(edges):
                     finer[cell] = edges
         if not finer and len(runs) == len(bins):
             return False

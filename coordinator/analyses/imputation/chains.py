@@ -23,7 +23,7 @@ from fedlogit.coordinator.engine.routine import Routine, both, together
 _MOMENTUM, _PLAIN_CYCLES = 0.5, 2
 # Chains that are quiet in this cycle or a later one take only a few more. Very few chains can be
 # quiet by chance.
-_QUIET, _FIRST_LOOK, _CLOSING_CYCLES, _ENOUGH_CHAINS = 1.0, 4, 3, 5
+_QUIET, _FIRST_LOOK, _CLOSING_CYCLES, _ENOUGH_CHAINS = 0.5, 4, 3, 5
 # Weak priors keep the draws finite where a level predicts perfectly. The first is for log odds.
 _LEVEL_SD, _RIDGE = 3.0, 1e-3
 _LONGEST_STEP = 2.0
@@ -67,7 +67,7 @@ class Chains:
             else:
                 totals, start = yield from both(asked, self._problem.warm_start())
             last, (modes, draws, errors) = modes, self._step(modes, totals)
-            if self._may_stop and cycle >= _FIRST_LOOK and self._quiet((modes - last) / errors):
+            if self._may_stop and cycle >= _FIRST_LOOK and self._quiet(last, modes, errors):
                 self.cycles = min(self.cycles, cycle + 1 + _CLOSING_CYCLES)
             if not cycle:
                 modes[:, coefficients] = draws[:, coefficients] = start
@@ -77,13 +77,16 @@ class Chains:
         self.draws = draws
         return np.array(trace)
 
-    def _quiet(self, moves: Floats) -> bool:
-        """Whether no coefficient has just moved far, in its standard errors and over all chains.
+    def _quiet(self, last: Floats, modes: Floats, errors: Floats) -> bool:
+        """Whether the chains agree on every coefficient, and their mean has all but stopped.
 
-        The mean square of a move is the square of the chains' drift, plus about twice the odds of
-        the missing information. So it is small only if they are near their end, and mix fast.
+        In a coefficient's standard errors, the variance between chains nears the odds of its
+        missing information, whose share is also that of its error which a chain keeps in a cycle.
         """
-        return bool(((moves**2).mean(axis=0) * self._hurried()).max() < _QUIET**2)
+        unit, watched = errors.mean(axis=0), self._hurried()
+        between = (last.var(axis=0, ddof=1) + modes.var(axis=0, ddof=1)) / 2 / unit**2
+        drift = (modes - last).mean(axis=0) / unit
+        return bool(((between + drift**2) * watched).max() < _QUIET)
 
     def _start(self) -> Floats:
         start = np.zeros(self._links[-1].at.stop)

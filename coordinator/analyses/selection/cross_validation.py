@@ -17,7 +17,7 @@ from fedlogit.common.queries.fitting import (
 )
 from fedlogit.common.queries.selection import HeldOutLoss
 from fedlogit.common.queries.view import Fold, View
-from fedlogit.common.stats.newton import Sums
+from fedlogit.common.stats.newton import Point, Sums
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.analyses.empty_cells import absent_levels
 from fedlogit.coordinator.analyses.fitting.firth import firth_sums_of, fit_firth
@@ -27,6 +27,8 @@ from fedlogit.coordinator.engine.routine import Context, Routine, T, together
 
 # In standard errors. The last step is still taken, which leaves an error of about its square.
 _TOLERANCE = 1e-2
+# Along a separation, the standard error at that tolerance is some dozens of times the least.
+_FLAT = 10
 # Residuals this small, as a share of the outcome's variance, are rounding error.
 _PERFECT = 1e-20
 
@@ -145,6 +147,15 @@ def cross_validate(
     return Scored(loss, betas)
 
 
+def _is_flat(point: Point) -> bool:
+    """Whether the step is short in standard errors only because there is little information.
+
+    That is the one sign of a separation that a guessed start has already gone far along.
+    """
+    least_error = 1 / math.sqrt(point.sums.information.diagonal().max())
+    return bool(np.linalg.norm(point.step) > _FLAT * least_error * point.decrement)
+
+
 def _fit(
     context: Context, start: Floats, design: Design, tolerance: float, guessed: bool
 ) -> Routine[Floats]:
@@ -155,11 +166,8 @@ def _fit(
     newton = partial(maximise, design.family, offset=offset)
     fit = yield from newton(evaluate, start, names, tolerance=tolerance)
     steps = [point.decrement for _, point in fit.path[-2:]]
-    # A guessed start may lie so far along a separation that its first step is already short.
-    if guessed and len(steps) == 1:
-        fit = yield from newton(evaluate, fit.beta, names, tolerance=tolerance)
-        steps.append(fit.path[0][1].decrement)
     # Under separation the steps also get short, but only slowly. Going on shows which it is.
-    if len(steps) == 2 and steps[1] > steps[0] / 3:
+    slow = len(steps) == 2 and steps[1] > steps[0] / 3
+    if slow or (guessed and steps and _is_flat(fit.path[-1][1])):
         fit = yield from newton(evaluate, fit.beta, names)
     return fit.beta
