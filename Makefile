@@ -42,9 +42,11 @@ lint: .venv/.test
 
 simulate: .venv/.test
 	FEDLOGIT_PAIRS=all $(BIN)/pytest -n auto -q tests/coordinator/test_option_pairs.py
-	FEDLOGIT_SCHEDULES=1000 FEDLOGIT_UPDATES=10000 FEDLOGIT_DEALS=200 $(BIN)/pytest -n auto --dist worksteal -rP -q \
+	FEDLOGIT_SCHEDULES=1000 FEDLOGIT_UPDATES=10000 FEDLOGIT_DEALS=200 FEDLOGIT_IMPUTED_SETS=100 \
+		$(BIN)/pytest -n auto --dist worksteal -rP -q \
 		tests/coordinator/explorer/test_explorer_online.py::test_many_updates_leave_no_drift_and_no_litter \
 		tests/coordinator/fitting/test_false_alarms.py \
+		tests/coordinator/imputation/test_early_stop.py \
 		tests/common/runtime/test_faults.py
 
 test-rabbitmq4: .venv/.test
