@@ -182,8 +182,7 @@ class CoordinatorLogic:
     def _needs_guard(self, turn: Turn, record: StudyRecord) -> bool:
         """It then starts again. Not so a live EXPLORER model, which that site stays out of."""
         settled = record.guarded or record.version or record.study.private
-        # A site of format 2 refuses a plan, so its rules never apply to one.
-        return not (settled or record.study.plan) and versions.demand_guard(turn, record.sites)
+        return not settled and versions.demand_guard(turn, record)
 
     def _outdated(self, turn: Turn, record: StudyRecord) -> list[str]:
         """A live EXPLORER model goes on without a newcomer that cannot take part."""

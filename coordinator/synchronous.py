@@ -8,6 +8,7 @@ sites are asked afresh.
 import logging
 from typing import Any
 
+from fedlogit.common.disclosure.guard import APPROVAL
 from fedlogit.common.disclosure.rules import Rules, strictest
 from fedlogit.common.errors import FedlogitError, InputError, MessageError
 from fedlogit.common.queries.description import HasNewRows
@@ -26,7 +27,7 @@ from fedlogit.coordinator.engine.forecast import exchanges_left
 from fedlogit.coordinator.engine.riders import with_rider
 from fedlogit.coordinator.engine.routine import Context, Routine
 from fedlogit.coordinator.lifecycle.records import StudyRecord, Wait, save_result
-from fedlogit.coordinator.lifecycle.versions import common_features, lacks, site_about
+from fedlogit.coordinator.lifecycle.versions import all_approve, common_features, lacks, site_about
 
 log = logging.getLogger(__name__)
 
@@ -108,6 +109,7 @@ class SynchronousRun:
             return True
         if not self._context.exchanges:  # fixed now, so that a later upgrade changes no number
             entry["features"] = common_features(turn, self.record)
+            entry["features"] += [APPROVAL] * all_approve(turn, self.record)
         turn.put(self._journal_key(), entry)
         self._advance(entry)
         if self.result is None:

@@ -152,6 +152,7 @@ def _decide(
     revision: int | None = None,
     *,
     faults: bool = False,
+    own_figures: bool = False,
 ) -> None:
     from fedlogit.common.errors import InputError
     from fedlogit.federation.operating import people, site_plans, site_view, status, studies
@@ -160,8 +161,24 @@ def _decide(
     site, person, done = open_home(home, "site"), people.person(by), DECISIONS[action]
     if site_plans.has_plan(site, name):
         plan = site_plans.decide(
-            site, name, action, by=person, reason=reason, revision=revision, faults=faults
+            site,
+            name,
+            action,
+            by=person,
+            reason=reason,
+            revision=revision,
+            faults=faults,
+            own_figures=own_figures,
         )
+        if (
+            action == "approve"
+            and not own_figures
+            and (lacking := sorted({*plan.own_figures} - {*plan.consented}))
+        ):
+            warn(
+                f"{', '.join(lacking)} may show this site's own figures, and will then fail. "
+                "To consent to that, approve again with --own-figures."
+            )
         with studies.view_of(site) as store:
             facts = site_plans.facts(store, plan, site.name)
     elif faults:
@@ -187,9 +204,12 @@ def approve(
     revision: Annotated[
         int | None, typer.Option(metavar="N", help="Refuse if the plan was amended after this one.")
     ] = None,
+    own_figures: Annotated[
+        bool, typer.Option("--own-figures", help="Consent to showing this site's own totals too.")
+    ] = False,
 ) -> None:
     """Site: let a plan or a study go ahead, or confirm a large loss of rows."""
-    _decide(home, study, "approve", reason, by, revision)
+    _decide(home, study, "approve", reason, by, revision, own_figures=own_figures)
 
 
 def reject(
@@ -210,6 +230,26 @@ def withdraw(home: SiteHome, study: Name, reason: Reason = "", by: By = None) ->
     _decide(home, study, "withdraw", reason, by)
     if open_home(home, "site").policy().guards:
         say("If taking rows out of a model would show a patient, they wait: see `fedlogit status`.")
+
+
+def erase(
+    home: SiteHome,
+    plan: Annotated[str | None, typer.Argument(metavar="[PLAN]", help="Default: all.")] = None,
+    by: By = None,
+) -> None:
+    """Site: erase plans' frozen rows, as when a patient withdraws."""
+    from fedlogit.federation.operating import erasing, people
+
+    site = open_home(home, "site")
+    if not (names := erasing.erase(site, plan, by=people.person(by))):
+        print("There are no frozen rows to erase.")
+        return
+    done = "The worker is erasing" if site.is_running() else "Erased"
+    print(f"{done} the frozen rows of {', '.join(names)}.")
+    say(
+        "The site answers nothing more there until a refresh is approved. Take the patient out\n"
+        "of the export before you approve one."
+    )
 
 
 def audit(
@@ -239,5 +279,5 @@ def audit(
 
 def register(app: typer.Typer) -> None:
     asking = variables, submit, status, result, evaluate, cancel
-    for command in *asking, approve, reject, withdraw, audit:
+    for command in *asking, approve, reject, withdraw, erase, audit:
         app.command()(command)

@@ -49,6 +49,9 @@ from fedlogit.common.base.schema import Array, Record
 
 #: The feature that a format 2 policy requires of every study.
 GUARD = "disclosure control"
+#: What a format 3 policy requires. Only its live models are guarded, since no person sees their
+#: changes. A study among such sites alone is exact, with no blurred quantile or dropped row.
+APPROVAL = "approval by a person"
 
 Stage = Literal["rows", "cuts", "levels", "pairs", "products"]
 #: The stages that must pass before each one's counts may leave. Values wait for all.

@@ -9,7 +9,7 @@ from collections.abc import Generator, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
-from fedlogit.common.disclosure.guard import Moments
+from fedlogit.common.disclosure.guard import APPROVAL, Moments
 from fedlogit.common.disclosure.rules import Pooled, Rules
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.queries.query import Query
@@ -108,6 +108,11 @@ class Context:
     @property
     def features(self) -> frozenset[str]:
         return self.state.features
+
+    @property
+    def exact(self) -> bool:
+        """A person has approved the study at every site. Known after the first exchange."""
+        return APPROVAL in self.features
 
     @property
     def pooled(self) -> Pooled | None:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence, Set
 
 from fedlogit.common.base.spelling import listed
 from fedlogit.common.base.version import VERSION
-from fedlogit.common.disclosure.guard import GUARD
+from fedlogit.common.disclosure.guard import APPROVAL, GUARD
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.studies.features import FEWER_EXCHANGES, WORKING_AHEAD, offered
 from fedlogit.common.wire.messages import KNOWS_ABOUT, About, Hello, SiteStatus
@@ -88,5 +88,18 @@ def _must_upgrade(state: State, sites: Sequence[str], features: Set[str]) -> str
     return f"must upgrade to fedlogit {VERSION} for {listed(missing)}"
 
 
-def demand_guard(state: State, sites: Iterable[str]) -> bool:
-    return any(GUARD in (site_about(state, site) or About()).requires for site in sites)
+def demand_guard(state: State, record: StudyRecord) -> bool:
+    study, required = record.study, _required(state, record.sites)
+    if study.is_online and any(APPROVAL in own for own in required):
+        return True
+    # A site of format 2 refuses a plan, so its rules never apply to one.
+    return not study.plan and any(GUARD in own for own in required)
+
+
+def all_approve(state: State, record: StudyRecord) -> bool:
+    """Whether a person approves the study at each of its sites, in place of rules."""
+    return not record.guarded and all(APPROVAL in own for own in _required(state, record.sites))
+
+
+def _required(state: State, sites: Iterable[str]) -> list[tuple[str, ...]]:
+    return [(site_about(state, site) or About()).requires for site in sites]

@@ -33,11 +33,14 @@ def cell_counts(
     checks = [Check(stage="rows", kind="min_cell", rows="in the study", counts=COUNTS_PER_SET)]
     counts = [[patients, patients > 0, patients > 0 and not consented]]
     unsure = patients < max(least, policy.min_cell, wants_others)
+    outcome = set(study.parsed.outcome.variables)
     for each in _sets(study, variables_of(rows, design), rows.n):
         size = _size(each, weights)
-        level = each.stage == "levels"
+        # That all the events are at one site is chance. That a whole arm is, is by design.
+        level = each.stage == "levels" and (study.describe or not each.variables <= outcome)
         arm = level and LEAST_ROWS <= size < _MANY and not consented
-        counts.append([size, level and size > 0, arm])
+        # A few patients may lack a level by chance, so they do not make it another site's own.
+        counts.append([size, level and (size > 0 or 0 < patients < LEAST_ROWS), arm])
         unsure |= each.refuses and 0 < size < policy.min_cell
         # A level that this site lacks may be one that a single other site has.
         unsure |= level and wants_others and not size

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from fedlogit.common.base.spelling import quoted
-from fedlogit.common.disclosure.guard import Concern
-from fedlogit.common.errors import PolicyError
+from fedlogit.common.disclosure.guard import APPROVAL, GUARD, Concern
+from fedlogit.common.errors import PolicyError, WaitError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
@@ -16,10 +16,20 @@ from fedlogit.worker.sums.rows import Rows
 
 
 class Format3Rules(ProtectiveRules):
+    requires = (APPROVAL,)
+    #: For live models, and for studies that include a site of format 2.
+    keeps_history = True
     #: A study that includes a site of format 2 is guarded, and its pooled counts can give reasons.
     reviews_studies = True
     asks_consent = True
     warns_approver = True
+
+    def check_live(self, turn: Turn, guarded: bool) -> None:
+        if not guarded:
+            raise WaitError(
+                f"its policy (format 3) needs {GUARD} of a live model, and this one began without "
+                "it; submit it again, to a coordinator that has plans"
+            )
 
     def check_study(self, source: Source, study: Study, sites: Sequence[str]) -> None:
         if not self.policy.allow_own_figures and (reasons := own_figures(study, sites)):

@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from fedlogit.common.disclosure.guard import Guard
-from fedlogit.common.errors import DataError, FitError
+from fedlogit.common.errors import DataError, FitError, PolicyError
 from fedlogit.common.formulas.steps import NotFiniteError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.study import Study
@@ -75,6 +75,8 @@ class GuardedAnswer(ABC):
         if "leverage" in gate.site_study(self._turn, self._run).accepted:
             return None
         cause = next(filter(None, self._dominated()), None)
+        if cause and self._study.plan:  # nobody is asked about a plan a second time
+            raise PolicyError("leverage", cause)
         return self._object("leverage", cause) if cause else None
 
     def _object(self, flag: str, cause: str) -> str:

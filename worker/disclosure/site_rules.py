@@ -48,6 +48,10 @@ class SiteRules:
         """`min_rows`, outside a guarded study. `in_plan` are the site's frozen rows."""
         self.policy.check_rows(self.policy.patients(study, rows.weights, rows.n))
 
+    def check_live(self, turn: Turn, guarded: bool) -> None:
+        """The same as `check_guarded`, for an EXPLORER model."""
+        self.check_guarded(turn, guarded)
+
     def check_guarded(self, turn: Turn, guarded: bool) -> None:
         """Raises if the site cannot serve a study that began with, or without, a guard."""
 

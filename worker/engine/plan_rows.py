@@ -90,7 +90,7 @@ class PlanRows:
             turn.put(f"run/{run}/on frozen rows", True)
             if columns.numbers is not None:
                 kept = select(columns.batch(study_needs(study)).columns, columns.rows, study).kept
-                remember(turn, study.name, columns.numbers[kept], task.sites)
+                remember(turn, self._gate, study.name, columns.numbers[kept], task.sites)
         return snapshot
 
     def forget(self, run: str) -> None:

@@ -115,7 +115,7 @@ class Participation:
         if account.withdrawn or gate.declined(turn, bulletin.run):
             self._withdraw(turn)
             return None
-        gate.rules.check_guarded(turn, bulletin.guard is not None)
+        gate.rules.check_live(turn, bulletin.guard is not None)
         gate.admit(turn, bulletin.run, bulletin.guard.concerns if bulletin.guard else ())
         check_sites(gate.policy, bulletin.sites)
         self._uploads.check_holders(bulletin)

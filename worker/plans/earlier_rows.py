@@ -13,7 +13,7 @@ from fedlogit.common.disclosure.site_lists import newly_alone
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.wire.packing import digest
-from fedlogit.worker.disclosure.format2.release_history import number_rows
+from fedlogit.worker.disclosure.format2.release_history import Bits, number_rows
 from fedlogit.worker.disclosure.gate import Gate
 
 _ROWS, _SITES = "memory/answered/rows/", "memory/answered/sites/"
@@ -27,7 +27,7 @@ def row_numbers(turn: Turn, gate: Gate) -> Ints | None:
     return number_rows(turn, gate.history_key, np.concatenate(keys)) if keys else None
 
 
-def remember(turn: Turn, name: str, numbers: Ints, sites: Sequence[str]) -> None:
+def remember(turn: Turn, gate: Gate, name: str, numbers: Ints, sites: Sequence[str]) -> None:
     """Analyses with the same rows, or the same sites, share one entry."""
     bits = _bits(numbers).tobytes()
     for key, entry in (
@@ -36,6 +36,10 @@ def remember(turn: Turn, name: str, numbers: Ints, sites: Sequence[str]) -> None
     ):
         if turn.get(key) is None:
             turn.put(key, entry | {"name": name})
+            if "rows" in entry:  # a live model's changes are held against the frozen rows too
+                known, history = Bits.of(numbers, np.ones(len(numbers), bool)), gate.history(turn)
+                history.add(turn, [known], chosen=True)
+                history.opened(turn, [known.name])
 
 
 def has_answered(state: State) -> bool:

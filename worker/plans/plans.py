@@ -34,7 +34,7 @@ _BY_POLICY = "the site's policy"
 
 def erase_for(turn: Turn, known: SitePlan, by: str) -> None:
     """For a patient who withdraws. A new approval of the same rows does not bring them back."""
-    if known.frozen and not (known.frozen.erased or known.ended):
+    if known.frozen and known.has_frozen_rows:
         erase_rows(turn, known.run)
         known.frozen.erased = True
         known.save(turn)

@@ -158,6 +158,10 @@ class SitePlan(BaseModel):
         return now.model_copy(update=last.model_dump(include={"decision", "by", "reason"}))
 
     @property
+    def has_frozen_rows(self) -> bool:
+        return self.frozen is not None and not (self.frozen.erased or self.ended)
+
+    @property
     def awaits_approval(self) -> bool:
         return not self.ended and self.standing.decision == "waiting"
 

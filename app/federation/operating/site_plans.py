@@ -51,10 +51,12 @@ def decide(
     reason: str = "",
     revision: int | None = None,
     faults: bool = False,
+    own_figures: bool = False,
 ) -> SitePlan:
     """With `revision`, it is refused if the plan has been amended since that one was shown.
 
-    With `faults`, what the check on receipt found is added to the reason.
+    With `faults`, what the check on receipt found is added to the reason. `own_figures` is the
+    separate consent to analyses that show this site's own totals. It may follow the approval.
     """
     with store_of(home) as store, store.transaction():
         known = named(store, name)
@@ -65,9 +67,12 @@ def decide(
             raise InputError(f"plan {name} is over ({known.ended})")
         if action != "withdraw" and revision not in (None, latest):
             raise InputError(f"{name} has been amended since it was shown; look at it again")
-        if now == DECISIONS[action]:
+        if own_figures and not home.policy().allow_own_figures:
+            raise InputError(f"{home.policy_path} has `allow_own_figures = false`")
+        consents_late = own_figures and now == "approved"
+        if now == DECISIONS[action] and not consents_late:
             return known
-        if action != "withdraw" and now != "waiting":
+        if action != "withdraw" and now != "waiting" and not consents_late:
             advice = {
                 "refused": f"the site refuses it: {known.refusal}",
                 "approved": "it was approved; `withdraw` takes that back",
@@ -77,6 +82,7 @@ def decide(
         if faults and (found := outward_faults(store, known)):
             reason = f"{reason.strip()[:500]} [{found}]" if reason.strip() else found
         detail = {"run": known.run, "revision": latest, "by": by, "reason": reason.strip()[:1000]}
+        detail |= {"own_figures": True} if own_figures else {}
         store.queue_command(Command(action=action, study=name, detail=detail))
     return known
 
@@ -129,6 +135,14 @@ def facts(store: Store, known: SitePlan, site: str) -> dict[str, Any]:
         "new_analyses": known.new_analyses,
         "changed_terms": known.changed_terms,
         "refresh": known.refreshes,
+        "row_changes": known.refresh and known.refresh.model_dump(),
+        "own_figures": known.own_figures,
+        "consented": known.consented,
+        "left_out_of": known.left_out_of,
+        "near_earlier": known.near_earlier,
+        "frozen": known.frozen
+        and known.frozen.model_dump(include={"rows", "erased"})
+        | {"time": timestamp(known.frozen.time), "fingerprint": known.fingerprint},
         "allows_variations": plan.variations,
         "variations": {name: each.like for name, each in known.variations.items()},
         "results": [name for name in plan.analyses if name in known.findings],

@@ -64,7 +64,7 @@ def _knots(
     ((mean, sd),) = yield from pooled_moments(
         context, variable, [n], by_class=False, everyone=False
     )
-    search = Search(context, variable, mean, sd, [n], least)
+    search = Search(context, variable, mean, sd, [n], 1 if context.exact else least)
 
     def at(ranks: list[float]) -> Routine[tuple[float, ...]]:
         (values,) = yield from search.at([[min(max(r, least), n + 1 - least) for r in ranks]])

@@ -152,14 +152,22 @@ class Described:
             {k: r for k, p in _QUARTILES.items() if least <= (r := rank(p, n)) <= n + 1 - least}
             for n in sizes[:3]  # the rows without an outcome are not shown
         ]
-        search = Search(self._context, **self._about, mean=mean, sd=sd, sizes=sizes, least=least)
+        search = Search(
+            self._context,
+            **self._about,
+            mean=mean,
+            sd=sd,
+            sizes=sizes,
+            least=1 if self._context.exact else least,
+        )
         quantiles, spread = yield from both(search.at([[*r.values()] for r in ranks]), classes())
         found: list[dict[str, Any]] = []
         for n, own, values, (centre, scale) in zip(
             sizes, ranks, quantiles, [(mean, sd), *spread], strict=False
         ):
             figures = {"mean": centre, "sd": _sample_sd(scale, n)} if n else {}
-            if blurred and sd and n:  # all their digits would give the number of rows away
+            # All their digits would give the number of rows away.
+            if blurred and sd and n and not self._context.exact:
                 digits = -math.ceil(math.log10(sd * max(3 / n, 1e-3)))
                 figures = {key: value and round(value, digits) for key, value in figures.items()}
             found.append(figures | dict(zip(own, values, strict=True)))

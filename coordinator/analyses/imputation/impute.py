@@ -184,7 +184,7 @@ class MultipleImputation:
 
     def _summary(self, beside: CompleteCases, notes: list[str], **keys: Any) -> ImputationSummary:
         study, least, profile = self._context.study, self._context.rules.min_cell, self._profile
-        if least > 1 and (profile.dropped or profile.unitemised):
+        if least > 1 and not self._context.exact and (profile.dropped or profile.unitemised):
             notes = [*notes, _RARE_GAPS]
         return ImputationSummary(
             m=study.impute or 0,
