@@ -12,6 +12,7 @@ from fedlogit.common.formulas.design import check_arithmetic
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.formula import Formula
 from fedlogit.common.models.base import get_family
+from fedlogit.common.models.glm import Glm
 from fedlogit.common.privacy.studies import check_private
 from fedlogit.common.studies.cohort import categorical, check_conditions
 from fedlogit.common.studies.design import study_needs
@@ -118,6 +119,7 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
     formula, random = study.parsed, study.site_model == "random"
     sites = "site_effects" if study.site_effects else "(1 | site), which sets site_effects,"
     errors = "cluster" if study.cluster else "robust"
+    group, family = f"(1 | {study.group})", get_family(study.family)
     plain_fit = {
         "the method explorer": study.method == "explorer",
         "extend": study.extend,
@@ -128,7 +130,8 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
     excluded: list[tuple[object, str, Mapping[str, object]]] = [
         (True, f"the family {study.family}", _refused_by_family(study)),
         (study.site_model, sites, {**plain_fit, "select": study.select, "firth": study.firth}),
-        (random, "random site_effects", {"the family gaussian": get_family(study.family).linear}),
+        (study.group, group, {**plain_fit, **folds, **sandwich, errors: study.sandwich}),
+        (study.group, group, {f"the family {study.family}": not isinstance(family, Glm)}),
         (study.sandwich, errors, {**plain_fit, **sandwich}),
         (study.sandwich, errors, {"cbind()": formula.outcome.kind == "cbind"}),
         # Folds would cut through the clusters.
@@ -148,10 +151,10 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
     ]
     for used, name, others in excluded:
         yield from ((used and on, f"{name} does not go with {it}") for it, on in others.items())
-    for used, name in (study.site_model, sites), (study.crude, "crude"):
+    for used, name in (study.site_model, sites), (study.group, group), (study.crude, "crude"):
         yield used and not formula.intercept, f"{name} needs a formula with an intercept"
     yield study.auxiliary and not study.impute, "auxiliary needs impute"
-    taken = [*map(fold, (*formula_columns(formula), study.cluster or ""))]
+    taken = [*map(fold, (*formula_columns(formula), *study.ids))]
     for name in study.auxiliary:
         yield (
             fold(name) in taken,
@@ -166,6 +169,10 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
     yield (
         study.cluster and fold(study.cluster) in map(fold, formula.outcome.variables),
         "cluster cannot be the outcome's column",
+    )
+    yield (
+        study.group and fold(study.group) in map(fold, formula.outcome.variables),
+        f"{group} cannot group the rows by the outcome's column",
     )
 
 

@@ -11,6 +11,7 @@ from typing import Any, get_args
 from pydantic import BaseModel
 
 from fedlogit.common.formulas.dictionary import unlabelled
+from fedlogit.common.formulas.formula import Formula
 from fedlogit.common.models.base import get_family
 from fedlogit.common.models.families import FAMILY_NAMES, RELEASED
 from fedlogit.common.studies.course import repeats_method
@@ -62,6 +63,10 @@ LATER_ANALYSES: dict[str, Callable[[Study], object]] = {
     "auxiliary variables": lambda study: study.auxiliary,
     "the lasso and ridge": lambda study: study.penalty,
     "cross-validation with imputation or site effects": repeats_method,
+    "a random intercept for groups": lambda study: any(f.group for f in _formulas(study)),
+    "random site effects in a linear model": lambda study: (
+        study.site_model == "random" and get_family(study.family).linear
+    ),
 }
 LATER_ANALYSES |= {
     f"the {name} family": partial(_is_of_family, name)
@@ -74,13 +79,17 @@ def later_analyses(study: Study) -> list[str]:
     return [name for name, asks in LATER_ANALYSES.items() if asks(study)]
 
 
+def _formulas(study: Study) -> list[Formula]:
+    """The study's own, and that of any model that it is given."""
+    model = study.validation or (study.extend and study.extend.external)
+    return [study.parsed, *([model.parsed] if model else ())]
+
+
 def _beyond_released_notation(study: Study) -> bool:
     """Version 0.1.0 reads I(cp == 4), but not where `cp` has levels."""
-    model = study.validation or (study.extend and study.extend.external)
     levelled = {name for name, variable in study.variables.items() if variable.levels}
     return any(
-        formula.extended or not levelled.isdisjoint(formula.numeric)
-        for formula in (study.parsed, *([model.parsed] if model else ()))
+        formula.extended or not levelled.isdisjoint(formula.numeric) for formula in _formulas(study)
     )
 
 

@@ -57,6 +57,7 @@ OPTIONS = {
     "random": Option(
         "site_effects", {"site_effects": "random"}, within=1, pooled_term="second + third"
     ),
+    "groups": Option("(1 | ward)", term="(1 | ward)"),
     "impute": Option("impute", {"impute": 2}, term="gappy", within=0.5),
     "auxiliary": Option("impute", {"impute": 2, "auxiliary": ["w"]}, term="gappy", within=0.5),
     "robust": Option("robust", {"robust": True}),
@@ -122,6 +123,7 @@ def files(tmp_path_factory):
         "visits": draw.poisson(np.exp(eta)), "x": 10 + x,
         "sex": sex, "z": z, "v": v, "gappy": np.where(np.arange(n) % 20, gappy, np.nan),
         "w": draw.integers(1, 3, n), "exposure": draw.normal(0, 0.1, n),
+        "ward": np.arange(n) // 6,
         "family": np.arange(n) // 2, "second": 1 * (site == 1), "third": 1 * (site == 2),
     })  # fmt: skip
     parts = {f"s{i}": frame[site == i] for i in range(SITES)}

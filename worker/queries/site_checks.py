@@ -135,7 +135,9 @@ class _Columns:
             return _graded(faults, flags, flat=flat)
         weights = self.sample.weights
         values = self.sample.y if j == len(self.sample.x) else self.sample.x[j]
-        column = replace(self._column(j), rows=_effective(len(values), weights))
+        rows = _effective(len(values), weights)
+        column = self._column(j)
+        column = replace(column, rows=min(rows, column.rows) if self.site.study.group else rows)
         return _check_number(variable.name, column, values, weights, flags)
 
     def _column(self, j: int) -> Comparison:
@@ -145,7 +147,19 @@ class _Columns:
         zeros = (None, None) if unknown else (own.zeros[j] / own.rows, float(self.zeros[j]))
         here = Moments(float(own.mean[j]), float(own.sd[j]), zeros[0])
         pooled = Moments(float(self.mean[j]), float(self.sd[j]), zeros[1])
-        return Comparison(here, pooled, self.part, self.rows, self.weighted)
+        rows = self.rows / self._design_effect(j)
+        return Comparison(here, pooled, self.part, rows, self.weighted)
+
+    def _design_effect(self, j: int) -> float:
+        """How many rows count as one. A patient's sex is one observation, however many visits."""
+        rows, group = self.site.rows, self.site.study.group
+        if group is None:
+            return 1.0
+        values = rows.y if j == len(rows.x) else rows.x[j]
+        weights = np.ones(rows.n) if rows.weights is None else rows.weights
+        parts = weights * (values - self.own.mean[j] if np.ptp(values) else 1)
+        totals = np.bincount(np.unique(rows.variables[group], return_inverse=True)[1], parts)
+        return max(float(totals @ totals / max(parts @ parts, 1e-300)), 1.0)
 
     def _levels(self, variable: Checked) -> Iterator[tuple[float, str]]:
         names, at = [*self.site.design.names, variable.name], variable.columns

@@ -198,7 +198,7 @@ OPTIONS = {
     "select": {"select": {"force": ["x", "b"]}},
 }
 REFUSED = {
-    ("poisson", "firth"), ("gaussian", "firth"), ("gaussian", "random"), ("fixed", "firth"),
+    ("poisson", "firth"), ("gaussian", "firth"), ("fixed", "firth"),
     ("fixed", "select"), ("random", "robust"), ("random", "cluster"), ("random", "firth"),
     ("random", "select"), ("robust", "firth"), ("cluster", "firth"), ("cluster", "select"),
 }  # fmt: skip
