@@ -32,7 +32,7 @@ def performance_of(analysis: Analysis) -> Section | None:
         said = Paragraph(
             sentences(
                 "Measured on the records that the model was fitted to, which flatters it.",
-                not (found.extension or found.site_effects or found.privacy)
+                not (found.extension or found.site_effects or found.group_effects or found.privacy)
                 and "The calibration intercept and slope, above all, come out near ideal whatever "
                 "the model's worth.",
                 "Validate it on other patients before clinical use.",

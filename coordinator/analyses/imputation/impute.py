@@ -150,7 +150,7 @@ class MultipleImputation:
             for each in fits
         ]
         first = own[0] + fits[0].remarks
-        dropped = ("deviance", "null_deviance", "aic", "nagelkerke_r2")
+        dropped = ("deviance", "null_deviance", "aic", "nagelkerke_r2", "reml_criterion")
         keys = {key: value for key, value in first.keys.items() if key not in dropped}
         for key, test in keys.items():
             if isinstance(test, ChiSquared):
@@ -159,9 +159,10 @@ class MultipleImputation:
                 keys[key] = ChiSquared(statistic=statistic, df=test.df, p_value=p_value)
         if "residual_sd" in keys:
             keys["residual_sd"] = fmean(each.keys["residual_sd"] ** 2 for each in own) ** 0.5
-        if self._context.study.site_model == "random":
-            sd = fmean(fit.remarks.keys["site_effects"].sd for fit in fits)
-            keys["site_effects"] = keys["site_effects"].model_copy(update={"sd": sd})
+        for key in ("site_effects", "group_effects"):
+            if key in keys and keys[key].sd is not None:
+                sd = fmean(fit.remarks.keys[key].sd for fit in fits)
+                keys[key] = keys[key].model_copy(update={"sd": sd})
         return replace(first, keys=keys)
 
     def _diagnosed(self, pooled: Pooled, trace: Floats, beside: CompleteCases) -> ImputationSummary:
