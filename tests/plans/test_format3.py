@@ -179,3 +179,18 @@ def test_the_trial_paper_gives_the_numbers_of_one_machine_with_no_policy():
     assert not [name for name, own in held["analyses"].items() if "error" in own]
     assert held["analyses"]["imputed"]["n"] == 814 and held["exchanges"] <= 18
     check(held["analyses"], free["analyses"])
+
+
+def test_the_approver_is_warned_of_rows_and_sites_near_an_earlier_study():
+    world = federation(flagged(2, 0, 0))
+    world.submit(SHORT, evaluate=False, include=["x1 > 0"])
+    world.run()
+    for site in SITES:
+        world.decide(site, "approve")
+    world.run()
+    assert distance(world.result(), pooled(SHORT, FRAME)) < 1e-6
+    near = {"rows": model(include=["rare == 0"]), "sites": model(sites=["s0", "s1"])}
+    submit_plan(world, near | {"same": model(), "far": model(include=["x3 == 0"])})
+    world.run()
+    rows, sites = site_plans(world.stores["s0"])[0].near_earlier
+    assert "`rows` differ by only 2 records" in rows and "s2 alone" in sites

@@ -1,10 +1,15 @@
 """A plan runs on the rows that a site had when it first answered."""
 
+from contextlib import closing
+
 import polars as pl
 import pytest
 
-from fedlogit.common.runtime.logic import Command
+from fedlogit.common.runtime.logic import Command, Turn
 from fedlogit.common.wire.messages import Answer
+from fedlogit.federation import stores
+from fedlogit.federation.enrolment import joining
+from fedlogit.federation.operating import erasing
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.engine import answerer, plan_rows
 from fedlogit.worker.plans.records import site_plans
@@ -174,3 +179,21 @@ def test_analyses_whose_copies_do_not_fit_in_memory_give_the_same_numbers(monkey
     monkeypatch.setattr(plan_rows, "_COPIED_VALUES", 0)
     for name, own in run_plan(federation(), WIDER).analyses.items():
         assert estimates(own.result) == pytest.approx(estimates(kept[name].result), abs=1e-12)
+
+
+def test_the_command_erases_them_from_the_disk_while_the_worker_is_stopped(tmp_path):
+    world = federation()
+    run_plan(world, FIRST)
+    home = joining.request(tmp_path / "s0", "s0")[0]
+    with closing(stores.writing(home)) as store:
+        turn = Turn(store, world.now)
+        for key in (*world.stores["s0"].keys("plan/"), *frozen_keys(world)):
+            turn.put(key, world.stores["s0"].get(key))
+        store.commit(turn, {}, None)
+
+    def on_disk():
+        value = SITES["s0"]["x1"].to_numpy()[:1].tobytes()
+        return any(value in path.read_bytes() for path in home.path.glob("state.*"))
+
+    assert on_disk() and erasing.erase(home, None, by="officer") == ["paper"]
+    assert not on_disk() and erasing.erase(home, "paper", by="officer") == []

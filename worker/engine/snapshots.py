@@ -17,6 +17,7 @@ from fedlogit.common.wire.messages import Task
 from fedlogit.worker.disclosure.format2.release_history import Ints, note_studied, number_rows
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.imputation.sets import placed_without_rare_gaps, without_rare_gaps
+from fedlogit.worker.plans.earlier_rows import remember, row_numbers
 from fedlogit.worker.privacy.rows import load_private_rows
 from fedlogit.worker.reading.tables.source import NotReadyError
 from fedlogit.worker.sums.rows import Rows, join, load_guarded_rows, load_rows
@@ -93,7 +94,13 @@ class Snapshots:
         gate, source = self._gate, self._gate.source
         parts, numbers = source.parts(), None
         sampler = Sampler(source, columns_as_read(task.study))
-        if task.guard is None:
+        noted = gate.rules.warns_approver and gate.attended and gate.keep_rows
+        if task.guard is None and noted:
+            rows, places = load_guarded_rows(sampler, task.study, parts)
+            rows = replace(rows, lost=None)
+            if (known := row_numbers(turn, gate)) is not None:
+                remember(turn, gate, task.study.name, known[places], task.sites)
+        elif task.guard is None:
             rows = load_rows(sampler, task.study, parts)
             rows, _ = without_rare_gaps(rows, task.study, gate.policy.least_imputed)
         else:
@@ -114,6 +121,8 @@ class Snapshots:
             studied = turn.get("memory/studied") or 0
             turn.put(f"run/{task.run}/numbering", {"now": now, "studied": studied})
             turn.put(f"run/{task.run}/numbers", numbers)
+            if noted:
+                remember(turn, gate, task.study.name, numbers, task.sites, in_history=False)
         return Snapshot(rows, numbers)
 
     def _sample_source(self, turn: Turn, task: Task) -> None:

@@ -27,8 +27,19 @@ def row_numbers(turn: Turn, gate: Gate) -> Ints | None:
     return number_rows(turn, gate.history_key, np.concatenate(keys)) if keys else None
 
 
-def remember(turn: Turn, gate: Gate, name: str, numbers: Ints, sites: Sequence[str]) -> None:
-    """Analyses with the same rows, or the same sites, share one entry."""
+def remember(
+    turn: Turn,
+    gate: Gate,
+    name: str,
+    numbers: Ints,
+    sites: Sequence[str],
+    *,
+    in_history: bool = True,
+) -> None:
+    """Analyses with the same rows, or the same sites, share one entry.
+
+    A guarded study enters the release history by itself, and only once its counts have passed.
+    """
     bits = _bits(numbers).tobytes()
     for key, entry in (
         (_ROWS + digest(bits).hex()[:32], {"rows": bits}),
@@ -36,7 +47,9 @@ def remember(turn: Turn, gate: Gate, name: str, numbers: Ints, sites: Sequence[s
     ):
         if turn.get(key) is None:
             turn.put(key, entry | {"name": name})
-            if "rows" in entry:  # a live model's changes are held against the frozen rows too
+            if (
+                in_history and "rows" in entry
+            ):  # a live model's changes are held against the frozen rows too
                 known, history = Bits.of(numbers, np.ones(len(numbers), bool)), gate.history(turn)
                 history.add(turn, [known], chosen=True)
                 history.opened(turn, [known.name])
