@@ -48,7 +48,7 @@ class StudyOptions(TypedDict, total=False):
     family: FamilyName | None
     variables: Mapping[str, Mapping[str, Any]] | None
     weights: str | None
-    include: Sequence[str] | None
+    include: Sequence[str | dict[str, str]] | None
     start: Literal["warm", "zero"] | None
     firth: bool | None
     penalty: Literal["lasso", "ridge"] | None
@@ -247,9 +247,8 @@ def _assembled(
         overrides["variables"] = {**fields.get("variables", {}), **variables}
     if (own := fields.get("include")) and (more := options.get("include")):
         # Replacing the file's conditions would let in patients who are not eligible.
-        overrides["include"] = tuple(
-            dict.fromkeys([*own, *([more] if isinstance(more, str) else more)])
-        )
+        both = [*own, *([more] if isinstance(more, str | dict) else more)]
+        overrides["include"] = tuple(each for i, each in enumerate(both) if each not in both[:i])
     for name, job in jobs.items():
         overrides[name] = (
             job if isinstance(job, Model) else dict(fields.get(name) or ()) | _given(job)

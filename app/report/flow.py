@@ -30,7 +30,8 @@ def boxes(found: StudyResult) -> list[Box]:
     reasons: list[str] = []
     about = inference.about(found)
     for step in found.flow:
-        name, reason = _STEPS.get(step.step, (step.step, "not eligible"))
+        name, reason = _STEPS.get(step.step, ("", "not eligible"))
+        name = name or naming.condition(found, step.step)
         if step.step == COMPLETE and found.imputation:
             name, reason = "Analysed", "a missing value that was not imputed"
         reasons += filter(None, [reason])

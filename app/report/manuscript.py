@@ -57,7 +57,8 @@ def effects(found: StudyResult, terms: Terms) -> Table:
     labels: list[str] = []
     places, heading = [], ""
     for effect in shown:
-        labels += [effect.heading] * (effect.heading not in ("", heading))
+        # The row of a crude effect is also the heading of its adjusted ones.
+        labels += [effect.heading] * (effect.heading not in ("", heading, *labels[-1:]))
         heading = effect.heading
         places.append(len(labels))
         labels.append(INDENT * bool(heading) + ", ".join(filter(None, (effect.label, effect.per))))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
 from fedlogit.report import inference, naming, penalty, thresholds
+from fedlogit.report.conditions import in_words
 from fedlogit.report.content import SCORES
 from fedlogit.report.numbers import count, counted
 from fedlogit.report.terms import Terms
@@ -17,8 +18,10 @@ _EXTENSIONS = {
 }
 
 
-def of_model(found: StudyResult, terms: Terms) -> str:
-    parts = _rows(found), _model(found, terms), _inference(found, terms), _performance(found)
+def of_model(found: StudyResult, terms: Terms, *, performance: bool = True) -> str:
+    """`performance` says whether the report shows how well the model predicts."""
+    measured = _performance(found) if performance else iter(())
+    parts = _rows(found), _model(found, terms), _inference(found, terms), measured
     return " ".join([*(sentence for part in parts for sentence in part), *_closing(found)])
 
 
@@ -59,8 +62,12 @@ def _setting(found: StudyResult) -> Iterator[str]:
     if found.refused:
         yield f"The study went on without {counted(len(found.refused), 'site')} that refused it."
     if found.include:
-        conditions = (f"({each})" if "|" in each else each for each in found.include)
-        yield f"Records were eligible if {_listed(conditions)}."
+        named = [naming.condition(found, each) for each in found.include]
+        if found.condition_labels:  # A label, such as "Adults", need not be a clause.
+            yield f"The criteria for eligibility were: {'; '.join(named)}."
+        else:
+            clauses = (f"({each})" if " or " in each and named[1:] else each for each in named)
+            yield f"Records were eligible if {_listed(clauses)}."
 
 
 def _rows(found: StudyResult) -> Iterator[str]:
@@ -173,7 +180,7 @@ def _forms(terms: Terms, words: Wording) -> Iterator[str]:
             )
         elif factor.kind in ("arithmetic", "groups"):
             others.append(
-                factor.name.removeprefix("I(")[:-1] if factor.name.startswith("I(") else factor.name
+                in_words(factor.name[2:-1], words) if factor.name.startswith("I(") else factor.name
             )
     others += [terms.term_label(term.name) for term in formula.terms if len(term.factors) > 1]
     if others:

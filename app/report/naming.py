@@ -11,6 +11,7 @@ from fedlogit.common.formulas.expressions import Factor, read_outcome
 from fedlogit.common.formulas.tokens import Tokens, spell
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.report.conditions import in_words
 from fedlogit.report.wording import Wording
 
 
@@ -30,6 +31,8 @@ def subject(found: StudyResult) -> str:
     factor = outcome(found)
     plain = fold(found.event or "1") in ("1", "yes", "true") and not factor.is_binary
     label = Wording(found.variables).label(factor.name)
+    if factor.name.startswith("I(") and (plain or factor.is_comparison):
+        return in_words(factor.name[2:-1], Wording(found.variables))
     if plain:
         return label
     return f"{label} = {found.event}" if factor.kind == "column" else event(found)
@@ -46,9 +49,15 @@ def has_intercept(found: StudyResult) -> bool:
     return bool(found.thresholds) or any(row.term == INTERCEPT for row in found.coefficients)
 
 
+def condition(found: StudyResult, text: str) -> str:
+    """A condition of `include`, by its own label or else in the dictionary's words."""
+    labels = {condition.strip(): label for condition, label in found.condition_labels.items()}
+    return labels.get(text.strip()) or in_words(text, Wording(found.variables))
+
+
 def outcome_class(found: StudyResult, level: str) -> str:
     factor, words = outcome(found), Wording(found.variables)
-    name = factor.name[2:-1] if factor.is_comparison else words.label(factor.name)
+    name = in_words(factor.name[2:-1], words) if factor.is_comparison else words.label(factor.name)
     return f"{name}: {words.level(factor.name, level)}"
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
-from fedlogit.common.plans.outcome import AnalysisOutcome, PlanOutcome
+from fedlogit.common.plans.outcome import BY_POLICY, AnalysisOutcome, PlanOutcome
 from fedlogit.report import sections, side_by_side
 from fedlogit.report.analysis import Analysis
 from fedlogit.report.content import Column, Table
@@ -79,7 +79,11 @@ def _provenance(outcome: PlanOutcome) -> list[tuple[str, str]]:
     if ending := outcome.ending:
         state += f" by {ending.by}" * bool(ending.by) + f" on {_time(ending.time)}"
         state += f": {ending.reason}" * bool(ending.reason)
-    approved = any(site.decision == "approved" and site.by for site in outcome.sites.values())
+    approved = any(
+        site.decision == "approved" and site.by not in ("", BY_POLICY)
+        for site in outcome.sites.values()
+    )
+    frozen = any(site.fingerprint for site in outcome.sites.values())
     lines = [
         ("Reference", outcome.plan.reference or ""),
         ("Analyst", outcome.analyst or ""),
@@ -89,6 +93,7 @@ def _provenance(outcome: PlanOutcome) -> list[tuple[str, str]]:
         ("Digest of the plan", outcome.revisions[-1].digest),
         ("Amendments", count(len(outcome.revisions) - 1) if outcome.revisions[1:] else "none"),
         ("Exchanges", count(outcome.exchanges)),
+        ("Fingerprints", "" if frozen else "none, as no site froze its rows"),
         ("Approvals", "" if approved else "no person's approval is on record"),
     ]
     return [line for line in lines if line[1]]
@@ -102,8 +107,6 @@ def _sites(outcome: PlanOutcome) -> Table:
         + f": {site.reason}" * bool(site.reason)
         for site in sites
     ]
-    if not any(site.by or site.decision != "approved" for site in sites):
-        decisions = [""] * len(sites)  # On one machine, nobody is asked.
     columns = {
         "Site": list(outcome.sites),
         "Decision": decisions,
@@ -148,7 +151,8 @@ def _chapter(outcome: PlanOutcome, name: str, number: int) -> Section:
         blocks.append(Paragraph(f"It was {late[1:-1]}.", lead))
     if found := analysis.result:
         like = outcome.plan.like.get(name)
-        blocks.append(Paragraph(f"{_in_brief(analysis)}." + f" Based on {like}." * bool(like)))
+        based = f" Based on {like}." * bool(like)
+        blocks.append(Paragraph(f"{_in_brief(analysis)}.{based}" * (not found.description)))
         blocks += sections.blocks(Analysis(found, brief=True))
     else:
         state, why = _without_result(analysis)

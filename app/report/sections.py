@@ -255,7 +255,8 @@ def for_a_manuscript(analysis: Analysis) -> Section | None:
     if terms.effects and found.method != "validation":
         name = manuscript.measures(found)
         table = replace(manuscript.effects(found, terms), title=name[0].upper() + name[1:])
-    said = Paragraph(methods.of_model(found, terms), style="methods")
+    measured = analysis.is_for_prediction or not analysis.brief
+    said = Paragraph(methods.of_model(found, terms, performance=measured), style="methods")
     return Section("For a manuscript", [said, table])
 
 

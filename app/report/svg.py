@@ -1,6 +1,7 @@
 """Drawing a picture with matplotlib: as a file's bytes, or as SVG that stands inside a page."""
 
 import io
+import logging
 import threading
 import warnings
 from collections.abc import Iterator
@@ -46,7 +47,14 @@ def _styled() -> Iterator[None]:
     """Figures made inside ignore the user's matplotlib settings, and leave them as they were."""
     with _drawing, style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)
-        yield
+        # A font for another script often has no bold, which matplotlib would log.
+        log = logging.getLogger("matplotlib.font_manager")
+        level = log.level
+        log.setLevel(logging.ERROR)
+        try:
+            yield
+        finally:
+            log.setLevel(level)
 
 
 def rendered(picture: Picture, kind: str, banner: str = "") -> list[bytes]:

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from fedlogit.common.studies.description import Group, Summary
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import inference, naming
+from fedlogit.report.conditions import in_words
 from fedlogit.report.content import INDENT, Column, Table
 from fedlogit.report.numbers import count, fixed
 from fedlogit.report.wording import Wording
@@ -28,7 +29,11 @@ def flow(found: StudyResult) -> Table | None:
         "The next count of rows left out includes this step's."
     )
     columns = [
-        Column("Flow", [step.step for step in found.flow], numeric=False),
+        Column(
+            "Flow",
+            [found.condition_labels.get(step.step, step.step) for step in found.flow],
+            numeric=False,
+        ),
         Column("Rows", [HIDDEN if n is None else count(n) for n in counts]),
         Column("Left out", left_out),
     ]
@@ -76,6 +81,7 @@ def table_one(found: StudyResult) -> Table:
 def _lines(groups: Sequence[Summary], words: Wording, has_gaps: bool) -> Iterator[list[str]]:
     first = groups[0]
     name = words.with_unit(_column(first.name))
+    name = in_words(name[2:-1], words) if name == first.name and name.startswith("I(") else name
     if first.levels and first.numeric:
         yield [f"{name}, n (%)", *(_share(group, 1) for group in groups)]
     elif first.levels:
@@ -102,8 +108,8 @@ def _lines(groups: Sequence[Summary], words: Wording, has_gaps: bool) -> Iterato
 
 
 def _column(name: str) -> str:
-    """`cp` for factor(cp)."""
-    called = re.fullmatch(r"(?:C|factor|as\.factor)\((\w+)\)", name)
+    """`cp` for factor(cp), and `age` for the bands of cut(age, ...)."""
+    called = re.fullmatch(r"(?:C|factor|as\.factor|cut)\((\w+)(?:,.*)?\)", name)
     return called[1] if called else name
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.steps import Bands
+from fedlogit.report.conditions import in_words
 
 _TIMES = ("years", "months", "weeks", "days", "hours", "minutes", "seconds")
 
@@ -45,6 +46,8 @@ class Wording:
         name, *rest = factor.steps
         if isinstance(name, str) and all(isinstance(step, Bands) for step in rest):
             return self.with_unit(name)
+        if factor.is_comparison and factor.name.startswith("I("):
+            return f"({in_words(factor.name[2:-1], self)})"
         return factor.name[1:] if factor.name.startswith("I(") else factor.name
 
     def _entry(self, name: str) -> Variable:

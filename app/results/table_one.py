@@ -23,6 +23,7 @@ _OWN = ("n", "variables", "by_outcome", "standardised_differences", "hidden_belo
 _OF_THE_STUDY = (
     "flow",
     "include",
+    "condition_labels",
     "formula",
     "study",
     "sites",

@@ -9,6 +9,8 @@ from fedlogit.common.studies.results import StudyResult
 
 #: A finished plan is still open to amendments. A cancelled or expired one is over.
 PlanState = Literal["running", "finished", "cancelled", "expired"]
+#: Stands for the approver's name where no person was asked.
+BY_POLICY = "the site's policy"
 
 
 class Revision(BaseModel):

@@ -101,7 +101,8 @@ def for_sites(study: Study) -> Study:
 
     extend = study.extend
     extend = extend and extend.model_copy(update={"external": light(extend.external)})
-    study = study.model_copy(update={"variables": unlabelled(study.variables)})
+    words = {"variables": unlabelled(study.variables), "condition_labels": {}}
+    study = study.model_copy(update=words)
     models = {"extend": extend, "validation": light(study.validation)}
     return study.model_copy(
         update={**models, "threshold": None, "crude": False, "skip_refusals": False}

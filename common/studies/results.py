@@ -353,6 +353,7 @@ class StudyResult(Record):
     refused: dict[str, str] = {}
     dropped: Dropped = Dropped()
     include: list[str] = []
+    condition_labels: dict[str, str] = added({})
     #: From all rows to those used.
     flow: list[FlowStep] = []
     #: All exchanges with the sites, the profile and the evaluation included.

@@ -60,6 +60,8 @@ class Study(HasFormula):
     complete_cases: tuple[str, ...] = ()
     #: Conditions that a row must meet, each narrowing the one before.
     include: tuple[str, ...] = added((), max_length=MAX_CONDITIONS)
+    #: What a report calls a condition, by its text. It is typed beside the condition in `include`.
+    condition_labels: dict[str, str] = added({}, max_length=MAX_CONDITIONS)
     start: Literal["warm", "zero"] = "warm"
     firth: bool = False
     penalty: PenaltyName | None = added(None)
@@ -104,6 +106,27 @@ class Study(HasFormula):
     analyst: Signature | None = added(None)
     #: Put there when it runs as an analysis of a plan.
     plan: PlanMark | None = added(None)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _labels_apart(cls, given: object) -> object:
+        """Takes the label out of each { condition = "...", label = "..." } of `include`."""
+        if not (isinstance(given, dict) and isinstance(given.get("include"), list | tuple | dict)):
+            return given
+        entries = [given["include"]] if isinstance(given["include"], dict) else given["include"]
+        labels = {}
+        for entry in (each for each in entries if isinstance(each, dict)):
+            is_text = all(isinstance(value, str) and value.strip() for value in entry.values())
+            if entry.keys() != {"condition", "label"} or not is_text or len(entry["label"]) > 200:
+                raise ValueError(
+                    'in `include`, write a condition with a label as { condition = "age >= 18", '
+                    'label = "Adults" }, with a label of up to 200 characters'
+                )
+            labels[entry["condition"]] = entry["label"]
+        if not labels or not isinstance(known := given.get("condition_labels", {}), dict):
+            return given
+        conditions = [each["condition"] if isinstance(each, dict) else each for each in entries]
+        return given | {"include": conditions, "condition_labels": known | labels}
 
     @field_validator("include", "auxiliary", mode="before")
     @classmethod

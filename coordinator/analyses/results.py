@@ -246,6 +246,7 @@ def model_keys(
         "family": study.family,
         "variables": {name: own for name, own in study.variables.items() if name in used},
         "include": list(study.include),
+        "condition_labels": study.condition_labels,
         **parameter_keys(design, rows, covariance),
     } | {key: _term_tests(columns, rows, covariance) for key, columns in tests.items()}
 

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 
 from fedlogit.common.errors import FedlogitError, MessageError, PolicyError
+from fedlogit.common.plans.outcome import BY_POLICY
 from fedlogit.common.plans.plan import text_digest
 from fedlogit.common.runtime.bundles import travels_with
 from fedlogit.common.runtime.logic import Command, Turn
@@ -28,8 +29,6 @@ from fedlogit.worker.plans.records import (
 )
 
 log = logging.getLogger(__name__)
-
-_BY_POLICY = "the site's policy"
 
 
 def erase_for(turn: Turn, known: SitePlan, by: str) -> None:
@@ -158,7 +157,7 @@ class Plans:
         if not known.refusal:
             self._note_variations(turn, known)
             if known.awaits_approval and not self._needs_a_person(known):
-                self._record(turn, known, "approved", _BY_POLICY, "", False)
+                self._record(turn, known, "approved", BY_POLICY, "", False)
             elif known.awaits_approval and preview(turn, self._gate, self.frozen, known):
                 known.save(turn)
             if known.awaits_approval:

@@ -8,21 +8,22 @@ from fedlogit.report.document import Facts, Picture, Section
 from fedlogit.report.scripts import width
 
 #: About how many characters of a table's type fit across a page, and a cell's padding in them.
-_PAGE, _PADDING = 104, 3
+_PAGE, _PADDING = 97, 3
 
 
 def shares(columns: Sequence[Column]) -> list[float]:
     """Each column's share of the page. Words give way first, so that numbers stay on one line."""
-    whole, least = [], []
+    words, numbers, whole = [], [], []
     for column in columns:
         longest = max(map(width, column.cells), default=0)
-        words = [*column.heading.split(" "), *(w for c in column.cells for w in c.split(" "))]
-        word = min(max(map(width, words)), 24)
-        whole.append(max(longest, min(width(column.heading), 30), word) + _PADDING)
-        least.append(max(word, min(longest, 26 if column.numeric else 14)) + _PADDING)
-    slack = sum(whole) - sum(least)
+        pieces = (piece for text in (column.heading, *column.cells) for piece in text.split(" "))
+        words.append(min(max(map(width, pieces)), 20) + _PADDING + 1)
+        numbers.append(max(words[-1], min(longest, 30 if column.numeric else 18) + _PADDING))
+        whole.append(max(numbers[-1], longest + _PADDING, min(width(column.heading), 30) + 4))
+    least, most = (numbers, whole) if sum(numbers) <= _PAGE else (words, numbers)
+    slack = sum(most) - sum(least)
     given = min(max((_PAGE - sum(least)) / slack, 0), 1) if slack else 0
-    widths = [low + given * (high - low) for low, high in zip(least, whole, strict=True)]
+    widths = [low + given * (high - low) for low, high in zip(least, most, strict=True)]
     return [each / sum(widths) for each in widths]
 
 

@@ -97,6 +97,9 @@ def _blank(document: Document) -> File:
         style.font.size, style.font.color.rgb = Pt(size), RGBColor(0, 0, 0)
         spacing = style.paragraph_format
         spacing.space_before, spacing.space_after, spacing.line_spacing = Pt(before), Pt(after), 1
+    # Every word processor has this font, or one of the same widths, which the columns assume.
+    file.styles["Normal"].font.name = "Arial"
+    file.styles["Caption"].font.bold = file.styles["Caption"].font.cs_bold = False
     page.header.paragraphs[0].add_run(document.banner).bold = True
     footer = page.footer.paragraphs[0]
     footer.alignment = WD_ALIGN_PARAGRAPH.RIGHT
@@ -120,7 +123,7 @@ def _write(paragraph: WordParagraph, text: str, *, bold: bool = False) -> None:
     for piece, turned in by_direction(in_order(text)):
         run = paragraph.add_run(piece)
         if bold:
-            run.bold = True
+            run.bold = run.font.cs_bold = True
         if turned:
             run.font.rtl = True
 
@@ -156,16 +159,16 @@ def _picture(file: File, picture: Picture, banner: str) -> None:
         scale = min(1, _WIDTH / shape.width, _TALLEST / shape.height)
         shape.width, shape.height = Emu(int(shape.width * scale)), Emu(int(shape.height * scale))
         shape._inline.docPr.set("descr", printable(picture.title))
-        caption = _add(file, legend, "Caption")
-        caption.paragraph_format.keep_together = True
-        for run in caption.runs:
-            run.bold = False
+        shape._inline.attrib.update({"distL": "0", "distR": "0"})
+        _add(file, legend, "Caption").paragraph_format.keep_together = True
 
 
 def _table(file: File, table: Table, shares: Sequence[float]) -> None:
     """With rules above, below and under the headings only, as journals set tables."""
     if table.title:
-        _add(file, table.title, "Caption").paragraph_format.keep_with_next = True
+        caption = _add(file, "", "Caption")
+        caption.paragraph_format.keep_with_next = True
+        _write(caption, table.title, bold=True)
     columns = table.filled
     headings = tuple(column.heading for column in columns)
     rows = [headings] * any(headings) + table.rows

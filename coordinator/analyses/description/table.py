@@ -51,6 +51,7 @@ def without_model(context: Context, n: int, **fields: Any) -> StudyResult:
         "family": study.family,
         "variables": {name: own for name, own in study.variables.items() if name in used},
         "include": study.include,
+        "condition_labels": study.condition_labels,
         "sites": context.sites,
         "exchanges": context.exchanges,
         "shared": [_SHARED, SHARED_QUANTILES],
