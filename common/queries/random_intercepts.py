@@ -12,8 +12,20 @@ from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.course import repeats_method
 from fedlogit.common.studies.study import Study
 
-#: Of the quadrature, and the most that lme4 advises.
+#: The points of the quadrature, which lme4 calls nAGQ.
 NODES = 25
+
+
+def _by_quadrature(study: Study) -> bool:
+    return study.group is not None and not get_family(study.family).linear
+
+
+def _by_reml(study: Study) -> bool:
+    return study.random_intercept and get_family(study.family).linear
+
+
+def _by_reml_in_folds(study: Study) -> bool:
+    return repeats_method(study) and _by_reml(study)
 
 
 @dataclass(frozen=True)
@@ -56,14 +68,11 @@ class GroupLikelihood(Query[GroupTotals]):
     """A logistic or Poisson model with a random intercept for groups within the sites."""
 
     name = "group_likelihood"
+    when = _by_quadrature
     of_submodel = True
 
     beta: Coefficients
     variance: float
-
-    @staticmethod
-    def when(study: Study) -> bool:
-        return study.group is not None and not get_family(study.family).linear
 
     def size(self, scope: Scope) -> int:
         return Marginal.size(len(self.beta)) + len(self.beta) + 4
@@ -87,20 +96,14 @@ class LinearMixedSums(Query[LinearTotals]):
     """A linear model with a random intercept for groups within the sites, or for the sites."""
 
     name = "linear_mixed_sums"
+    when = _by_reml
+    when_on_fold = _by_reml_in_folds
     of_submodel = True
 
     #: The sums are of the residuals from these, which keeps their rounding error small.
     beta: Coefficients
     #: Values of the intercepts' variance over the residual variance.
     ratios: Values
-
-    @staticmethod
-    def when(study: Study) -> bool:
-        return study.random_intercept and get_family(study.family).linear
-
-    @staticmethod
-    def when_on_fold(study: Study) -> bool:
-        return repeats_method(study) and LinearMixedSums.when(study)
 
     def size(self, scope: Scope) -> int:
         return len(self.ratios) * (Sums.size(len(self.beta)) + len(self.beta) + 2) + 2

@@ -159,7 +159,7 @@ class _Columns:
         weights = np.ones(rows.n) if rows.weights is None else rows.weights
         parts = weights * (values - self.own.mean[j] if np.ptp(values) else 1)
         totals = np.bincount(np.unique(rows.variables[group], return_inverse=True)[1], parts)
-        return max(float(totals @ totals / max(parts @ parts, 1e-300)), 1.0)
+        return max(float(totals @ totals) / max(float(parts @ parts), 1e-300), 1.0)
 
     def _levels(self, variable: Checked) -> Iterator[tuple[float, str]]:
         names, at = [*self.site.design.names, variable.name], variable.columns

@@ -33,7 +33,7 @@ class Groups:
     def sum(self, values: Floats) -> Floats:
         """Over the last axis, which has the rows."""
         if self.count == 1:
-            return values.sum(axis=-1, keepdims=True)
+            return np.asarray(values.sum(axis=-1, keepdims=True))
         return np.add.reduceat(values, self.bounds[:-1], axis=-1)
 
     def products(self, columns: Floats, values: Floats) -> Floats:

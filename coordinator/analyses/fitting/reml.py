@@ -88,8 +88,9 @@ class Reml(Estimator):
         near = [_solved(problem, start, row) for row in by_ratio]
         criteria = np.array([each.criterion(df) for each in near])
         curve = Chebyshev(chebyshev.chebfit(nodes, criteria - criteria.min(), _POINTS - 1))
-        turns = [root.real for root in curve.deriv().roots() if not root.imag and abs(root) < 1]
-        node = min([-1.0, 1.0, *turns], key=curve)
+        roots = np.asarray(curve.deriv().roots(), complex)
+        candidates = np.append([-1.0, 1.0], roots.real[(roots.imag == 0) & (np.abs(roots) < 1)])
+        node = float(candidates[np.argmin(curve(candidates))])
         found = _solved(problem, start, _interpolated(nodes, by_ratio, node))
         ratio = math.expm1(np.interp(node, (-1, 1), ends)) / weight
 
