@@ -4,8 +4,10 @@ A fold's held-out deviance is that of all rows less that of the rows that it was
 needs no further kind of sum, and holds for any family.
 """
 
+from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import starmap, takewhile
 
 import numpy as np
 
@@ -28,6 +30,9 @@ _RANGE, _WIDE_RANGE = 1e-4, 1e-2
 TOLERANCE, FOLD_TOLERANCE = 1e-4, 1e-2
 # Rounding error must not let a term in at the strongest penalty.
 _ABOVE = 1 + 1e-9
+# After this many exchanges the path ends, once it has gone this share of its length past its best.
+_EXCHANGES, _PAST = 12, 0.2
+_ADVICE = "give the penalty a `strength`, so that none need be cross-validated"
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class Path:
     held_out: Floats
     #: The patients in each fold.
     weights: Floats
-    #: Whether weaker strengths were left off, as a fit did not converge.
+    #: Whether weaker strengths were left off, as a fit had not converged.
     cut_short: bool
 
     @property
@@ -76,39 +81,83 @@ def without_each_fold(
     return together(whole.on(training, 1 - size / rows) for training, size in pairs if size)
 
 
-def cross_validated(whole: PenalisedFits, folds: Folds, design: Design) -> Routine[Path]:
-    if len(folds.counts) < 2:
-        raise InputError("only one fold has any rows, so give the penalty a `strength`")
-    strengths = _strengths(whole, len(folds.counts))
+class _Search:
+    """All the fits side by side. Each notes its outcome as it ends, so that they can be cut off."""
 
-    def of_fold(fits: PenalisedFits) -> Routine[list[float | None]]:
-        return together(held_out(each) for each in fits.each(strengths, FOLD_TOLERANCE))
+    def __init__(self, whole: PenalisedFits, strengths: list[float]) -> None:
+        self._whole, self._strengths = whole, strengths
+        self._parts: list[PenalisedFits] = []
+        #: By the strength's place: the fit to all rows, and each fold's held-out deviance.
+        self._solutions: dict[int, Solution] = {}
+        self._held_out: dict[int, dict[int, float]] = defaultdict(dict)
 
-    def held_out(fitting: Routine[Solution | None]) -> Routine[float | None]:
-        if (found := (yield from fitting)) is None:
-            return None
-        all_rows = yield from whole.sums_at(found.beta)
-        return all_rows.deviance - found.there.deviance
+    def run(self, parts: Routine[list[PenalisedFits]]) -> Routine[None]:
+        """Under separation the weakest penalties converge slowly, and are not waited for."""
+        fits = self._whole.each(self._strengths, TOLERANCE)
+        running = both(together(starmap(self._solve, enumerate(fits))), self._of_folds(parts))
+        with suppress(StopIteration):
+            asks = next(running)
+            while not self._has_enough():
+                asks = running.send((yield asks))
 
-    def of_folds() -> Routine[tuple[list[PenalisedFits], list[list[float | None]]]]:
-        try:
-            parts = yield from without_each_fold(whole, folds, design)
-        except PolicyError as error:
-            error.args = (f"{error}; use fewer folds, or give the penalty a `strength`",)
-            raise
-        return parts, (yield from together(map(of_fold, parts)))
+    def _has_enough(self) -> bool:
+        path = self.path() if self._whole.context.exchanges >= _EXCHANGES else None
+        return path is not None and path.best < len(path.strengths) - len(self._strengths) * _PAST
 
-    found, (parts, scores) = yield from both(together(whole.each(strengths, TOLERANCE)), of_folds())
-    usable = list(takewhile(lambda row: None not in row, zip(found, *scores, strict=True)))
-    if not usable:
-        raise FitError(
-            "the penalised fit does not converge without one of the folds, as when that fold has "
-            "all the patients with some outcome; use fewer folds, or give the penalty a `strength`"
+    def _solve(self, place: int, fitting: Routine[Solution | None]) -> Routine[None]:
+        if found := (yield from fitting):
+            self._solutions[place] = found
+
+    def _of_folds(self, parts: Routine[list[PenalisedFits]]) -> Routine[None]:
+        self._parts = yield from parts
+        yield from together(
+            self._score(place, fold, fitting)
+            for fold, part in enumerate(self._parts)
+            for place, fitting in enumerate(part.each(self._strengths, FOLD_TOLERANCE))
         )
-    return Path(
-        strengths[: len(usable)],
-        [row[0] for row in usable],
-        np.array([row[1:] for row in usable], float).T,
-        np.array([whole.weight - part.weight for part in parts]),
-        len(usable) < len(strengths),
-    )
+
+    def _score(self, place: int, fold: int, fitting: Routine[Solution | None]) -> Routine[None]:
+        if found := (yield from fitting):
+            all_rows = yield from self._whole.sums_at(found.beta)
+            self._held_out[place][fold] = all_rows.deviance - found.there.deviance
+
+    def path(self) -> Path | None:
+        """From the strongest penalty, as far as every fit has converged."""
+        folds = range(len(self._parts))
+
+        def is_whole(place: int) -> bool:
+            return place in self._solutions and len(self._held_out[place]) == len(folds) > 0
+
+        if not (places := list(takewhile(is_whole, range(len(self._strengths))))):
+            return None
+        return Path(
+            self._strengths[: len(places)],
+            [self._solutions[place] for place in places],
+            np.array([[self._held_out[place][fold] for place in places] for fold in folds]),
+            np.array([self._whole.weight - part.weight for part in self._parts]),
+            len(places) < len(self._strengths),
+        )
+
+
+def _check_folds(folds: Folds, design: Design) -> None:
+    if len(folds.counts) < 2:
+        raise InputError(f"only one fold has any rows; {_ADVICE}")
+    counts = np.array(folds.counts)
+    # After a fold's rows come its zeros and then its ones, each ending with the outcome's.
+    by_outcome = counts[:, [counts.shape[1] // 2, -1]]
+    if design.family.binary and np.count_nonzero(by_outcome, axis=0).min() < 2:
+        raise InputError(f"one fold has all the patients with the rarer outcome; {_ADVICE}")
+
+
+def cross_validated(whole: PenalisedFits, folds: Folds, design: Design) -> Routine[Path]:
+    _check_folds(folds, design)
+    search = _Search(whole, _strengths(whole, len(folds.counts)))
+    try:
+        parts = without_each_fold(whole, folds, design)
+    except PolicyError as error:
+        error.args = (f"{error}; use fewer folds, or {_ADVICE}",)
+        raise
+    yield from search.run(parts)
+    if (path := search.path()) is None:
+        raise FitError(f"the fit does not converge without one of the folds; {_ADVICE}")
+    return path

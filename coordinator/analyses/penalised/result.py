@@ -79,11 +79,14 @@ def penalised_result(problem: Problem, design: Design) -> Routine[StudyResult]:
 
 
 def _statistics(whole: PenalisedFits, found: Solution, null: Null) -> dict[str, Any]:
-    """A family with no null deviance has no residual deviance either, without further sums."""
-    if null.deviance is None:
+    """Closing sums are not asked for, since they serve standard errors and tests."""
+    if null.deviance is None:  # Its residual deviance would need them.
         return {}
     problem, null = whole.model.problem, replace(null, deviance=whole.start.there.deviance)
-    fitted = Fitted(problem.totals, max(found.there.deviance, 0), 0, False, np.empty(0))
+    deviance = max(found.there.deviance, 0)
+    if problem.family.closing_size(len(problem.columns)):
+        return {"deviance": deviance, "null_deviance": null.deviance}
+    fitted = Fitted(problem.totals, deviance, 0, False, np.empty(0))
     keys = problem.family.statistics(fitted, null).keys
     return {key: keys[key] for key in _STATISTICS if key in keys}
 
@@ -148,5 +151,5 @@ def penalised_fold_fits(
         raise UnscorableError("does not converge in a fold")
     betas = np.zeros((len(folds.sizes), len(problem.parameters)))
     places = list(map(problem.parameters.index, design.parameters))
-    betas[np.ix_(np.flatnonzero(folds.sizes), places)] = [each.beta for each in found if each]
+    betas[np.flatnonzero(folds.sizes)[:, None], places] = [each.beta for each in found if each]
     return betas

@@ -80,7 +80,7 @@ def test_fixed_site_effects_against_statsmodels(family, kind):
 
 
 @pytest.mark.parametrize("kind", ["rows", "sites"])
-@pytest.mark.parametrize("family", ["binomial"])
+@pytest.mark.parametrize("family", ["binomial", "gaussian"])
 def test_random_site_effects_against_studies_of_the_other_folds(family, kind):
     frame = patients()
     plain = Study(formula=f"{FAMILIES[family][0]} ~ x + z + (1 | site)", family=family)
@@ -90,6 +90,17 @@ def test_random_site_effects_against_studies_of_the_other_folds(family, kind):
         beta = estimates(run_directly(plain, *tables(frame[fold != number])))
         eta[fold == number] = (beta[0] + frame[["x", "z"]] @ beta[1:])[fold == number]
     assert_calibration(run_directly(study, *tables(frame)).cross_validation, family, frame, eta)
+
+
+def test_reml_counts_the_patients_of_weighted_folds():
+    frame = patients().assign(w=1 + 9 * (np.arange(360) < 40))
+    plain = Study(formula="level ~ x + z + (1 | site)", family="gaussian", weights="w")
+    study, eta = plain.model_copy(update={"cross_validate": "sites"}), np.zeros(len(frame))
+    for number in range(3):
+        beta = estimates(run_directly(plain, *tables(frame[frame.site != number])))
+        eta[frame.site == number] = (beta[0] + frame[["x", "z"]] @ beta[1:])[frame.site == number]
+    rmse = np.average((frame.level - eta) ** 2, weights=frame.w) ** 0.5
+    assert run_directly(study, *tables(frame)).cross_validation.rmse == pytest.approx(rmse, 1e-7)
 
 
 PLAN = Plan(

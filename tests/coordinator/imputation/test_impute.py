@@ -177,7 +177,6 @@ def test_what_cannot_be_imputed_is_a_clear_error(formula, x, message):
     [
         ({"method": "explorer"}, "explorer"),
         ({"weights": "w"}, "weights"),
-        ({"cross_validate": "rows"}, "cross_validate"),
         ({"select": {}}, "select"),
         ({"share_predictions": True}, "share_predictions"),
     ],

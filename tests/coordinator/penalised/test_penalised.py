@@ -16,6 +16,7 @@ from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.penalties import Lasso
 from fedlogit.worker.disclosure.policy import Policy
 from support.cohorts import estimates
+from support.direct import run_directly
 from support.shrinkage import FRAME, PREDICTORS, TERMS, fit, study_of
 
 GLMNET = json.loads((Path(__file__).parents[2] / "fixtures" / "glmnet.json").read_text())
@@ -56,6 +57,14 @@ def test_the_path_and_its_curve_are_those_of_cv_glmnet(case, kind):
     alone = fit(formula, penalty=kind, strength=found.penalty.strength, **keys)
     assert estimates(found) == pytest.approx(estimates(alone), abs=1e-7)
     assert found.exchanges <= 12
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_cox_model_has_glmnets_estimates(kind):
+    study = study_of(f"Surv(level, y) ~ {TERMS}", family="cox", penalty=kind, strength=0.04)
+    found = run_directly(study, dict(FRAME))
+    assert estimates(found) == pytest.approx(GLMNET[kind]["fits"]["cox"], abs=1e-6)
+    assert not re.search(r'"p_value":[^n]', found.model_dump_json())
 
 
 def assert_optimal(kind, strength, gradient, slopes, sds):
@@ -106,6 +115,21 @@ def test_any_family_has_its_strength_chosen_in_few_exchanges(outcome, family):
     assert len(found.penalty.path) == 50
     # Theta makes the model without terms a fit of its own.
     assert found.exchanges <= (15 if found.theta else 12)
+
+
+def test_the_path_does_not_wait_for_weak_penalties_under_separation():
+    x = np.random.default_rng(3).normal(size=(50, 12))
+    frame = pd.DataFrame(x).add_prefix("v")
+    formula, noisy = f"y ~ {' + '.join(frame)}", x[:, 0] + np.cos(np.arange(50))
+    found = fit(formula, frame.assign(y=1 * (noisy > 0)), penalty="lasso", cv_folds=3)
+    strengths = [point.strength for point in found.penalty.path]
+    assert strengths.index(found.penalty.strength) + 10 <= len(strengths) < 50
+    assert found.exchanges == 12
+
+
+def test_a_single_event_cannot_choose_a_strength():
+    with pytest.raises(InputError, match="one fold has all the patients with the rarer outcome"):
+        fit("y ~ x0", FRAME.assign(y=1 * (FRAME.index == 3)), penalty="lasso")
 
 
 @pytest.mark.parametrize("kind", KINDS)
