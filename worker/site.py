@@ -29,6 +29,7 @@ from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
 from fedlogit.worker.introduction import hears_about, introduce, note_coordinator
 from fedlogit.worker.plans.plans import Plans
+from fedlogit.worker.plans.receipt import check_single_study
 from fedlogit.worker.sums.rows import Rows
 
 log = logging.getLogger(__name__)
@@ -109,6 +110,8 @@ class SiteLogic:
             self._tasks.receive(turn, message)
         elif isinstance(message, Bulletin):
             self._receive_bulletin(turn, message)
+        if isinstance(message, Task | Bulletin) and not message.study.plan:
+            check_single_study(turn, self.gate, message.run)
 
     def command(self, turn: Turn, command: Command) -> None:
         self._plans.decide(turn, command)

@@ -24,6 +24,11 @@ from fedlogit.worker.plans.records import DECISIONS, SitePlan, finding, site_pla
 ACTIONS: dict[str, site_plans.Action] = {
     "approve": "approve", "reject": "reject", "withdraw": "withdraw",
 }  # fmt: skip
+_OWN_RISK = "No mask hides them, so this needs your separate consent below."
+_LEFT_OUT = (
+    "The other sites are asked for an analysis without this site. Subtracting its results can "
+    "show this site's own figures, and this site cannot stop that."
+)
 
 
 def add_pages(routes: Blueprint, home: Home) -> None:
@@ -33,7 +38,7 @@ def add_pages(routes: Blueprint, home: Home) -> None:
             before = earlier.answered(store.audit_log(), but=run)
             with store.snapshot():
                 view = _view(store, _find(store, run), home.name, before)
-        return render_template("site_plan.html.j2", **view)
+        return render_template("site_plan.html.j2", policy=home.policy(), **view)
 
     @routes.post("/plan/<run>")
     def decide_plan(run: str) -> Response:
@@ -43,16 +48,24 @@ def add_pages(routes: Blueprint, home: Home) -> None:
             abort(400, "The form is incomplete. Open the plan again.")
         by, reason = decider(home), form.get("reason", "").strip()
         with studies.view_of(home) as store, store.snapshot():
-            known = _find(store, run)
-            if (newest := site_plans.named(store, known.name)) and newest.run != run:
-                abort(409, "A later plan has taken this one's name.")
+            known = _newest(store, run)
             same = revision == known.latest.revision
             if action == "approve" and same and form.get("shown") != _as_shown(store, known):
                 abort(409, "The site has checked the plan since it was shown. Look at it again.")
         site_plans.decide(
             home, known.name, action, by=by, reason=reason, revision=revision,
             faults=action == "reject" and "faults" in form,
+            own_figures=action == "approve" and "own_figures" in form,
         )  # fmt: skip
+        return redirect(url_for(".plan", run=run), 303)
+
+    @routes.post("/plan/<run>/erase")
+    def erase_rows(run: str) -> Response:
+        if "sure" not in request.form:
+            abort(400, "Tick the box to say that you mean it. Nothing was erased.")
+        with studies.view_of(home) as store:
+            name = _newest(store, run).name
+        site_plans.erase(home, name, by=decider(home))
         return redirect(url_for(".plan", run=run), 303)
 
     @routes.get("/plan/<run>/result/<analysis>")
@@ -85,6 +98,14 @@ def _find(store: Store, run: str) -> SitePlan:
     return site_plan(store, run) or abort(404, "This site was never sent that plan.")
 
 
+def _newest(store: Store, run: str) -> SitePlan:
+    """Commands go by the plan's name, which a coordinator that was reset may use again."""
+    known = _find(store, run)
+    if (newest := site_plans.named(store, known.name)) and newest.run != run:
+        abort(409, "A later plan has taken this one's name.")
+    return known
+
+
 def _result(home: Home, run: str, analysis: str) -> tuple[SitePlan, StudyResult]:
     with studies.view_of(home) as store, store.snapshot():
         known = _find(store, run)
@@ -98,7 +119,7 @@ def _as_shown(store: Store, known: SitePlan) -> str:
     """An approval must not pass over a risk or a fault that was found after the page was drawn."""
     checked = receipt(store, known)
     notes = checked and [note.text for note in (*checked.risks, *checked.faults)]
-    return digest([known.latest.revision, notes]).hex()
+    return digest([known.latest.revision, notes, known.own_figures, known.near_earlier]).hex()
 
 
 def _view(
@@ -110,6 +131,11 @@ def _view(
     approved = known.approved.text.plan.analyses if known.approved else {}
     amends = waits and known.approved is not None
     new = [name for name in known.new_analyses if name in own] if amends else own
+    erasing = any(
+        each.action == "erase"
+        for each in store.queued_commands()
+        if each.detail.get("run") == known.run
+    )
     # Other sites change what each total shows, so every analysis is then to be judged again.
     judged = own if "sites" in known.changed_terms else new
     asked = [plan.analyses[name] for name in judged]
@@ -147,7 +173,9 @@ def _view(
         "standing": standing(store, known, site), "shown": _as_shown(store, known),
         "digest": text_digest(known.latest.text.content), "until": timestamp(last_day - 1)[:10],
         "checked": checked, "total": len(judged),
-        "risks": of_judged(checked.risks) if checked else [],
+        "risks": [*_own_figures(known), *of_judged(checked.risks if checked else [])],
+        "frozen_at": known.frozen and timestamp(known.frozen.time),
+        "erasing": erasing,
         "faults": of_judged(checked.faults) if checked else [],
         "passed_on": site_plans.outward_faults(store, known),
         "rows": [row(name) for name in judged],
@@ -159,6 +187,17 @@ def _view(
         "leaves": analyses.what_leaves(asked, known.latest.sites),
         "decisions": made + queued, "queued": bool(queued), "live": troubles(store, known),
     }  # fmt: skip
+
+
+def _own_figures(known: SitePlan) -> list[Note]:
+    by_reason: dict[str, list[str]] = {}
+    for name, reasons in known.own_figures.items():
+        for reason in reasons:
+            text = f"An analysis would show this site's own figures. {reason} {_OWN_RISK}"
+            by_reason.setdefault(text, []).append(name)
+    if known.left_out_of:
+        by_reason[_LEFT_OUT] = known.left_out_of
+    return [Note(text=text, analyses=names) for text, names in by_reason.items()]
 
 
 def _changes(known: SitePlan) -> list[str]:

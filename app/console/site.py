@@ -53,6 +53,7 @@ def _find(store: Store, run: str) -> SiteStudy:
 def _facts(home: Home, store: Store, site_study: SiteStudy) -> dict[str, Any]:
     run = site_study.run
     facts = site_view.at_site(site_study, home.policy()) | explorer.site_facts(store, run)
+    facts |= site_view.of_receipt(store, run)
     queued = [command.action for command in studies.queued_decisions(store, run)]
     waits = status.awaits_approval(facts) and not queued
     return facts | {"run": run, "waits": waits, "queued": queued[-1] if queued else None}
@@ -132,7 +133,7 @@ def pages(home: Home, data: Path | None) -> Blueprint:
             "decision.html.j2",
             study=facts,
             shown=shown,
-            risks=wording.risks_of(found.pending),
+            risks=wording.risks_of(found.pending) + facts.get("risks", []),
             held=explorer.troubles(facts),
             earlier=earlier.nearest(found.study, found.sites, earlier.answered(log, but=run)),
             decisions=past.decisions if past else [],

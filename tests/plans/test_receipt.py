@@ -19,6 +19,7 @@ ROWS = patients(100).with_columns(
     bmi=pl.when(pl.int_range(100) >= 7).then(pl.col("sbp") / 5),
     dose=pl.when(pl.int_range(100) == 41).then(pl.lit("secret")).otherwise(pl.lit("1.5")),
 )
+NARROW = {"age": {"range": [40, 40], "out_of_range": "missing"}}
 
 
 def received(analyses, **policy):
@@ -43,6 +44,7 @@ def found(world):
         ({"formula": "died ~ pmax(age, 78)"}, "sets apart only 2 patients"),
         ({"formula": "died ~ cut(age, c(0, 50, 51, 99))"}, "sets apart only 2 patients"),
         ({"formula": "died ~ I(age > 50):I(age < 52)"}, "sets apart only 2 patients"),
+        ({"formula": "died ~ age", "variables": NARROW}, "it keeps only 2 patients"),
         ({"formula": "died ~ I(sbp / age)"}, "is not plain"),
         ({"share_predictions": True}, "predicted risk"),
     ],

@@ -17,7 +17,7 @@ from fedlogit.worker.disclosure.own_figures import own_figures
 from fedlogit.worker.plans.approval import approved_study, has_consent
 from fedlogit.worker.plans.frozen import FrozenRows, erase_rows
 from fedlogit.worker.plans.preview import preview
-from fedlogit.worker.plans.receipt import check_on_receipt
+from fedlogit.worker.plans.receipt import check_plan
 from fedlogit.worker.plans.records import (
     DECISIONS,
     Decision,
@@ -161,7 +161,7 @@ class Plans:
             elif known.awaits_approval and preview(turn, self._gate, self.frozen, known):
                 known.save(turn)
             if known.awaits_approval:
-                check_on_receipt(turn, self._gate, known, self._gate.source)
+                check_plan(turn, self._gate, self.frozen, known)
 
     def _needs_a_person(self, known: SitePlan) -> bool:
         policy = self._gate.policy

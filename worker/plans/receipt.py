@@ -1,20 +1,16 @@
 """The site's check of a plan on receipt, so that nobody approves a plan that will then fail.
 
 All that it finds stays at the site. The approver may pass on the `outward` wording of the faults.
-Analyses that read their columns alike share one reading of the data, a batch at a time.
+The data are read once for all the analyses, and an amendment is checked on the frozen rows.
 """
 
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 
-import numpy as np
 from pydantic import BaseModel
 
-from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import fold, quoted
-from fedlogit.common.errors import DataError, FedlogitError, PolicyError
+from fedlogit.common.errors import DataError, FedlogitError
 from fedlogit.common.formulas.dictionary import Need, unlabelled
 from fedlogit.common.runtime.logic import State, Turn
 from fedlogit.common.studies.cohort import narrowed
@@ -26,16 +22,18 @@ from fedlogit.common.wire.packing import digest
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.record_numbers import record_numbers
 from fedlogit.worker.plans import risks
+from fedlogit.worker.plans.columns import Columns, joined, read_columns
+from fedlogit.worker.plans.frozen import FrozenRows, all_needs
 from fedlogit.worker.plans.records import SitePlan
 from fedlogit.worker.privacy.rows import load_private_rows
-from fedlogit.worker.reading.tables.source import Batch, NotReadyError, Source
+from fedlogit.worker.reading.tables.source import NotReadyError, Source
 from fedlogit.worker.sums.rows import complete_rows
 
 #: A set of fewer patients than this, or than `min_cell`, is pointed out.
 _FEW = 5
-_SAMPLE = 5000
 #: Data that change all the time are read again no more often than this.
 _RECHECK_SECONDS = 30
+_REFRESH = "the plan needs `refresh = true`"
 
 
 class Note(BaseModel):
@@ -66,35 +64,58 @@ class Receipt(BaseModel):
 
 
 def receipt(state: State, known: SitePlan) -> Receipt | None:
-    """None until the newest revision has been checked, and once the plan has ended."""
-    stored = state.get(_key(known))
+    return receipt_of_run(state, known.run, known.latest.revision)
+
+
+def receipt_of_run(state: State, run: str, revision: int = 1) -> Receipt | None:
+    """None until this revision has been checked, and once the plan or study has ended."""
+    stored = state.get(_key(run))
     found = Receipt.model_validate(stored) if stored else None
-    return found if found and found.revision == known.latest.revision else None
+    return found if found and found.revision == revision else None
 
 
-def check_on_receipt(turn: Turn, gate: Gate, known: SitePlan, source: Source) -> None:
-    """Checks again if the policy or the data have changed while the plan waits."""
-    last, policy = receipt(turn, known), digest(gate.policy.model_dump_json())
+def check_plan(turn: Turn, gate: Gate, frozen: FrozenRows, known: SitePlan) -> None:
+    def run(check: _Check) -> None:
+        kept = known.frozen if not known.refreshes else None
+        check.erased = bool(kept and kept.erased)
+        rows = frozen.stored(turn, known.run) if kept and not kept.erased else None
+        check.run(_own_studies(known, gate.keys.name), known.latest.sites, rows)
+
+    _keep_current(turn, gate, known.run, known.latest.revision, run)
+
+
+def check_single_study(turn: Turn, gate: Gate, run: str) -> None:
+    """Format 3 has no rule that speaks for the approver, so a study is checked as a plan is."""
+    if gate.rules.warns_approver and gate.attended and turn.get(f"study/{run}"):
+        known = gate.site_study(turn, run)
+        if known.awaits_approval(gate.policy):
+            studies = {known.study.name: known.study}
+            _keep_current(turn, gate, run, 1, lambda check: check.run(studies, known.sites, None))
+
+
+def _keep_current(
+    turn: Turn, gate: Gate, run: str, revision: int, fill: Callable[["_Check"], None]
+) -> None:
+    """Checks again if the policy or the data have changed since the last time."""
+    last, policy = receipt_of_run(turn, run, revision), digest(gate.policy.model_dump_json())
     current = last if last and last.policy == policy else None
     if current and abs(turn.now - current.time) < _RECHECK_SECONDS:
         return
     with suppress(NotReadyError):  # The worker's next look tries again.
-        data = _stamps(source)
+        data = _stamps(gate.source)
         if current and current.data == data:
             return
-        check = _Check(gate, source, known.latest.sites)
-        check.run(_own_studies(known, gate.keys.name))
+        fill(check := _Check(gate))
         found = Receipt(
-            revision=known.latest.revision, time=turn.now, policy=policy, data=data,
+            revision=revision, time=turn.now, policy=policy, data=data, patients=check.patients,
             faults=list(check.faults.values()), risks=list(check.risks.values()),
-            patients=check.patients,
         )  # fmt: skip
-        turn.put(_key(known), found)
+        turn.put(_key(run), found)
 
 
-def _key(known: SitePlan) -> str:
-    """A fault may quote a value, so the receipt is erased with the plan's rows."""
-    return f"run/{known.run}/receipt"
+def _key(run: str) -> str:
+    """A fault may quote a value, so the receipt is erased when the plan ends."""
+    return f"run/{run}/receipt"
 
 
 def _stamps(source: Source) -> bytes:
@@ -117,144 +138,104 @@ def _own_studies(known: SitePlan, site: str) -> dict[str, Study]:
     return studies
 
 
-class _Analysis:
-    """What one analysis makes of the rows that have been read so far."""
-
-    def __init__(self, study: Study) -> None:
-        self.study, self.design = study, study_design(study)
-        self.needs = {need.name: replace(need, optional=False) for need in study_needs(study)}
-        self.start()
-
-    def start(self) -> None:
-        self.patients, self.sizes = Patients(), risks.SetSizes(self.study)
-        self.gaps: Counter[str] = Counter()
-        self.counted = 0.0
-
-    def add(self, batch: Batch) -> None:
-        columns = {name: batch.columns[name] for name in self.needs}
-        rows = complete_rows(Batch(columns, batch.locate), self.study, self.design)
-        self.counted += rows.n if rows.weights is None else rows.weights.sum()
-        chosen = select(columns, len(next(iter(columns.values()))), self.study)
-        self.sizes.add(columns, chosen)
-        self.gaps.update(gaps_only(chosen.losses))
-        self.patients.used += int(chosen.kept.sum())
-        self.patients.excluded += sum(int(each.sum()) for each in chosen.leaving[:-1])
-        self.patients.incomplete += chosen.dropped
-
-
 class _Check:
-    def __init__(self, gate: Gate, source: Source, sites: Sequence[str]) -> None:
-        self._gate, self._source, self._sites = gate, source, sites
-        self._few = max(_FEW, gate.policy.min_cell)
+    def __init__(self, gate: Gate) -> None:
+        self._gate, self._few = gate, max(_FEW, gate.policy.min_cell)
+        #: Whether the rows that the analyses must run on have been erased.
+        self.erased = False
         self.faults: dict[str, Note] = {}
         self.risks: dict[str, Note] = {}
         self.patients: dict[str, Patients] = {}
-        #: For each column that has been judged, its risk if it has one.
-        self._columns: dict[str, str | None] = {}
 
-    def run(self, studies: Mapping[str, Study]) -> None:
-        readings: list[tuple[dict[str, Need], dict[str, _Analysis]]] = []
+    def run(
+        self, studies: Mapping[str, Study], sites: tuple[str, ...], frozen: Columns | None
+    ) -> None:
+        admitted: dict[str, Study] = {}
         for name, study in studies.items():
             for text in risks.of_text(study):
                 self._risk(text, name)
             try:
-                analysis = self._admit(name, narrowed(study))
+                admitted[name] = self._admit(narrowed(study), study.sites or sites)
             except Exception as error:
                 self._fault(error, name)
-                continue
-            if analysis is None:
-                continue
-            wanted = analysis.needs.items()
-            alike = (r for r in readings if all(r[0].get(k, need) == need for k, need in wanted))
-            if (reading := next(alike, None)) is None:
-                readings.append(reading := ({}, {}))
-            reading[0].update(wanted)
-            reading[1][name] = analysis
-        cuts = risks.CloseCuts(studies)
-        for _, analyses in readings:
-            while analyses:
-                analyses = self._read(analyses, cuts)
-
-    def _admit(self, name: str, study: Study) -> _Analysis | None:
-        """None for a private analysis, which reads each row by itself and passes over faults."""
-        self._gate.check_policy(study, study.sites or self._sites)
-        if not study.private:
-            return _Analysis(study)
-        rows = load_private_rows(self._source, study)
-        self.patients[name] = Patients(used=rows.n, incomplete=rows.dropped)
-        return None
-
-    def _read(self, analyses: dict[str, _Analysis], cuts: risks.CloseCuts) -> dict[str, _Analysis]:
-        """Returns the analyses to read again, because a fault in another's column stopped them."""
-        needs = {name: need for each in analyses.values() for name, need in each.needs.items()}
-        samples = {name: np.empty(0) for name, need in needs.items() if need.kind == "numeric"}
-        between: dict[str, Counter[int]] = defaultdict(Counter)
+        plain = {name: study for name, study in admitted.items() if not study.private}
         try:
-            for part in self._source.parts():
-                for batch in self._source.read(part, list(needs.values())):
-                    self._take(batch, analyses)
-                    for column, sample in samples.items():
-                        values = batch.columns[column]
-                        samples[column] = np.append(sample, values[: _SAMPLE - len(sample)])
-                        between[column] += cuts.count(column, values)
-            self._judge_columns(needs, samples)
+            columns = self._read(all_needs(plain.values()), frozen)
         except Exception as error:
-            blamed = error.column if isinstance(error, DataError) else None
-            hit = [name for name, each in analyses.items() if blamed in each.needs]
-            for name in hit or list(analyses):
+            for name in admitted:
                 self._fault(error, name)
-                del analyses[name]
-            for each in analyses.values():
-                each.start()
-            return analyses
-        for name, each in analyses.items():
-            self._conclude(name, each)
-        for column, counts in between.items():
-            for text, names in cuts.risks(column, counts, self._few):
-                self._risk(text, *sorted(names))
-        return {}
-
-    def _take(self, batch: Batch, analyses: dict[str, _Analysis]) -> None:
-        for name, each in list(analyses.items()):
+            return
+        self._judge_columns(plain, columns)
+        for name, study in admitted.items():
             try:
-                each.add(batch)
+                self._try(name, study, columns)
             except Exception as error:
                 self._fault(error, name)
-                del analyses[name]
 
-    def _judge_columns(self, needs: Mapping[str, Need], samples: Mapping[str, Floats]) -> None:
-        fresh = [name for name, n in needs.items() if n.kind != "id" and name not in self._columns]
-        if not fresh:
+    def _admit(self, study: Study, sites: tuple[str, ...]) -> Study:
+        if self.erased:
+            raise FedlogitError(f"the site has erased the frozen rows, so {_REFRESH}")
+        self._gate.check_policy(study, sites)
+        return study
+
+    def _read(self, needs: list[Need], frozen: Columns | None) -> Columns:
+        if frozen is None:
+            return read_columns(self._gate.source, needs)
+        if all(map(frozen.has, needs)):
+            return frozen
+        now = read_columns(self._gate.source, [*frozen.needs.values(), *needs])
+        values = frozen.values | (joined(frozen, now) or {})
+        return Columns(rows=frozen.rows, values=values, faults=now.faults)
+
+    def _try(self, name: str, study: Study, columns: Columns) -> None:
+        if study.private:  # It reads each row by itself, and passes over faults.
+            rows = load_private_rows(self._gate.source, study)
+            self.patients[name] = Patients(used=rows.n, incomplete=rows.dropped)
             return
-        exempt = self._gate.policy.not_record_numbers
-        issued = record_numbers(self._source, list(needs.values()), exempt)
-        for name in fresh:
-            measured = name not in samples or fold(name) in map(fold, exempt)
-            date = None if measured else risks.why_a_date(name, samples[name])
-            what, why = ("date", date) if date else ("record number", issued.get(name))
-            self._columns[name] = why and (
-                f"{quoted(name)} looks like a {what}: {why}. {risks.PICKS_OUT.format(what)}"
+        needs = study_needs(study)
+        if lacking := [need.name for need in needs if not columns.accounts_for(need)]:
+            raise FedlogitError(
+                f"{quoted(lacking[0])} cannot be joined to the frozen rows, so {_REFRESH}"
             )
-
-    def _conclude(self, name: str, analysis: _Analysis) -> None:
-        self.patients[name] = found = analysis.patients
-        for column, need in analysis.needs.items():
-            if need.kind != "id" and (text := self._columns.get(column)):
-                self._risk(text, name)
-        for text in analysis.sizes.risks(self._few):
+        batch = columns.batch(needs)
+        chosen = select(batch.columns, columns.rows, study)
+        rows = complete_rows(batch, study, study_design(study))
+        used, excluded = int(chosen.kept.sum()), sum(int(s.sum()) for s in chosen.leaving[:-1])
+        self.patients[name] = Patients(used=used, excluded=excluded, incomplete=chosen.dropped)
+        for text in risks.small_sets(study, batch.columns, chosen, self._few):
             self._risk(text, name)
-        policy, study = self._gate.policy, analysis.study
-        # Format 3 holds `min_rows` against the site's rows in the plan, not in each analysis.
-        others = found.excluded + found.incomplete if policy.format > 2 else 0
-        own = int(analysis.counted) if policy.counts_patients(study) else found.used
-        try:
-            policy.check_rows(own + others)
-        except PolicyError as error:
-            self._fault(error, name)
-        if not (found.used or study.include) and found.incomplete:
-            column = analysis.gaps.most_common(1)[0][0]
+        if not (used or study.include) and chosen.dropped:
+            gaps = gaps_only(chosen.losses)
+            column = max(gaps, key=gaps.__getitem__)
             text = f"every patient lacks a value, most often of {quoted(column)}"
-            self._fault(DataError(text, kind="no usable rows", column=column), name)
+            raise DataError(text, kind="no usable rows", column=column)
+        self._gate.rules.check_rows(study, rows, columns.rows if study.plan else None)
+
+    def _judge_columns(self, studies: Mapping[str, Study], columns: Columns) -> None:
+        """A column that serves only as a cluster or a group can pick out nobody."""
+        users: dict[str, list[str]] = {}
+        needs: dict[str, Need] = {}
+        for name, study in studies.items():
+            for need in filter(columns.has, study_needs(study)):
+                if need.kind != "id":
+                    users.setdefault(need.name, []).append(name)
+                    if need.kind == "numeric" or need.name not in needs:
+                        needs[need.name] = need
+        exempt, issued = self._gate.policy.not_record_numbers, {}
+        with suppress(DataError):  # The export may no longer have a column that is frozen.
+            issued = record_numbers(self._gate.source, list(needs.values()), exempt)
+        cuts = risks.cut_offs(studies)
+        for column, need in needs.items():
+            values, date = columns.batch([need]).columns[column], None
+            if need.kind == "numeric":
+                if fold(column) not in map(fold, exempt):
+                    date = risks.why_a_date(column, values)
+                for text, names in risks.close_cuts(column, values, cuts[column], self._few):
+                    self._risk(text, *sorted(names))
+            what, why = ("date", date) if date else ("record number", issued.get(column))
+            if why:
+                said = f"{quoted(column)} looks like a {what}: {why}."
+                self._risk(f"{said} {risks.PICKS_OUT.format(what)}", *users[column])
 
     def _fault(self, error: Exception, analysis: str) -> None:
         if isinstance(error, NotReadyError):

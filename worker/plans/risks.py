@@ -1,7 +1,7 @@
 """What in a plan could single out a patient, in words for the person who approves it."""
 
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import pairwise
 
@@ -28,7 +28,7 @@ PREDICTIONS = (
 )
 
 _DATE_WORD = re.compile(r"(?:^|[^a-z])(?:(?:birth)?date|dob|dod|birthday|datum|fecha)(?:$|[^a-z])")
-_FEWEST_DATES = 10
+_FEWEST_DATES, _MOST_DATES = 10, 5000
 #: The ranges in which programs store the dates of recent decades, and whether as whole numbers.
 _DATE_RANGES = (
     (19000101, 21001231, True, "its values read as year, month and day"),
@@ -40,7 +40,7 @@ _DATE_RANGES = (
 def without_advice(concern: str) -> str:
     """A concern says what was found, and after a colon how the analyst can avoid it."""
     found = re.match(r"(?:`[^`]*`|[^:]|:(?! ))*", concern)
-    fact = found[0] if found else concern
+    fact = (found[0] if found else concern).rstrip(".")
     return f"{fact[:1].upper()}{fact[1:]}."
 
 
@@ -52,7 +52,7 @@ def of_text(study: Study) -> Iterator[str]:
 
 
 def why_a_date(name: str, values: Floats) -> str | None:
-    distinct = np.unique(values[np.isfinite(values)])
+    distinct = np.unique(values[np.isfinite(values)][:_MOST_DATES])
     if len(distinct) < _FEWEST_DATES:
         return None
     whole = not (distinct % 1).any()
@@ -65,88 +65,77 @@ def why_a_date(name: str, values: Floats) -> str | None:
     return "its name says so" if _DATE_WORD.search(words) else None
 
 
-def patients(count: int) -> str:
+def small_sets(
+    study: Study, columns: Mapping[str, Floats], chosen: Chosen, few: int
+) -> Iterator[str]:
+    """Where an analysis's conditions and cut-offs set apart some patients, but fewer than `few`."""
+    sizes: dict[str, list[int]] = {}
+    left = len(chosen.kept)
+    for condition, leaving in zip(study.conditions, chosen.leaving, strict=False):
+        left -= (gone := int(leaving.sum()))
+        sizes[f"The condition {quoted(condition.name)} leaves out"] = [gone]
+        sizes[f"The condition {quoted(condition.name)} keeps"] = [left] if gone else []
+    if chosen.dropped and left >= few:  # A range or a missing-value code can do as much.
+        sizes["Without those who lack a value, it keeps"] = [int(chosen.kept.sum())]
+    products = (term.factors for term in study.parsed.terms if len(term.factors) > 1)
+    for factors in (*((factor,) for factor in all_factors(study)), *products):
+        if all(map(_cuts, factors)):
+            name = quoted(":".join(factor.name for factor in factors))
+            sizes[f"The cut-off in {name} sets apart"] = _group_sizes(
+                study, factors, columns, chosen
+            )
+    for said, counts in sizes.items():
+        if (least := min(filter(None, counts), default=few)) < few:
+            yield f"{said} only {_patients(least)} here. {FEW}"
+
+
+def cut_offs(studies: Mapping[str, Study]) -> Mapping[str, Mapping[Cut, set[str]]]:
+    """For any column, each place at which it is cut, and the analyses that cut it there."""
+    found: dict[str, dict[Cut, set[str]]] = defaultdict(lambda: defaultdict(set))
+    for name, study in studies.items():
+        shapes = [shape_of(factor) for factor in all_factors(study) if factor.kind != "rcs"]
+        shapes += (shape for each in study.conditions for shape in shapes_of_condition(each))
+        for shape in filter(None, shapes):
+            for cut in shape.cuts:
+                found[shape.variable][cut].add(name)
+    return found
+
+
+def close_cuts(
+    column: str, values: Floats, users: Mapping[Cut, set[str]], few: int
+) -> Iterator[tuple[str, set[str]]]:
+    """Two analyses that cut one column at nearly the same place, such as 60 and 60.01."""
+    if len(users) < 2:
+        return
+    counts = np.bincount(_between(values[~np.isnan(values)], list(users)), minlength=len(users))
+    for count, (low, high) in zip(counts[1:].tolist(), pairwise(sorted(users)), strict=False):
+        if 0 < count < few and users[low] != users[high]:
+            text = (
+                f"Two analyses cut {quoted(column)} at {low.value:g} and at {high.value:g}, "
+                f"and differ there by only {_patients(count)} here. {FEW}"
+            )
+            yield text, users[low] | users[high]
+
+
+def _patients(count: int) -> str:
     return f"{count:,} patient{'s' * (count != 1)}"
 
 
-class SetSizes:
-    """Counts, batch by batch, the patients whom an analysis's conditions and cut-offs set apart."""
-
-    def __init__(self, study: Study) -> None:
-        self._study = study
-        #: By the start of a sentence and the number of a group.
-        self._counts: Counter[tuple[str, int]] = Counter()
-        singles = [(factor,) for factor in all_factors(study) if _cuts(factor)]
-        products = [
-            term.factors
-            for term in study.parsed.terms
-            if len(term.factors) > 1 and all(map(_cuts, term.factors))
-        ]
-        self._groupings = [*singles, *products]
-
-    def add(self, columns: Mapping[str, Floats], chosen: Chosen) -> None:
-        left = len(chosen.kept)
-        for condition, leaving in zip(self._study.conditions, chosen.leaving, strict=False):
-            left -= (gone := int(leaving.sum()))
-            name = quoted(condition.name)
-            self._counts[f"The condition {name} leaves out only", 0] += gone
-            self._counts[f"The condition {name} keeps only", 0] += left
-        for factors in self._groupings:
-            known = chosen.kept.copy()
-            for name in (name for factor in factors for name in factor.variables):
-                known &= ~np.isnan(columns[name])
-            groups = np.zeros(int(known.sum()), np.int64)
-            for factor in factors:
-                groups = groups * 1000 + self._groups(factor, columns, known)
-            said = f"The cut-off in {quoted(':'.join(f.name for f in factors))} sets apart only"
-            for group, count in zip(*np.unique(groups, return_counts=True), strict=True):
-                self._counts[said, int(group)] += int(count)
-
-    def risks(self, few: int) -> Iterator[str]:
-        smallest: dict[str, int] = {}
-        for (said, _), count in self._counts.items():
-            if 0 < count < smallest.get(said, few):
-                smallest[said] = count
-        yield from (f"{said} {patients(count)} here. {FEW}" for said, count in smallest.items())
-
-    def _groups(
-        self, factor: Factor, columns: Mapping[str, Floats], rows: NDArray[np.bool_]
-    ) -> NDArray[np.int64]:
-        shape = shape_of(factor)
-        if shape and shape.curve:
-            return _between(columns[shape.variable][rows], shape.cuts)
-        values = factor.bound(self._study.variables).evaluate(lambda name: columns[name][rows])
-        return np.asarray(values, np.int64)
-
-
-class CloseCuts:
-    """Finds two analyses that cut one column at nearly the same place, such as 60 and 60.01."""
-
-    def __init__(self, studies: Mapping[str, Study]) -> None:
-        self._users: dict[str, dict[Cut, set[str]]] = defaultdict(lambda: defaultdict(set))
-        for name, study in studies.items():
-            shapes = [shape_of(factor) for factor in all_factors(study) if factor.kind != "rcs"]
-            shapes += (shape for each in study.conditions for shape in shapes_of_condition(each))
-            for shape in filter(None, shapes):
-                for cut in shape.cuts:
-                    self._users[shape.variable][cut].add(name)
-
-    def count(self, column: str, values: Floats) -> Counter[int]:
-        """The patients between each cut and the next."""
-        if len(cuts := self._users.get(column, {})) < 2:
-            return Counter()
-        groups = _between(values[~np.isnan(values)], list(cuts))
-        return Counter(dict(enumerate(np.bincount(groups).tolist())))
-
-    def risks(self, column: str, counts: Counter[int], few: int) -> Iterator[tuple[str, set[str]]]:
-        users = self._users.get(column, {})
-        for place, (low, high) in enumerate(pairwise(sorted(users)), 1):
-            if 0 < counts[place] < few and users[low] != users[high]:
-                text = (
-                    f"Two analyses cut {quoted(column)} at {low.value:g} and at {high.value:g}, "
-                    f"and differ there by only {patients(counts[place])} here. {FEW}"
-                )
-                yield text, users[low] | users[high]
+def _group_sizes(
+    study: Study, factors: Sequence[Factor], columns: Mapping[str, Floats], chosen: Chosen
+) -> list[int]:
+    known = chosen.kept.copy()
+    for name in (name for factor in factors for name in factor.variables):
+        known &= ~np.isnan(columns[name])
+    groups = np.zeros(int(known.sum()), np.int64)
+    for factor in factors:
+        if (shape := shape_of(factor)) and shape.curve:
+            own = _between(columns[shape.variable][known], shape.cuts)
+        else:
+            values = factor.bound(study.variables).evaluate(lambda name: columns[name][known])
+            own = np.asarray(values, np.int64)
+        groups = groups * (own.max(initial=0) + 1) + own
+    return list(map(int, np.unique(groups, return_counts=True)[1]))
 
 
 def _cuts(factor: Factor) -> bool:

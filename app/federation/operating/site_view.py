@@ -4,9 +4,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from fedlogit.common.errors import InputError
+from fedlogit.common.runtime.logic import State
 from fedlogit.common.studies.design import study_needs
 from fedlogit.worker.disclosure.gate import SiteStudy, definition
 from fedlogit.worker.disclosure.policy import Policy, methods
+from fedlogit.worker.plans.receipt import receipt_of_run
 
 Facts = dict[str, Any]
 
@@ -36,6 +38,14 @@ def at_site(site_study: SiteStudy, policy: Policy) -> Facts:
     }
 
 
+def of_receipt(state: State, run: str) -> Facts:
+    """What the site's own check of a study found, under format 3."""
+    if checked := receipt_of_run(state, run):
+        found = {"risks": checked.risks, "faults": checked.faults}
+        return {key: [note.text for note in notes] for key, notes in found.items()}
+    return {}
+
+
 def lines(study: Facts) -> Iterator[str]:
     yield f"formula: {study['formula']}"
     for key in "columns", "sites", "key_holders":
@@ -46,6 +56,8 @@ def lines(study: Facts) -> Iterator[str]:
         yield "each patient's prediction leaves the site"
     if study["site_folds"]:
         yield "the coordinator can work out this site's own sums"
+    yield from (f"risk: {text}" for text in study.get("risks", ()))
+    yield from (f"fault: {text}" for text in study.get("faults", ()))
     yield from (f"needs a person because {reason}" for reason in study["reasons"])
 
 

@@ -55,7 +55,9 @@ def status(home: Home) -> Facts:
         else:
             policy = home.policy()
             studies = [
-                at_site(each, policy) | explorer.site_facts(store, each.run)
+                at_site(each, policy)
+                | explorer.site_facts(store, each.run)
+                | site_view.of_receipt(store, each.run)
                 for each in site_studies(store)
                 if not each.study.plan
             ]

@@ -200,3 +200,40 @@ def test_the_policy_page_says_truly_what_runs_unattended(policy, start, plain_st
     world.run()
     assert (world.record("study").state == "finished") == plain_study_runs
     assert all(text.endswith(".") for _, text in wording.rules(Policy(**policy)))
+
+
+def test_own_figures_need_a_box_of_their_own(planning):
+    plan = MAIN | {"by_site": {"formula": "died ~ age", "cross_validate": "sites"}}
+    for name, ticked in ("without", {}), ("with", {"own_figures": "on"}):
+        path = proposed(planning, plan, name=name)
+        assert "needs your separate consent below. In analysis by_site" in text_of(planning, path)
+        assert " checked>" not in planning.client().get(path).text
+        planning.client().post(path, data=form(planning, path, "approve", **ticked))
+        planning.run()
+        assert ("by_site" in known(planning).consented) == bool(ticked)
+        assert ("with consent to the site's own" in text_of(planning, path)) == bool(ticked)
+        planning.now += 1
+
+
+def test_rows_are_erased_and_a_refresh_says_how_they_changed(planning):
+    run_plan(planning, MAIN)
+    data, path = planning.data["north"], f"/key/plan/{known(planning).run}"
+    data.replace(data.frame[1:].with_columns(kg=pl.col("sbp") / 2))
+    more = MAIN | {"older": {"formula": "died ~ age"}, "heavy": {"formula": "died ~ kg"}}
+    text = text_of(planning, proposed(planning, more))
+    assert "200 patients here" in text and "kg cannot be joined to the frozen rows" in text
+    text = text_of(planning, proposed(planning, more, refresh=True))
+    assert "0 came and 1 left" in text and "differ by only 1 record" in text
+    assert planning.client().post(f"{path}/erase", data={"by": "officer"}).status_code == 400
+    planning.client().post(f"{path}/erase", data={"by": "officer", "sure": "on"})
+    assert "will be erased" in text_of(planning, path)
+    planning.run()
+    assert "rows was erased" in text_of(planning, path)
+    assert not list(planning.stores["north"].keys(f"run/{known(planning).run}/frozen/"))
+
+
+def test_a_single_study_is_checked_on_receipt_too_and_the_analyst_is_not_told(planning):
+    path = planning.ask("aimed", "died ~ age", include=["pid != 1003"])
+    assert "leaves out only 1 patient" in text_of(planning, path)
+    assert "risk: `pid` looks like" in run("status", planning.folder / "north")
+    assert "record number" not in repr(planning.wire)
