@@ -28,6 +28,7 @@ _JOBS: Table = (
     (lambda s: s.family == "binomial", "Estimate how the chance of {outcome} depends on {predictors}"),
     (lambda s: s.family in ("poisson", "negative-binomial"), "Estimate how the rate of {outcome} depends on {predictors}"),
     (lambda s: s.family == "gaussian", "Estimate how the average of {outcome} depends on {predictors}"),
+    (lambda s: s.family == "cox", "Estimate how the time until {outcome} depends on {predictors}"),
     (lambda s: s.family == "ordinal", "Estimate how the chance of a higher {outcome} depends on {predictors}"),
     (lambda s: s.family == "multinomial", "Estimate how the chance of each kind of {outcome} depends on {predictors}"),
     (lambda s: True, "Estimate how {outcome} depends on {predictors}"),
@@ -38,10 +39,10 @@ _CLAUSES: Table = (
     (lambda s: s.sites, "at {sites} only"),
     (lambda s: any(len(t.factors) > 1 for t in s.parsed.terms), "letting one effect vary with another"),
     (lambda s: any(f.kind == "rcs" for f in s.parsed.factors), "with curves in place of straight lines"),
-    (lambda s: s.site_model == "fixed", "with a baseline for each site"),
+    (lambda s: s.site_model == "fixed" or s.parsed.by_site, "with a baseline for each site"),
     (lambda s: s.site_model == "random", "allowing for chance differences between sites"),
     (lambda s: s.group, "allowing for chance differences between the groups of {study.group}"),
-    (lambda s: s.group, "with a baseline for each {study.group}"),
+    (lambda s: s.parsed.strata, "comparing only patients with the same {strata}"),
     (lambda s: s.weights, "counting each row as often as {study.weights} says"),
     (lambda s: s.cluster, "allowing for rows that share the same {study.cluster}"),
     (lambda s: s.robust and not s.cluster, "with cautious margins of error"),
@@ -159,6 +160,9 @@ def _spoken(factor: Factor) -> str:
     """Arithmetic and cut-offs are shown, since the risk is in them."""
     if factor.kind == "rcs":
         return _spoken(factor.inner[0])
+    if factor.kind == "Surv":
+        *times, event = map(_spoken, factor.inner)
+        return f"{event} (timed by {listing(times)})"
     name = factor.subject
     return name[2:-1] if factor.kind == "arithmetic" and name.startswith("I(") else name
 
@@ -174,6 +178,7 @@ def _fields(study: Study) -> Mapping[str, object]:
         "predictors": predictors,
         "columns": f"{predictors}, by {outcome}",
         "auxiliary": listing(study.auxiliary),
+        "strata": listing(map(_spoken, formula.strata)),
         "conditions": listing(study.include),
         "sites": listing(study.sites or ()),
     }

@@ -67,6 +67,7 @@ def test_ordinary_analyses_have_no_risk_and_their_patients_are_counted():
     plan = {
         "complete": {"formula": "died ~ bmi + I(age > 50)", "include": ["age < 70"]},
         "imputed": {"formula": "died ~ bmi + I(sbp > 135)", "impute": 5},
+        "timed": {"formula": "Surv(sbp, died == 1) ~ age + strata(site)"},
         "curved": {"formula": "died ~ rcs(age, 4)", "cluster": "pid"},
         "table": {"formula": "died ~ bmi + I(bmi > 27)", "describe": True},
     }

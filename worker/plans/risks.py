@@ -140,7 +140,8 @@ def _group_sizes(
 
 def _cuts(factor: Factor) -> bool:
     """Whether the analyst's own numbers divide the patients into groups."""
-    if factor.kind == "cbind" or np.isnan in factor.steps or isinstance(factor.knots, int):
+    unplaced = isinstance(factor.knots, int)
+    if factor.kind in ("cbind", "Surv") or np.isnan in factor.steps or unplaced:
         return False
     shape = shape_of(factor)
     return factor.is_binary or factor.kind == "groups" or bool(shape and shape.curve and shape.cuts)

@@ -237,3 +237,19 @@ def test_a_single_study_is_checked_on_receipt_too_and_the_analyst_is_not_told(pl
     assert "leaves out only 1 patient" in text_of(planning, path)
     assert "risk: `pid` looks like" in run("status", planning.folder / "north")
     assert "record number" not in repr(planning.wire)
+
+
+@pytest.mark.parametrize(
+    ("keys", "expected"),
+    [
+        (
+            {"formula": "Surv(days, status == 2) ~ age + strata(site)"},
+            "the time until status == 2 (timed by days) depends on age, with a baseline for each",
+        ),
+        ({"formula": "y ~ a + (1 | ward)"}, "chance differences between the groups of ward."),
+        ({"formula": "y ~ a", "family": "ordinal"}, "the chance of a higher y depends on a."),
+        ({"formula": "y ~ rcs(a, 3) + I(b > 2)"}, "on a and b > 2, with curves in place of"),
+    ],
+)
+def test_an_analysis_is_one_sentence(keys, expected):
+    assert expected in analyses.sentence(Study(**keys))
