@@ -15,7 +15,7 @@ from fedlogit.common.wire.packing import digest
 from fedlogit.console import analyses, earlier, results
 from fedlogit.console.admission import decider
 from fedlogit.federation.home import Home
-from fedlogit.federation.operating import explorer, site_plans, site_view, studies
+from fedlogit.federation.operating import erasing, explorer, site_plans, site_view, studies
 from fedlogit.report import page
 from fedlogit.worker.disclosure.gate import definition, site_studies
 from fedlogit.worker.plans.receipt import Note, receipt
@@ -65,7 +65,7 @@ def add_pages(routes: Blueprint, home: Home) -> None:
             abort(400, "Tick the box to say that you mean it. Nothing was erased.")
         with studies.view_of(home) as store:
             name = _newest(store, run).name
-        site_plans.erase(home, name, by=decider(home))
+        erasing.erase(home, name, by=decider(home))
         return redirect(url_for(".plan", run=run), 303)
 
     @routes.get("/plan/<run>/result/<analysis>")
@@ -131,7 +131,7 @@ def _view(
     approved = known.approved.text.plan.analyses if known.approved else {}
     amends = waits and known.approved is not None
     new = [name for name in known.new_analyses if name in own] if amends else own
-    erasing = any(
+    to_erase = any(
         each.action == "erase"
         for each in store.queued_commands()
         if each.detail.get("run") == known.run
@@ -175,7 +175,7 @@ def _view(
         "checked": checked, "total": len(judged),
         "risks": [*_own_figures(known), *of_judged(checked.risks if checked else [])],
         "frozen_at": known.frozen and timestamp(known.frozen.time),
-        "erasing": erasing,
+        "erasing": to_erase,
         "faults": of_judged(checked.faults) if checked else [],
         "passed_on": site_plans.outward_faults(store, known),
         "rows": [row(name) for name in judged],

@@ -225,7 +225,8 @@ def test_rows_are_erased_and_a_refresh_says_how_they_changed(planning):
     text = text_of(planning, proposed(planning, more, refresh=True))
     assert "0 came and 1 left" in text and "differ by only 1 record" in text
     assert planning.client().post(f"{path}/erase", data={"by": "officer"}).status_code == 400
-    planning.client().post(f"{path}/erase", data={"by": "officer", "sure": "on"})
+    with Home.open(planning.folder / "north").lock():  # as a running worker holds it
+        planning.client().post(f"{path}/erase", data={"by": "officer", "sure": "on"})
     assert "will be erased" in text_of(planning, path)
     planning.run()
     assert "rows was erased" in text_of(planning, path)
