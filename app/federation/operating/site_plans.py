@@ -37,7 +37,8 @@ def decision(store: Store, known: SitePlan) -> str:
     """On the newest revision, counting decisions that the worker has yet to take up."""
     found: str = known.standing.decision
     for command in queued_decisions(store, known.run):
-        if command.action == "withdraw" or command.detail["revision"] == known.latest.revision:
+        current = command.detail.get("revision") == known.latest.revision
+        if command.action == "withdraw" or (command.action in DECISIONS and current):
             found = DECISIONS[command.action]
     return found
 
