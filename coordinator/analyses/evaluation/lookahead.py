@@ -35,8 +35,8 @@ def looks_ahead(problem: Problem) -> bool:
     if WORKING_AHEAD not in context.features:
         whole = context.view.columns is None
         return FEWER_EXCHANGES in context.features and is_plain_logistic(study) and whole
-    # Random site effects are fitted to a wider tolerance than the counts need.
-    other_fit = study.site_model == "random" or study.method == "explorer"
+    # Random intercepts are fitted to a wider tolerance than the counts need.
+    other_fit = study.site_model == "random" or study.group or study.method == "explorer"
     return problem.family.binary and not other_fit
 
 

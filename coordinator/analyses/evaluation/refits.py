@@ -90,7 +90,7 @@ def _fitted(problem: _Training) -> Routine[Floats]:
 
 def _imputed(whole: Context, problem: _Training, gaps: Gaps) -> Routine[Floats]:
     """The mean estimate over data sets that are imputed from this fold's training rows alone."""
-    chains, fold = Chains(problem, gaps.plan), problem.context.view.fold
+    chains, fold = Chains(problem, gaps), problem.context.view.fold
     assert fold
     trace = yield from chains.run()
 

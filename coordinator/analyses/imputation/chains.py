@@ -13,9 +13,10 @@ from fedlogit.common.models.base import get_family
 from fedlogit.common.queries.imputation import ImputationCycle
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.features import WORKING_AHEAD
-from fedlogit.common.studies.imputation import TALLIES, Plan, Regression
+from fedlogit.common.studies.imputation import TALLIES, Regression
 from fedlogit.common.wire.ring import STANDARD
 from fedlogit.coordinator.analyses.fitting.problem import Problem
+from fedlogit.coordinator.analyses.imputation.survey import Gaps
 from fedlogit.coordinator.engine.routine import Routine, both, together
 
 # The chains' mean moves on by this share of its last step (Nesterov 1983). Where three quarters of
@@ -32,10 +33,9 @@ _BETWEEN, _FLAT = 0.5, 10.0
 
 
 class Chains:
-    def __init__(self, problem: Problem, plan: Plan, *, absent: bool = False) -> None:
-        """`absent` says that some site has no value at all of some variable."""
+    def __init__(self, problem: Problem, gaps: Gaps) -> None:
         context = problem.context
-        plan = plan.with_outcome(problem.profile.mean[-1], problem.profile.sd[-1])
+        plan = gaps.plan.with_outcome(problem.profile.mean[-1], problem.profile.sd[-1])
         self._problem, self._plan, self._study = problem, plan, context.study
         self._links = plan.regressions(context.design)
         self._size = sum(link.size for link in self._links)
@@ -50,6 +50,7 @@ class Chains:
         # Guarded studies and site effects spend more exchanges on other things.
         self.cycles = 12 if context.guarded or self._study.site_model else 14
         # What a site lacks altogether settles slowly, in ways that the coefficients may not show.
+        absent = any(gaps.absent.values())
         enough = (self._study.impute or 0) >= _ENOUGH_CHAINS
         self._may_stop = WORKING_AHEAD in context.features and enough and not absent
 

@@ -112,7 +112,7 @@ class MultipleImputation:
         """The chains' trace, and the fits of the study's model and then of any crude ones."""
         context, method = self._context, self._method
         whole = Problem.whole(context, self._profile)
-        chains = Chains(whole, self._gaps.plan, absent=any(self._gaps.absent.values()))
+        chains = Chains(whole, self._gaps)
         trace, _ = yield from both(chains.run(), method.errors.prepare(whole))
         context.announce("fitting")
         # The profile's counts of an imputed column are those of another data set.
