@@ -3,10 +3,10 @@
 from fedlogit.common.studies.course import repeats_method
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.coordinator.analyses.assessment.held_out import EarlyFolds, assess
+from fedlogit.coordinator.analyses.assessment.refits import Refits, refits
 from fedlogit.coordinator.analyses.description.flow import flow_section
 from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
-from fedlogit.coordinator.analyses.evaluation.held_out import EarlyFolds, assess
-from fedlogit.coordinator.analyses.evaluation.refits import Refits, refits
 from fedlogit.coordinator.analyses.fitting.site_checks import consistency_section
 from fedlogit.coordinator.analyses.imputation.survey import Gaps
 from fedlogit.coordinator.analyses.selection.folds import check_folds

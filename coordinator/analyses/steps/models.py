@@ -6,8 +6,8 @@ from fedlogit.common.studies.course import repeats_method
 from fedlogit.common.studies.features import WORKING_AHEAD
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.coordinator.analyses.assessment.held_out import EarlyFolds
 from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
-from fedlogit.coordinator.analyses.evaluation.held_out import EarlyFolds
 from fedlogit.coordinator.analyses.evaluation.lookahead import fit_and_count
 from fedlogit.coordinator.analyses.evaluation.validation import Validation
 from fedlogit.coordinator.analyses.extension.extend import extend

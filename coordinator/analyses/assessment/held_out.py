@@ -9,17 +9,18 @@ from fedlogit.common.errors import PolicyError
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.models.base import get_family
 from fedlogit.common.models.glm import Glm
+from fedlogit.common.stats.linalg import solve
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import CrossValidation, StudyResult
 from fedlogit.common.studies.study import Study
+from fedlogit.coordinator.analyses.assessment.refits import Refits
 from fedlogit.coordinator.analyses.evaluation.calibration import calibration
 from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
 from fedlogit.coordinator.analyses.evaluation.grouped import by_masked_sums
 from fedlogit.coordinator.analyses.evaluation.lookahead import NEAR, distance
 from fedlogit.coordinator.analyses.evaluation.measures import ROUGH_AUC, evaluate, scores
 from fedlogit.coordinator.analyses.evaluation.predictor import Predictor, coefficients_of
-from fedlogit.coordinator.analyses.evaluation.refits import Refits
 from fedlogit.coordinator.analyses.fitting.glore import Glore
 from fedlogit.coordinator.analyses.fitting.newton import Evaluate
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -139,7 +140,7 @@ def _after_fit(context: Context, profile: Profile, result: StudyResult) -> Routi
     def start() -> Routine[Floats]:
         yield from ()
         assert context.basis
-        return np.linalg.solve(context.basis.to_user, coefficients_of(context, result))
+        return solve(context.basis.to_user, coefficients_of(context, result))
 
     def penalised(strength: float) -> Routine[Refits]:
         folds, whole = (yield from deal_folds(context)), Problem.whole(context, profile)

@@ -1,0 +1,1 @@
+"""Judging a fitted model: on its own rows, and by repeating its method without each fold."""
