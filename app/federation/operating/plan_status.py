@@ -6,6 +6,7 @@ from typing import Any
 from fedlogit.common.runtime.audit import timestamp
 from fedlogit.coordinator.lifecycle.plan_progress import PlanProgress
 from fedlogit.federation.operating.plans import stage_of
+from fedlogit.worker.plans.records import RowChanges
 
 Facts = dict[str, Any]
 
@@ -74,10 +75,21 @@ def _at_site(plan: Facts, whole: bool) -> Iterator[str]:
             yield "the worker has yet to check it against the site's data"
         yield from (f"risk {text}" for text in plan["risks"])
         yield from (f"fault {text}" for text in plan["faults"])
+        yield from (f"risk {text}" for text in plan["near_earlier"])
+        for name, reasons in plan["own_figures"].items():
+            if name not in plan["consented"] or waits:
+                yield f"{name} needs `approve --own-figures`: {' '.join(reasons)}"
+        for name in plan["left_out_of"]:
+            yield f"{name} runs without this site, which shows its totals and cannot be stopped"
         if plan["allows_variations"]:
             yield "the analyst may drop terms of these models, or add products, without asking"
         if plan["refresh"]:
             yield "it asks for the site's current rows, in place of those that are frozen"
+            if changes := plan["row_changes"]:
+                yield RowChanges(**changes).sentence
+        if frozen := plan["frozen"]:
+            erased = "; they have been erased" * frozen["erased"]
+            yield f"{frozen['rows']:,} rows were frozen at {frozen['time']}{erased}"
         yield from (f"it changes `{key}`" for key in plan["changed_terms"])
         for name, formula in plan["analyses"].items():
             if whole or name in plan["new_analyses"]:
