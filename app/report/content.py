@@ -94,6 +94,9 @@ def facts(found: StudyResult) -> list[tuple[str, str]]:
         lines.append(("Sites", inference.sites(found)))
     if references := naming.references(found):
         lines.append(("Reference", ", ".join(f"{k} = {v}" for k, v in references.items())))
+    if found.baseline and found.method != "validation":
+        most = counted(max(len(each.stops) for each in found.baseline.strata), "interval")
+        lines.append(("Baseline", f"one for all sites, on a grid of {most}, so not exact"))
     return [*lines, *inference.options(found)]
 
 
@@ -118,7 +121,7 @@ def coefficients(found: StudyResult, *, odds: bool = True, partial: Collection[s
     """`partial` names the coefficients that are only a part of an effect, and so have no ratio."""
     rows, bayesian = found.coefficients, found.method == "explorer"
     if found.method == "validation":  # its tests were another study's
-        given = {"term", "estimate", "odds_ratio", "ratio"}
+        given = {"term", "estimate", "odds_ratio", "ratio", "hazard_ratio"}
         rows = [Coefficient(**row.model_dump(include=given)) for row in rows]
     rows = [*rows, *found.thresholds]
     letter = "t" if any(row.df is not None for row in rows) else "z"
@@ -212,7 +215,8 @@ def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
         shown = fixed(value, 2) if value >= 10 else number(value)
         return shown if df is None else f"{shown} on {count(df)} degrees of freedom"
 
-    df, lines = found.df_residual, []
+    # A Cox model's deviance has no degrees of freedom of its own.
+    df, lines = None if found.family == "cox" else found.df_residual, []
     if found.null_deviance is not None:
         intercept = sum(row.term == INTERCEPT for row in found.coefficients) + len(found.thresholds)
         null_df = None if df is None else (found.total_weight or found.n) - intercept

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
-from fedlogit.report import inference, naming, penalty, thresholds
+from fedlogit.report import cox, inference, naming, penalty, thresholds
 from fedlogit.report.conditions import in_words
 from fedlogit.report.content import SCORES
 from fedlogit.report.numbers import count, counted
@@ -126,6 +126,7 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
         )
     else:
         how = "least squares" if get_family(found.family).linear else "maximum likelihood"
+        how = "maximum partial likelihood" if formula.by_site else how
         how = "restricted maximum likelihood (REML)" if _is_reml(found) else how
         how = f"penalised {how}" if found.penalty else how
         how = "a likelihood weighted to bound each record's influence" if found.privacy else how
@@ -147,6 +148,7 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
             f"({_folds(chosen.folds, chosen.fold_count)}){forced}; intervals do not allow for this."
         )
     yield from _forms(terms, words)
+    yield from cox.methods(found)
     yield from _intercepts(found, words)
 
 
@@ -244,7 +246,11 @@ def _measures(auc: float | None, detail: Measures) -> list[str]:
 
 
 def _performance(found: StudyResult) -> Iterator[str]:
-    if (detail := found.evaluation) and (used := _measures(found.auc, detail)):
+    if (
+        (detail := found.evaluation)
+        and not cox.is_cox(found)
+        and (used := _measures(found.auc, detail))
+    ):
         used += ["the Hosmer-Lemeshow test"] * bool(found.hosmer_lemeshow)
         used += ["decision curve analysis"] * bool(detail.decision_curve)
         where = "Performance" if inference.is_validation(found) else "Apparent performance"

@@ -21,6 +21,9 @@ def outcome(found: StudyResult) -> Factor:
 
 def event(found: StudyResult) -> str:
     factor = outcome(found)
+    if factor.kind == "Surv":
+        status = factor.inner[-1]
+        return status.name if status.is_binary else f"{status.name} = {found.event}"
     if factor.kind == "cbind":
         return factor.inner[0].name
     return factor.name[2:-1] if factor.is_comparison else f"{factor.name} = {found.event}"
@@ -29,6 +32,10 @@ def event(found: StudyResult) -> str:
 def subject(found: StudyResult) -> str:
     """For a title: `died`, not `died = 1`, but `status = dead`."""
     factor = outcome(found)
+    if factor.kind == "Surv":
+        status = factor.inner[-1]
+        plain = fold(found.event or "1") in ("1", "yes", "true") and not status.is_binary
+        return f"time to {Wording(found.variables).label(status.name) if plain else event(found)}"
     plain = fold(found.event or "1") in ("1", "yes", "true") and not factor.is_binary
     label = Wording(found.variables).label(factor.name)
     if factor.name.startswith("I(") and (plain or factor.is_comparison):
@@ -45,8 +52,9 @@ def outcome_levels(found: StudyResult) -> str:
 
 
 def has_intercept(found: StudyResult) -> bool:
-    """Thresholds take its place."""
-    return bool(found.thresholds) or any(row.term == INTERCEPT for row in found.coefficients)
+    """Thresholds take its place, and so does a baseline hazard."""
+    replaced = bool(found.thresholds) or get_family(found.family).several_columns
+    return replaced or any(row.term == INTERCEPT for row in found.coefficients)
 
 
 def condition(found: StudyResult, text: str) -> str:

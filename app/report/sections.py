@@ -11,6 +11,7 @@ from functools import partial
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import (
     content,
+    cox,
     curves,
     flow,
     forest,
@@ -71,6 +72,7 @@ def headline(analysis: Analysis) -> Facts | None:
         ("Records used", about + count(found.total_weight or found.n)),
         ("With the event", "" if found.events is None else about + count(found.events)),
         ("Sites", str(inference.site_count(found)) if found.sites else ""),
+        ("Concordance", fixed(found.concordance, 3)),
         ("AUC", fixed(found.auc, 3)),
         ("Cross-validated AUC", fixed(cv.auc, 3) if (cv := found.cross_validation) else ""),
     ]
@@ -131,6 +133,8 @@ def _origin(analysis: Analysis) -> str:
             "Missing predictors were imputed at the sites, and the fits to all the sites' records "
             "were pooled."
         )
+    if found.baseline:
+        return "The baseline is on a grid of times, so the result is near Cox's, but not exact."
     if found.privacy:
         noise = "The sites added noise to their sums, and the intervals allow for it."
         return f"{noise} {inference.protection(found)}"
@@ -218,6 +222,13 @@ def _forest_plot(analysis: Analysis) -> Picture:
     draw = partial(print_figures.forest_plot, *parts)
     name = f"Forest plot of the {manuscript.measures(found)}"
     return Picture("forest", name, caption, draw, ("forest_table", parts))
+
+
+def over_time(analysis: Analysis) -> Section | None:
+    found = analysis.found
+    if lines := cox.validation(found):
+        return Section("Performance", [Facts([*content.family_statistics(found), *lines])])
+    return Section("Are the hazards proportional?", [cox.hazard_tests(found), cox.by_period(found)])
 
 
 def missing_values(analysis: Analysis) -> Section | None:
@@ -320,6 +331,7 @@ SECTIONS: list[Callable[[Analysis], Block | None]] = [
     patients,
     model_and_data,
     effects,
+    over_time,
     missing_values,
     between_sites,
     external_model,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, imputation, penalty, performance, printed, table_one
+from fedlogit.report import content, cox, imputation, penalty, performance, printed, table_one
 from fedlogit.report.scripts import width
 
 _WIDTH = 100
@@ -20,12 +20,14 @@ def summary(found: StudyResult, *, warnings: bool) -> str:
         _table(content.selection(found)),
         _table(penalty.path(found)),
         *map(_table, printed.estimates(found)),
+        _table(cox.hazard_tests(found)),
+        _table(cox.by_period(found)),
         _table(imputation.table(found)),
         _table(content.comparison(found)),
         _pairs(content.fit_statistics(found)),
         _table(content.freshness(found)),
         _table(content.calibration_over_time(found, last=6)),
-        _pairs(performance.performance(found)),
+        _pairs(cox.validation(found) or performance.performance(found)),
         _table(content.decision_curve(found)),
         _pairs(performance.cross_validation(found)),
     ]

@@ -23,6 +23,15 @@ def surv(parts: list[Factor]) -> Factor:
     return Factor(text, text, "Surv", steps, inner=tuple(parts))
 
 
+def unknown_status(outcome: Factor) -> str:
+    status = outcome.inner[-1].source
+    return (
+        f"unknown status code: over all sites, {quoted(status)} is neither 0 and 1, nor 1 and 2. "
+        f"If it has several kinds of event, say which is meant, as in Surv(time, {status} == 1). "
+        "If sites code it differently, recode it in their data settings"
+    )
+
+
 def read_strata(tokens: Tokens) -> list[Factor]:
     """The columns of one strata(), which comes next. `site` is among them if it was written."""
     first, found = tokens.next, []

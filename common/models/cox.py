@@ -37,12 +37,17 @@ def _eta(sample: Sample, beta: Floats) -> Floats:
     return np.asarray(beta @ sample.z[1:] + sample.offset)
 
 
+def _weights(sample: Sample) -> Floats:
+    return sample.weights if sample.case_weights is None else sample.weights * sample.case_weights
+
+
 def _likelihood(sample: Sample, beta: Floats) -> PartialLikelihood:
     assert sample.outcome is not None
-    return PartialLikelihood(
-        sample.outcome, sample.y == 1, sample.z[1:], _eta(sample, beta),
-        sample.weights, sample.case_weights,
-    )  # fmt: skip
+    frequencies, weights = sample.weights, sample.case_weights
+    if (np.floor(frequencies) < frequencies).any():  # as when they blur an imputation's sums
+        frequencies, weights = np.sign(frequencies), _weights(sample)
+    events, eta = sample.y == 1, _eta(sample, beta)
+    return PartialLikelihood(sample.outcome, events, sample.z[1:], eta, frequencies, weights)
 
 
 class Cox(Family):
@@ -90,7 +95,9 @@ class Cox(Family):
         return _likelihood(sample, beta).sums()
 
     def row_scores(self, sample: Sample, beta: Floats) -> Floats:
-        return _likelihood(sample, beta).row_scores()
+        """A case weight is part of the score, and so enters a sandwich squared."""
+        scores = _likelihood(sample, beta).row_scores()
+        return scores if sample.case_weights is None else scores * sample.case_weights
 
     def row_deviances(self, sample: Sample, beta: Floats) -> Floats:
         return _likelihood(sample, beta).row_deviances()
@@ -110,8 +117,9 @@ class Cox(Family):
         likelihood = _likelihood(sample, beta)
         logs = np.log(np.where(likelihood.times > 0, likelihood.times, _EARLIEST))
         sums = [likelihood.sums(factor) for factor in (None, logs, logs**2)]
-        weights = sample.weights * (1 if sample.case_weights is None else sample.case_weights)
-        pairs = concordant_pairs(sample.outcome, sample.y == 1, _eta(sample, beta), weights)
+        pairs = concordant_pairs(
+            sample.outcome, sample.y == 1, _eta(sample, beta), _weights(sample)
+        )
         triangles = (to_triangle(each.information) for each in sums)
         return np.concatenate([pairs, sums[0].score, sums[1].score, *triangles])
 
@@ -119,7 +127,7 @@ class Cox(Family):
         return Null(self.origin(totals.width), float(totals.sums[0]))
 
     def statistics(self, fit: Fitted, null: Null) -> Statistics:
-        concordant, comparable = fit.closing[:2]
+        concordant, comparable = fit.closing[:2] if len(fit.closing) else (0, 0)
         keys = {
             "deviance": fit.deviance,
             "null_deviance": null.deviance,

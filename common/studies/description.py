@@ -44,7 +44,9 @@ class Description(Group):
 
 
 def has_classes(study: Study) -> bool:
-    return study.describe and get_family(study.family).binary
+    """A time to an event counts as its status. No time is summarised."""
+    family = get_family(study.family)
+    return study.describe and (family.binary or family.several_columns)
 
 
 def summarised(study: Study) -> list[Factor]:

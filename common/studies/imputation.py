@@ -31,6 +31,8 @@ SHAPES = ("end abruptly", "negative", "not whole", "too few to match")
 LEAST_DONORS = 10
 #: The outcome's name among the coded columns. No column of the data can have it.
 OUTCOME = ""
+#: Beside the status of a time to an event: the Nelson-Aalen cumulative hazard at that time.
+HAZARD = "`hazard"
 
 
 class Coded(Record):
@@ -93,11 +95,13 @@ class Plan(Record):
         placed = zip(self.variables, self.starts, strict=False)
         return [(v, at) for v, at in placed if v.incomplete or v.auxiliary]
 
-    def with_outcome(self, mean: float, sd: float) -> "Plan":
+    def with_outcome(self, mean: float, sd: float, *, timed: bool = False) -> "Plan":
         if not (auxiliary := [v for v in self.variables if v.auxiliary]):
             return self
         outcome = Coded(name=OUTCOME, incomplete=False, centre=mean, scale=sd or 1)
-        return Plan(variables=(*self.variables[: -len(auxiliary)], outcome, *auxiliary))
+        # The cumulative hazards add up to the events, and so have the same mean as the status.
+        outcomes = [outcome, *[outcome.model_copy(update={"name": HAZARD})] * timed]
+        return Plan(variables=(*self.variables[: -len(auxiliary)], *outcomes, *auxiliary))
 
     def matching(self, names: Set[str]) -> "Plan":
         changed = (v.model_copy(update={"matched": v.name in names}) for v in self.variables)

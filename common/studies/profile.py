@@ -9,9 +9,9 @@ from typing import Self
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
-from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.formulas.survival import unknown_status
 from fedlogit.common.models.base import get_family
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.design import study_design, study_needs
@@ -115,12 +115,7 @@ class Profile:
         if self.is_binary(-1):
             return self
         if self.zeros[-1]:
-            status = study.parsed.outcome.inner[-1].source
-            raise InputError(
-                f"unknown status code: {quoted(status)} has both 0 and 2. If 2 is another kind of "
-                f"event, say which is meant, as in Surv(time, {status} == 1). If some sites use 0 "
-                "and 1, and others 1 and 2, recode it in their data settings"
-            )
+            raise InputError(unknown_status(study.parsed.outcome))
         censored = self.ones[-1]
         return replace(
             self, event=2, mean=np.append(self.mean[:-1], self.mean[-1] - 1),

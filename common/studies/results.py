@@ -7,6 +7,7 @@ from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.models.base import ChiSquared, Parameter
 from fedlogit.common.models.families import FamilyName
 from fedlogit.common.studies.description import Description
+from fedlogit.common.studies.hazards import BaselineHazard, ObservedAndExpected
 from fedlogit.common.studies.penalised import PenaltySummary
 
 #: Warnings by which a report knows what kind of result it has. They are not keys, since an analyst
@@ -52,6 +53,14 @@ class Coefficient(Record):
     def label(self) -> str:
         """Unique within a model."""
         return Parameter(self.term, self.outcome).label
+
+
+class Period(Record):
+    """A Cox model's fit to the follow-up after `start`, up to and including `stop`."""
+
+    start: float
+    stop: float | None
+    coefficients: list[Coefficient]
 
 
 class FlowStep(Record):
@@ -375,8 +384,14 @@ class StudyResult(Record):
     thresholds: list[Coefficient] = added([])
     joint_covariance: list[list[float]] | None = added(None)
     proportional_odds: ChiSquared | None = added(None)
-    #: Of a Cox model. Each term's score test against log time, and then that of all together.
+    #: Of a Cox model. The score tests against log time: of each term, and of all together.
     proportional_hazards: list[TermTest] = added([])
+    proportional_hazards_global: ChiSquared | None = added(None)
+    #: Of a Cox model that is not stratified by site.
+    baseline: BaselineHazard | None = added(None)
+    periods: list[Period] = added([])
+    #: Of a Cox model under validation.
+    observed_and_expected: list[ObservedAndExpected] = added([])
     #: Harrell's, among pairs of patients of one site and stratum.
     concordance: float | None = added(None)
     #: Of a negative binomial model, whose variance is mu + mu^2 / theta.

@@ -8,9 +8,10 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.stats.grouping import Ints
-from fedlogit.common.studies.imputation import LEAST_DONORS, OUTCOME, Coded, Plan
+from fedlogit.common.studies.imputation import HAZARD, LEAST_DONORS, OUTCOME, Coded, Plan
 from fedlogit.common.wire.packing import pack
 from fedlogit.worker.imputation.coding import decode, encode, indicators, scale_of
+from fedlogit.worker.imputation.hazards import baseline_hazards
 from fedlogit.worker.imputation.matching import Donors
 from fedlogit.worker.queries.registry import Site
 from fedlogit.worker.sums.draws import rows_key
@@ -58,6 +59,8 @@ class _Layout:
     def __init__(self, site: Site, plan: Plan) -> None:
         self.plan, design, observed = plan, site.design, site.rows.variables
         observed = observed | {OUTCOME: site.rows.y}
+        if any(v.name == HAZARD for v in plan.variables):
+            observed[HAZARD] = baseline_hazards(site.rows, np.zeros(site.rows.n))
         self.scales = {v.name: scale_of(site.study, v.name) for v in plan.variables}
         gaps = {v.name: np.flatnonzero(np.isnan(observed[v.name])) for v in plan.variables}
         self.gaps = {name: at for name, at in gaps.items() if len(at)}

@@ -26,6 +26,8 @@ class Regressed:
     absent: bool
     #: The study's family, if this is its model and it is no Glm.
     family: Family | None = None
+    #: As in a `Sample`.
+    outcome: Floats | None = None
 
     def _eta(self, beta: Floats) -> Floats:
         return np.asarray((beta[:, None] @ self.x)[:, 0] + self.offset)
@@ -56,7 +58,8 @@ class Regressed:
 
     def _of_chain(self, family: Family, chain: int, beta: Floats) -> Floats:
         weights = self.weights[chain]
-        sample = Sample(self.x[chain], self.y[chain], weights, np.zeros(len(weights)) + self.offset)
+        offset = np.zeros(len(weights)) + self.offset
+        sample = Sample(self.x[chain], self.y[chain], weights, offset, self.outcome)
         return np.append(family.sums(sample, beta).to_vector(), [weights.sum(), 0, 0])
 
     def sums(self, modes: Floats, intercept: Floats | None) -> Floats:
@@ -97,7 +100,7 @@ def regressed(
         family = data.site.design.family
         weights = weights * (not first or family.linear)
         other = None if isinstance(family, Glm) else family
-        return Regressed(link, x, y, weights, offset, False, other)
+        return Regressed(link, x, y, weights, offset, False, other, rows.outcome)
     name = next(variable.name for variable, at in data.plan.incomplete if at == link.width)
     observed = ~np.isnan(rows.variables[name])
     if link.target > link.width:

@@ -7,6 +7,7 @@ A number that is far from normal takes the value of a row for which the same mod
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from fedlogit.common.models.families import FamilyName
 from fedlogit.common.models.glm import Glm, as_glm
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.imputation import Coded, Regression
+from fedlogit.worker.imputation import hazards
 from fedlogit.worker.imputation.data_sets import DataSets
 
 _CANDIDATES = 4
@@ -156,10 +158,11 @@ class Sweep:
 
     def _of_outcome(self, variable: Coded, candidates: Floats, at: Ints) -> Floats:
         link, site = self.regressions[-1], self.data.site
-        if not isinstance(site.design.family, Glm):
+        timed = site.design.family.several_columns
+        if not (timed or isinstance(site.design.family, Glm)):
             return self._of_any_outcome(variable, candidates, at)
-        (beta, sd, _), basis, rows = link.split(self.draws), site.basis, site.rows
-        slopes, x = beta / basis.scale, self.data.x[:, :, at]
+        (_, sd, _), basis, rows = link.split(self.draws), site.basis, site.rows
+        slopes, x = self._slopes, self.data.x[:, :, at]
         columns, values = self.data.design_at(variable, candidates, at)
         x[:, columns] = basis.centre[columns, None]
         eta = (slopes[:, None] @ (x - basis.centre[:, None]))[:, 0] + self.intercepts[:, -1:]
@@ -167,7 +170,23 @@ class Sweep:
             eta += rows.offset[at] / basis.outcome_scale
         for j, column in zip(columns, values, strict=True):
             eta = eta + slopes[:, j, None] * (column - basis.centre[j])
+        if timed:
+            return hazards.log_likelihood(eta, rows.y[at], self._baseline_hazards[:, at])
         return _log_likelihood(link.family, eta, rows.y[at] / basis.outcome_scale, sd)
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        """By chain and design column. A Cox model has none for the intercept."""
+        beta, scale = self.regressions[-1].split(self.draws)[0], self.data.site.basis.scale
+        return np.pad(beta, ((0, 0), (len(scale) - beta.shape[1], 0))) / scale
+
+    @cached_property
+    def _baseline_hazards(self) -> Floats:
+        """By chain and row. Like the other parameters, they hold for a whole sweep."""
+        rows, centre = self.data.site.rows, self.data.site.basis.centre
+        etas = (self._slopes[:, None] @ (self.data.x - centre[:, None]))[:, 0]
+        etas += 0 if rows.offset is None else rows.offset
+        return np.array([hazards.baseline_hazards(rows, eta) for eta in etas])
 
     def _of_any_outcome(self, variable: Coded, candidates: Floats, at: Ints) -> Floats:
         """Without one linear predictor to adjust, each candidate needs a whole row of its own."""

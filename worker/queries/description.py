@@ -44,7 +44,8 @@ def _values(site: Site, factor: Factor) -> Floats:
 def _classes(site: Site) -> Floats:
     if not has_classes(site.study):
         return np.zeros(site.rows.n)
-    return np.nan_to_num(_values(site, site.study.parsed.outcome), nan=CLASSES - 1)
+    values = _values(site, site.study.parsed.outcome) - (site.basis.event - 1)
+    return np.nan_to_num(values, nan=CLASSES - 1)
 
 
 def with_outcome(site: Site) -> Members:

@@ -29,7 +29,8 @@ def _assign(site: Site, assignment: int) -> Ints:
     stream = hashlib.shake_128(pack([study.seed, site.name, assignment])).digest(8 * (n + 1))
     draws = np.frombuffer(stream, "<u8") >> 1
     family = site.design.family
-    classes = site.rows.y if family.binary or family.classes else np.zeros(n)
+    has_classes = family.binary or family.classes or family.several_columns
+    classes = site.rows.y if has_classes else np.zeros(n)
     folds = np.empty(n, np.int64)
     folds[np.lexsort((draws[1:], classes))] = (np.arange(n) + int(draws[0] >> 1)) % fold_count(site)
     return folds

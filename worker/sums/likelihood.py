@@ -136,7 +136,7 @@ def _own_fit(
         state = newton.step(state, sums, tolerance=0.1)
         if state.status != "running":
             break
-    if stride < 2 or state.status != "converged":
+    if stride < 2 or state.status != "converged" or not len(first):
         return state.beta
     # One step with all rows' score and the sample's information saves a whole round. The floor
     # keeps that step short for a rare column, of which the sample has little or nothing.

@@ -15,6 +15,7 @@ from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.doubts import doubts_without_data
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
+from fedlogit.coordinator.analyses.cox.status import settle_status
 from fedlogit.coordinator.analyses.description.flow import counted_flow
 from fedlogit.coordinator.analyses.description.hiding import is_small
 from fedlogit.coordinator.analyses.description.quantiles import SHARED_QUANTILES
@@ -62,6 +63,7 @@ def without_model(context: Context, n: int, **fields: Any) -> StudyResult:
 
 def describe(context: Context) -> Routine[StudyResult]:
     study, warnings = context.study, doubts_without_data(context.study)
+    yield from settle_status(context)
     sizes, counted = yield from opening_counts(context)
     least, unknown = context.rules.min_cell, int(sizes[2])
     everyone = unknown >= max(least, 1)
@@ -98,6 +100,8 @@ def describe(context: Context) -> Routine[StudyResult]:
 
 def class_names(study: Study) -> tuple[str, str]:
     outcome = study.parsed.outcome
+    if outcome.kind == "Surv":
+        return "censored", "event"
     if outcome.kind != "column":
         return ("false", "true") if outcome.is_comparison else ("0", "1")
     variable = study.variables.get(outcome.name, Variable())

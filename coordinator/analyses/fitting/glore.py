@@ -4,12 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
-from fedlogit.common.errors import FitError
+from fedlogit.common.errors import FitError, InputError
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.models.base import get_family
 from fedlogit.common.models.glm import Glm
 from fedlogit.common.studies.results import Iteration, StudyResult
 from fedlogit.common.studies.study import Study
+from fedlogit.coordinator.analyses.cox.assumptions import hazard_tests
 from fedlogit.coordinator.analyses.diagnosis import without_firth
 from fedlogit.coordinator.analyses.fitting import site_checks
 from fedlogit.coordinator.analyses.fitting.crude import crude
@@ -50,6 +51,10 @@ def fitting_advice(study: Study) -> Iterator[None]:
     except FitError as error:
         if not get_family(study.family).binary or study.site_model or study.group or study.sandwich:
             error.args = (without_firth(str(error)),)
+        raise
+    except InputError as error:
+        if study.parsed.by_site and str(error).startswith("aliased"):
+            error.args = (f"{error}. With strata(site), a term must vary within some site",)
         raise
 
 
@@ -93,6 +98,7 @@ class Glore:
             iterations=self._iterations(fit),
         )  # fmt: skip
         statistics = Remarks(*problem.family.statistics(problem.fitted(fit), null))
+        statistics += hazard_tests(self.design, [fit.closing])
         return sum(beside, statistics + found.remarks).added_to(result)
 
     def _beside(self) -> Routine[list[Remarks]]:

@@ -8,6 +8,7 @@ from fedlogit.common.queries.fitting import (
     ExposedEvents,
 )
 from fedlogit.common.stats.newton import NEWTON, TOLERANCE, Solver
+from fedlogit.coordinator.analyses.cox.assumptions import check_levels
 from fedlogit.coordinator.analyses.diagnosis import separation
 from fedlogit.coordinator.analyses.fitting.newton import Evaluate, Fit, maximise
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -93,6 +94,8 @@ def baseline(problem: Problem) -> Routine[Null]:
 
 def _check_cells(problem: Problem, solver: Solver) -> Routine[None]:
     """An empty cell is the usual separation, and Newton would need 25 rounds to show it."""
+    if problem.family.several_columns and solver.needs_full_rank:
+        return (yield from check_levels(problem))
     profile, intercept = problem.profile, problem.intercept
     binary = [j for j in problem.columns[intercept:] if profile.is_binary(j)]
     if not (binary and problem.family.binary and solver.needs_full_rank):

@@ -35,7 +35,8 @@ _BETWEEN, _FLAT = 0.5, 10.0
 class Chains:
     def __init__(self, problem: Problem, gaps: Gaps) -> None:
         context = problem.context
-        plan = gaps.plan.with_outcome(problem.profile.mean[-1], problem.profile.sd[-1])
+        profile, timed = problem.profile, problem.family.several_columns
+        plan = gaps.plan.with_outcome(profile.mean[-1], profile.sd[-1], timed=timed)
         self._problem, self._plan, self._study = problem, plan, context.study
         self._links = plan.regressions(context.design)
         self._size = sum(link.size for link in self._links)

@@ -16,6 +16,7 @@ from fedlogit.common.stats import rubin
 from fedlogit.common.studies.imputation import LEAST_DONORS, Completion
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import ImputationSummary, StudyResult
+from fedlogit.coordinator.analyses.cox.assumptions import hazard_tests
 from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
 from fedlogit.coordinator.analyses.evaluation.lookahead import looks_ahead
 from fedlogit.coordinator.analyses.fitting.crude import crude_models, crude_table
@@ -104,6 +105,7 @@ class MultipleImputation:
         tests = {key: pooled.tests(places) for key, places in tested_places(design).items()}
         keys = {**tests, "imputation": summary}
         remarks = self._remarks(fits) + Remarks(keys, list(self._cautions(summary)))
+        remarks += hazard_tests(design, [each.fit.closing for each in fits])
         if crude:
             remarks += crude_table(list(map(Pooled, crude)), design)
         return remarks.added_to(result)
@@ -157,6 +159,8 @@ class MultipleImputation:
                 found = np.array([each.keys[key].statistic for each in own])
                 statistic, p_value = rubin.pool_chi_squared(found, test.df)
                 keys[key] = ChiSquared(statistic=statistic, df=test.df, p_value=p_value)
+        if keys.get("concordance"):
+            keys["concordance"] = fmean(each.keys["concordance"] for each in own)
         if "residual_sd" in keys:
             keys["residual_sd"] = fmean(each.keys["residual_sd"] ** 2 for each in own) ** 0.5
         for key in ("site_effects", "group_effects"):

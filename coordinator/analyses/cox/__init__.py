@@ -1,0 +1,1 @@
+"""What a Cox model needs beyond the fit that every family has."""
