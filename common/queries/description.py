@@ -9,6 +9,7 @@ from fedlogit.common.queries.query import Counts, Exact, Query, Scope, always
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.description import has_classes, summarised
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.messages import Mode
 
 #: No event, the event, and no outcome.
 CLASSES = 3
@@ -102,6 +103,10 @@ class ValuesBelow(Counts):
     variable: int
     decimals: int
     everyone: bool
+
+    @classmethod
+    def narrow_mode(cls, study: Study) -> Mode | None:
+        return "counts"
 
     def size(self, scope: Scope) -> int:
         return len(self.edges) * group_count(self.by_class, self.everyone)

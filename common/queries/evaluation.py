@@ -15,6 +15,7 @@ from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.performance import OutcomeCounts
 from fedlogit.common.studies.course import evaluates
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.messages import Mode
 
 #: An envelope for each site, which the coordinator relays and cannot open.
 Sealed = dict[str, bytes]
@@ -125,6 +126,10 @@ class RowsBelow(Query[Floats]):
 
     coefficients: Coefficients
     bounds: Values
+
+    @classmethod
+    def narrow_mode(cls, study: Study) -> Mode | None:
+        return "short"
 
     def size(self, scope: Scope) -> int:
         return 2 * len(self.bounds)

@@ -13,6 +13,7 @@ from fedlogit.common.stats.newton import Sums
 from fedlogit.common.studies.course import repeats_method
 from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.messages import Mode
 
 
 def fits(study: Study) -> bool:
@@ -63,6 +64,10 @@ class AtCoefficients(Query[Sums]):
 
     beta: Coefficients
 
+    @classmethod
+    def narrow_mode(cls, study: Study) -> Mode | None:
+        return "short" if get_family(study.family).binary else None
+
     def size(self, scope: Scope) -> int:
         return Sums.size(len(self.beta))
 
@@ -78,6 +83,10 @@ class AtFirthPoint(Query[FirthSums]):
     #: first round has no such point, and gives every row the leverage `root`.
     anchor: Coefficients | None
     root: Values | float
+
+    @classmethod
+    def narrow_mode(cls, study: Study) -> Mode | None:
+        return "short" if get_family(study.family).binary else None
 
     def size(self, scope: Scope) -> int:
         return FirthSums.size(len(self.beta))
@@ -110,6 +119,10 @@ class WarmStart(Query[Sums]):
     when = fits
     when_on_fold = repeats_method
     of_submodel = True
+
+    @classmethod
+    def narrow_mode(cls, study: Study) -> Mode | None:
+        return "short" if get_family(study.family).binary else None
 
     def size(self, scope: Scope) -> int:
         return Sums.size(len(scope.design.family.parameters(_names(scope))))
@@ -162,6 +175,10 @@ class WarmSlopes(Query[tuple[Sums, Floats]]):
     when_on_fold = _in_folds(when)
     of_submodel = True
 
+    @classmethod
+    def narrow_mode(cls, study: Study) -> Mode | None:
+        return "short" if get_family(study.family).binary else None
+
     def size(self, scope: Scope) -> int:
         p = len(_names(scope))
         return Sums.size(p) + 1 + p
@@ -180,6 +197,10 @@ class FixedLikelihood(Query[tuple[Sums, Floats]]):
     of_submodel = True
 
     beta: Coefficients
+
+    @classmethod
+    def narrow_mode(cls, study: Study) -> Mode | None:
+        return "short" if get_family(study.family).binary else None
 
     def size(self, scope: Scope) -> int:
         return Sums.size(len(self.beta)) + len(self.beta) + 3

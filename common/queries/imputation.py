@@ -6,6 +6,7 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.queries.query import Coefficients, Exact, Query, Scope
 from fedlogit.common.studies.imputation import SHAPES, SURVEYED, Plan
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.messages import Mode
 
 
 def imputes(study: Study) -> bool:
@@ -79,6 +80,10 @@ class ImputationCycle(Query[Floats]):
     modes: Coefficients
     #: Without it, the values that were matched stay as they are.
     matching: bool = True
+
+    @classmethod
+    def narrow_mode(cls, study: Study) -> Mode | None:
+        return "short"
 
     def size(self, scope: Scope) -> int:
         return len(self.draws) * sum(link.size for link in self.plan.regressions(scope.design))

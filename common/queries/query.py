@@ -80,6 +80,11 @@ class Query(Record, Generic[T]):
         """The values in the sum. For an open query, about the most 32-byte words sent or got."""
         raise NotImplementedError
 
+    @classmethod
+    def narrow_mode(cls, study: Study) -> Mode | None:
+        """A smaller ring that holds its values, for sites that have it. Both reach 2^55."""
+        return None
+
     def decode(self, total: Any, scope: Scope) -> T:
         return total  # type: ignore[no-any-return]
 

@@ -19,6 +19,7 @@ from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.study import Study
 
 PIECES = "messages in pieces"
+SHORT_SUMS = "sums in 128 bits"
 FEWER_EXCHANGES = "fewer exchanges"
 PRIVATE_OUTLIERS = "outliers of a private fit"
 KNOTS_BESIDE_TIES = "knots beside ties"
@@ -47,6 +48,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     "the cml estimator": lambda study: study.extend and study.extend.estimator == "cml",
     "site_checks": lambda _: False,
     PIECES: lambda _: False,
+    SHORT_SUMS: lambda _: False,
     FEWER_EXCHANGES: lambda _: False,
     PRIVATE_OUTLIERS: lambda _: False,
     KNOTS_BESIDE_TIES: lambda _: False,

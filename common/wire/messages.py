@@ -16,11 +16,11 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.handover import Consent, Handover
 from fedlogit.common.wire.packing import digest, unpack
-from fedlogit.common.wire.ring import STANDARD, WIDE
+from fedlogit.common.wire.ring import COUNTS, SHORT, STANDARD, WIDE
 
-#: How answers travel: masked in one of the two rings, or readable by the coordinator.
-Mode = Literal["sum", "exact", "open"]
-RINGS = {"sum": STANDARD, "exact": WIDE}
+#: How answers travel: masked in one of the rings, or readable by the coordinator.
+Mode = Literal["sum", "short", "counts", "exact", "open"]
+RINGS = {"sum": STANDARD, "short": SHORT, "counts": COUNTS, "exact": WIDE}
 
 #: What EXPLORER's sites upload. Only a guarded study has the first, and only a model with products
 #: the third.

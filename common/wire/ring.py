@@ -23,9 +23,13 @@ _HEADROOM_BITS = 9
 
 @dataclass(frozen=True)
 class Ring:
-    """Half of the bits lie after the binary point."""
-
     bits: int
+    #: It holds whole numbers only. Otherwise half of the bits lie after the binary point.
+    whole: bool = False
+
+    @property
+    def point(self) -> int:
+        return 0 if self.whole else self.bits // 2
 
     @property
     def width(self) -> int:
@@ -34,7 +38,7 @@ class Ring:
 
     @property
     def limit(self) -> float:
-        return float(2 ** (self.bits // 2 - _HEADROOM_BITS))
+        return float(2 ** (self.bits - self.point - _HEADROOM_BITS))
 
     def zeros(self, size: int) -> Element:
         return np.zeros((size, self.bits // 32), np.int64)
@@ -43,7 +47,7 @@ class Ring:
         magnitude = np.abs(values)
         if not (magnitude < self.limit).all():  # NaN fails this too
             raise self._overflow()
-        rest = np.rint(np.ldexp(magnitude, self.bits // 2))
+        rest = np.rint(np.ldexp(magnitude, self.point))
         element = self.zeros(len(values))
         for limb in reversed(range(element.shape[1])):
             # Scaling by powers of two and taking off leading bits are exact in floating point.
@@ -53,7 +57,7 @@ class Ring:
         return element
 
     def encode_exact(self, values: Sequence[Fraction | int]) -> Element:
-        point = self.bits // 2
+        point = self.point
         # To the nearest last bit, in integers, which are far quicker than fractions.
         fixed = [((v.numerator << point) + v.denominator // 2) // v.denominator for v in values]
         if any(abs(word).bit_length() > self.bits - _HEADROOM_BITS for word in fixed):
@@ -63,10 +67,10 @@ class Ring:
 
     def decode(self, element: Element) -> Floats:
         """The nearest double to each value."""
-        return np.ldexp(np.array(self._integers(element), np.float64), -(self.bits // 2))
+        return np.ldexp(np.array(self._integers(element), np.float64), -self.point)
 
     def decode_exact(self, element: Element) -> list[Fraction]:
-        return [Fraction(value, 1 << self.bits // 2) for value in self._integers(element)]
+        return [Fraction(value, 1 << self.point) for value in self._integers(element)]
 
     def dump(self, element: Element) -> bytes:
         limbs = np.empty(element.shape, "<u4")
@@ -103,5 +107,8 @@ class Ring:
 
 #: For sums over standardised columns.
 STANDARD = Ring(256)
+COUNTS = Ring(64, whole=True)
+#: For standardised sums whose terms are bounded. It halves a message.
+SHORT = Ring(128)
 #: For the profile, whose squares of raw values have any scale.
 WIDE = Ring(1024)

@@ -15,11 +15,14 @@ from fedlogit.common.formulas.design import Design
 from fedlogit.common.queries.query import Query
 from fedlogit.common.queries.view import View
 from fedlogit.common.stats.basis import Basis
+from fedlogit.common.studies.features import SHORT_SUMS
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Mode
 
 T = TypeVar("T")
+
+_MANY_VALUES = 500
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,12 @@ class Context:
     def ask(self, query: Query[T], own: dict[str, dict[str, Any]] | None = None) -> Routine[T]:
         """The total over all sites. `own` has further arguments, by site."""
         name, arguments = query.to_wire(self.view)
-        (total,) = yield [Ask(name, query.size(self), arguments, query.mode, own or {})]
+        size, mode = query.size(self), query.mode
+        # Each ring takes a message of its own, except within a plan's bundle.
+        worthwhile = self.study.plan or size >= _MANY_VALUES
+        if SHORT_SUMS in self.features and worthwhile:
+            mode = query.narrow_mode(self.study) or mode
+        (total,) = yield [Ask(name, size, arguments, mode, own or {})]
         return query.decode(total, self)
 
     def announce(self, stage: str) -> None:

@@ -6,7 +6,7 @@ from fedlogit.common.base.spelling import listed
 from fedlogit.common.base.version import VERSION
 from fedlogit.common.disclosure.guard import APPROVAL, GUARD
 from fedlogit.common.runtime.logic import State, Turn
-from fedlogit.common.studies.features import FEWER_EXCHANGES, WORKING_AHEAD, offered
+from fedlogit.common.studies.features import FEWER_EXCHANGES, SHORT_SUMS, WORKING_AHEAD, offered
 from fedlogit.common.wire.messages import KNOWS_ABOUT, About, Hello, SiteStatus
 from fedlogit.coordinator.lifecycle.records import StudyRecord, latest_hello
 
@@ -62,7 +62,7 @@ def common_features(state: State, record: StudyRecord) -> list[str]:
     abouts = (site_about(state, site) or About() for site in record.sites)
     own = set(offered()) - ({FEWER_EXCHANGES} if record.submitted_under == "0.1.0" else set())
     if record.guarded or FEWER_EXCHANGES not in own:  # The rules of policy format 2 are frozen.
-        own.remove(WORKING_AHEAD)
+        own -= {WORKING_AHEAD, SHORT_SUMS}
     return sorted(own.intersection(*(about.features for about in abouts)))
 
 

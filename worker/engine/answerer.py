@@ -178,7 +178,8 @@ class Answerer:
                 raise FedlogitError("its fedlogit is too old for this study")
             in_order = function.opening or task.pooled is not None
             alike = function.query.per_site or not (request.own or request.own_digests)
-            fitting = function.query.mode == task.mode and function.query.noisy == private
+            modes = function.query.mode, None if task.guard else function.query.narrow_mode(study)
+            fitting = task.mode in modes and function.query.noisy == private
             if not (in_order and alike and fitting and function.allowed(study)):
                 raise FedlogitError(f"{request.function} may not be asked for in this way")
         for asked in _asked(task) if task.study.plan else ():
