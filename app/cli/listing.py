@@ -14,7 +14,7 @@ AUDIENCES: dict[str, tuple[str, ...]] = {
     ),
     "For whoever decides what a site shares": (
         "check", "policy", "approve", "reject", "withdraw", "release", "audit", "console",
-        "people",
+        "people", "erase",
     ),
     "For whoever sets up and runs a site or the coordinator": (
         "init", "federation", "worker", "coordinator", "health", "notify", "key-holders",

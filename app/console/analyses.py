@@ -90,6 +90,7 @@ _LEAVES: Table = (
 #: Keys that the tables speak of, or that change nothing for a patient. Any other key is spelled
 #: out at the end of the sentence, so that nothing is approved unseen.
 _TOLD = {
+    "condition_labels",
     "name", "formula", "method", "family", "variables", "weights", "complete_cases", "include",
     "start", "firth", "site_effects", "robust", "cluster", "crude", "impute", "prior_variance",
     "evaluate", "share_predictions", "threshold", "cross_validate", "cv_folds", "seed", "sites",

@@ -1,6 +1,7 @@
 """People who sign in to a site's console, and serving it over TLS."""
 
 import re
+import socket
 import ssl
 import subprocess
 import urllib.parse
@@ -12,7 +13,7 @@ from werkzeug.exceptions import Forbidden, TooManyRequests
 
 from fedlogit.cli import build
 from fedlogit.common.errors import InputError
-from fedlogit.console import certificate, sessions
+from fedlogit.console import certificate, server, sessions
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import passwords
 from fedlogit.worker.plans.records import site_plans
@@ -131,3 +132,20 @@ def test_localhost_is_served_over_tls_on_the_port_that_is_printed(home):
                 assert "Sign out" in page.read().decode()
         finally:
             process.terminate()
+
+
+def test_a_name_with_two_addresses_has_one_port(home, monkeypatch):
+    class ListeningError(Exception):
+        pass
+
+    def ready(url):
+        raise ListeningError(url)
+
+    resolve = socket.getaddrinfo
+    monkeypatch.setattr(
+        socket,
+        "getaddrinfo",
+        lambda _, *rest: [each for host in ("::1", "127.0.0.1") for each in resolve(host, *rest)],
+    )
+    with pytest.raises(ListeningError, match=r"http://localhost:[1-9]\d*/"):
+        server.serve(home, "localhost", 0, None, ready)
