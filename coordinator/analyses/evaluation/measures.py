@@ -75,7 +75,7 @@ def measure(
         warning = f"The model was not evaluated: that takes two groups of {min_group} rows."
         return result.model_copy(update={"warnings": [*result.warnings, warning]}), None
     predictor = Predictor(coefficients, secret=context.secret)
-    calibrating = calibration(context, profile, predictor, first and first.lines)
+    calibrating = calibration(context, profile, predictor, first.lines if first else None)
     if not context.design.family.binary:
         line = yield from calibrating
         gaps = [] if line.slope else ["There is no calibration slope: its regression has no fit."]

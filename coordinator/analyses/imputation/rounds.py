@@ -49,7 +49,7 @@ class PooledRounds:
         return Running(self._count()).beside(fits)
 
     def counts_at(self, estimates: Sequence[Floats]) -> FirstCounts | None:
-        return self._ahead and self._ahead.counts_at(np.mean(estimates, axis=0))
+        return self._ahead.counts_at(np.mean(estimates, axis=0)) if self._ahead else None
 
     def _count(self) -> Routine[None]:
         while len(self._first) < self._fits:
