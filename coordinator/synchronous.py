@@ -50,7 +50,10 @@ class SynchronousRun:
         self._current = turn.get(f"{self._key}/current") or {"number": 0, "digest": b""}
         self._ready = False
         self._retry = GuardedRetry(turn, record) if record.guarded else None
-        counted = record.study.plan and not (record.study.private or in_sample)
+        # A single study may have sites that cannot count. What it begins with, it keeps to.
+        able = all_approve(turn, record) and not self._current["number"]
+        wanted = record.study.plan or able or CellCounts.begun(turn, record.run)
+        counted = wanted and not (record.study.private or in_sample or record.guarded)
         self._counts = CellCounts(turn, record.run) if counted else None
 
         self._advance(None)

@@ -184,7 +184,14 @@ def _decide(
     elif faults:
         raise InputError(f"--faults is for a plan, and this site has none named {name}")
     else:
-        decided = studies.decide(site, name, action, by=person, reason=reason)
+        decided = studies.decide(
+            site,
+            name,
+            action,
+            by=person,
+            reason=reason,
+            own_figures=own_figures and site.policy().format == 3,
+        )
         facts = site_view.at_site(decided, site.policy())
         if action == "reject" and studies.holds_loss(site, decided.run):
             done = "open"

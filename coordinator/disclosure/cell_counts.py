@@ -18,9 +18,14 @@ class CellCounts:
     def __init__(self, turn: Turn, run: str) -> None:
         self._key = f"run/{run}/counting"
         stored = turn.get(self._key) or {"passed": Passed.NOTHING.value, "repeats": 0}
+        turn.put(self._key, stored)
         self.passed: int = stored["passed"]
         #: The exchanges that only counts came of.
         self.repeats: int = stored["repeats"]
+
+    @staticmethod
+    def begun(turn: Turn, run: str) -> bool:
+        return turn.get(f"run/{run}/counting") is not None
 
     def for_task(self, context: Context) -> Counting:
         return Counting(passed=self.passed, moments=context.moments)
@@ -39,7 +44,8 @@ class CellCounts:
         flags = dict(zip(FLAGS, (totals != 0).tolist(), strict=False))
         counts = totals[len(FLAGS) + 1 :].reshape(-1, COUNTS_PER_SET).round()
         if checks:
-            _check_patients(*map(int, counts[0]), rules, context)
+            patients, sites, unwilling = map(int, counts[0])
+            _check_patients(patients, sites, unwilling, rules, context)
         if not flags["levels"]:
             _check_cells(checks[1:], counts[1:], rules)
         elif self.passed == Passed.PATIENTS:

@@ -194,3 +194,19 @@ def test_the_approver_is_warned_of_rows_and_sites_near_an_earlier_study():
     world.run()
     rows, sites = site_plans(world.stores["s0"])[0].near_earlier
     assert "`rows` differ by only 2 records" in rows and "s2 alone" in sites
+
+
+def test_a_single_study_among_format_3_sites_has_its_counts_checked_first():
+    def run(*counts):
+        world = federation(flagged(*counts))
+        world.run()
+        world.submit("y ~ x1 + rare", evaluate=False)
+        world.run()
+        for site in SITES:
+            world.decide(site, "approve")
+        world.run()
+        assert world.sent(Answer)[0].message.counts
+        return world
+
+    assert "min_cell" in run(1, 1, 0).record().error
+    assert run(20, 2, 20).result().n == 300

@@ -15,7 +15,6 @@ from fedlogit.common.errors import DataError, FedlogitError, InputError, PolicyE
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.design import study_design
-from fedlogit.common.studies.study import Study
 from fedlogit.common.wire import masking
 from fedlogit.common.wire.messages import RINGS, Answer, Task
 from fedlogit.common.wire.packing import digest
@@ -121,17 +120,18 @@ class Answerer:
         else:
             counts, sent = cell_counts(
                 task.study, site.design, site.rows, policy, task.counting.passed,
-                consented=self._consents(turn, task.study),
+                consented=self._consents(turn, task),
             )  # fmt: skip
         turn.put(f"run/{task.run}/counted", sent.value)
         return counts
 
-    def _consents(self, turn: Turn, study: Study) -> bool:
+    def _consents(self, turn: Turn, task: Task) -> bool:
         """Whether the site's own totals may be shown. Other formats have only `min_sites`."""
         gate = self._gate
         if not gate.rules.asks_consent:
             return gate.policy.min_sites == 1
-        return gate.policy.allow_own_figures and (not gate.attended or has_consent(turn, study))
+        given = has_consent(turn, task.study) or "folds" in gate.site_study(turn, task.run).accepted
+        return gate.policy.allow_own_figures and (given or not gate.attended)
 
     def _masked_counts(self, task: Task, counts: GuardCounts) -> dict[str, Any]:
         key = digest([task.digest(), "counts"])
@@ -140,8 +140,8 @@ class Answerer:
 
     def _check_order(self, turn: Turn, task: Task) -> None:
         """The coordinator cannot say that counts have passed which this site has not sent."""
-        wanted = task.study.plan and not (task.study.private or task.rows_of)
-        if not (wanted or task.counting):
+        possible = not (task.study.private or task.rows_of or task.guard)
+        if not (task.counting or (task.study.plan and possible)):
             return
         sent = turn.get(f"run/{task.run}/counted") or Passed.NOTHING
         if task.counting and task.counting.passed and not sent and task.exchange > 1:
@@ -150,7 +150,7 @@ class Answerer:
             )
         passed = task.counting.passed if task.counting else None
         early = passed != Passed.CELLS and (task.pooled or task.mode == "open")
-        if not wanted or passed is None or passed > sent or early:
+        if not possible or passed is None or passed > sent or early:
             raise FedlogitError("an analysis's counts must be checked before its values")
 
     def _check(self, turn: Turn, task: Task) -> None:
@@ -166,7 +166,7 @@ class Answerer:
         if study.plan and task.rows_of and study.name == approved.name:
             raise FedlogitError("only a live model's evaluation may use rows that are not frozen")
         gate.check_roster(task.sites)
-        if not (task.study.plan and self._consents(turn, task.study)):
+        if not ((task.study.plan or task.counting) and self._consents(turn, task)):
             check_sites(policy, len(task.sites))
         self._check_order(turn, task)
         policy.check_round(turn.get(f"run/{task.run}/progress")["count"])

@@ -80,8 +80,11 @@ class PlanRows:
         if twin is None:
             self.forget(self._passing or "")
         rows = twin.snapshot.rows if twin else self._rows(columns, study)
-        cache = {"labels": columns.labels, "samples": self._samples(columns, study)}
-        snapshot = Snapshot(rows, cache=dict[object, Any](cache), frozen_rows=columns.rows)
+        cache: dict[object, Any] = {
+            "labels": columns.labels,
+            "samples": self._samples(columns, study),
+        }
+        snapshot = Snapshot(rows, cache=cache, frozen_rows=columns.rows)
         self._held[run] = _Held(snapshot, study.plan.run, key, _copied(rows, columns))
         if sum({h.rows_key: h.copied for h in self._held.values()}.values()) > _COPIED_VALUES:
             self.forget(self._passing or "")

@@ -95,10 +95,10 @@ class Snapshots:
         parts, numbers = source.parts(), None
         sampler = Sampler(source, columns_as_read(task.study))
         noted = gate.rules.warns_approver and gate.attended and gate.keep_rows
-        if task.guard is None and noted:
+        if task.guard is None and (noted or task.counting):
             rows, places = load_guarded_rows(sampler, task.study, parts)
             rows = replace(rows, lost=None)
-            if (known := row_numbers(turn, gate)) is not None:
+            if noted and (known := row_numbers(turn, gate)) is not None:
                 remember(turn, gate, task.study.name, known[places], task.sites)
         elif task.guard is None:
             rows = load_rows(sampler, task.study, parts)

@@ -189,7 +189,9 @@ class FrozenRows:
         turn.put(f"{prefix}about", {"rows": columns.rows, "needs": needs, "labels": columns.labels})
         arrays = {key: columns.values[key] for key in new}
         for key, values in (arrays | {"ids": columns.ids, "numbers": columns.numbers}).items():
-            for start in () if values is None else range(0, max(len(values), 1), _PIECE_VALUES):
+            if values is None:
+                continue
+            for start in range(0, max(len(values), 1), _PIECE_VALUES):
                 turn.put(f"{prefix}{key}/{start:012}", values[start : start + _PIECE_VALUES])
 
 

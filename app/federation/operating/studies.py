@@ -225,6 +225,7 @@ def decide(
     by: str = "",
     reason: str = "",
     shown: str | None = None,
+    own_figures: bool = False,
 ) -> SiteStudy:
     """At a site. The decision is on the study as the site has it, so it fits no later one."""
     with store_of(home) as store, store.transaction():
@@ -243,7 +244,8 @@ def decide(
             _check_may_approve(store, found[0])
         for each in found:
             # A reason that arises after this moment has not been seen, and so is not approved.
-            kinds = sorted({concern.kind for concern in each.concerns})
+            # The consent to the site's own figures is of the kind "folds", which first showed them.
+            kinds = sorted({*(concern.kind for concern in each.concerns), *["folds"] * own_figures})
             detail: dict[str, object] = {"run": each.run, "concerns": kinds}
             if action != "withdraw" and (held := held_change(store, each.run)) and held.loss:
                 detail["change"] = list(held.digests)  # it is about this loss, and no other
