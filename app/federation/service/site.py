@@ -52,7 +52,7 @@ def run_worker(
             service.serve()
 
 
-def _visit(service: Service, logic: SiteLogic, linger: float, stay: float) -> None:
+def _visit(service: Service, logic: SiteLogic, linger: float, stay: float = 0) -> None:
     """Work until the coordinator has answered a Hello and has nothing more for this site.
 
     After releasing something the site lingers, as other sites may be online to make more work.

@@ -12,7 +12,12 @@ from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.common.studies.saved_model import model_covariance, model_design
 from fedlogit.coordinator.analyses.evaluation.measures import measure
 from fedlogit.coordinator.analyses.evaluation.verdict import failures, recalibrated
-from fedlogit.coordinator.analyses.results import coefficient, coefficient_table, make_result
+from fedlogit.coordinator.analyses.results import (
+    coefficient,
+    coefficient_table,
+    make_result,
+    parameter_keys,
+)
 from fedlogit.coordinator.engine.routine import Context, Routine
 
 _ODDS = {"term", "estimate", "odds_ratio", "ratio"}
@@ -38,19 +43,22 @@ class Validation:
             raise FedlogitError(
                 "the sites' rows have changed; evaluate the model once it has settled"
             )
+        rows, matrix = self._table(), None if covariance is None else covariance.tolist()
         result = make_result(
             context.study, context.design, profile, context.notes, context.rules.min_cell,
             method="validation",
             converged=True,
             rounds=0,
-            coefficients=self._table(),
-            covariance=None if covariance is None else covariance.tolist(),
+            coefficients=rows,
+            covariance=matrix,
             sites=context.sites,
         )  # fmt: skip
         # The coefficients are the model's own, and so must be the levels that they are named for.
         own = {need.name: need.variable for need in self.design.predictor_needs}
         variables = {name: own.get(name, given) for name, given in result.variables.items()}
-        result = result.model_copy(update={"variables": variables})
+        # The study may lack one of those levels, and so have fewer columns than the model.
+        whole = parameter_keys(self.design, rows, matrix)
+        result = result.model_copy(update={"variables": variables, **whole})
         result, line = yield from measure(context, profile, result, self.coefficients)
         if context.in_sample or line is None:
             return result

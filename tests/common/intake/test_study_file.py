@@ -115,8 +115,8 @@ def test_a_policy_file(write):
     assert load_toml(write(DEFAULT_POLICY_FILE), Policy) == Policy(format=2)
     with refused("line 2: `min_rows` must be a number"):
         load_toml(write("# min_rows = 10\nmin_rows = true"), Policy)
-    with refused("format 3 is newer than this version reads (2); upgrade"):
-        load_toml(write("format = 3"), Policy)
+    with refused("format 4 is newer than this version reads (3); upgrade"):
+        load_toml(write("format = 4"), Policy)
 
 
 def test_a_message_does_not_repeat_a_value():

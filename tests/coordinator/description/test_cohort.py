@@ -115,7 +115,7 @@ def test_a_bad_condition_is_named(condition, cause):
         fedlogit.fit("y ~ age + sex", SITES, include=condition, variables=LEVELS)
 
 
-@pytest.mark.parametrize("policy", [Policy(), Policy(format=2)])
+@pytest.mark.parametrize("policy", [Policy(), Policy(format=2, not_record_numbers=["id"])])
 def test_a_step_that_removes_few_rows_is_merged_with_the_one_before(policy):
     world = World(SITES, policy=policy)
     found = world.outcome("y ~ age", include=["age >= 40", "id != 1", "cp > 1"])
@@ -126,7 +126,7 @@ def test_a_step_that_removes_few_rows_is_merged_with_the_one_before(policy):
 
 def test_two_flows_cannot_differ_by_a_patient():
     """Both end with the same rows, but the counts before would give patient 300's age away."""
-    world = World(SITES, policy=Policy(format=2))
+    world = World(SITES, policy=Policy(format=2, not_record_numbers=["id"]))
     world.outcome("y ~ cp", name="one", include=["id < 300 & age >= 30", "id < 250"])
     world.submit("y ~ cp", name="two", include=["id < 301 & age >= 30", "id < 250"])
     world.run()
@@ -170,13 +170,15 @@ def test_which_are_plain(plain, right, include):
 )
 def test_new_terms_cannot_single_out_a_patient(right):
     with pytest.raises(fedlogit.FedlogitError, match="min_cell"):
-        World(SITES, policy=Policy(format=2)).outcome(f"age ~ {right}", family="gaussian")
+        World(SITES, policy=Policy(format=2, not_record_numbers=["id"])).outcome(
+            f"age ~ {right}", family="gaussian"
+        )
 
 
 def test_a_paper_on_the_heart_data_needs_no_approval():
     frame = shared("heart_disease")
     sites = {f"s{i}": rows for i, rows in enumerate(frame.partition_by("site"))}
-    world = World(sites, policy=Policy(format=2))
+    world = World(sites, policy=Policy(format=2, not_record_numbers=["id"]))
     variables = {"cp": LEVELS["cp"], "restecg": {"levels": [0, 1, 2]}}
     keys = {"include": ["age >= 40", "cp != 1"], "variables": variables}
     every = "age + sex + cp + trestbps + chol + fbs + restecg + thalach + exang + oldpeak"

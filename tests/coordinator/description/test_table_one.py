@@ -38,7 +38,7 @@ def blank(frame, name, ids):
 
 
 def described(formula, frame, policy=None, **keys):
-    world = World(split(frame), policy=policy or Policy(format=2))
+    world = World(split(frame), policy=policy or Policy(format=2, not_record_numbers=["id"]))
     table = TableOne(world.outcome(formula, describe=True, variables=LEVELS, **keys))
     return table.to_dict(), world
 
@@ -184,7 +184,7 @@ def test_two_tables_cannot_differ_by_a_patient():
             )
         ],
     ):
-        world = World(split(cohort()), policy=Policy(format=2))
+        world = World(split(cohort()), policy=Policy(format=2, not_record_numbers=["id"]))
         world.outcome(**{"formula": "y ~ sbp", "describe": True, "name": "one"} | first)
         world.submit(**{"formula": "y ~ sbp", "describe": True, "name": "two"} | second)
         world.run()

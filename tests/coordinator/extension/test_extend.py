@@ -53,7 +53,9 @@ def test_scenario_3_halves_the_spread_and_keeps_its_coverage():
 
 def test_two_markers_are_imputed_in_a_chain_that_starts_with_the_binary_one(monkeypatch):
     chains, fit = [], extend.fit_chain
-    monkeypatch.setattr(extend, "fit_chain", lambda given: chains.append(given.chain) or fit(given))
+    monkeypatch.setattr(
+        extend, "fit_chain", lambda at, own: chains.append(own.chain) or fit(at, own)
+    )
     scenario, random = SCENARIOS[4], np.random.default_rng(4)
     external, real = scenario.external(random, 100_000), scenario.sample(random, 4000)
     real["b1"] = real.pop("b1")  # last in the formula

@@ -2,13 +2,13 @@
 
 import pytest
 
-from fedlogit.coordinator.disclosure.guarded_retry import HELD_BACK, Guarding
+from fedlogit.coordinator.disclosure.guarded_retry import HELD_BACK, GuardedRetry
 from support.aimed import Trial, patients
 
 
 @pytest.mark.parametrize("admitted", [0, 1])
 def test_the_warning_needs_a_new_row(admitted, monkeypatch):
-    trial, begin = Trial(monkeypatch, 2), Guarding.begin
+    trial, begin = Trial(monkeypatch, 2), GuardedRetry.begin
     trial.ask("died ~ sbp")
     if admitted:
         trial.data["s0"].append(patients(admitted, first=2000))
@@ -18,7 +18,7 @@ def test_the_warning_needs_a_new_row(admitted, monkeypatch):
         self._update(turn, hold_back=True)
         begin(self, turn)
 
-    monkeypatch.setattr(Guarding, "begin", holding_back)
+    monkeypatch.setattr(GuardedRetry, "begin", holding_back)
     trial.ask("died ~ sbp")
     result = trial.result(trial.last)
     assert result.n == 600

@@ -83,7 +83,7 @@ POOLED = [
 @pytest.mark.parametrize("careless", [False, True], ids=["checked twice", "by the sites alone"])
 @pytest.mark.parametrize(("rule", "study"), POOLED)
 def test_pooled_rules_stop_a_study_after_its_profile(rule, study, careless, method, monkeypatch):
-    for module in ("analysis", "explorer.model") if careless else ():
+    for module in ("analyses.profile", "explorer.model") if careless else ():
         monkeypatch.setattr(f"fedlogit.coordinator.{module}.check_pooled", lambda *_: None)
     world = World(dealt(FRAME, 2))
     world.submit(**study, method=method)
