@@ -75,7 +75,7 @@ def test_an_analyst_submits_amends_reads_and_closes_a_plan(running, file):
 def test_a_rejection_stands_until_the_plan_is_submitted_again(running, file):
     site = running.homes["s0"].path
     running.hub.submit(file)
-    until(lambda: states(running, "s0"))
+    until(lambda: all(states(running, each) for each in running.gates))
     running.down.add("s0")
     run("reject", site, "paper", "--reason", "No ethics approval")
     with pytest.raises(InputError, match="it was rejected, and must be submitted again"):
@@ -83,6 +83,7 @@ def test_a_rejection_stands_until_the_plan_is_submitted_again(running, file):
     running.down.clear()
     assert "No ethics approval" in running.hub.result("paper", wait=60).errors["main"]
     running.hub.submit(file)
+    until(lambda: all(running.at_site(each)[0]["revision"] == 2 for each in running.gates))
     approve_everywhere(running)
     assert isinstance(running.hub.result("paper", wait=60)["main"], fedlogit.Result)
 
