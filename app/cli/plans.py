@@ -6,7 +6,16 @@ from typing import Annotated
 import typer
 
 from fedlogit.cli.fitting import BrokerUrl, PolicyFile, Settings, SiteColumn
-from fedlogit.cli.output import Json, Output, Report, progress_line
+from fedlogit.cli.output import (
+    Csv,
+    FigureFormat,
+    Figures,
+    Json,
+    Output,
+    Report,
+    Tables,
+    progress_line,
+)
 from fedlogit.common.errors import InputError
 
 
@@ -25,13 +34,17 @@ def run(
     json: Json = False,
     save: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the results.")] = None,
     report: Report = None,
+    csv: Csv = None,
+    figures: Figures = None,
+    figure_format: FigureFormat = "png",
+    tables: Tables = None,
 ) -> None:
     """Run every analysis of a plan on the rows of all files."""
     from fedlogit import api
 
     if not (files or simulate):
         raise InputError("give the sites' files, or rehearse the plan with --simulate")
-    output = Output(json, save, report)
+    output = Output(json, save, report, None, csv, figures, figure_format, tables)
     output.check([plan, *(files or ()), policy, data_settings])
     with progress_line() as progress:
         result = api.run(

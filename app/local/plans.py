@@ -11,8 +11,9 @@ from fedlogit.common.transport.address import Broker
 from fedlogit.common.wire.authorship import plan_text
 from fedlogit.coordinator.lifecycle.submission import prepared
 from fedlogit.local.federation import LocalFederation, Progress
-from fedlogit.local.rehearsal import SIMULATED, simulated_sites
+from fedlogit.local.rehearsal import simulated_sites
 from fedlogit.local.sites import open_sites
+from fedlogit.report.rehearsal import SIMULATED
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.reading.dictionary.inference import infer_variables
 from fedlogit.worker.reading.tables.source import Source

@@ -21,7 +21,6 @@ from fedlogit.common.studies.cohort import categorical
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 
-SIMULATED = "This is a rehearsal on simulated rows, so the numbers mean nothing."
 _SITES, _ROWS = 4, 400
 _ROWS_IN_A_GROUP = 4
 _MISSING_SHARE = 0.1

@@ -9,6 +9,7 @@ from fedlogit.report.content import INDENT, Column, Table
 from fedlogit.report.contrasts import Estimates
 from fedlogit.report.numbers import count, fixed, p_value
 from fedlogit.report.terms import Effect, Terms
+from fedlogit.report.wording import Wording
 
 _CRUDE = "Crude"
 _APPROXIMATE = " A test over several terms uses the pooled covariance, and is approximate."
@@ -48,6 +49,8 @@ def beside(found: StudyResult, terms: Terms) -> list[Beside]:
 def measures(found: StudyResult) -> str:
     """What a table or plot of the effects shows, as in "odds ratios for death"."""
     ratio, subject = inference.ratio_name(found), naming.subject(found)
+    if not ratio and (name := naming.outcome(found).name) in found.variables:
+        subject = Wording(found.variables).with_unit(name)
     return f"{ratio}s for {subject}" if ratio else f"differences in the mean of {subject}"
 
 

@@ -5,11 +5,10 @@ from collections.abc import Iterable, Iterator
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
 from fedlogit.report import cox, inference, naming, penalty, thresholds
-from fedlogit.report.conditions import in_words
 from fedlogit.report.content import SCORES
 from fedlogit.report.numbers import count, counted
 from fedlogit.report.terms import Terms
-from fedlogit.report.wording import Wording, amount
+from fedlogit.report.wording import Wording, amount, in_words
 
 _EXTENSIONS = {
     "synthetic": "the synthetic data method (Gu et al. 2019)",

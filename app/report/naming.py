@@ -11,8 +11,7 @@ from fedlogit.common.formulas.expressions import Factor, read_outcome
 from fedlogit.common.formulas.tokens import Tokens, spell
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report.conditions import in_words
-from fedlogit.report.wording import Wording
+from fedlogit.report.wording import Wording, in_words
 
 
 def outcome(found: StudyResult) -> Factor:

@@ -20,8 +20,8 @@ from fedlogit.report.document import (
 )
 from fedlogit.report.lateness import lateness
 from fedlogit.report.numbers import count
+from fedlogit.report.rehearsal import BANNER
 
-_BANNER = "REHEARSAL on simulated rows"
 _REHEARSAL = (
     "The rows were made up from the plan's dictionary. No patient is behind any number here, and "
     "the estimates mean nothing. It shows only that the analyses run, and what they will look like."
@@ -51,7 +51,7 @@ def report(outcome: PlanOutcome, notes: Sequence[str]) -> Document:
     done = f"{len(results)} of {len(chapters)} analyses have a result"
     title = f"{'Rehearsal of plan' if outcome.simulated else 'Plan'} {plan.name}"
     subtitle = f"{done} \N{MIDDLE DOT} report of {today()}"
-    return document(title, subtitle, blocks, _BANNER * outcome.simulated)
+    return document(title, subtitle, blocks, BANNER * outcome.simulated)
 
 
 def _time(seconds: float) -> str:

@@ -31,7 +31,8 @@ class _Line(NamedTuple):
 
 def _canvas(height: float) -> tuple[Figure, Axes]:
     """Its units are inches, from the top left."""
-    figure = Figure((_WIDTH, height), layout="none")
+    figure = Figure((_WIDTH, height))
+    figure.set_layout_engine("none")
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, _WIDTH), ylim=(height, 0))
     axes.set_axis_off()
     return figure, axes

@@ -40,12 +40,18 @@ from fedlogit.report.document import (
     today,
 )
 from fedlogit.report.numbers import count, fixed
+from fedlogit.report.rehearsal import banner
 
 
 def report(found: StudyResult) -> Document:
     study = "" if found.study == "study" else f"study {found.study}"
     parts = filter(None, (kind(found), study, f"report of {today()}"))
-    return document(title(found), " \N{MIDDLE DOT} ".join(parts), blocks(Analysis(found)))
+    return document(
+        title(found),
+        " \N{MIDDLE DOT} ".join(parts),
+        blocks(Analysis(found)),
+        banner(found.warnings),
+    )
 
 
 def blocks(analysis: Analysis) -> list[Block | None]:
@@ -287,10 +293,15 @@ def what_was_shared(results: Sequence[StudyResult]) -> Section | None:
         for each in (found.selection, found.cross_validation, found.penalty)
     )
     by_site = counts != {1} and any(each and each.folds == "sites" for each in folds)
+    lists = {frozenset(found.sites) for found in results}
+    apart = sorted({min(a ^ b) for a in lists for b in lists if len(a ^ b) == 1})
     allowed = ", as their policies allowed."
     lead = sentences(
         risks and f"Each patient's predicted risk left the sites{allowed}",
         by_site and f"Leaving out one site at a time showed each site's own sums{allowed}",
+        apart
+        and f"Some analyses differ by one site ({', '.join(apart)}), so comparing them can show "
+        "that site's own totals.",
     )
     said = sentences(
         not risks and "No patient's record left a site.",

@@ -7,10 +7,9 @@ from collections.abc import Iterator, Sequence
 from fedlogit.common.studies.description import Group, Summary
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import inference, naming
-from fedlogit.report.conditions import in_words
 from fedlogit.report.content import INDENT, Column, Table
 from fedlogit.report.numbers import count, fixed
-from fedlogit.report.wording import Wording
+from fedlogit.report.wording import Wording, in_words
 
 HIDDEN = "*"
 

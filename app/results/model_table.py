@@ -9,6 +9,7 @@ from fedlogit.report import side_by_side as layout
 from fedlogit.report import text
 from fedlogit.report.content import Table
 from fedlogit.report.document import Bullets, Document, Section, document, today
+from fedlogit.report.rehearsal import banner
 from fedlogit.results.reporting import Reportable, as_frame
 from fedlogit.results.result import Result
 
@@ -36,7 +37,10 @@ class ModelTable(Reportable):
 
     def _document(self) -> Document:
         doubts = Section("Warnings", [Bullets(self.warnings)], "warnings")
-        return document("Models side by side", f"Report of {today()}", [doubts, self._table])
+        blocks = doubts, self._table
+        return document(
+            "Models side by side", f"Report of {today()}", blocks, banner(self.warnings)
+        )
 
 
 def side_by_side(models: Mapping[str, object]) -> ModelTable:

@@ -79,7 +79,7 @@ def _spelled(text: str) -> str:
     # Being printable, the text has no control character of its own.
     text = _UNBROKEN.sub(lambda word: "\0".join(word[0]), text)
     text = "".join(_SPELLED.get(character, character) for character in text)
-    return re.sub(r"([-,'])(?=\1)", r"\1{}", text).replace("\0", r"\allowbreak{}")
+    return re.sub(r"([-,'])(?=\1)", r"\1\\kern0pt{}", text).replace("\0", r"\allowbreak{}")
 
 
 def _right_to_left(text: str) -> str:
@@ -164,7 +164,7 @@ def _table(table: Table, shares: Sequence[float]) -> Iterator[str]:
     headings = " & ".join(rf"\textbf{{{escaped(column.heading)}}}" for column in columns)
     head = r"\toprule" + rf" {headings} \\ \midrule" * any(column.heading for column in columns)
     short = len(table.rows) <= SHORT
-    yield r"\begin{minipage}{\linewidth}\small" if short else r"{\small"
+    yield r"\smallskip\begin{minipage}{\linewidth}\small" if short else r"{\small"
     title = rf"\textbf{{{escaped(table.title)}}}"
     if short:
         yield from [title + r"\par\smallskip"] * bool(table.title)

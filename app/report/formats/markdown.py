@@ -34,7 +34,8 @@ def _line(text: str) -> str:
 
 def write(document: Document, folder: str) -> tuple[bytes, dict[str, bytes]]:
     """The text, and the files that it expects in `folder`."""
-    parts, files = [f"# {escaped(document.title)}", _line(document.subtitle)], {}
+    parts = [f"# {escaped(document.title)}", _line(document.subtitle)]
+    files: dict[str, bytes] = {}
     for block, within in walk(document.blocks):
         match block:
             case Section():

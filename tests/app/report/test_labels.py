@@ -7,9 +7,8 @@ from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.studies.features import for_sites, needed
 from fedlogit.common.studies.study import Study
 from fedlogit.report import flow, manuscript, methods
-from fedlogit.report.conditions import in_words
 from fedlogit.report.terms import Terms
-from fedlogit.report.wording import Wording
+from fedlogit.report.wording import Wording, in_words
 from fedlogit.results.table_one import load_result_or_table
 from support.results import patients, sites
 

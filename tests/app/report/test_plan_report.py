@@ -12,8 +12,9 @@ import fedlogit
 from fedlogit.cli.output import Output
 from fedlogit.common.plans.outcome import Revision, SiteStanding
 from fedlogit.report import page
+from fedlogit.report.rehearsal import SIMULATED
 from support.data import cli
-from support.results import SCRIPT, patients, sites
+from support.results import SCRIPT, edited, patients, sites
 
 PLAN = {
     "name": "paper",
@@ -73,6 +74,20 @@ def test_a_rehearsal_says_so_in_all_that_is_written(tmp_path):
     assert all(path.name.startswith("rehearsal-") for path in rehearsal.save_tables(tmp_path))
     assert rehearsal.to_frame()["simulated"].all()
     assert "REHEARSAL" in rehearsal.save_figures(tmp_path, "svg")[0].read_text("utf-8")
+
+
+def test_one_analysis_of_a_rehearsal_is_marked_too():
+    model = edited(paper()["primary"], warnings=[SIMULATED])
+    for result in model, fedlogit.side_by_side({"a": model}):
+        assert shown(result).startswith("REHEARSAL")
+
+
+def test_leaving_a_site_out_is_owned_up_to():
+    analyses = dict(paper()._outcome.analyses)
+    fewer = edited(paper()["adjusted"], sites=["north", "south"])._result
+    analyses["adjusted"] = analyses["adjusted"].model_copy(update={"result": fewer})
+    assert "differ by one site (west)" in shown(changed(analyses=analyses))
+    assert "differ by one site" not in shown(paper())
 
 
 def test_the_command_writes_a_saved_plan(tmp_path):
