@@ -15,10 +15,16 @@ from fedlogit.worker.queries.registry import Asked, Site
 from fedlogit.worker.queries.training import training_site
 
 
+def _leaves_out_first(site: Site, view: View) -> bool:
+    """Nothing is imputed in the complete rows, so their folds are cut as a plain study's are."""
+    narrow = view.completed is not None and view.completed.kind == "complete"
+    return view.fold is not None and repeats_method(site.study) and not narrow
+
+
 def resolved(site: Site, view: View) -> Site:
     """The site as a function sees it: `rows` and `basis` are those of the view."""
     fold = view.fold
-    if fold and repeats_method(site.study):
+    if fold and _leaves_out_first(site, view):
         site, fold = training_site(site, fold), None
     site = completed(site, view.completed)
     rows, basis = site.rows, site.basis
@@ -43,8 +49,7 @@ def sets_asked(site: Site, asked: Asked) -> Iterator[RowSet]:
         yield from complete_sets(site)
     if not (view.fold or asked.function.has_own_sets):
         return  # which spares completing a data set
-    # A fold's data sets are completed after it is left out.
-    whole = site if view.fold else completed(site, view.completed)
+    whole = site if _leaves_out_first(site, view) else completed(site, view.completed)
     of_fold = fold_sets(whole, view.fold, view.columns) if view.fold else ()
     for rows in (*of_fold, *asked.function.over(whole, asked.query)):
         yield among_complete(rows, is_complete(site)) if narrow else rows
