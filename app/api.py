@@ -23,6 +23,7 @@ from fedlogit.local.risk_function import RISK_COLUMN, RiskFunction, with_predict
 from fedlogit.local.sites import named_sites, open_sites, reading_warnings
 from fedlogit.results.plan_result import PlanResult
 from fedlogit.results.result import Result
+from fedlogit.results.survival_curves import SurvivalCurves
 from fedlogit.results.table_one import TableOne
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.dictionary.inference import infer_variables
@@ -168,6 +169,25 @@ def describe(
     return TableOne(_outcome(study, sites, options))
 
 
+def survival(
+    formula: str | None = None,
+    sites: object = (),
+    *,
+    times: Sequence[float] | float | str | None = None,
+    **options: Unpack[Options],
+) -> SurvivalCurves:
+    """Kaplan-Meier curves by the formula's groups, with the estimates at these `times`.
+
+    With `Surv(time, factor(status))`, also the cumulative incidence of each kind of event.
+    """
+    if not (times is None or isinstance(times, str | int | float)):
+        times = list(times)
+    given = dict(_assembled(formula, sites, options)) | _given({"survival": True, "times": times})
+    study = validated(Study, given, "the options")
+    check_study(study)
+    return SurvivalCurves(_outcome(study, sites, options))
+
+
 def run(
     plan: PathLike | Mapping[str, Any],
     sites: object = (),
@@ -272,6 +292,8 @@ def _run(
 ) -> Result:
     if study.describe:
         raise InputError("the study has `describe = true`, so run it with `describe`")
+    if study.survival:
+        raise InputError("the study has `survival = true`, so run it with `survival`")
     return Result(_outcome(study, sites, options, function))
 
 

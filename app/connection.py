@@ -21,7 +21,8 @@ from fedlogit.federation.operating import people, plans, results, status, studie
 from fedlogit.report.progress import progress_line
 from fedlogit.results.plan_result import PlanResult
 from fedlogit.results.result import Result
-from fedlogit.results.table_one import TableOne
+from fedlogit.results.survival_curves import SurvivalCurves
+from fedlogit.results.table_one import AnyResult, TableOne
 
 _KEYS = "name", *api.FEDERATION_KEYS
 _ON_ONE_MACHINE = "site_column", "broker", "policy", "data_settings"
@@ -33,7 +34,7 @@ def connect(home: PathLike) -> "Connection":
 
 
 class Connection:
-    """The five analyses take the options of the functions of their names, without the data.
+    """The analyses take the options of the functions of their names, without the data.
 
     They also take `name`, `wait` in seconds, and a study file's keys for a federation, such as
     `sites`. When the wait ends the study goes on, and `result` picks it up.
@@ -50,6 +51,9 @@ class Connection:
 
     def describe(self, formula: str | None = None, **options: Any) -> TableOne:
         return api.describe(formula, self._run(options), **options)
+
+    def survival(self, formula: str | None = None, **options: Any) -> SurvivalCurves:
+        return api.survival(formula, self._run(options), **options)
 
     def select(self, formula: str | None = None, **options: Any) -> Result:
         return api.select(formula, self._run(options), **options)
@@ -77,7 +81,7 @@ class Connection:
         _submit(self._home, loaded)
         return loaded.name
 
-    def result(self, name: str, wait: float | None = None) -> Result | TableOne | PlanResult:
+    def result(self, name: str, wait: float | None = None) -> AnyResult | PlanResult:
         """Without `wait`, what there is now: of a running EXPLORER study, its latest model."""
         with progress_line() as progress:
             return results.result(self._home, name, wait, progress)

@@ -231,6 +231,25 @@ def describe(
     _run("describe", dict(locals()))
 
 
+def survival(
+    files: Files,
+    formula: Annotated[str | None, _option("F", 'Such as "Surv(days, died) ~ arm".')] = None,
+    times: Annotated[str | None, _option("T,T", "Give the estimates at these times.")] = None,
+    study: StudyFile = None,
+    include: Include = None,
+    site_column: SiteColumn = None,
+    broker: BrokerUrl = None,
+    policy: PolicyFile = None,
+    data_settings: Settings = None,
+    json: Json = False,
+    save: Annotated[Path | None, _option("CURVES.json", "Save the figures.")] = None,
+    report: Report = None,
+    csv: Annotated[Path | None, _option("CURVES.csv", "The curves, for a spreadsheet.")] = None,
+) -> None:
+    """Kaplan-Meier curves or cumulative incidence, with medians and the log-rank test."""
+    _run("survival", dict(locals()))
+
+
 def plan(
     rows: Annotated[int, _option("N", "Usable rows, at all sites together.")],
     event_rate: Annotated[float, _option("RATE", "The part of them with the event, such as 0.1.")],
@@ -265,5 +284,5 @@ def demo(
 
 
 def register(app: typer.Typer) -> None:
-    for command in demo, describe, fit, select, extend, validate, plan:
+    for command in demo, describe, fit, select, extend, validate, survival, plan:
         app.command()(command)

@@ -15,8 +15,7 @@ from fedlogit.report.progress import progress_line as progress_line
 
 if TYPE_CHECKING:
     from fedlogit.results.plan_result import PlanResult
-    from fedlogit.results.result import Result
-    from fedlogit.results.table_one import TableOne
+    from fedlogit.results.table_one import AnyResult
 
 Json = Annotated[bool, typer.Option("--json", help="Print JSON instead of a table.")]
 Save = Annotated[Path | None, typer.Option(metavar="MODEL.json", help="Save the result.")]
@@ -73,7 +72,7 @@ class Output:
             if not folder.expanduser().parent.is_dir():
                 raise InputError(f"cannot make {folder}: the folder above it does not exist")
 
-    def show(self, result: "Result | TableOne | PlanResult") -> None:
+    def show(self, result: "AnyResult | PlanResult") -> None:
         try:
             print(result.to_json() if self.json else result.summary(warnings=False), flush=True)
             for warning in result.warnings:
@@ -81,7 +80,7 @@ class Output:
         finally:  # A closed pipe, as after `| head`, must not cost the files.
             self.write(result)
 
-    def write(self, result: "Result | TableOne | PlanResult") -> None:
+    def write(self, result: "AnyResult | PlanResult") -> None:
         from fedlogit.results.files import write_csv
         from fedlogit.results.result import Result
 

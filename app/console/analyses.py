@@ -21,6 +21,8 @@ Table = Sequence[tuple[Callable[[Study], object], str]]
 #: The first that fits begins the sentence.
 _JOBS: Table = (
     (lambda s: s.describe, "Tabulate counts, means and quartiles of {columns}"),
+    (lambda s: s.survival and not s.parsed.predictors, "Draw a curve of the time to an event, {outcome}"),
+    (lambda s: s.survival, "Draw curves of the time to an event, {outcome}, by {predictors}"),
     (lambda s: s.validation, "Measure how well a given model predicts {outcome} from {predictors}"),
     (lambda s: s.extend, "Add a marker to a published model, to predict {outcome} from {predictors}"),
     (lambda s: s.select, "Choose which of {predictors} best predict {outcome}"),
@@ -43,6 +45,7 @@ _CLAUSES: Table = (
     (lambda s: s.site_model == "random", "allowing for chance differences between sites"),
     (lambda s: s.group, "allowing for chance differences between the groups of {study.group}"),
     (lambda s: s.parsed.strata, "comparing only patients with the same {strata}"),
+    (lambda s: s.times, "with the numbers at the times {times}"),
     (lambda s: s.weights, "counting each row as often as {study.weights} says"),
     (lambda s: s.cluster, "allowing for rows that share the same {study.cluster}"),
     (lambda s: s.robust and not s.cluster, "with cautious margins of error"),
@@ -61,7 +64,7 @@ _CLAUSES: Table = (
 _LEAVES: Table = (
     (lambda s: s.describe, "For tables, the number of patients in each category and in each range of a number."),
     (lambda s: s.parsed.unplaced, "To place a curve, the number of patients in each range of its column."),
-    (lambda s: s.evaluate and not s.describe, "To judge a model, counts and sums by range of its predictions."),
+    (lambda s: s.evaluate and not (s.describe or s.survival), "To judge a model, counts and sums by range of its predictions."),
     (lambda s: s.impute, "To fill in missing values, sums that say how the columns go together. The values stay here."),
     (lambda s: s.auxiliary, (
         "The sums also cover {auxiliary}, which the model leaves out but which help to fill in "
@@ -69,7 +72,13 @@ _LEAVES: Table = (
     (lambda s: s.folds == "rows", "To test a model, the same sums over random parts of the patients."),
     (lambda s: s.chooses_strength, "To choose how far to shrink a model, its sums at up to 50 strengths."),
     (lambda s: s.impute and s.cross_validate, "To test a model, missing values are filled in again without each part of the patients, with the same sums."),
-    (lambda s: get_family(s.family).further_sums, "For the {study.family} family, the sums include {further_sums}."),
+    (lambda s: s.survival, (
+        "For curves, the numbers of events and of patients whose follow-up ended, and their summed times, in "
+        "intervals between round times. An interval has at least min_cell events in a group, or none. "
+        "No patient's time leaves, though the numbers can show that one patient's follow-up ended in an interval.")),
+    (lambda s: s.survival, "To choose those intervals, a yes or no on whether each has enough events at all sites together."),
+    (lambda s: s.parsed.outcome.kind == "Surv" and not s.describe, "To catch another unit of time at one site, a rounded average of its times."),
+    (lambda s: get_family(s.family).further_sums and not s.survival, "For the {study.family} family, the sums include {further_sums}."),
     (lambda s: s.group, (
         "The number of groups by {study.group}, and sums over all of them that weight each by its size. "
         "No id leaves, but the averages of a group whose size no other has could be worked out.")),
@@ -95,7 +104,7 @@ _TOLD = {
     "start", "firth", "site_effects", "robust", "cluster", "crude", "impute", "prior_variance",
     "evaluate", "share_predictions", "threshold", "cross_validate", "cv_folds", "seed", "sites",
     "key_holders", "wait_for_all", "deadline_hours", "skip_refusals", "select", "extend",
-    "validation", "describe", "epsilon", "delta", "plan", "auxiliary", "penalty", "strength",
+    "validation", "describe", "survival", "times", "epsilon", "delta", "plan", "auxiliary", "penalty", "strength",
 }
 # fmt: on
 
@@ -180,6 +189,7 @@ def _fields(study: Study) -> Mapping[str, object]:
         "columns": f"{predictors}, by {outcome}",
         "auxiliary": listing(study.auxiliary),
         "strata": listing(map(_spoken, formula.strata)),
+        "times": listing(f"{time:g}" for time in study.times),
         "conditions": listing(study.include),
         "sites": listing(study.sites or ()),
     }

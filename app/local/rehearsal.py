@@ -86,6 +86,14 @@ def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
         columns[times[-1].variables[0]].cuts.update(asked)
         for factor in study.parsed.strata:
             columns[factor.name].uses.add("id")
+    elif outcome.kind == "Surv":
+        *times, status = outcome.inner
+        if status.kind == "column":
+            columns[status.name].uses.add("binary")
+        for name in times[0].variables if len(times) == 2 else ():
+            columns[name].uses.add("entry")
+        for name in times[-1].variables:
+            columns[name].cuts.update([1, *study.times])
     elif outcome.kind == "column":
         columns[outcome.variables[0]].uses.add("outcome")
 
@@ -140,6 +148,8 @@ def _numbers(column: _Column, n: int, random: np.random.Generator) -> Floats:
         return random.integers(0, 2, n).astype(float)
     if uses & {"weight", "events", "trials"}:
         return random.integers(*((6, 10) if "trials" in uses else (1, 5)), size=n).astype(float)
+    if "entry" in uses:  # It must come before any stop.
+        return np.zeros(n)
     if "risk" in uses:
         return random.uniform(0.05, 0.95, n)
     if "start" in uses:  # before every stop

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
-from fedlogit.report import cox, inference, naming, penalty, thresholds
+from fedlogit.report import cox, inference, naming, penalty, survival, thresholds
 from fedlogit.report.content import SCORES
 from fedlogit.report.numbers import count, counted
 from fedlogit.report.terms import Terms
@@ -22,6 +22,10 @@ def of_model(found: StudyResult, terms: Terms, *, performance: bool = True) -> s
     measured = _performance(found) if performance else iter(())
     parts = _rows(found), _model(found, terms), _inference(found, terms), measured
     return " ".join([*(sentence for part in parts for sentence in part), *_closing(found)])
+
+
+def of_curves(found: StudyResult) -> str:
+    return " ".join([*_rows(found), *survival.method_sentences(found), *_closing(found)])
 
 
 def of_table(found: StudyResult) -> str:

@@ -23,6 +23,8 @@ from fedlogit.report import (
     plots,
     prediction_sections,
     print_figures,
+    survival,
+    survival_figure,
     table_one,
 )
 from fedlogit.report.analysis import Analysis
@@ -61,13 +63,17 @@ def blocks(analysis: Analysis) -> list[Block | None]:
 def title(found: StudyResult) -> str:
     if found.description:
         return "Table 1"
+    if found.curves:
+        by = survival.grouping(found)
+        return survival.heading(found) + f" by {by}" * bool(by)
     opening = "Evaluation of a model" if found.method == "validation" else "A model"
     opening = "Validation of a model" if inference.is_validation(found) else opening
     return f"{opening} for {naming.subject(found)}"
 
 
 def kind(found: StudyResult) -> str:
-    return f"Sites: {', '.join(found.sites)}" if found.description else content.heading(found)
+    no_model = found.description or found.curves
+    return f"Sites: {', '.join(found.sites)}" if no_model else content.heading(found)
 
 
 def headline(analysis: Analysis) -> Facts | None:
@@ -99,6 +105,15 @@ def patients(analysis: Analysis) -> Section | None:
         return None
     table = replace(table_one.table_one(found), title="Characteristics of the patients")
     return Section("The patients", [table, flow_chart(found)])
+
+
+def survival_curves(analysis: Analysis) -> Section | None:
+    if not (found := analysis.found).curves:
+        return None
+    chart = flow_chart(found) if found.include else None
+    figures, tables = survival_figure.pictures(found), (survival.by_group, survival.at_times)
+    facts = Facts(survival.facts(found))
+    return Section("Survival", [facts, chart, *figures, *(table(found) for table in tables)])
 
 
 def model_and_data(analysis: Analysis) -> Section | None:
@@ -266,6 +281,8 @@ def for_a_manuscript(analysis: Analysis) -> Section | None:
     found = analysis.found
     if found.description:
         return Section("Methods", [Paragraph(methods.of_table(found), style="methods")])
+    if found.curves:
+        return Section("Methods", [Paragraph(methods.of_curves(found), style="methods")])
     if not analysis.is_model:
         return None
     terms, table = analysis.terms, None
@@ -340,6 +357,7 @@ SECTIONS: list[Callable[[Analysis], Block | None]] = [
     headline,
     warnings,
     patients,
+    survival_curves,
     model_and_data,
     effects,
     over_time,

@@ -5,7 +5,16 @@ from collections.abc import Sequence
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, cox, imputation, penalty, performance, printed, table_one
+from fedlogit.report import (
+    content,
+    cox,
+    imputation,
+    penalty,
+    performance,
+    printed,
+    survival,
+    table_one,
+)
 from fedlogit.report.scripts import width
 
 _WIDTH = 100
@@ -14,6 +23,10 @@ _LONGEST_NAME = 40
 
 
 def summary(found: StudyResult, *, warnings: bool) -> str:
+    if found.curves:
+        opening = [survival.heading(found), *_pairs(survival.facts(found))]
+        own = table_one.flow(found), survival.by_group(found), survival.at_times(found)
+        return _joined([opening, *map(_table, own)], found.warnings if warnings else ())
     blocks = [
         [content.heading(found), *_pairs(content.facts(found))],
         _table(table_one.flow(found)),

@@ -14,7 +14,7 @@ from fedlogit.results.files import write_whole
 from fedlogit.results.model_table import ModelTable, side_by_side
 from fedlogit.results.reporting import Reportable
 from fedlogit.results.result import Result, json_layout
-from fedlogit.results.table_one import TableOne, read_found, result_or_table
+from fedlogit.results.table_one import AnyResult, read_found, result_or_table
 
 if TYPE_CHECKING:
     import polars as pl
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from fedlogit.report.document import Document as Report
 
 
-class PlanResult(Reportable, Mapping[str, Result | TableOne]):
+class PlanResult(Reportable, Mapping[str, AnyResult]):
     """Maps the name of each finished analysis to its result. Printing it gives them all.
 
     `errors` says why the others failed, and `pending` which are still running.
@@ -48,7 +48,7 @@ class PlanResult(Reportable, Mapping[str, Result | TableOne]):
                 analysis.result = read_found(Document(data["analyses"].get(name), where))
         return cls(outcome, tuple(map(str, data.get("notes") or ())))
 
-    def __getitem__(self, name: str) -> Result | TableOne:
+    def __getitem__(self, name: str) -> AnyResult:
         analysis = self._outcome.analyses.get(name)
         if analysis is None:
             raise KeyError(f"the plan has no analysis {name!r}{hint(name, self._outcome.analyses)}")
@@ -74,7 +74,7 @@ class PlanResult(Reportable, Mapping[str, Result | TableOne]):
         return self._outcome.exchanges
 
     @property
-    def analyses(self) -> dict[str, Result | TableOne]:
+    def analyses(self) -> dict[str, AnyResult]:
         return dict(self)
 
     @property

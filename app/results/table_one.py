@@ -13,6 +13,7 @@ from fedlogit.report import table_one, text
 from fedlogit.results.files import write_whole
 from fedlogit.results.reporting import Reportable
 from fedlogit.results.result import Result, json_layout, read_result
+from fedlogit.results.survival_curves import SurvivalCurves, read_curves
 
 if TYPE_CHECKING:
     import polars as pl
@@ -98,7 +99,12 @@ class TableOne(Reportable):
         return table_page(self._result, whole=False)
 
 
-def result_or_table(found: StudyResult) -> Result | TableOne:
+AnyResult = Result | TableOne | SurvivalCurves
+
+
+def result_or_table(found: StudyResult) -> AnyResult:
+    if found.curves:
+        return SurvivalCurves(found)
     return TableOne(found) if found.description else Result(found)
 
 
@@ -110,12 +116,14 @@ class _SavedTable(Description, HasFormula):
     dictionary: dict[str, Variable] = {}
 
 
-def load_result_or_table(path: PathLike) -> Result | TableOne:
+def load_result_or_table(path: PathLike) -> AnyResult:
     """Read what `--save` or `--json` wrote, of a model or of Table 1."""
     return result_or_table(read_found(read_json(path)))
 
 
 def read_found(document: Document) -> StudyResult:
+    if isinstance(document.data, dict) and "log_rank" in document.data:
+        return read_curves(document)
     is_table = isinstance(document.data, dict) and "by_outcome" in document.data
     return _read_table(document) if is_table else read_result(document)
 

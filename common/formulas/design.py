@@ -173,6 +173,8 @@ class Design:
 
     def response(self, columns: Mapping[str, Floats], locate: Locate | None = None) -> Floats:
         """For a plain outcome, this is the column itself and not a copy."""
+        if status := self.formula.competing:
+            return 1.0 * (self.values(status, columns, locate) > 0)
         values = self.values(self.formula.outcome, columns, locate)
         self._refuse(self.family.faults(values), locate)
         return values
@@ -342,6 +344,6 @@ def outcome_needs(
 ) -> list[Need]:
     if formula.outcome.kind == "Surv" and not get_family(family).several_columns:
         raise InputError(f"Surv() needs the family cox, and not {family}")
-    kinds = get_family(family).coding(_outcome(formula, variables))
+    kinds = {} if formula.competing else get_family(family).coding(_outcome(formula, variables))
     needs = (column_need(name, variables) for name in formula.outcome.variables)
     return [replace(need, kind=kinds.get(need.name, need.kind)) for need in needs]

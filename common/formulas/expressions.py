@@ -204,6 +204,11 @@ def _surv(tokens: Tokens, function: str, depth: int) -> Factor:
         last = name == "event"
         if name and name != ("time2" if parts else "time") and not (last and parts):
             raise tokens.error(f"{SURV_USAGE}, in that order")
+        if parts and tokens.ahead(2) in (["factor", "("], ["as.factor", "("], ["C", "("]):
+            parts.append(read_factor(tokens, depth))
+            if parts[-1].kind != "C" or parts[-1].order:
+                raise tokens.error("for competing events, write Surv(time, factor(status))")
+            break
         parts.append(_amount(tokens, depth))
         if last:
             break

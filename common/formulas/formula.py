@@ -62,16 +62,23 @@ class Formula:
     @cached_property
     def categorical(self) -> tuple[str, ...]:
         """The variables in C(), or compared with a level. Others are so if they have levels."""
-        declared = _variables(factor for factor in self.factors if factor.kind == "C")
+        factors = (*self.factors, *self.outcome.inner)
+        declared = _variables(factor for factor in factors if factor.kind == "C")
         # One baseline for all sites needs strata that mean the same at each.
         declared += () if self.by_site else _variables(self.strata)
         compared = (name for f in self.computed for name in compared_with_text(f.steps))
         return tuple(dict.fromkeys((*declared, *compared)))
 
+    @property
+    def competing(self) -> Factor | None:
+        """The status in Surv(time, factor(status)), whose later levels are kinds of event."""
+        return next((part for part in self.outcome.inner if part.kind == "C"), None)
+
     @cached_property
     def computed(self) -> tuple[Factor, ...]:
         """The factors that are more than a column, on either side, and the offsets."""
-        factors = (self.outcome, *self.factors, *self.offsets)
+        outcome = self.outcome.inner if self.competing else (self.outcome,)
+        factors = (*outcome, *self.factors, *self.offsets)
         return tuple(factor for factor in factors if factor.kind not in ("column", "C"))
 
     @cached_property

@@ -11,6 +11,7 @@ from fedlogit.common.extension.options import check_extension
 from fedlogit.common.formulas.design import check_arithmetic
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.formula import Formula
+from fedlogit.common.intake.curves import curve_rules
 from fedlogit.common.models.base import get_family
 from fedlogit.common.models.glm import Glm
 from fedlogit.common.privacy.studies import check_private
@@ -71,7 +72,11 @@ def _is_slip(typed: str, meant: str) -> bool:
 def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
     explorer, other = study.method == "explorer", not get_family(study.family).binary
     weighted, counted = study.weighted, formula.outcome.kind == "cbind"
-    jobs = [job for job in ("select", "extend", "validation", "describe") if getattr(study, job)]
+    jobs = [
+        job
+        for job in ("select", "extend", "validation", "describe", "survival")
+        if getattr(study, job)
+    ]
     rules = [
         (explorer and other, "the method explorer needs the binomial family"),
         (study.firth and other, "firth needs the binomial family"),
@@ -93,6 +98,7 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
         *_model_rules(study),
         *_penalty_rules(study),
         *_performance_rules(study),
+        *curve_rules(study),
         (study.select and not formula.terms, "select needs a formula with terms to choose among"),
         (
             not (formula.terms or formula.intercept or study.validation),

@@ -5,6 +5,7 @@ from fedlogit.common.queries.fitting import fits
 from fedlogit.common.queries.query import Coefficients, Counts, Exact, Query, Scope, Values, always
 from fedlogit.common.studies import consistency as layout
 from fedlogit.common.studies.code_labels import POWERS, undeclared_codes
+from fedlogit.common.studies.follow_up import has_times
 
 
 class SiteResidual(Query[Floats]):
@@ -74,3 +75,27 @@ class LabelFingerprints(Query[Floats]):
 
     def size(self, scope: Scope) -> int:
         return POWERS * sum(len(codes) + 1 for codes in undeclared_codes(scope.study).values())
+
+
+class TimeScale(Query[Floats]):
+    """A site's rows with a time above zero, and that number times their rounded mean log time."""
+
+    name = "time_scale"
+    when = has_times
+
+    def size(self, scope: Scope) -> int:
+        return 2
+
+
+class OddTimes(Counts):
+    """Whether a site's times are far shorter than the others', and whether they are far longer."""
+
+    name = "odd_times"
+    when = has_times
+
+    #: The totals of `TimeScale`.
+    rows: int
+    total: float
+
+    def size(self, scope: Scope) -> int:
+        return 2

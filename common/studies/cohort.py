@@ -21,7 +21,8 @@ def categorical(study: Study) -> list[str]:
     """The variables that need levels."""
     compared = (name for each in study.conditions for name in compared_with_text(each.steps))
     outcome = study.parsed.outcome.variables if get_family(study.family).classes else ()
-    return [*outcome, *study.parsed.categorical, *compared]
+    groups = (f.name for f in study.parsed.factors if study.survival and f.kind == "column")
+    return [*outcome, *study.parsed.categorical, *compared, *groups]
 
 
 def check_conditions(study: Study) -> None:

@@ -2,7 +2,7 @@
 
 from pydantic import Field
 
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.schema import Record, added
 
 
 class PlanMark(Record):
@@ -15,3 +15,5 @@ class PlanMark(Record):
     rows: int = Field(ge=1)
     #: For a variation, the approved analysis whose exact rows it keeps.
     varies: str | None = Field(None, max_length=40)
+    #: For an analysis of the time to an event: the times that any of the plan's curves ask for.
+    times: tuple[float, ...] = added(())

@@ -7,6 +7,7 @@ from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.models.base import ChiSquared, Parameter
 from fedlogit.common.models.families import FamilyName
 from fedlogit.common.studies.description import Description
+from fedlogit.common.studies.follow_up import Curves
 from fedlogit.common.studies.hazards import BaselineHazard, ObservedAndExpected
 from fedlogit.common.studies.penalised import PenaltySummary
 
@@ -335,7 +336,9 @@ class Privacy(Record):
 
 class StudyResult(Record):
     format: Literal[1] = 1
-    method: Literal["glore", "explorer", "synthetic", "cspml", "cml", "validation", "describe"]
+    method: Literal[
+        "glore", "explorer", "synthetic", "cspml", "cml", "validation", "describe", "survival"
+    ]
     formula: str
     n: int
     converged: bool
@@ -431,3 +434,5 @@ class StudyResult(Record):
     privacy: Privacy | None = None
     #: Of `describe`, which has no model.
     description: Description | None = added(None)
+    #: Of `survival`, which has none either.
+    curves: Curves | None = added(None)

@@ -1,7 +1,7 @@
 """A study: what the analyst asks of the sites."""
 
 import re
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field, field_validator, model_validator
 
@@ -13,6 +13,7 @@ from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.formula import HasFormula
 from fedlogit.common.models.families import FamilyName
 from fedlogit.common.stats.penalties import PenaltyName
+from fedlogit.common.stats.time_grid import MAX_TIMES, tidy
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.plan_mark import PlanMark
 from fedlogit.common.studies.signature import Signature
@@ -99,6 +100,9 @@ class Study(HasFormula):
     validation: Model | None = None
     #: Summarise the formula's variables instead of fitting it.
     describe: bool = added(False)
+    #: Estimate survival curves by the formula's groups, and give them at these times.
+    survival: bool = added(False)
+    times: tuple[Annotated[float, Field(gt=0, le=1e9)], ...] = added((), max_length=MAX_TIMES)
     #: Differential privacy for all that the study releases. Delta is 1e-6 unless it is given.
     epsilon: float | None = added(None, ge=0.001, le=1e9)
     delta: float | None = added(None, ge=1e-30, le=0.01)
@@ -145,6 +149,18 @@ class Study(HasFormula):
             if not re.search(r"\bstrata\(site\)", given["formula"]):
                 given["formula"] += " + strata(site)"
         return given
+
+    @field_validator("times", mode="before")
+    @classmethod
+    def _listed(cls, given: object) -> object:
+        if isinstance(given, str):
+            return given.split(",")
+        return (given,) if isinstance(given, int | float) else given
+
+    @field_validator("times")
+    @classmethod
+    def _in_order(cls, times: tuple[float, ...]) -> tuple[float, ...]:
+        return tuple(sorted(set(map(tidy, times))))
 
     @property
     def asker(self) -> str | None:

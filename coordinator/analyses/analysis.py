@@ -4,18 +4,19 @@ from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.columns_as_read import with_columns_as_read
-from fedlogit.coordinator.analyses.steps import additions, models, opening, standalone
+from fedlogit.coordinator.analyses.steps import additions, models, opening, standalone, survival
 from fedlogit.coordinator.engine.routine import Context, Routine
 from fedlogit.coordinator.engine.steps import Step, run_steps
 
 #: What a method that needs the profile is preceded by.
-OPENING = [opening.SURVEY, opening.PROFILE, opening.SECRET, opening.SHAPES]
+OPENING = [opening.SURVEY, opening.PROFILE, opening.SECRET, opening.SHAPES, survival.FINGERPRINT]
 #: Each gives a study's result. A study takes the first that applies to it.
 METHODS = [
     standalone.PRIVATE_TABLE,
     standalone.PRIVATE_FIT,
     standalone.TABLE,
     standalone.KNOTS,
+    survival.CURVES,
     models.IMPUTATION,
     models.VALIDATION,
     models.SELECTION,
@@ -27,6 +28,7 @@ METHODS = [
 ADDITIONS = [
     additions.CONSISTENCY,
     additions.FLOW,
+    survival.TIME_UNIT,
     additions.REFITS,
     additions.ASSESSMENT,
 ]

@@ -46,7 +46,7 @@ def check_profile(
             )
     elif profile.sd[-1] == 0:
         raise InputError(f"the outcome `{design.formula.outcome.name}` is the same in every row")
-    if study.validation:
+    if study.validation or study.survival:
         return
     unknown = [] if whole else [j for j in products(design) if profile.zeros[j] < profile.rows]
     constant = [

@@ -201,7 +201,7 @@ def _survival_cautions(study: Study, profile: Profile, events: int, terms: int) 
         for name in dict.fromkeys(name for part in times for name in part.variables)
         if profile.missing.get(name)
     ]
-    if events < 10 * terms and not study.validation:
+    if events < 10 * terms and not (study.validation or study.survival):
         found.append(
             f"There are {events} events, under 10 for each of the {terms} terms: the model may be "
             "overfitted."
@@ -279,10 +279,10 @@ def make_result(
                 f"The rarer outcome occurs {rarer} times, under 10 for each of the {terms} terms: "
                 "the model may be overfitted."
             )
-    tested = fields["method"] != "validation" and not study.penalty
+    tested = fields["method"] != "validation" and not (study.penalty or study.survival)
     fields |= model_keys(study, design, fields["coefficients"], fields["covariance"], tested=tested)
     warnings += differences_from_r(design)
-    if further := design.family.further_sums:
+    if (further := design.family.further_sums) and not study.survival:
         shared = [*shared, f"For the {study.family} family, masked sums of {further}."]
     return StudyResult(
         weights=study.weights,

@@ -16,6 +16,8 @@ def _until_fitted(study: Study, ahead: bool) -> int:
         return 4 if study.describe else 7
     if study.summarises:
         return 6 if study.describe else 13
+    if study.survival:
+        return 6
     if study.validation:
         return 1 if get_family(study.family).binary else 3
     if study.impute:

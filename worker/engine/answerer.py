@@ -29,7 +29,7 @@ from fedlogit.worker.disclosure.guard_counts import GuardCounts, noise
 from fedlogit.worker.disclosure.guarded_answer import GuardedAnswer
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.engine.plan_rows import PlanRows
-from fedlogit.worker.engine.shared_sums import Kept, SharedSums
+from fedlogit.worker.engine.shared_sums import Kept, Remembered, SharedSums
 from fedlogit.worker.engine.snapshots import Learned, Snapshot, Snapshots
 from fedlogit.worker.engine.typed_models import typed_predictors
 from fedlogit.worker.engine.views import call, sets_asked
@@ -197,7 +197,7 @@ class Answerer:
         return Site(
             gate.keys.name, task.run, task.study, design, task.sites, rows, basis,
             gate.policy, gate.keys, snapshot.cache, task.guard is not None, groupings,
-            Kept(turn, task.run),
+            Kept(turn, task.run), remembered=Remembered(turn),
         )  # fmt: skip
 
     def _masked(self, task: Task, values: Element) -> bytes:

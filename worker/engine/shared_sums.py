@@ -29,6 +29,19 @@ class Kept:
         self._turn.put(self._prefix + key, value)
 
 
+class Remembered:
+    """What a site keeps from one study to the next."""
+
+    def __init__(self, turn: Turn) -> None:
+        self._turn = turn
+
+    def get(self, key: str) -> Any:
+        return self._turn.get(f"remembered/{key}")
+
+    def __setitem__(self, key: str, value: object) -> None:
+        self._turn.put(f"remembered/{key}", value)
+
+
 class SharedSums:
     """Only the work is shared. Each answer is checked and masked for its own analysis."""
 

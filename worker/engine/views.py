@@ -4,7 +4,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import fedlogit.worker.imputation.answers  # noqa: F401  (it offers its functions)
+# These offer their functions.
+import fedlogit.worker.imputation.answers
+import fedlogit.worker.survival.grid
+import fedlogit.worker.survival.time_unit  # noqa: F401
 from fedlogit.common.queries.view import View
 from fedlogit.common.studies.course import repeats_method
 from fedlogit.worker.disclosure.sets import RowSet

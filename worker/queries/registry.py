@@ -60,6 +60,8 @@ class Site:
     kept: Kept = field(default_factory=dict[str, Any])
     #: What `rows` and `basis` have been narrowed to. `design` is always the whole study's.
     view: View = field(default_factory=View)
+    #: For what later studies must know. It is never erased, so it must hold nothing of a patient.
+    remembered: Kept = field(default_factory=dict[str, Any])
 
 
 def study_rows(site: Site, query: object) -> Iterable[RowSet]:

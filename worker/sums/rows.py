@@ -182,7 +182,7 @@ def complete_rows(
         columns[EVENT] if counted else design.response(columns, locate),
         columns[PATIENTS] if counted else columns[study.weights] if study.weights else None,
         design.offset(columns, locate),
-        columns if study.extend else {k: v for k, v in columns.items() if k not in spare},
+        {k: v for k, v in columns.items() if study.extend or study.survival or k not in spare},
         outcome=outcome,
         **losses,
     )

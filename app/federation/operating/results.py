@@ -6,13 +6,12 @@ from fedlogit.common.errors import InputError
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import plans, site_plans, studies
 from fedlogit.results.plan_result import PlanResult
-from fedlogit.results.result import Result
-from fedlogit.results.table_one import TableOne, result_or_table
+from fedlogit.results.table_one import AnyResult, result_or_table
 
 
 def result(
     home: Home, name: str, wait: float | None, progress: Callable[[str], None] | None = None
-) -> Result | TableOne | PlanResult:
+) -> AnyResult | PlanResult:
     """One analysis of a plan is named PLAN.ANALYSIS."""
     if not (home.is_analyst or home.is_coordinator):
         return _at_site(home, name, wait)
@@ -21,7 +20,7 @@ def result(
     return result_or_table(studies.result(home, name, wait, progress))
 
 
-def _at_site(home: Home, name: str, wait: float | None) -> Result | TableOne | PlanResult:
+def _at_site(home: Home, name: str, wait: float | None) -> AnyResult | PlanResult:
     cuts = [at for at, letter in enumerate(name) if letter == "."]
     parts = [(name, ""), *((name[:at], name[at + 1 :]) for at in reversed(cuts))]
     plan, analysis = next((each for each in parts if site_plans.has_plan(home, each[0])), parts[0])

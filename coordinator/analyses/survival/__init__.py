@@ -1,0 +1,1 @@
+"""The pooled grid of times, and the curves on it."""

@@ -1,0 +1,1 @@
+"""A site's part in the pooled grid of times, and in the curves on it."""
