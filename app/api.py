@@ -38,7 +38,7 @@ FEDERATION_KEYS = "sites", "key_holders", "deadline_hours", "wait_for_all", "ski
 #: These say how a model is fitted or judged. Table 1 passes over them in a model's study file.
 _OF_THE_FIT = (
     "impute", "firth", "robust", "crude", "site_effects", "threshold", "cross_validate",
-    "cv_folds", "share_predictions", "auxiliary", "penalty", "strength",
+    "periods", "cv_folds", "share_predictions", "auxiliary", "penalty", "strength",
 )  # fmt: skip
 
 
@@ -58,6 +58,7 @@ class StudyOptions(TypedDict, total=False):
     robust: bool | None
     cluster: str | None
     crude: bool | None
+    periods: Sequence[float] | float | str | None
     impute: int | None
     auxiliary: Sequence[str] | None
     prior_variance: float | None
@@ -148,12 +149,20 @@ def extend(
     return _run(_study(formula, sites, options, extend=job), sites, options, function)
 
 
-def validate(model: ModelLike, sites: object = (), **options: Unpack[Options]) -> Result:
-    """Evaluate a saved or published model on the sites' rows, without fitting it again."""
+def validate(
+    model: ModelLike, sites: object = (), *, time: float | None = None, **options: Unpack[Options]
+) -> Result:
+    """Evaluate a saved or published model on the sites' rows, without fitting it again.
+
+    For a Cox model, `time` is that by which observed and expected events are compared.
+    """
     loaded = _model(model)
     options["family"] = options.get("family") or loaded.likely_family
     formula = None if options.get("study") else loaded.formula
-    return _run(_study(formula, sites, options, validation=loaded), sites, options)
+    given = dict(_assembled(formula, sites, options, validation=loaded)) | _given({"times": time})
+    study = validated(Study, given, "the options")
+    check_study(study)
+    return _run(study, sites, options)
 
 
 def describe(

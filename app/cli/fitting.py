@@ -89,6 +89,9 @@ def fit(
         str | None, _option("COL", "Sandwich errors by groups within a site.")
     ] = None,
     crude: Crude = None,
+    periods: Annotated[
+        str | None, _option("T,T", "Also give hazard ratios in the periods that these times part.")
+    ] = None,
     impute: Annotated[
         int | None, _option("M", "Impute missing predictors M times, such as 20, and pool.")
     ] = None,
@@ -192,6 +195,9 @@ def extend(
 def validate(
     model: Annotated[Path, typer.Argument(metavar="MODEL.json", help="Saved, or typed.")],
     files: Files,
+    time: Annotated[
+        float | None, _option("T", "For a Cox model: observed against expected by this time.")
+    ] = None,
     study: StudyFile = None,
     include: Include = None,
     site_column: SiteColumn = None,

@@ -22,6 +22,9 @@ def predict(
         list[str] | None,
         typer.Option(metavar="COL", help="Copy a column, such as an id. May be repeated."),
     ] = None,
+    time: Annotated[
+        float | None, typer.Option(metavar="T", help="For a Cox model: the risk by this time.")
+    ] = None,
 ) -> None:
     """Write CSV with a prediction and its 95% interval for each row of FILE."""
     from fedlogit.common.base.typed_files import load_toml
@@ -32,13 +35,14 @@ def predict(
 
     settings = load_toml(data_settings, DataSettings) if data_settings else None
     loaded = load_model(model)
-    frame = prediction.predict(loaded, file, settings, keep or (), warn)
+    frame = prediction.predict(loaded, file, settings, keep or (), warn, time)
     # As bytes, so that the encoding does not depend on the console.
     sys.stdout.buffer.write(to_csv(frame).encode())
     sys.stdout.buffer.flush()
     if blank := frame[frame.columns[-3]].null_count():
         warn(
             f"no prediction for {blank} of {frame.height} rows, which are blank or lack a predictor"
+            + ", or whose stratum has no baseline that late" * bool(time and loaded.parsed.strata)
         )
     if loaded.estimates_covariance is None:
         warn("the model has no `covariance`, so there are no intervals")

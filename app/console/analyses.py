@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.models.base import get_family
+from fedlogit.common.queries.cox import needs_grid, shares_baseline
 from fedlogit.common.studies.design import imputable, study_needs
 from fedlogit.common.studies.study import Study
 from fedlogit.federation.operating.site_view import settings
@@ -53,6 +54,7 @@ _CLAUSES: Table = (
     (lambda s: s.penalty == "lasso", "shrinking the effects and dropping weak ones (the lasso)"),
     (lambda s: s.penalty == "ridge", "shrinking the effects (ridge)"),
     (lambda s: s.crude, "and also for each of these alone"),
+    (lambda s: s.periods, "and also for each period of follow-up"),
     (lambda s: s.impute, "filling in missing values {study.impute} times"),
     (lambda s: s.auxiliary, "with the help of {auxiliary}"),
     (lambda s: s.cross_validate == "rows", "testing the model on patients who were set aside"),
@@ -79,6 +81,10 @@ _LEAVES: Table = (
     (lambda s: s.survival, "To choose those intervals, a yes or no on whether each has enough events at all sites together."),
     (lambda s: s.parsed.outcome.kind == "Surv" and not s.describe, "To catch another unit of time at one site, a rounded average of its times."),
     (lambda s: get_family(s.family).further_sums and not s.survival, "For the {study.family} family, the sums include {further_sums}."),
+    (needs_grid, "The number of events in each interval of a grid of round times, which has several or none."),
+    (shares_baseline, (
+        "For one baseline, the time at risk in each interval, in all and weighted by each column. "
+        "For a category with very few patients, that can narrow down when one of them left.")),
     (lambda s: s.group, (
         "The number of groups by {study.group}, and sums over all of them that weight each by its size. "
         "No id leaves, but the averages of a group whose size no other has could be worked out.")),
@@ -101,7 +107,7 @@ _LEAVES: Table = (
 _TOLD = {
     "condition_labels",
     "name", "formula", "method", "family", "variables", "weights", "complete_cases", "include",
-    "start", "firth", "site_effects", "robust", "cluster", "crude", "impute", "prior_variance",
+    "start", "firth", "site_effects", "robust", "cluster", "crude", "periods", "impute", "prior_variance",
     "evaluate", "share_predictions", "threshold", "cross_validate", "cv_folds", "seed", "sites",
     "key_holders", "wait_for_all", "deadline_hours", "skip_refusals", "select", "extend",
     "validation", "describe", "survival", "times", "epsilon", "delta", "plan", "auxiliary", "penalty", "strength",

@@ -82,7 +82,7 @@ def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
             columns[part.variables[0]].uses.add(use)
         if status.kind == "column":
             columns[status.name].uses.add("binary")
-        asked = (*getattr(study, "times", ()), *getattr(study, "periods", ()))
+        asked = (*study.times, *study.periods)
         columns[times[-1].variables[0]].cuts.update(asked)
         for factor in study.parsed.strata:
             columns[factor.name].uses.add("id")

@@ -14,6 +14,7 @@ from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.saved_model import model_covariance, model_design, model_order
+from fedlogit.results.risks import RisksAt
 from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.formats.frames import is_frame
 from fedlogit.worker.reading.sources import open_dataset
@@ -31,9 +32,10 @@ def predict(
     settings: DataSettings | None = None,
     keep: Sequence[str] = (),
     warn: Callable[[str], None] = warnings.warn,
+    time: float | None = None,
 ) -> pl.DataFrame:
     """A row for each row of the data, null where a predictor is missing, after the kept columns."""
-    predictor = _Predictor(model)
+    predictor = _Predictor(model, time)
     keep = list(dict.fromkeys(keep))
     for name in keep:
         if name in predictor.columns:
@@ -107,7 +109,7 @@ def _for_a_model(error: DataError) -> DataError:
 class _Predictor:
     """Wald intervals on the linear predictor, so that a probability's stay within 0 and 1."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, time: float | None) -> None:
         self._design, self._beta = model_design(model)
         self._covariance = model_covariance(model)
         family = self._design.family
@@ -121,6 +123,10 @@ class _Predictor:
             self._quantile = float(stdtrit(model.df_residual, 0.975))
         self.needs = self._design.predictor_needs
         self.columns = family.predicted_names()
+        self._risks = None if time is None else RisksAt(model, time, self._covariance)
+        if self._risks:
+            self.needs = list({n.name: n for n in (*self.needs, *self._risks.needs)}.values())
+            self.columns = list(self._risks.columns)
 
     def apply(self, batch: Batch, size: int) -> list[pl.Series]:
         complete = np.ones(size, bool)
@@ -151,6 +157,8 @@ class _Predictor:
         offset = np.zeros(len(rows)) if offset is None else offset
         with np.errstate(all="ignore"):
             each = self._design.family.predictors(x, offset, self._beta)
+            if self._risks:
+                return self._risks.of(*next(each), columns)
             return np.vstack([self._bounds(eta, gradient, locate) for eta, gradient in each])
 
     def _bounds(self, eta: Floats, x: Floats, locate: Callable[[int], str]) -> Floats:

@@ -119,15 +119,16 @@ class Result(Reportable):
 
         return report(self._result)
 
-    def predict(self, data: object) -> "pl.DataFrame | pd.DataFrame":
+    def predict(self, data: object, *, time: float | None = None) -> "pl.DataFrame | pd.DataFrame":
         """`probability` (for other families `prediction`), `lower` and `upper` for each row.
 
         `data` is a path or a frame. A row with a missing predictor gets missing values. A pandas
         frame gives a pandas frame with the same index, and anything else a polars frame.
+        With `time`, a Cox model gives the `risk` by then, and the `survival`.
         """
         from fedlogit.results.prediction import predict
 
-        frame = predict(as_model(self._result), data)
+        frame = predict(as_model(self._result), data, time=time)
         if not hasattr(data, "iloc") or not hasattr(data, "index"):
             return frame
         import pandas as pd

@@ -11,6 +11,7 @@ from fedlogit.common.extension.options import check_extension
 from fedlogit.common.formulas.design import check_arithmetic
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.formula import Formula
+from fedlogit.common.intake.cox import cox_rules
 from fedlogit.common.intake.curves import curve_rules
 from fedlogit.common.models.base import get_family
 from fedlogit.common.models.glm import Glm
@@ -37,7 +38,7 @@ def check_study(study: Study) -> None:
 
 
 def formula_columns(formula: Formula) -> list[str]:
-    return [*formula.outcome.variables, *formula.predictors]
+    return [*formula.outcome.variables, *formula.predictors, *(f.name for f in formula.strata)]
 
 
 def check_dictionary(variables: Mapping[str, Variable], used: list[str]) -> None:
@@ -95,6 +96,7 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
             study.share_predictions and weighted,
             "share_predictions does not go with weights or cbind()",
         ),
+        *cox_rules(study),
         *_model_rules(study),
         *_penalty_rules(study),
         *_performance_rules(study),

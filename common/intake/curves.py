@@ -20,7 +20,7 @@ def curve_rules(study: Study) -> Iterator[tuple[object, str]]:
     formula, outcome = study.parsed, study.parsed.outcome
     timed = outcome.kind == "Surv"
     if not study.survival:
-        yield study.times, "times needs survival"
+        yield study.times and not study.validation, "times needs survival, or a validation"
         yield (
             formula.competing and not study.describe,
             "a factor as the status is for the cumulative incidence that `survival` gives. In a "

@@ -22,6 +22,7 @@ from fedlogit.common.errors import InputError
 from fedlogit.common.models.families import FAMILY_NAMES, FamilyName
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.newton import Sums
+from fedlogit.common.stats.piecewise import Baseline
 
 #: The options that need a family with one linear predictor and no other parameter.
 BEYOND_GLM = ("site_effects", "cross_validate", "validation", "extend")
@@ -85,6 +86,8 @@ class Sample:
     outcome: Floats | None = None
     #: Weights that are no frequencies, such as inverse probabilities. Only Cox's model takes them.
     case_weights: Floats | None = None
+    #: Of a Cox model in which all sites share one.
+    baseline: Baseline | None = None
 
 
 @dataclass(frozen=True)

@@ -27,6 +27,7 @@ from fedlogit.common.stats.basis import Basis
 from fedlogit.common.stats.concordance import concordant_pairs
 from fedlogit.common.stats.linalg import from_triangle, to_triangle, triangle_size
 from fedlogit.common.stats.newton import Sums
+from fedlogit.common.stats.piecewise import PiecewiseLikelihood
 from fedlogit.common.stats.risk_sets import PartialLikelihood
 
 #: In the test against log time, an event at time zero counts as at this time.
@@ -48,6 +49,18 @@ def _likelihood(sample: Sample, beta: Floats) -> PartialLikelihood:
         frequencies, weights = np.sign(frequencies), _weights(sample)
     events, eta = sample.y == 1, _eta(sample, beta)
     return PartialLikelihood(sample.outcome, events, sample.z[1:], eta, frequencies, weights)
+
+
+def on_grid(sample: Sample, beta: Floats) -> PiecewiseLikelihood:
+    assert sample.outcome is not None and sample.baseline
+    events, eta = sample.y == 1, _eta(sample, beta)
+    return PiecewiseLikelihood(
+        sample.baseline, sample.outcome, events, sample.z[1:], eta, _weights(sample)
+    )
+
+
+def _at_estimate(sample: Sample, beta: Floats) -> PartialLikelihood | PiecewiseLikelihood:
+    return on_grid(sample, beta) if sample.baseline else _likelihood(sample, beta)
 
 
 class Cox(Family):
@@ -96,7 +109,7 @@ class Cox(Family):
 
     def row_scores(self, sample: Sample, beta: Floats) -> Floats:
         """A case weight is part of the score, and so enters a sandwich squared."""
-        scores = _likelihood(sample, beta).row_scores()
+        scores = _at_estimate(sample, beta).row_scores()
         return scores if sample.case_weights is None else scores * sample.case_weights
 
     def row_deviances(self, sample: Sample, beta: Floats) -> Floats:
@@ -114,7 +127,7 @@ class Cox(Family):
     def closing_sums(self, sample: Sample, beta: Floats) -> Floats:
         """The pairs, then the score and information of a model with each column times log time."""
         assert sample.outcome is not None
-        likelihood = _likelihood(sample, beta)
+        likelihood = _at_estimate(sample, beta)
         logs = np.log(np.where(likelihood.times > 0, likelihood.times, _EARLIEST))
         sums = [likelihood.sums(factor) for factor in (None, logs, logs**2)]
         pairs = concordant_pairs(

@@ -64,7 +64,9 @@ class AnalysisPlan(PlanHeading):
     def study(self, mark: PlanMark, analyst: str | None) -> Study:
         """An analysis as it is run. The signature is on the plan, so it only names the analyst."""
         if self.analyses[mark.analysis].parsed.outcome.kind == "Surv":
-            times = {time for each in self.analyses.values() for time in each.times}
+            times = {
+                time for each in self.analyses.values() for time in (*each.times, *each.periods)
+            }
             mark = mark.model_copy(update={"times": tuple(sorted(times))})
         asker = Signature(name=analyst, study=b"", value=b"") if analyst else None
         update = {"name": self.study_name(mark.analysis), "plan": mark, "analyst": asker}

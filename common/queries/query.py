@@ -24,6 +24,7 @@ T = TypeVar("T")
 
 #: Goes before the name of a query that is asked without one fold.
 TRAINING = "training_"
+_ON_GRID = "period", "baseline"
 
 #: An array that a site multiplies its rows by, to form a linear predictor.
 Coefficients = Annotated[Floats, "coefficients"]
@@ -104,6 +105,7 @@ class Query(Record, Generic[T]):
             arguments |= view.fold.arguments()
         if self.of_submodel and view.columns is not None:
             arguments["columns"] = list(view.columns)
+        arguments |= {key: part for key in _ON_GRID if (part := getattr(view, key))}
         return TRAINING * bool(view.fold) + self.name, arguments
 
     @classmethod
@@ -114,6 +116,7 @@ class Query(Record, Generic[T]):
                 completed=rest.pop("completed", None),
                 fold=None if name == cls.name else Fold.take_from(rest),
                 columns=rest.pop("columns", None) if cls.of_submodel else None,
+                **{key: rest.pop(key, None) for key in _ON_GRID},
             )
             return cls.model_validate(rest), view
         except ValidationError:

@@ -10,6 +10,7 @@ from typing import Any
 
 from fedlogit.common.base.schema import Record
 from fedlogit.common.disclosure.rules import Pooled
+from fedlogit.common.stats.piecewise import Baseline
 from fedlogit.common.studies.imputation import Completion
 
 
@@ -41,6 +42,9 @@ class View(Record):
     fold: Fold | None = None
     #: A submodel's columns, as positions in the study's design.
     columns: tuple[int, ...] | None = None
+    #: For a Cox model: only the follow-up between these times, and a baseline that all sites share.
+    period: tuple[float, float] | None = None
+    baseline: Baseline | None = None
 
     def then(self, other: "View") -> "View":
         """This view, with the parts that the other gives in place of its own."""

@@ -52,7 +52,7 @@ def aliased_columns(gram: Floats) -> dict[int, list[int]]:
     norms = np.sqrt(np.maximum(np.diag(gram), np.finfo(float).tiny))
     unit = gram / np.outer(norms, norms)
     try:
-        if np.diag(np.linalg.cholesky(unit)).min() ** 2 > _ALIASED:
+        if np.diag(np.linalg.cholesky(unit)).min(initial=1) ** 2 > _ALIASED:
             return {}
     except np.linalg.LinAlgError:
         pass

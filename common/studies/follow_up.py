@@ -16,12 +16,19 @@ def has_times(study: Study) -> bool:
 
 def group_factors(study: Study) -> dict[Factor, tuple[str, ...]]:
     """What the curves are split by, each with its levels. A number must be 0 or 1."""
-    factors = study.parsed.factors if study.survival else ()
+    strata = () if study.parsed.by_site else study.parsed.strata
+    factors = study.parsed.factors if study.survival else strata
     return {
         factor: factor.levels(study.variables)
         or (("false", "true") if factor.is_comparison else ("0", "1"))
         for factor in factors
     }
+
+
+def strata_levels(study: Study) -> list[tuple[str, ...]]:
+    """Of each column in strata(), where the strata are the same at all sites."""
+    formula = study.parsed
+    return [] if formula.by_site else [f.levels(study.variables) for f in formula.strata]
 
 
 def group_labels(study: Study) -> list[str]:

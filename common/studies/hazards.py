@@ -2,7 +2,7 @@
 
 from typing import Self
 
-from pydantic import FiniteFloat, PositiveFloat, model_validator
+from pydantic import Field, FiniteFloat, PositiveFloat, model_validator
 
 from fedlogit.common.base.schema import Record
 
@@ -38,7 +38,11 @@ class BaselineHazard(Record):
     """One baseline for all sites, on a grid of times."""
 
     reference: FiniteFloat = 0.0
-    strata: tuple[StratumBaseline, ...]
+    strata: tuple[StratumBaseline, ...] = Field(min_length=1)
+
+    def without_errors(self) -> Self:
+        bare = (each.model_copy(update={"events": (), "means": ()}) for each in self.strata)
+        return self.model_copy(update={"strata": tuple(bare)})
 
 
 class ObservedAndExpected(Record):

@@ -12,6 +12,7 @@ from fedlogit.common.base.spelling import quoted
 from fedlogit.common.formulas.dictionary import Variable, unlabelled
 from fedlogit.common.formulas.formula import HasFormula
 from fedlogit.common.models.families import FamilyName
+from fedlogit.common.studies.hazards import BaselineHazard
 
 
 class Estimate(Record):
@@ -47,6 +48,8 @@ class Model(HasFormula):
     joint_covariance: tuple[tuple[FiniteFloat, ...], ...] | None = added(None)
     #: Columns of an interaction that have no coefficient, since a combination had no patient.
     aliased: tuple[str, ...] = added(())
+    #: Of a Cox model, for absolute risks.
+    baseline: BaselineHazard | None = added(None)
 
     @model_validator(mode="after")
     def _square(self) -> Self:
@@ -82,7 +85,8 @@ class Model(HasFormula):
     def for_sites(self) -> Self:
         """Without what no site needs. The covariance could fill a message."""
         bare = tuple(row.model_copy(update={"df": None}) for row in self.coefficients)
-        light = {"coefficients": bare, "variables": unlabelled(self.variables)}
+        light: dict[str, Any] = {"coefficients": bare, "variables": unlabelled(self.variables)}
+        light |= {"baseline": self.baseline.without_errors()} if self.baseline else {}
         return self.model_copy(update={**light, "covariance": None, "weights": None})
 
 

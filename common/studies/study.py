@@ -74,6 +74,8 @@ class Study(HasFormula):
     cluster: str | None = added(None, min_length=1)
     #: Also fit each predictor alone.
     crude: bool = added(False)
+    #: Also fit a Cox model within the periods of follow-up that these times part.
+    periods: tuple[Annotated[float, Field(gt=0, le=1e9)], ...] = added((), max_length=10)
     #: How many completed data sets to fit, in place of dropping rows that lack a predictor.
     impute: int | None = added(None, ge=2, le=500)
     #: Columns that help to impute the predictors, and are not in the model.
@@ -150,14 +152,14 @@ class Study(HasFormula):
                 given["formula"] += " + strata(site)"
         return given
 
-    @field_validator("times", mode="before")
+    @field_validator("times", "periods", mode="before")
     @classmethod
     def _listed(cls, given: object) -> object:
         if isinstance(given, str):
             return given.split(",")
         return (given,) if isinstance(given, int | float) else given
 
-    @field_validator("times")
+    @field_validator("times", "periods")
     @classmethod
     def _in_order(cls, times: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(sorted(set(map(tidy, times))))

@@ -15,6 +15,7 @@ from fedlogit.common.formulas.design import Design
 from fedlogit.common.queries.query import Query
 from fedlogit.common.queries.view import View
 from fedlogit.common.stats.basis import Basis
+from fedlogit.common.stats.piecewise import PooledBaseline
 from fedlogit.common.studies.features import SHORT_SUMS
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
@@ -55,6 +56,8 @@ class State:
     moments: Moments | None = None
     #: Sealed for each site: the secret of the scale that a guarded evaluation cuts on.
     secret: dict[str, bytes] | None = None
+    #: Of a Cox model in which all sites share one.
+    baseline: PooledBaseline | None = None
     #: Set by the routine, for `status` and `result`.
     stage: str = "profile"
     provisional: StudyResult | None = None
@@ -72,6 +75,8 @@ class Context:
     #: Some site's policy demands disclosure control.
     guarded: bool = False
     view: View = field(default_factory=View)
+    #: A Cox model's sums are stratified by site here, even if the study has one baseline.
+    within_sites: bool = False
     #: All the contexts of one study share it, whatever their views.
     state: State = field(default_factory=State)
 

@@ -13,6 +13,7 @@ from fedlogit.common.studies.course import repeats_method
 from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.imputation.completed import completed
 from fedlogit.worker.imputation.sets import among_complete, complete_sets, is_complete
+from fedlogit.worker.queries.cox import rows_on_grid
 from fedlogit.worker.queries.folds import checked_folds, fold_sets
 from fedlogit.worker.queries.registry import Asked, Site
 from fedlogit.worker.queries.training import training_site
@@ -41,7 +42,7 @@ def resolved(site: Site, view: View) -> Site:
         kept = checked_folds(site, fold.assignment, fold.smallest) != fold.number
         # A weight of zero is quicker than a copy of the other rows.
         rows = replace(rows, weights=kept * (1.0 if rows.weights is None else rows.weights))
-    return replace(site, rows=rows, basis=basis, view=view)
+    return replace(site, rows=rows_on_grid(site, rows, view), basis=basis, view=view)
 
 
 def sets_asked(site: Site, asked: Asked) -> Iterator[RowSet]:

@@ -4,7 +4,6 @@ from fractions import Fraction
 
 import numpy as np
 
-import fedlogit.worker.queries.cox  # noqa: F401
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.queries.fitting import (
     ClosingSums,

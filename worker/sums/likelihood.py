@@ -26,10 +26,13 @@ _ALL = slice(None)
 
 def sample_of(rows: Rows, basis: Basis) -> Sample:
     """The rows as a family takes them, which is a copy."""
-    z = (np.asarray(rows.x) - basis.centre[:, None]) / basis.scale[:, None]
+    z = np.array(rows.x, np.float64)
+    z -= basis.centre[:, None]
+    z /= basis.scale[:, None]
     weights = np.ones(rows.n) if rows.weights is None else rows.weights
     offset = np.zeros(rows.n) if rows.offset is None else rows.offset / basis.outcome_scale
-    return Sample(z, rows.y / basis.outcome_scale, weights, offset, rows.outcome)
+    y = rows.y / basis.outcome_scale
+    return Sample(z, y, weights, offset, rows.outcome, baseline=rows.baseline)
 
 
 def linear_predictor(rows: Rows, basis: Basis, beta: Floats) -> Floats:

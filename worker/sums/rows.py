@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.formulas.design import Design
+from fedlogit.common.stats.piecewise import Baseline
 from fedlogit.common.studies.design import study_design, study_needs
 from fedlogit.common.studies.row_choice import gaps_only, select
 from fedlogit.common.studies.study import Study
@@ -48,6 +49,8 @@ class Rows:
     lost: NDArray[np.int64] | None = None
     #: The columns of an outcome that has several, by patients.
     outcome: Floats | None = None
+    #: Only a view puts it here.
+    baseline: Baseline | None = None
 
     @property
     def losses(self) -> dict[str, Any]:
@@ -74,7 +77,8 @@ class Rows:
 
     def stored(self) -> dict[str, Any]:
         """Plain values, from which `Rows(**values)` is the same rows."""
-        return {k: v for k, v in vars(self).items() if k != "outcome" or v is not None}
+        later = "outcome", "baseline"
+        return {k: v for k, v in vars(self).items() if k not in later or v is not None}
 
 
 def _gather(x: Matrix, index: Index) -> Floats:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.common.formulas.recoding import recoded
@@ -10,9 +12,11 @@ from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.common.studies.saved_model import model_covariance, model_design
+from fedlogit.coordinator.analyses.cox.validation import measured
 from fedlogit.coordinator.analyses.evaluation.measures import measure
 from fedlogit.coordinator.analyses.evaluation.verdict import failures, recalibrated
 from fedlogit.coordinator.analyses.results import (
+    Remarks,
     coefficient,
     coefficient_table,
     make_result,
@@ -20,7 +24,7 @@ from fedlogit.coordinator.analyses.results import (
 )
 from fedlogit.coordinator.engine.routine import Context, Routine
 
-_ODDS = {"term", "estimate", "odds_ratio", "ratio"}
+_ODDS = {"term", "estimate", "odds_ratio", "ratio", "hazard_ratio"}
 
 
 class Validation:
@@ -35,7 +39,9 @@ class Validation:
                 f'{family}; give the model a "family"'
             )
         self.covariance = model_covariance(model, variables)
-        self.coefficients = recoded(self.estimates, self.design, context.design)
+        # A Cox model has no coefficient for the intercept's column.
+        by_column = np.pad(self.estimates, (len(self.design.names) - len(self.estimates), 0))
+        self.coefficients = recoded(by_column, self.design, context.design)
 
     def result(self, profile: Profile) -> Routine[StudyResult]:
         context, covariance = self.context, self.covariance
@@ -59,6 +65,10 @@ class Validation:
         # The study may lack one of those levels, and so have fewer columns than the model.
         whole = parameter_keys(self.design, rows, matrix)
         result = result.model_copy(update={"variables": variables, **whole})
+        if self.design.family.several_columns:
+            remarks = yield from measured(context, self.coefficients)
+            remarks += Remarks({"baseline": self.model.baseline}, list(self._unweighted()))
+            return remarks.added_to(result)
         result, line = yield from measure(context, profile, result, self.coefficients)
         if context.in_sample or line is None:
             return result
@@ -76,7 +86,8 @@ class Validation:
             )
 
     def _table(self) -> list[Coefficient]:
-        names, estimates, family = self.design.names, self.estimates, self.design.family.name
+        names = [parameter.label for parameter in self.design.parameters]
+        estimates, family = self.estimates, self.design.family.name
         if self.covariance is not None:
             return coefficient_table(names, estimates, self.covariance, family)
         pairs = zip(names, estimates.tolist(), strict=True)

@@ -11,6 +11,8 @@ from fedlogit.common.models.glm import Glm
 from fedlogit.common.studies.results import Iteration, StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.cox.assumptions import hazard_tests
+from fedlogit.coordinator.analyses.cox.baseline import baseline_remarks
+from fedlogit.coordinator.analyses.cox.periods import by_period
 from fedlogit.coordinator.analyses.diagnosis import without_firth
 from fedlogit.coordinator.analyses.fitting import site_checks
 from fedlogit.coordinator.analyses.fitting.crude import crude
@@ -99,12 +101,14 @@ class Glore:
         )  # fmt: skip
         statistics = Remarks(*problem.family.statistics(problem.fitted(fit), null))
         statistics += hazard_tests(self.design, [fit.closing])
+        statistics += baseline_remarks([(context, fit.beta)])
         return sum(beside, statistics + found.remarks).added_to(result)
 
     def _beside(self) -> Routine[list[Remarks]]:
         """Further fits, in the same exchanges."""
-        wanted = self.problem.context.study.crude
-        return together([crude(self.method, self.problem, self.design)] if wanted else [])
+        study = self.problem.context.study
+        fits = [crude(self.method, self.problem, self.design)] if study.crude else []
+        return together(fits + ([by_period(self.method, self.problem)] if study.periods else []))
 
     def _with_heterogeneity(self) -> Method:
         """The test takes the rows as independent, and the sites as alike."""

@@ -12,6 +12,7 @@ from fedlogit.common.queries.fitting import (
 )
 from fedlogit.common.stats.newton import NEWTON, Solver
 from fedlogit.common.studies.results import Coefficient
+from fedlogit.coordinator.analyses.cox.baseline import at_estimate
 from fedlogit.coordinator.analyses.fitting.likelihood import maximum
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -74,7 +75,8 @@ class Estimate:
 
 def fit(problem: Problem, estimator: Estimator, errors: Errors) -> Routine[Estimate]:
     found = yield from estimator.fit(problem)
-    found, sums = yield from both(_closed(problem, found), errors.sums(problem, found))
+    there = replace(problem, context=at_estimate(problem.context, found.beta))
+    found, sums = yield from both(_closed(there, found), errors.sums(there, found))
     uncertainty, to_user = errors.of(problem, found, sums), problem.to_user
     covariance = to_user @ uncertainty.covariance @ to_user.T
     return Estimate(

@@ -6,13 +6,15 @@ from typing import Self
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.models.base import Family, Fitted, Null, Parameter, Totals
-from fedlogit.common.queries.fitting import Likelihood, OutcomeSums
+from fedlogit.common.queries.fitting import OutcomeSums, WarmStart
 from fedlogit.common.queries.query import Query, T
 from fedlogit.common.queries.view import View
 from fedlogit.common.stats.basis import Basis
+from fedlogit.common.stats.linalg import solve
 from fedlogit.common.stats.newton import Sums, rough_pays
 from fedlogit.common.studies.features import FEWER_EXCHANGES, ROUGH_INFORMATION
 from fedlogit.common.studies.profile import Profile
+from fedlogit.coordinator.analyses.cox.baseline import likelihood_at, pooled_baseline
 from fedlogit.coordinator.analyses.fitting.newton import (
     Evaluate,
     Fit,
@@ -131,7 +133,12 @@ class Problem:
         return (yield from self.context.ask(query))
 
     def _sums(self, *, rough: bool = False) -> Evaluate:
-        return lambda beta: self.ask_round(Likelihood(beta=beta, rough=rough), beta)
+        def evaluate(beta: Floats) -> Routine[Sums]:
+            if self.on_round:
+                self.on_round(beta)
+            return (yield from likelihood_at(self.context, beta, rough=rough))
+
+        return evaluate
 
     @property
     def likelihood(self) -> Evaluate:
@@ -140,7 +147,7 @@ class Problem:
     @property
     def thrifty_likelihood(self) -> Evaluate:
         """For one fit to the usual tolerance, whose early rounds need no exact information."""
-        able = ROUGH_INFORMATION in self.context.features
+        able = ROUGH_INFORMATION in self.context.features and not self.family.several_columns
         rows = self.profile.rows // len(self.context.sites)
         if not (able and rough_pays(rows, len(self.columns))):
             return self.likelihood
@@ -148,7 +155,10 @@ class Problem:
         return self.followed(evaluate)
 
     def null_model(self) -> Routine[Null]:
-        totals = self.totals
+        totals, view = self.totals, self.context.view
+        if pooled := pooled_baseline(self.context):
+            deviance = None if view.period or view.completed else pooled.null_deviance
+            return Null(self.family.origin(totals.width), deviance)
         if self.family.outcome_size():
             totals = replace(totals, sums=(yield from self.context.ask(OutcomeSums())))
         return self.family.null_model(totals)
@@ -156,4 +166,7 @@ class Problem:
     def warm_start(self) -> Routine[Floats]:
         if not self.family.starts_warm:
             return (yield from self.null_model()).beta
+        if pooled_baseline(self.context):  # A term need not vary within any site.
+            sums = yield from self.context.ask(WarmStart())
+            return solve(sums.penalised(0 * sums.score, 1).information, sums.score)
         return (yield from warm_start(self.context, self.labels))

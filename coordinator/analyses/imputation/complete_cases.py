@@ -37,6 +37,8 @@ class CompleteCases:
 
 def complete_cases(context: Context) -> Routine[CompleteCases]:
     least = context.rules.min_cell
+    if least > 1 and context.state.baseline:  # An interval may have just one incomplete event.
+        return CompleteCases(reason=_TOO_NEAR)
     if least > 1:
         room = 64 + 4 * len(context.design.names) ** 2
         shares = yield from context.ask(CompleteShares(least=least, room=room))

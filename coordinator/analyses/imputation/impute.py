@@ -17,6 +17,7 @@ from fedlogit.common.studies.imputation import LEAST_DONORS, Completion
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import ImputationSummary, StudyResult
 from fedlogit.coordinator.analyses.cox.assumptions import hazard_tests
+from fedlogit.coordinator.analyses.cox.baseline import baseline_remarks
 from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
 from fedlogit.coordinator.analyses.evaluation.lookahead import looks_ahead
 from fedlogit.coordinator.analyses.fitting.crude import crude_models, crude_table
@@ -106,6 +107,7 @@ class MultipleImputation:
         keys = {**tests, "imputation": summary}
         remarks = self._remarks(fits) + Remarks(keys, list(self._cautions(summary)))
         remarks += hazard_tests(design, [each.fit.closing for each in fits])
+        remarks += baseline_remarks([(each.problem.context, each.fit.beta) for each in fits])
         if crude:
             remarks += crude_table(list(map(Pooled, crude)), design)
         return remarks.added_to(result)

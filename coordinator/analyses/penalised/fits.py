@@ -17,6 +17,7 @@ from fedlogit.common.formulas.design import INTERCEPT
 from fedlogit.common.queries.fitting import Likelihood
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.penalties import PENALTIES, Lasso, Penalty, moved
+from fedlogit.coordinator.analyses.cox.baseline import likelihood_at
 from fedlogit.coordinator.analyses.fitting.newton import fit_newton
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.engine.routine import Context, Routine
@@ -105,7 +106,7 @@ class PenalisedFits:
     def of_all_rows(cls, problem: Problem, beta: Floats) -> Routine["PenalisedFits"]:
         """Starting from the fit without any penalised term, for which `beta` is a guess."""
         model, context = Parameterisation(problem), problem.context
-        first = Solution(beta, beta, (yield from context.ask(Likelihood(beta=beta))))
+        first = Solution(beta, beta, (yield from likelihood_at(context, beta)))
         fits = cls(model, context, problem.profile.weight, first)
         null = yield from fits._fit(Lasso(_OVERWHELMING, model.scales), _NULL_TOLERANCE)
         return replace(fits, start=null)
@@ -170,7 +171,7 @@ class PenalisedFits:
         start = self.start
         if self.model.problem.family.linear or np.array_equal(beta, start.asked):
             return moved(start.sums, beta - start.asked)
-        return (yield from self.context.ask(Likelihood(beta=beta)))
+        return (yield from likelihood_at(self.context, beta))
 
     def _fit(self, penalty: Penalty, tolerance: float) -> Routine[Solution]:
         model, last = self.model, self.start

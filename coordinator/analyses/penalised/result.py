@@ -12,6 +12,7 @@ from fedlogit.common.formulas.design import Design
 from fedlogit.common.models.base import Fitted, Null
 from fedlogit.common.studies.penalised import PathPoint, PenaltySummary
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.coordinator.analyses.cox.baseline import baseline_remarks, pooled_baseline
 from fedlogit.coordinator.analyses.fitting.glore import SHARED
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.penalised.fits import PenalisedFits, Solution
@@ -53,13 +54,15 @@ def penalised_result(problem: Problem, design: Design) -> Routine[StudyResult]:
     context, study, before = problem.context, problem.context.study, problem.context.exchanges
     context.announce("fitting")
 
-    path = None
-    if study.strength is None:
-        (whole, null), folds = yield from both(_all_rows(problem), deal_folds(context))
+    path, strength = None, study.strength
+    if strength is None:
+        # A Cox model's folds are stratified by site, so the whole that they are set against is too.
+        alike = replace(problem, context=replace(context, within_sites=True))
+        (whole, null), folds = yield from both(_all_rows(alike), deal_folds(context))
         path = yield from cross_validated(whole, folds, design)
         strength, found = path.strengths[path.best], path.solutions[path.best]
-    else:
-        (whole, null), strength = (yield from _all_rows(problem)), study.strength
+    if path is None or pooled_baseline(context):
+        whole, null = yield from _all_rows(problem)
         found = _converged((yield from whole.each([strength], TOLERANCE**1.5)[0]))
 
     rows = estimates_only(problem.family, problem.parameters, problem.to_user @ found.beta + 0.0)
@@ -73,6 +76,7 @@ def penalised_result(problem: Problem, design: Design) -> Routine[StudyResult]:
         sites=context.sites,
         shared=[SHARED, *([_SHARED[study.folds]] if path and study.folds else [])],
     )  # fmt: skip
+    result = baseline_remarks([(context, found.beta)]).added_to(result)
     keys = _statistics(whole, found, null)
     summary = _summary(whole, strength, found, path, len(result.coefficients))
     return Remarks({**keys, "penalty": summary}, list(_cautions(summary, path))).added_to(result)

@@ -5,6 +5,7 @@ from fedlogit.common.queries.imputation import imputes
 from fedlogit.common.queries.view import View
 from fedlogit.common.studies.course import evaluates
 from fedlogit.common.studies.profile import Profile
+from fedlogit.coordinator.analyses.cox.intervals import put_on_grid
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.imputation.shapes import for_checks, with_shapes
 from fedlogit.coordinator.analyses.imputation.survey import Gaps, survey
@@ -21,6 +22,7 @@ def _survey(context: Context, inputs: Inputs) -> Outputs:
 
 def _profile(context: Context, inputs: Inputs) -> Outputs:
     problem = yield from opening(context)
+    yield from put_on_grid(context)
     return problem.profile, problem
 
 

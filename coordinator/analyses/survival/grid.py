@@ -52,7 +52,7 @@ def find_grid(
     context.announce("grid of times")
     groups, kinds = layers(study, grouped)
     # The analyses of a plan run side by side, and must all come to the same finest grid.
-    asked = tuple(spaced({*study.times, *(study.plan.times if study.plan else ())}))
+    asked = tuple(spaced({*study.times, *study.periods, *(study.plan.times if study.plan else ())}))
     if least == 1:
         terms = Terms(least=1)
         cuts = yield from _every_cut(context, GridSearch(terms=terms, asked=asked))
@@ -72,7 +72,7 @@ def find_grid(
         finest, _ = yield from _search(context, GridSearch(terms=terms, asked=asked, among=earlier))
     cuts, ends = finest, (len(finest),)
     if groups * kinds > 1:
-        own = tuple(time for time in asked if time in study.times)
+        own = tuple(time for time in asked if time in (*study.times, *study.periods))
         search = GridSearch(terms=terms, asked=own, among=finest, grouped=True)
         cuts, ends = yield from _search(context, search)
     proposal = Proposal(

@@ -1,0 +1,66 @@
+"""Puts a Cox model on the pooled grid of times, if its baseline or its options need one."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fedlogit.common.errors import InputError
+from fedlogit.common.queries.cox import GridEvents, GridLikelihood, needs_grid, shares_baseline
+from fedlogit.common.queries.view import View
+from fedlogit.common.stats.grouping import Ints
+from fedlogit.common.stats.piecewise import Baseline, BaselinePoint, Intervals, PooledBaseline
+from fedlogit.common.studies.follow_up import strata_levels
+from fedlogit.coordinator.analyses.survival.grid import find_grid
+from fedlogit.coordinator.engine.routine import Context, Routine
+
+# More intervals than about this many move no estimate by a hundredth of its standard error.
+_MOST_INTERVALS = 100
+
+
+def put_on_grid(context: Context) -> Routine[None]:
+    study = context.study
+    if not needs_grid(study):
+        return
+    shared = shares_baseline(study)
+    grid = yield from find_grid(context, grouped=shared and bool(study.parsed.strata))
+    cuts, asked = grid.proposal.cuts, (*study.periods, *study.times)
+    if lost := [time for time in asked if time not in cuts]:
+        raise InputError(
+            f"follow-up cannot be cut at {', '.join(f'{time:g}' for time in lost)}: too few events "
+            "lie on one side of it, too few patients are at risk then, or it is too near another "
+            "cut. Choose other times"
+        )
+    events, whole = yield from context.ask(GridEvents(grid=grid))
+    ends, breaks = grid.proposal.ends, np.searchsorted(cuts, study.periods, "right").tolist()
+    if not np.add.reduceat(events.sum(axis=0), [0, *breaks]).all():
+        raise InputError("no events in one of the `periods`; choose other times")
+    if not shared:
+        return
+    levels = tuple(map(len, strata_levels(study)))
+    intervals = Intervals(
+        cuts=cuts, levels=levels, owners=_owners(events, ends, breaks), whole=whole
+    )
+    unknown = Baseline(intervals=intervals, hazards=np.zeros(intervals.count))
+    beta = np.zeros(len(context.design.parameters))
+    totals = yield from context.on(View(baseline=unknown)).ask(GridLikelihood(beta=beta))
+    null = BaselinePoint(beta, totals.hazards, totals.means, totals.events)
+    until = [cuts[end - 1] if end else 0.0 for end in ends]
+    deviance = totals.sums(null.hazards).deviance
+    context.state.baseline = PooledBaseline(intervals, until, null, deviance, {})
+
+
+def _owners(events: Ints, ends: Iterable[int], breaks: list[int]) -> tuple[tuple[int, ...], ...]:
+    """Joins cells into intervals. One without events is left out, as its hazard is zero.
+
+    Its time at risk could also be that of one patient. No interval spans one of the `breaks`.
+    """
+    owners, count = np.full(events.shape, -1), 0
+    for own, counts, end in zip(owners, events, ends, strict=True):
+        enough, gathered, first = counts.sum() / _MOST_INTERVALS, 0, 0
+        for cell in np.flatnonzero(counts).tolist():
+            if not gathered or gathered >= enough or any(first < b <= cell for b in breaks):
+                first, gathered, count = cell, 0, count + 1
+            own[first : cell + 1] = count - 1
+            gathered += counts[cell]
+        own[end:] = own[end]
+    return tuple(map(tuple, owners.tolist()))
