@@ -105,6 +105,8 @@ class Study(HasFormula):
     #: Estimate survival curves by the formula's groups, and give them at these times.
     survival: bool = added(False)
     times: tuple[Annotated[float, Field(gt=0, le=1e9)], ...] = added((), max_length=MAX_TIMES)
+    #: The column that says which of two arms a patient is in.
+    treatment: str | None = added(None, min_length=1)
     #: Differential privacy for all that the study releases. Delta is 1e-6 unless it is given.
     epsilon: float | None = added(None, ge=0.001, le=1e9)
     delta: float | None = added(None, ge=1e-30, le=0.01)
