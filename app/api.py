@@ -38,7 +38,7 @@ FEDERATION_KEYS = "sites", "key_holders", "deadline_hours", "wait_for_all", "ski
 #: These say how a model is fitted or judged. Table 1 passes over them in a model's study file.
 _OF_THE_FIT = (
     "impute", "firth", "robust", "crude", "site_effects", "threshold", "cross_validate",
-    "periods", "cv_folds", "share_predictions", "auxiliary", "penalty", "strength",
+    "periods", "cv_folds", "share_predictions", "auxiliary", "subgroups", "penalty", "strength",
 )  # fmt: skip
 
 
@@ -58,6 +58,8 @@ class StudyOptions(TypedDict, total=False):
     robust: bool | None
     cluster: str | None
     crude: bool | None
+    treatment: str | None
+    subgroups: Sequence[str] | None
     periods: Sequence[float] | float | str | None
     impute: int | None
     auxiliary: Sequence[str] | None

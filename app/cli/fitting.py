@@ -89,6 +89,10 @@ def fit(
         str | None, _option("COL", "Sandwich errors by groups within a site.")
     ] = None,
     crude: Crude = None,
+    treatment: Annotated[str | None, _option("COL", "The two arms, for --subgroups.")] = None,
+    subgroups: Annotated[
+        str | None, _option("A,B", "The treatment's effect in each level of these columns.")
+    ] = None,
     periods: Annotated[
         str | None, _option("T,T", "Also give hazard ratios in the periods that these times part.")
     ] = None,

@@ -53,6 +53,7 @@ _CLAUSES: Table = (
     (lambda s: s.firth, "with a correction for rare outcomes"),
     (lambda s: s.penalty == "lasso", "shrinking the effects and dropping weak ones (the lasso)"),
     (lambda s: s.penalty == "ridge", "shrinking the effects (ridge)"),
+    (lambda s: s.subgroups, "and the effect of {study.treatment} in each group by {subgroups}"),
     (lambda s: s.crude, "and also for each of these alone"),
     (lambda s: s.periods, "and also for each period of follow-up"),
     (lambda s: s.impute, "filling in missing values {study.impute} times"),
@@ -91,6 +92,7 @@ _LEAVES: Table = (
     (lambda s: s.site_model == "random" and get_family(s.family).linear, (
         "Sums that weight each site by its size. With few sites, each one's size and averages could "
         "be worked out from them, though not its name.")),
+    (lambda s: s.subgroups, "For subgroups, the patients and events in each arm of each group, and a model's sums over those who have a value of each of {subgroups}."),
     (lambda s: s.sandwich, "For margins of error, sums of the squared errors of a model."),
     (lambda s: s.private, (
         "Noise is added, with an epsilon of {study.epsilon:g} for a whole analysis. The larger that is, "
@@ -105,6 +107,7 @@ _LEAVES: Table = (
 #: Keys that the tables speak of, or that change nothing for a patient. Any other key is spelled
 #: out at the end of the sentence, so that nothing is approved unseen.
 _TOLD = {
+    "treatment", "subgroups",
     "condition_labels",
     "name", "formula", "method", "family", "variables", "weights", "complete_cases", "include",
     "start", "firth", "site_effects", "robust", "cluster", "crude", "periods", "impute", "prior_variance",
@@ -194,6 +197,7 @@ def _fields(study: Study) -> Mapping[str, object]:
         "predictors": predictors,
         "columns": f"{predictors}, by {outcome}",
         "auxiliary": listing(study.auxiliary),
+        "subgroups": listing(map(_spoken, study.subgroup_factors)),
         "strata": listing(map(_spoken, formula.strata)),
         "times": listing(f"{time:g}" for time in study.times),
         "conditions": listing(study.include),

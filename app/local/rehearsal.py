@@ -17,7 +17,7 @@ from fedlogit.common.base.spelling import listed
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.steps import COMPARISONS, Bands, Text
 from fedlogit.common.plans.plan import AnalysisPlan
-from fedlogit.common.studies.cohort import categorical
+from fedlogit.common.studies.cohort import categorical, grouping_columns
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 
@@ -72,6 +72,8 @@ def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
         columns[name].uses.add("id")
     for name in categorical(study):
         columns[name].uses.add("categorical")
+    for name in grouping_columns(study):
+        columns[name].uses.add("flag")
     outcome = study.parsed.outcome
     if outcome.kind == "cbind":
         for name, use in zip(outcome.variables, ("events", "trials"), strict=False):
@@ -99,7 +101,8 @@ def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
 
 
 def _note_constants(study: Study, columns: dict[str, _Column]) -> None:
-    for factor in (study.parsed.outcome, *study.parsed.factors, *study.conditions):
+    formula = study.parsed
+    for factor in (formula.outcome, *formula.factors, *study.conditions, *study.subgroup_factors):
         steps = factor.steps
         for at, (name, after) in enumerate(pairwise(steps)):
             if not isinstance(name, str):
@@ -144,7 +147,7 @@ def _levels(column: _Column) -> list[str]:
 
 def _numbers(column: _Column, n: int, random: np.random.Generator) -> Floats:
     uses = column.uses
-    if "binary" in uses or (column.words and not column.cuts):
+    if uses & {"binary", "flag"} or (column.words and not column.cuts):
         return random.integers(0, 2, n).astype(float)
     if uses & {"weight", "events", "trials"}:
         return random.integers(*((6, 10) if "trials" in uses else (1, 5)), size=n).astype(float)

@@ -61,7 +61,7 @@ def forest(found: StudyResult, terms: Terms, beside: Sequence[Coefficient | None
     """`beside` has another fit's value for each effect, or is empty."""
     ratios = not get_family(found.family).linear
     rows = list(filter(None, (terms.fit.of(effect.weights) for effect in terms.effects)))
-    low, high = _limits([*rows, *filter(None, beside)], WIDEST if ratios else math.inf)
+    low, high = limits([*rows, *filter(None, beside)], WIDEST if ratios else math.inf)
 
     def place(value: float) -> float:
         share = (min(max(value, low), high) - low) / (high - low)
@@ -90,7 +90,7 @@ def forest(found: StudyResult, terms: Terms, beside: Sequence[Coefficient | None
                 terms.effects, rows, others, *cells, strict=True
             )
         ],
-        [(place(at), text) for at, text in (ratio_ticks if ratios else _ticks)(low, high)],
+        [(place(at), text) for at, text in (ratio_ticks if ratios else even_ticks)(low, high)],
         place(0),
         ratios,
     )
@@ -102,21 +102,21 @@ def bounds(row: Coefficient) -> tuple[float, float]:
     return row.conf_low, row.conf_high
 
 
-def _limits(rows: list[Coefficient], widest: float) -> tuple[float, float]:
+def limits(rows: list[Coefficient], widest: float) -> tuple[float, float]:
     """A row that is wholly out of reach does not stretch the axis."""
     spans = [(low, high) for low, high in map(bounds, rows) if low < widest and high > -widest]
     ends = [0.0, *(min(max(end, -widest), widest) for span in spans for end in span)]
     return (min(ends), max(ends)) if any(ends) else (-1, 1)
 
 
-def _ticks(low: float, high: float, most: int = 4) -> list[tuple[float, str]]:
+def even_ticks(low: float, high: float, most: int = 4) -> list[tuple[float, str]]:
     even = MaxNLocator(most, steps=[1, 2, 5, 10]).tick_values(low, high)
     return [(float(tick), f"{tick:z.6g}") for tick in even if low <= tick <= high]
 
 
 def ratio_ticks(low: float, high: float) -> list[tuple[float, str]]:
     if high - low < math.log(5):
-        ticks = [tick for tick, _ in _ticks(math.exp(low), math.exp(high), 5)]
+        ticks = [tick for tick, _ in even_ticks(math.exp(low), math.exp(high), 5)]
     else:
         steps: tuple[float, ...] = (1, 2, 5) if high - low < math.log(100) else (1,)
         steps = (1, 1.5, 2, 3, 5, 7) if high - low < math.log(12) else steps

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
-from fedlogit.report import cox, inference, naming, penalty, survival, thresholds
+from fedlogit.report import cox, inference, naming, penalty, subgroups, survival, thresholds
 from fedlogit.report.content import SCORES
 from fedlogit.report.numbers import count, counted
 from fedlogit.report.terms import Terms
@@ -152,6 +152,7 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
         )
     yield from _forms(terms, words)
     yield from cox.methods(found)
+    yield from subgroups.methods(found)
     yield from _intercepts(found, words)
 
 

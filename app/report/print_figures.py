@@ -29,7 +29,7 @@ class _Line(NamedTuple):
         return _LINE * lines_in(self.label) + _GAP * (1 + bool(self.row and self.row.other))
 
 
-def _canvas(height: float) -> tuple[Figure, Axes]:
+def canvas(height: float) -> tuple[Figure, Axes]:
     """Its units are inches, from the top left."""
     figure = Figure((_WIDTH, height))
     figure.set_layout_engine("none")
@@ -63,7 +63,7 @@ def _forest_page(forest: Forest, lines: list[_Line], measure: str, interval_name
     title = wrapped(f"{measure} ({interval_name})" if has_intervals else measure, 24)
     top = _LINE * lines_in(title) + 2 * _GAP
     bottom = top + sum(line.height for line in lines) + _GAP
-    figure, axes = _canvas(bottom + 0.42)
+    figure, axes = canvas(bottom + 0.42)
 
     def write(x: float, y: float, text: str, align: str, weight: str = "normal") -> None:
         axes.text(x, y, text, ha=align, va="center", size=8, weight=weight)
@@ -106,7 +106,7 @@ def _interval(axes: Axes, mark: Mark, y: float, colour: str, shape: str) -> None
 
 
 def flow_chart(boxes: Sequence[Box], outcomes: Sequence[tuple[str, str]]) -> Figure:
-    figure, axes = _canvas(1)
+    figure, axes = canvas(1)
     middle, y = 1.7, 0.03
 
     def box(left: float, top: float, across: float, parts: Sequence[str]) -> float:

@@ -79,15 +79,14 @@ def table_one(found: StudyResult) -> Table:
 
 def _lines(groups: Sequence[Summary], words: Wording, has_gaps: bool) -> Iterator[list[str]]:
     first = groups[0]
-    name = words.with_unit(_column(first.name))
-    name = in_words(name[2:-1], words) if name == first.name and name.startswith("I(") else name
+    name = variable_label(first.name, words)
     if first.levels and first.numeric:
         yield [f"{name}, n (%)", *(_share(group, 1) for group in groups)]
     elif first.levels:
         yield [f"{name}, n (%)", *[""] * len(groups)]
         for i, level in enumerate(first.levels):
             yield [
-                INDENT + words.level(_column(first.name), level.level),
+                INDENT + variable_level(first.name, level.level, words),
                 *(_share(group, i) for group in groups),
             ]
     else:
@@ -104,6 +103,15 @@ def _lines(groups: Sequence[Summary], words: Wording, has_gaps: bool) -> Iterato
     if has_gaps:
         gaps = (HIDDEN if group.missing is None else count(group.missing) for group in groups)
         yield [f"{INDENT}missing, n", *gaps]
+
+
+def variable_label(name: str, words: Wording) -> str:
+    label = words.with_unit(_column(name))
+    return in_words(name[2:-1], words) if label == name and name.startswith("I(") else label
+
+
+def variable_level(name: str, level: str, words: Wording) -> str:
+    return words.level(_column(name), level)
 
 
 def _column(name: str) -> str:

@@ -12,6 +12,7 @@ from fedlogit.report import (
     penalty,
     performance,
     printed,
+    subgroups,
     survival,
     table_one,
 )
@@ -33,6 +34,7 @@ def summary(found: StudyResult, *, warnings: bool) -> str:
         _table(content.selection(found)),
         _table(penalty.path(found)),
         *map(_table, printed.estimates(found)),
+        _table(subgroups.table(found)),
         _table(cox.hazard_tests(found)),
         _table(cox.by_period(found)),
         _table(imputation.table(found)),

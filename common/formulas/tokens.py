@@ -112,3 +112,15 @@ class Tokens:
             f"expected {wanted}, not {quoted(token.text)}; "
             "a name with spaces or symbols, or that starts with a digit, needs back-quotes"
         )
+
+
+def split_list(text: str) -> list[str]:
+    """At the commas that are outside parentheses."""
+    parts, depth = [""], 0
+    for character in text:
+        depth += (character == "(") - (character == ")")
+        if character == "," and not depth:
+            parts.append("")
+        else:
+            parts[-1] += character
+    return [part.strip() for part in parts if part.strip()]

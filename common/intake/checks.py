@@ -19,6 +19,7 @@ from fedlogit.common.privacy.studies import check_private
 from fedlogit.common.studies.cohort import categorical, check_conditions
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
+from fedlogit.common.studies.subgroups import subgroup_rules
 
 
 def check_study(study: Study) -> None:
@@ -29,7 +30,8 @@ def check_study(study: Study) -> None:
     used = [need.name for need in study_needs(study)]
     check_dictionary(study.variables, used)
     check_private(study)
-    check_arithmetic(formula.computed, study.variables, categorical(study))
+    computed = [*formula.computed, *study.subgroup_factors]
+    check_arithmetic(computed, study.variables, categorical(study))
     check_conditions(study)
     for name in study.select.force if study.select else ():
         formula.term(name)
@@ -99,6 +101,7 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
         *cox_rules(study),
         *_model_rules(study),
         *_penalty_rules(study),
+        *subgroup_rules(study),
         *_performance_rules(study),
         *curve_rules(study),
         (study.select and not formula.terms, "select needs a formula with terms to choose among"),

@@ -64,7 +64,7 @@ def _without_private_form(study: Study) -> Iterator[tuple[str, object]]:
     yield "rcs() without its knots", fits and formula.unplaced
     for key in (
         "select", "extend", "validation", "weights", "firth", "robust", "cluster", "crude",
-        "impute", "share_predictions", "threshold", "cross_validate", "penalty",
+        "impute", "share_predictions", "threshold", "cross_validate", "penalty", "subgroups",
     ):  # fmt: skip
         yield key, getattr(study, key)
 

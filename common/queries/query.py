@@ -101,6 +101,8 @@ class Query(Record, Generic[T]):
             unused = type(value) is type(field.default) and value == field.default
             if not (unused or field.exclude):
                 arguments[key] = value
+        if view.subgroup is not None:
+            arguments["subgroup"] = view.subgroup
         if view.fold:
             arguments |= view.fold.arguments()
         if self.of_submodel and view.columns is not None:
@@ -114,6 +116,7 @@ class Query(Record, Generic[T]):
         try:
             view = View(
                 completed=rest.pop("completed", None),
+                subgroup=rest.pop("subgroup", None),
                 fold=None if name == cls.name else Fold.take_from(rest),
                 columns=rest.pop("columns", None) if cls.of_submodel else None,
                 **{key: rest.pop(key, None) for key in _ON_GRID},

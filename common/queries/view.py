@@ -40,6 +40,8 @@ class View(Record):
 
     completed: Completion | None = None
     fold: Fold | None = None
+    #: The model and rows of this subgroup variable, by its position, in place of the study's.
+    subgroup: int | None = None
     #: A submodel's columns, as positions in the study's design.
     columns: tuple[int, ...] | None = None
     #: For a Cox model: only the follow-up between these times, and a baseline that all sites share.

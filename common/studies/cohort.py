@@ -22,7 +22,15 @@ def categorical(study: Study) -> list[str]:
     compared = (name for each in study.conditions for name in compared_with_text(each.steps))
     outcome = study.parsed.outcome.variables if get_family(study.family).classes else ()
     groups = (f.name for f in study.parsed.factors if study.survival and f.kind == "column")
-    return [*outcome, *study.parsed.categorical, *compared, *groups]
+    subgroups = [f.subject for f in study.subgroup_factors if f.kind == "C"]
+    subgroups += (name for f in study.subgroup_factors for name in compared_with_text(f.steps))
+    return [*outcome, *subgroups, *study.parsed.categorical, *compared, *groups]
+
+
+def grouping_columns(study: Study) -> list[str]:
+    """Those that divide the patients into groups. Each needs levels, unless it is 0 or 1."""
+    names = [factor.name for factor in study.subgroup_factors if factor.kind == "column"]
+    return [*names, *([study.treatment] if study.subgroups and study.treatment else ())]
 
 
 def check_conditions(study: Study) -> None:
@@ -51,7 +59,7 @@ def narrowed(study: Study) -> Study:
     if not study.include or study.describe:
         return study
     variables: Mapping[str, Variable] = study.variables
-    for factor in study.parsed.factors:
+    for factor in (*study.parsed.factors, *study.subgroup_factors):
         if not factor.labels and (levels := factor.levels(study.variables)):
             name = factor.subject
             possible = possible_levels(name, study.conditions, study.variables)
@@ -61,6 +69,7 @@ def narrowed(study: Study) -> Study:
             elif not study.validation:
                 raise InputError(
                     f"`include` leaves {quoted(name)} {'one level' if kept else 'no level'}, so "
-                    "its effect cannot be estimated; take it out of the formula"
+                    "its effect cannot be estimated; take it out of the "
+                    + ("formula" if factor in study.parsed.factors else "subgroups")
                 )
     return study.model_copy(update={"variables": variables})

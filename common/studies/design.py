@@ -77,7 +77,7 @@ def study_needs(study: Study) -> list[Need]:
     ids = [n for n in strata if formula.by_site and not variables.get(n, _UNDECLARED).levels]
     needs += [column_need(name, variables) for name in strata if name not in ids]
     for name in (*study.ids, *ids):
-        if name in compared:
+        if name in compared or name in study.subgroups:
             needs.append(column_need(name, variables))
         if name not in (need.name for need in needs):
             needs.append(Need(name, "id", variables.get(name, _UNDECLARED)))
@@ -85,7 +85,7 @@ def study_needs(study: Study) -> list[Need]:
     for need in (*needs, *(column_need(name, variables) for name in study.complete_cases)):
         unique.setdefault(need.name, need)
     required = set(study.complete_cases if study.describe else unique)
-    for name in compared:
+    for name in (*compared, *(name for f in study.subgroup_factors for name in f.variables)):
         unique.setdefault(name, column_need(name, variables))
     filled = set(imputable(study))
     # Knots are placed among the values that were observed.

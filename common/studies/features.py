@@ -63,6 +63,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
 LATER_ANALYSES: dict[str, Callable[[Study], object]] = {
     "plans": lambda study: study.plan,
     "survival curves": lambda study: study.survival,
+    "subgroup analysis": lambda study: study.subgroups,
     "auxiliary variables": lambda study: study.auxiliary,
     "the lasso and ridge": lambda study: study.penalty,
     "cross-validation with imputation or site effects": repeats_method,

@@ -10,6 +10,7 @@ from fedlogit.common.studies.description import Description
 from fedlogit.common.studies.follow_up import Curves
 from fedlogit.common.studies.hazards import BaselineHazard, ObservedAndExpected
 from fedlogit.common.studies.penalised import PenaltySummary
+from fedlogit.common.studies.subgroups import Subgroup
 
 #: Warnings by which a report knows what kind of result it has. They are not keys, since an analyst
 #: on an older version refuses a result with a key that it does not know.
@@ -412,6 +413,9 @@ class StudyResult(Record):
     crude: list[Coefficient] = []
     #: In their order. It is 0 between the coefficients of different fits.
     crude_covariance: list[list[float]] = []
+    #: Of a subgroup analysis.
+    treatment: str | None = added(None)
+    subgroups: list[Subgroup] = added([])
     spreads: dict[str, Spread] = {}
     site_effects: SiteEffects | None = None
     group_effects: GroupEffects | None = added(None)

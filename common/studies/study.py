@@ -1,16 +1,19 @@
 """A study: what the analyst asks of the sites."""
 
 import re
+from contextlib import suppress
 from typing import Annotated, Literal
 
 from pydantic import Field, field_validator, model_validator
 
 from fedlogit.common.base.limits import MAX_REPLICATES
 from fedlogit.common.base.schema import Record, added
+from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.conditions import MAX_CONDITIONS, parse_condition
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.factor import Factor
-from fedlogit.common.formulas.formula import HasFormula
+from fedlogit.common.formulas.formula import HasFormula, parse, parse_factor
+from fedlogit.common.formulas.tokens import spell, split_list
 from fedlogit.common.models.families import FamilyName
 from fedlogit.common.stats.penalties import PenaltyName
 from fedlogit.common.stats.time_grid import MAX_TIMES, tidy
@@ -19,6 +22,7 @@ from fedlogit.common.studies.plan_mark import PlanMark
 from fedlogit.common.studies.signature import Signature
 
 _FOLDS = 5
+_MOST_SUBGROUPS = 30
 
 
 class Selection(Record):
@@ -107,6 +111,8 @@ class Study(HasFormula):
     times: tuple[Annotated[float, Field(gt=0, le=1e9)], ...] = added((), max_length=MAX_TIMES)
     #: The column that says which of two arms a patient is in.
     treatment: str | None = added(None, min_length=1)
+    #: Variables in each of whose levels the treatment's effect is estimated.
+    subgroups: tuple[str, ...] = added((), max_length=_MOST_SUBGROUPS)
     #: Differential privacy for all that the study releases. Delta is 1e-6 unless it is given.
     epsilon: float | None = added(None, ge=0.001, le=1e9)
     delta: float | None = added(None, ge=1e-30, le=0.01)
@@ -165,6 +171,33 @@ class Study(HasFormula):
     @classmethod
     def _in_order(cls, times: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(sorted(set(map(tidy, times))))
+
+    @field_validator("subgroups", mode="before")
+    @classmethod
+    def _at_commas(cls, given: object) -> object:
+        """Not at those within a call, such as cut(age, c(0, 65, Inf))."""
+        return split_list(given) if isinstance(given, str) else given
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_treatment(cls, given: object) -> object:
+        """A subgroup analysis adds the treatment to a formula that lacks it."""
+        if not (isinstance(given, dict) and given.get("subgroups")):
+            return given
+        name, text = given.get("treatment"), given.get("formula")
+        if not (name and isinstance(name, str) and isinstance(text, str)):
+            return given
+        with suppress(InputError):  # the study's checks report a faulty formula
+            if name not in parse(text).predictors:
+                return given | {"formula": f"{text} + {spell(name)}"}
+        return given
+
+    @property
+    def subgroup_factors(self) -> list[Factor]:
+        """A column that is a term of the formula is taken as it is written there."""
+        terms = {f.subject: f for f in self.parsed.factors if f.kind in ("column", "C")}
+        own = (parse_factor(each if "(" in each else spell(each)) for each in self.subgroups)
+        return [terms.get(factor.subject, factor) for factor in own]
 
     @property
     def asker(self) -> str | None:

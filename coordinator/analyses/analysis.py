@@ -29,6 +29,7 @@ ADDITIONS = [
     additions.CONSISTENCY,
     additions.FLOW,
     survival.TIME_UNIT,
+    additions.SUBGROUPS,
     additions.REFITS,
     additions.ASSESSMENT,
 ]

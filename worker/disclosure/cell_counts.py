@@ -12,11 +12,12 @@ from fedlogit.common.disclosure.guard import FLAGS, Check
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
+from fedlogit.common.studies.subgroups import subgroup_study
 from fedlogit.common.wire.ring import STANDARD
 from fedlogit.worker.disclosure.guard_counts import GuardCounts, noise
 from fedlogit.worker.disclosure.own_figures import LEAST_ROWS
 from fedlogit.worker.disclosure.policy import Policy
-from fedlogit.worker.disclosure.sets import RowSet, study_sets
+from fedlogit.worker.disclosure.sets import RowSet, spread, study_sets
 from fedlogit.worker.sums.rows import Rows, variables_of
 
 #: Stands for a set that this site's rows show to be no small one, as with a measurement.
@@ -74,6 +75,11 @@ def _size(rows: RowSet, weights: Floats | None) -> int:
 def _sets(study: Study, columns: Mapping[str, Floats], n: int) -> Iterator[RowSet]:
     """They follow from the study alone. Table 1 hides its small cells, and is not refused."""
     yield from (each for each in study_sets(study, columns, n) if each.stage != "rows")
+    for index, factor in enumerate(study.subgroup_factors if not study.summarises else ()):
+        known = ~np.isnan([columns[name] for name in factor.variables]).any(axis=0)
+        among = {name: values[known] for name, values in columns.items()}
+        for each in _sets(subgroup_study(study, index), among, int(known.sum())):
+            yield replace(each, members=spread(each.members, known))
     for need in study_needs(study) if study.describe else ():
         levels = need.variable.levels or ()
         for code, level in enumerate(levels):

@@ -39,6 +39,7 @@ from fedlogit.worker.plans.frozen import FrozenRows
 from fedlogit.worker.plans.requests import as_approved, check_request
 from fedlogit.worker.privacy.release import noisy_sums, shares_of
 from fedlogit.worker.queries.registry import FUNCTIONS, Asked, Site
+from fedlogit.worker.queries.subgroups import subgroup_site
 from fedlogit.worker.sums.rows import Rows, no_rows, variables_of
 
 
@@ -290,8 +291,9 @@ def _dominated(site: Site, task: Task, moments: Moments | None) -> Iterator[str 
         yield site.cache[key]
     for asked in _asked(task):
         if (beta := asked.fitted) is not None:
-            rows, columns = completed(site, asked.view.completed).rows, asked.view.columns
-            yield leverage.gathered_weights(rows, site.basis, family, beta, columns)
+            own = subgroup_site(site, asked.view.subgroup)
+            rows, columns = completed(own, asked.view.completed).rows, asked.view.columns
+            yield leverage.gathered_weights(rows, own.basis, family, beta, columns)
 
 
 def _asked(task: Task) -> list[Asked]:

@@ -16,6 +16,7 @@ from fedlogit.worker.imputation.sets import among_complete, complete_sets, is_co
 from fedlogit.worker.queries.cox import rows_on_grid
 from fedlogit.worker.queries.folds import checked_folds, fold_sets
 from fedlogit.worker.queries.registry import Asked, Site
+from fedlogit.worker.queries.subgroups import subgroup_site
 from fedlogit.worker.queries.training import training_site
 
 
@@ -27,7 +28,7 @@ def _leaves_out_first(site: Site, view: View) -> bool:
 
 def resolved(site: Site, view: View) -> Site:
     """The site as a function sees it: `rows` and `basis` are those of the view."""
-    fold = view.fold
+    site, fold = subgroup_site(site, view.subgroup), view.fold
     if fold and _leaves_out_first(site, view):
         site, fold = training_site(site, fold), None
     site = completed(site, view.completed)

@@ -18,6 +18,7 @@ from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.performance import threshold_bounds, thresholds_of_risk
 from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.study import Study
+from fedlogit.common.studies.subgroups import subgroup_study
 from fedlogit.common.wire.messages import Task
 from fedlogit.common.wire.packing import digest
 from fedlogit.worker.queries.registry import Asked
@@ -36,6 +37,10 @@ def check_request(turn: Turn, study: Study, task: Task, asked: Asked) -> None:
     query, view = asked.query, asked.view
     if view.completed and not study.impute:
         raise _refusal("imputed rows")
+    if view.subgroup is not None:
+        if not 0 <= view.subgroup < len(study.subgroups):
+            raise _refusal("those subgroups")
+        study = subgroup_study(study, view.subgroup)
     if (columns := view.columns) is not None:
         whole = range(len(study_design(study).names))
         if len(set(columns)) < len(columns) or not all(j in whole for j in columns):

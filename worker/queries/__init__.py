@@ -17,6 +17,7 @@ from fedlogit.worker.queries import (
     shared_predictions,
     site_checks,
     site_effects,
+    subgroups,
 )
 
 __all__ = [
@@ -36,4 +37,5 @@ __all__ = [
     "shared_predictions",
     "site_checks",
     "site_effects",
+    "subgroups",
 ]

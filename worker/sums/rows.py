@@ -164,6 +164,7 @@ def complete_rows(
     losses: dict[str, Any] = {"dropped": chosen.dropped, "missing": chosen.losses, "lost": lost}
     if study.include and not study.describe:
         spent = {need.name for need in study_needs(study) if need.optional and not need.imputed}
+        spent -= {name for factor in study.subgroup_factors for name in factor.variables}
         columns = {name: values for name, values in columns.items() if name not in spent}
     if not chosen.kept.all():
         kept = np.flatnonzero(chosen.kept)
@@ -180,13 +181,14 @@ def complete_rows(
         offset = design.offset(columns, locate)
         return Rows(x, y, None, offset, dict(columns), outcome=outcome, **losses)
     borrows = n * len(design.names) >= borrow_from and not study.extend
+    keeps_all = study.extend or study.survival or study.subgroups
     spare = (_own_columns(design) if guarded else columns).keys() - set(study.ids)
     return Rows(
         design.vectors(columns, n, locate) if borrows else design.matrix(columns, n, locate=locate),
         columns[EVENT] if counted else design.response(columns, locate),
         columns[PATIENTS] if counted else columns[study.weights] if study.weights else None,
         design.offset(columns, locate),
-        {k: v for k, v in columns.items() if study.extend or study.survival or k not in spare},
+        {k: v for k, v in columns.items() if keeps_all or k not in spare},
         outcome=outcome,
         **losses,
     )

@@ -5,6 +5,7 @@ from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.coordinator.analyses.assessment.held_out import EarlyFolds, assess
 from fedlogit.coordinator.analyses.assessment.refits import Refits, refits
+from fedlogit.coordinator.analyses.comparisons.subgroups import subgroup_section
 from fedlogit.coordinator.analyses.description.flow import flow_section
 from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
 from fedlogit.coordinator.analyses.fitting.site_checks import consistency_section
@@ -22,6 +23,10 @@ def _flow(context: Context, inputs: Inputs) -> Outputs:
     return [(yield from flow_section(context, inputs[Profile]))]
 
 
+def _subgroups(context: Context, inputs: Inputs) -> Outputs:
+    return [(yield from subgroup_section(context, inputs[Profile]))]
+
+
 def _refits(context: Context, inputs: Inputs) -> Outputs:
     return [(yield from refits(context, inputs[Profile], inputs.get(Gaps)))]
 
@@ -34,6 +39,7 @@ def _assess(context: Context, inputs: Inputs) -> Outputs:
 
 CONSISTENCY = Step(_consistency, needs=(Profile,))
 FLOW = Step(_flow, needs=(Profile,))
+SUBGROUPS = Step(_subgroups, lambda study: study.subgroups, needs=(Profile,))
 REFITS = Step(_refits, repeats_method, needs=(Profile, Gaps), gives=(Refits,))
 #: The evaluation and the cross-validation. A validation is already an evaluation.
 ASSESSMENT = Step(

@@ -15,6 +15,7 @@ from fedlogit.common.studies import cohort
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.row_choice import select
 from fedlogit.common.studies.study import Study
+from fedlogit.common.studies.subgroups import FLAG_LEVELS
 from fedlogit.worker.reading.coding.levels import Vocabulary
 from fedlogit.worker.reading.coding.value_counts import ValueCounts
 from fedlogit.worker.reading.dataset import Dataset, as_dataset
@@ -47,7 +48,9 @@ def infer_variables(
     parts = [(as_dataset(source), part) for source in sources.values() for part in source.parts()]
     for dataset, _ in parts:
         dataset.left_out.clear()
-    needs = _needs(study, cohort.categorical(study))
+    categorical = cohort.categorical(study)
+    grouping = {*cohort.grouping_columns(study)} - {*categorical, *parsed.numeric}
+    needs = _needs(study, [*categorical, *grouping])
     open_needs = [
         need
         for need in needs
@@ -66,7 +69,11 @@ def infer_variables(
             levels = outcome_levels(need, own)
         else:
             levels = predictor_levels(need, own, warnings)
-        if levels:
+        if need.name in grouping and levels == FLAG_LEVELS:  # its coefficient keeps its name
+            needs[needs.index(need)] = replace(need, kind="numeric")
+        elif levels:
+            if need.name in grouping & {*parsed.predictors} and not study.describe:
+                warnings += _as_categories(need.name, levels)
             found[need.name] = _with_levels(need, levels)
             if not "".join(levels).isascii():
                 warnings += filter(None, (t.place.table.encoding_note().strip() for t in own))
@@ -82,6 +89,7 @@ def infer_variables(
                 )
     completed = [found.get(need.name, need) for need in needs]
     subjects = {factor.subject for factor in parsed.factors if not study.describe}
+    subjects |= {factor.subject for factor in study.subgroup_factors}
     if (family := get_family(study.family)).classes:
         subjects.add(parsed.outcome.name)
     columned = [need for need in found.values() if need.name in subjects]
@@ -115,6 +123,12 @@ def infer_variables(
             )
     variables = {**study.variables, **{name: need.variable for name, need in found.items()}}
     return variables, list(dict.fromkeys(warnings))
+
+
+def _as_categories(name: str, levels: Sequence[str]) -> list[str]:
+    """Without the subgroups, a column of numbers would have had one slope."""
+    said = f"`{name}` makes subgroups, so the model too takes its numbers as categories."
+    return [said] * (len(levels) > 2 and all(map(looks_numeric, levels)))
 
 
 def _needs(study: Study, categorical: Sequence[str]) -> list[Need]:

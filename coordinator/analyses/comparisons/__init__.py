@@ -1,0 +1,1 @@
+"""What is compared within a model: subgroups, and combinations of coefficients."""
