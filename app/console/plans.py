@@ -71,7 +71,7 @@ def add_pages(routes: Blueprint, home: Home) -> None:
     @routes.get("/plan/<run>/result/<analysis>")
     def plan_result(run: str, analysis: str) -> str:
         known, found = _result(home, run, analysis)
-        table = page.table_page(found, whole=False) if found.description else page.notebook(found)
+        table = page.for_console(found)
         return render_template(
             "site_result.html.j2", known=known, analysis=analysis, table=Markup(table),
             sentence=analyses.sentence(known.plan.analyses[analysis]),

@@ -41,10 +41,17 @@ def page(found: StudyResult) -> str:
     return html(report(found))
 
 
-def notebook(found: StudyResult) -> str:
+def notebook(found: StudyResult, **values: Any) -> str:
     if found.curves:
-        return _render("survival.html.j2", found, survival=survival)
-    return _render("notebook.html.j2", found, printed=printed)
+        return _render("survival.html.j2", found, survival=survival, **values)
+    return _render("notebook.html.j2", found, printed=printed, **values)
+
+
+def for_console(found: StudyResult) -> str:
+    """The short form of any result, with tables that a narrow screen can stack."""
+    if found.description:
+        return _render("table_one.html.j2", found, stacked=True)
+    return notebook(found, stacked=True)
 
 
 def table_page(found: StudyResult, *, whole: bool) -> str:

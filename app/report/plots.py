@@ -8,16 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from fedlogit.common.studies.results import CalibrationPeriod, Decision, Evaluation, StudyResult
-from fedlogit.report import inference
-from fedlogit.report.content import SCORES, moment
+from fedlogit.common.studies.results import Decision, Evaluation, StudyResult
+from fedlogit.report import over_time
+from fedlogit.report.content import SCORES
 from fedlogit.report.document import Picture, sentences
-from fedlogit.report.scripts import lines_in, wrapped
 from fedlogit.report.svg import BLUE, GREY, ORANGE
 from fedlogit.report.terms import Terms
 from fedlogit.report.thresholds import WHOLE_DECILES
-
-_HISTORY_TERMS = 14
 
 
 def roc(found: StudyResult) -> Picture | None:
@@ -57,13 +54,7 @@ def decisions(found: StudyResult) -> Picture | None:
 
 
 def drift(found: StudyResult) -> Picture | None:
-    if not (found.posterior and len(periods := found.posterior.calibration) > 1):
-        return None
-    caption = (
-        "Each period with its 95% interval. Above 1, the risks were too low. One period off the "
-        "line is often chance; the test for drift allows for that."
-    )
-    return Picture("drift", "Calibration over time", caption, partial(_drift, periods))
+    return over_time.calibration(found.posterior.calibration) if found.posterior else None
 
 
 def selection(found: StudyResult) -> Picture | None:
@@ -75,15 +66,8 @@ def selection(found: StudyResult) -> Picture | None:
 
 
 def convergence(found: StudyResult, terms: Terms) -> Picture | None:
-    if found.posterior and len(history := found.posterior.history) > 1:
-        many = len(found.coefficients) > _HISTORY_TERMS
-        caption = (
-            f"{f'The first {_HISTORY_TERMS} coefficients' if many else 'Each coefficient'}, "
-            f"{inference.scale(found)}, with a 95% credible band, from {moment(history[0].time)} "
-            f"to {moment(history[-1].time)} UTC."
-        )
-        draw = partial(_history, found, terms)
-        return Picture("history", "The coefficients over time", caption, draw)
+    if picture := over_time.history(found, terms):
+        return picture
     if len(found.iterations) < 2:
         return None
     title = "The deviance and the size of the step in each round"
@@ -146,19 +130,6 @@ def _decisions(curve: list[Decision]) -> Figure:
     return figure
 
 
-def _drift(periods: list[CalibrationPeriod]) -> Figure:
-    figure = Figure((7, 2.2))
-    axes = figure.subplots()
-    sizes = np.array([each.n for each in periods])
-    ratios = [(each.observed_over_expected, each.conf_low, each.conf_high) for each in periods]
-    middles, (ratio, low, high) = sizes.cumsum() - sizes / 2, np.array(ratios, float).T
-    axes.axhline(1, linestyle="--", color=GREY, linewidth=0.8)
-    axes.vlines(middles, low, high, color=BLUE, linewidth=0.9)
-    axes.plot(middles, ratio, "o", color=BLUE, markersize=4)
-    axes.set(xlabel="New patients, in order of arrival", ylabel="Observed / expected events")
-    return figure
-
-
 def _selection(found: StudyResult) -> Figure:
     assert found.selection is not None
     path = found.selection.path
@@ -184,32 +155,4 @@ def _rounds(found: StudyResult) -> Figure:
     for axes, label in ((left, "Deviance"), (right, "Next step (standard errors)")):
         axes.set(xlabel="Round", ylabel=label)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    return figure
-
-
-def _history(found: StudyResult, terms: Terms) -> Figure:
-    """A panel for each coefficient, as their scales differ, and one for the rows included."""
-    assert found.posterior is not None
-    history, shown = found.posterior.history, found.coefficients[:_HISTORY_TERMS]
-    versions = [version.version for version in history]
-    lines = math.ceil((len(shown) + 1) / 3)
-    titles = ["Rows included", *(wrapped(terms.labels[row.term], 26) for row in shown)]
-    tallest = (max(map(lines_in, titles[i : i + 3])) for i in range(0, len(titles), 3))
-    figure = Figure((7, 1.15 * lines + 0.16 * sum(tallest) + 0.3))
-    panels = [figure.add_subplot(lines, 3, i + 1) for i in range(len(shown) + 1)]
-    panels[0].step(versions, [version.n for version in history], where="post", color=ORANGE)
-    panels[0].set_ylim(0, 1.1 * max(1, *(version.n for version in history)))
-    # Versions of another model, as before a selection, have no place in these panels.
-    same = [v for v in history if len(v.estimates) == len(v.std_errors) == len(found.coefficients)]
-    for j, axes in enumerate(panels[1:]):
-        x, mean, sd = np.reshape(
-            [(v.version, v.estimates[j], v.std_errors[j]) for v in same], (-1, 3)
-        ).T
-        axes.fill_between(x, mean - 1.96 * sd, mean + 1.96 * sd, color="#cfe0ee", linewidth=0)
-        axes.plot(x, mean, color=BLUE)
-    for axes, title in zip(panels, titles, strict=True):
-        axes.set_title(title, fontsize=8.5)
-        axes.tick_params(labelsize=7.5)
-        axes.xaxis.set_major_locator(MaxNLocator(5, integer=True))
-    figure.supxlabel("Version of the model", fontsize=9)
     return figure

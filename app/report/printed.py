@@ -14,7 +14,7 @@ def estimates(found: StudyResult) -> list[Table | None]:
     # Expanding a formula is slow, and a model of plain columns has no need of it.
     if any(sign in row.term for row in found.coefficients for sign in ":("):
         terms = Terms(found)
-        if partial := _partial(terms):
+        if partial := parts_of_effects(terms):
             effects = manuscript.effects(found, terms)
             title = f"{inference.ratio_name(found) or 'effect'}s".capitalize()
             return [
@@ -25,7 +25,7 @@ def estimates(found: StudyResult) -> list[Table | None]:
     return [content.coefficients(found), content.joint_tests(found), content.crude(found)]
 
 
-def _partial(terms: Terms) -> set[str]:
+def parts_of_effects(terms: Terms) -> set[str]:
     """The coefficients of products, and those of a variable that is in several terms."""
     used = (
         {name for f in term.factors for name in f.variables} for term in terms.design.formula.terms

@@ -11,7 +11,7 @@ from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.wire.identity import Roster
 from fedlogit.coordinator.explorer.holders import key_holders
 from fedlogit.coordinator.lifecycle.plan_progress import PlanProgress
-from fedlogit.coordinator.lifecycle.records import StudyRecord
+from fedlogit.coordinator.lifecycle.records import StudyRecord, with_model_warnings
 from fedlogit.coordinator.lifecycle.versions import site_about
 
 #: Each variable that a site offers, with its levels if it has any.
@@ -69,7 +69,8 @@ def _with_covariance(result: StudyResult | None, direct: list[list[float]]) -> S
 def overview(
     state: State, roster: Roster, records: Iterable[StudyRecord], plans: Iterable[PlanProgress] = ()
 ) -> Overview:
-    signs, shown, sites = last_signs(state), [each for each in records if not each.study.plan], {}
+    signs, sites = last_signs(state), {}
+    shown = [with_model_warnings(state, each) for each in records if not each.study.plan]
     for site in roster.sites:
         about = site_about(state, site)
         told = {"version": about.version, "offer": about.offer} if about else {}

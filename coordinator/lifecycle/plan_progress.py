@@ -5,7 +5,7 @@ from pydantic import BaseModel
 from fedlogit.common.plans.outcome import Ending, PlanState, SiteStanding
 from fedlogit.common.runtime.logic import State
 from fedlogit.coordinator.lifecycle.plan_records import PlanRecord, analysis_records
-from fedlogit.coordinator.lifecycle.records import Wait
+from fedlogit.coordinator.lifecycle.records import Wait, with_model_warnings
 
 
 class PlanProgress(BaseModel):
@@ -42,7 +42,7 @@ def plan_progress(state: State, record: PlanRecord) -> PlanProgress:
         if standing.decision == "waiting" and standing.revision == len(record.revisions):
             since = record.revisions[-1].submitted
             waiting[site] = Wait(since=since, reason="waiting for approval at the site")
-    live = {name: each for name, each in analyses.items() if not each.over}
+    live = {n: with_model_warnings(state, each) for n, each in analyses.items() if not each.over}
     return PlanProgress(
         name=record.name, analyst=record.text.analyst, purpose=plan.purpose, state=record.state,
         submitted=record.revisions[0].submitted, ends=record.ends, revision=len(record.revisions),

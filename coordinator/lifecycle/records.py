@@ -148,6 +148,14 @@ def current_result(state: State, record: StudyRecord) -> StudyResult | None:
     return result
 
 
+def with_model_warnings(state: State, record: StudyRecord) -> StudyRecord:
+    """For an overview. A live model's own warnings, as of drift, are stored with its result."""
+    if record.over or not record.version:
+        return record
+    own = (state.get(f"result/{record.study.name}") or {}).get("warnings", ())
+    return record.model_copy(update={"warnings": [*record.warnings, *own]})
+
+
 def _with_signs(state: State, sites: list[Freshness]) -> list[Freshness]:
     """A site's signs of life come too often to be stored with each study."""
     seen = {site: timestamp(sign.time) for site, sign in last_signs(state).items()}

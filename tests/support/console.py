@@ -11,7 +11,7 @@ from werkzeug.serving import make_server
 
 from fedlogit.console.server import application
 from fedlogit.federation.home import Home
-from fedlogit.federation.operating import erasing, site_plans, status, studies
+from fedlogit.federation.operating import erasing, plans, site_plans, status, studies
 from fedlogit.worker.disclosure.policy import Policy
 from support.aimed import PATIENTS
 from support.cohorts import dealt
@@ -31,7 +31,7 @@ class Federation(World):
         run("policy", "upgrade", folder / "north", "--format", policy_format)
         self.folder = folder
         SITES["north"].write_csv(folder / "north.csv")
-        stores = product((studies, site_plans), ("store_of", "view_of"))
+        stores = product((studies, site_plans, plans), ("store_of", "view_of"))
         for module, name in *stores, (status, "view_of"), (erasing, "store_of"):
             monkeypatch.setattr(module, name, lambda home: nullcontext(self.stores[home.name]))
 

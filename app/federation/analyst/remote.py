@@ -36,18 +36,41 @@ class View(NamedTuple):
 
 def view(home: Home) -> View:
     outcome = ask(home, request("status"))
+    if outcome:
+        _keep(home, "overview", outcome.overview)
+    return last_view(home)._replace(fresh=outcome is not None)
+
+
+def _keep(home: Home, key: str, said: Overview | Outcome | None) -> None:
+    """With the time, for when the coordinator does not answer."""
     with closing(stores.writing(home)) as store:
         turn = Turn(store, time.time())
-        if outcome:
-            turn.put("overview", [outcome.overview, turn.now])
-            store.commit(turn, {}, None)
+        turn.put(key, [said, turn.now])
+        store.commit(turn, {}, None)
+
+
+def last_view(home: Home) -> View:
+    """What the coordinator last said. It is not asked."""
+    with closing(stores.writing(home)) as store:
         told, when = store.get("overview") or ({}, None)
         overview = Overview.model_validate(told)
         records = {record.study.name: record for record in overview.records}
         overview.records = list((_unheard(store) | records).values())
         plans = {each.name: each for each in overview.plans}
         overview.plans = list((plans | _unheard_plans(store, plans)).values())
-    return View(overview, outcome is not None, when)
+    return View(overview, False, when)
+
+
+def last_outcome(home: Home, name: str, overview: Overview) -> tuple[Outcome, float] | None:
+    """The last reply with results of this study or plan, and its time. Nothing is asked."""
+    with closing(stores.writing(home)) as store:
+        if not (kept := store.get(f"outcome/{name}")):
+            return None
+    outcome = Outcome.model_validate(kept[0])
+    # A name can be used again, and the earlier study's result is not this one's.
+    if outcome.record and outcome.record.run not in {each.run for each in overview.records}:
+        return None
+    return outcome, kept[1]
 
 
 def submit(home: Home, study: Study) -> bool:
@@ -84,7 +107,7 @@ def order(home: Home, action: str, name: str, *, reason: str = "") -> None:
 
 def look(home: Home, name: str, seconds: float | None) -> tuple[StudyRecord, StudyResult | None]:
     """With `seconds` to wait, the caller wants no model of a study that is not done."""
-    outcome = _result(home, name, seconds)
+    outcome = outcome_of(home, name, seconds)
     if outcome.record is None:
         raise FedlogitError(f"{name} is a plan; run `fedlogit status`, and then ask again")
     return outcome.record, outcome.whole_result
@@ -93,13 +116,13 @@ def look(home: Home, name: str, seconds: float | None) -> tuple[StudyRecord, Stu
 def look_at_plan(
     home: Home, name: str, seconds: float | None
 ) -> tuple[PlanProgress, PlanOutcome | None]:
-    outcome = _result(home, name, seconds)
+    outcome = outcome_of(home, name, seconds)
     if outcome.progress is None:
         raise FedlogitError(f"{name} is a study, so the plan of that name was not taken")
     return outcome.progress, outcome.plan
 
 
-def _result(home: Home, name: str, seconds: float | None) -> Outcome:
+def outcome_of(home: Home, name: str, seconds: float | None) -> Outcome:
     question = request("result", name=name, when_done=seconds is not None)
     try:
         outcome = ask(home, question, max(seconds or 0, requests.PATIENCE_SECONDS))
@@ -108,6 +131,8 @@ def _result(home: Home, name: str, seconds: float | None) -> Outcome:
         _tell_of_refusal(home, name)
     if outcome is None:
         raise FedlogitError(f"study {name}: {SILENT}; ask again later")
+    if outcome.result or outcome.plan:
+        _keep(home, f"outcome/{name}", outcome)
     return outcome
 
 

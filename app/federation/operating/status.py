@@ -10,7 +10,7 @@ from fedlogit.common.runtime.audit import timestamp
 from fedlogit.common.runtime.logic import SILENCE_SECONDS, Sign, last_signs
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.coordinator.explorer.holders import key_holders
-from fedlogit.coordinator.lifecycle.records import StudyRecord
+from fedlogit.coordinator.lifecycle.records import StudyRecord, with_model_warnings
 from fedlogit.coordinator.lifecycle.versions import site_about
 from fedlogit.federation.analyst import remote
 from fedlogit.federation.enrolment import consent
@@ -39,13 +39,14 @@ _ENDED = "finished", "failed", "cancelled", "expired", "closed", "rejected", "wi
 
 def status(home: Home) -> Facts:
     if home.is_analyst:
-        return _at_analyst(home)
+        return at_analyst(home, remote.view(home))
     running, offer = home.is_running(), consent.waiting(home)
     pending = offer and f"{offer.summary} See `fedlogit federation accept`, or the console."
     with view_of(home) as store, store.snapshot():
         if home.is_coordinator:
             studies = [
-                _at_coordinator(each) | {"current_key_holders": list(key_holders(store, each))}
+                _at_coordinator(with_model_warnings(store, each))
+                | {"current_key_holders": list(key_holders(store, each))}
                 for each in all_records(store)
                 if not each.study.plan
             ]
@@ -82,10 +83,12 @@ def status(home: Home) -> Facts:
     }
 
 
-def _at_analyst(home: Home) -> Facts:
+def at_analyst(home: Home, view: remote.View) -> Facts:
     """As at the coordinator, which is what `running` and `connected` speak of."""
-    known, fresh, when = remote.view(home)
+    known, fresh, when = view
     since = f"; this is what it said at {timestamp(when)}" if when else ""
+    # A site has not fallen silent merely because the coordinator has.
+    heard = None if fresh else when
     versions = {name: site.version for name, site in known.sites.items()}
     return {
         "format": 1,
@@ -96,7 +99,7 @@ def _at_analyst(home: Home) -> Facts:
         "running": fresh,
         "connected": fresh,
         "problem": None,
-        "signs_of_life": {name: _life(site.sign) for name, site in known.sites.items()},
+        "signs_of_life": {name: _life(site.sign, heard) for name, site in known.sites.items()},
         "studies": [
             _at_coordinator(each)
             | {"current_key_holders": list(known.key_holders.get(each.run, ()))}
@@ -138,11 +141,11 @@ def awaits_approval(study: Facts) -> bool:
     )
 
 
-def _life(sign: Sign | None) -> Facts:
+def _life(sign: Sign | None, now: float | None = None) -> Facts:
     if sign is None:
         return {"state": "unknown", "last_seen": None}
     state = "paused" if sign.paused else "alive"
-    if abs(time.time() - sign.time) > SILENCE_SECONDS:
+    if abs((now or time.time()) - sign.time) > SILENCE_SECONDS:
         state = "silent" if sign.pulses else "unknown"
     return {"state": state, "last_seen": timestamp(sign.time)}
 
@@ -152,6 +155,7 @@ def _at_coordinator(record: StudyRecord) -> Facts:
         "name": record.study.name,
         "analyst": record.study.asker,
         "method": "+".join(methods(record.study)),
+        "formula": record.study.formula,
         "state": record.state if record.submitted or record.over else "queued",
         "stage": record.stage,
         "exchanges_left": record.exchanges_left if record.state == "running" else None,
@@ -208,6 +212,6 @@ def describe_study(study: Facts, *, whole: bool = False) -> str:
         lines.append(f"  {study['error']}")
     if study["method"] == "plan":
         lines += (f"  {line}" for line in plan_status.lines(study, whole=whole))
-    if "formula" in study:
+    if "definition" in study:
         lines += (f"  {line}" for line in site_view.lines(study))
     return "\n".join(map(printable, lines + explorer.describe_facts(study)))

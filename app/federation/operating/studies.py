@@ -135,7 +135,7 @@ def result(
                     found = current_result(store, record) if record.submitted else None
             # Of an EXPLORER study there is always the last model, whatever has happened since.
             if found and (wait is None or record.done):
-                return _with_state(found, record)
+                return with_state(found, record)
             if record.state in ("failed", "blocked"):
                 raise record.as_error(f"study {name}: ")
             if record.state == "cancelled":
@@ -160,7 +160,7 @@ def looks(home: Home, wait: float | None) -> Iterator[float | None]:
         time.sleep(pause if home.is_analyst else _POLL_SECONDS)
 
 
-def _with_state(result: StudyResult, record: StudyRecord) -> StudyResult:
+def with_state(result: StudyResult, record: StudyRecord) -> StudyResult:
     if record.done:
         return result
     what = record.stage if record.state == "running" else record.error or record.state
