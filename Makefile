@@ -9,7 +9,7 @@ PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --maxprocesses 8
 QUICK := tests/common/formulas tests/common/intake tests/common/studies \
 	tests/coordinator/fitting/test_hard_models.py tests/releases/test_release_fixture.py
 
-.PHONY: demo demo-lowest test suite programs quick lint simulate test-rabbitmq4 bench fuzz
+.PHONY: demo demo-lowest test suite programs quick lint simulate test-rabbitmq4 test-wine test-offline test-pins sbom bench fuzz
 
 demo: .venv/.product
 	$(BIN)/fedlogit demo
@@ -49,8 +49,35 @@ simulate: .venv/.test
 		tests/coordinator/imputation/test_early_stop.py \
 		tests/common/runtime/test_faults.py
 
+# The newest RabbitMQ that conda-forge has. The tests start their nodes from its scripts.
 test-rabbitmq4: .venv/.test
-	scripts/test-on-debian-13.sh
+	micromamba create --quiet --yes --prefix $(CURDIR)/.venv/rabbitmq --channel conda-forge rabbitmq-server
+	FEDLOGIT_RABBITMQ=$(CURDIR)/.venv/rabbitmq $(PYTEST) --dist loadfile -m broker
+
+test-wine: .venv/.test
+	scripts/test-on-wine.sh
+
+test-offline: .venv/.test
+	scripts/test-offline.sh
+
+# Whether the pins have wheels for other systems. Nothing is installed or run.
+test-pins: .venv/.test
+	for system in x86_64-apple-darwin aarch64-apple-darwin x86_64-pc-windows-msvc \
+		aarch64-pc-windows-msvc x86_64-unknown-linux-gnu aarch64-unknown-linux-gnu; do \
+		for python in 3.12 3.15; do \
+			[ $$system/$$python != aarch64-pc-windows-msvc/3.15 ] || continue; \
+			$(BIN)/uv pip compile --quiet pyproject.toml --constraint constraints.txt --only-binary :all: \
+				--python-platform $$system --python-version $$python >/dev/null || exit; \
+		done; \
+	done
+
+# What a site installs, with every extra, listed from an environment that holds nothing else.
+sbom: .venv/.sbom
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv/listed
+	$(BIN)/uv pip $(PINNED) --python .venv/listed '.[stats,notify,postgres]'
+	mkdir -p dist
+	$(BIN)/cyclonedx-py environment .venv/listed --pyproject pyproject.toml --output-reproducible \
+		--output-file dist/sbom.cdx.json
 
 bench: .venv/.test .venv/.bench
 	$(BIN)/python benchmarks/run.py $(ONLY)
@@ -67,7 +94,7 @@ $(BIN)/python:
 	touch $@
 
 # uv takes a fifth of pip's time, but does not read pip's settings for a mirror.
-.venv/.test .venv/.bench .venv/.fuzz: .venv/.%: $(INSTALL_INPUTS) | $(BIN)/python
+.venv/.test .venv/.bench .venv/.fuzz .venv/.sbom: .venv/.%: $(INSTALL_INPUTS) | $(BIN)/python
 	$(BIN)/python -m pip $(PINNED) uv
 	$(BIN)/uv pip $(PINNED) --python $(BIN)/python --editable '.[$*]' || \
 		$(BIN)/python -m pip $(PINNED) --no-compile --editable '.[$*]'

@@ -33,7 +33,7 @@ services:
       - analyst:/srv/fedlogit/analyst
 
   broker:
-    image: rabbitmq:4.3
+    image: rabbitmq:4.2.5
     # RabbitMQ files its data under the host name.
     hostname: broker
     user: "999:999"

@@ -9,6 +9,7 @@ command -v chromium >/dev/null || command -v chromium-browser >/dev/null ||
     command -v google-chrome >/dev/null || missing="$missing chromium"
 command -v tinyproxy >/dev/null || missing="$missing tinyproxy-bin"
 command -v ip >/dev/null || missing="$missing iproute2"
+command -v systemd-analyze >/dev/null || missing="$missing systemd"
 [ -n "$missing" ] || exit 0
 
 apt_get() {

@@ -14,7 +14,7 @@ import pytest
 from support import launcher
 from support.broker import Node, await_url, scripts_folder
 
-IMAGE = "rabbitmq:4.3"
+IMAGE = "rabbitmq:4.2.5"
 
 # BLAS's threads spin while they wait, on cores that the other tests need.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -23,6 +23,7 @@ _MODULES: tuple[str, ...] = (
     "setup",
     "policy",
     "running",
+    "service",
     "studies",
     "explorer",
     "upkeep",

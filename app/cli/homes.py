@@ -1,10 +1,11 @@
 """The HOME argument, and the next command that a step prints."""
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+
+from fedlogit.common.base.platforms import command_line
 
 if TYPE_CHECKING:
     from fedlogit.federation.home import Home, Role
@@ -23,7 +24,7 @@ def open_home(path: Path, role: "Role | None" = None) -> "Home":
 def print_next(lead: str, *commands: tuple[object, ...], program: str = "fedlogit") -> None:
     print(f"\n{lead}")
     for command in commands:
-        print(f"    {shlex.join([program, *map(str, command)])}")
+        print(f"    {command_line([program, *command])}")
 
 
 def names_in(text: str) -> list[str]:

@@ -18,7 +18,7 @@ AUDIENCES: dict[str, tuple[str, ...]] = {
     ),
     "For whoever sets up and runs a site or the coordinator": (
         "init", "federation", "worker", "coordinator", "health", "notify", "key-holders",
-        "doctor", "backup", "restore", "reset",
+        "service", "doctor", "backup", "restore", "reset",
     ),
 }  # fmt: skip
 

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
+from fedlogit.common.base.platforms import replace_file
 from fedlogit.common.base.schema import Record
 from fedlogit.common.errors import AlreadyRunningError, InputError, StoreError
 
@@ -38,7 +39,7 @@ def write(
         os.chmod(draft, 0o600 if secret else 0o644)
         if adopted:
             adopt(Path(draft), path.parent)
-        os.replace(draft, path)
+        replace_file(draft, path)
     finally:
         Path(draft).unlink(missing_ok=True)
     if synced:

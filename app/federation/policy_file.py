@@ -1,9 +1,9 @@
 """Bringing a site's policy to a later format, with its settings and comments as they are."""
 
 import re
-import shlex
 import tomllib
 
+from fedlogit.common.base.platforms import command_line
 from fedlogit.common.base.typed_files import read_text
 from fedlogit.common.errors import InputError
 from fedlogit.federation import files
@@ -61,5 +61,5 @@ def outdated_warning(home: Home) -> str | None:
         return None
     return (
         "this site's policy is of format 1, under which an analyst can aim a study at one patient; "
-        f"run `fedlogit policy upgrade {shlex.quote(str(home.path))} --format 3`"
+        f"run `fedlogit policy upgrade {command_line([home.path])} --format 3`"
     )

@@ -3,11 +3,11 @@
 The store holds a random name, and `state.id` beside it holds the same.
 """
 
-import os
 import secrets
 from contextlib import closing
 from pathlib import Path
 
+from fedlogit.common.base.platforms import replace_file
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.runtime.store import DamagedStoreError, Store
 from fedlogit.federation import files
@@ -55,7 +55,7 @@ def install(home: Home, store: Store) -> None:
     draft = home.path / ".state.draft"
     files.write(draft, store.dump(), secret=True)
     Store(draft).close()  # it takes up its write-ahead log before anyone else can open it
-    os.replace(draft, home.state_path)
+    replace_file(draft, home.state_path)
     files.write(_mark(home), name)
 
 

@@ -6,6 +6,7 @@ import secrets
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from fedlogit.common.base.platforms import replace_file
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.base.typed_files import PathLike
 from fedlogit.common.errors import InputError
@@ -47,6 +48,6 @@ def _write(path: Path, content: bytes) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(target)
+        replace_file(draft, target)
     finally:
         draft.unlink(missing_ok=True)

@@ -8,6 +8,8 @@ Costs in rho add up, even when each is chosen in the light of earlier answers (B
 import math
 from functools import lru_cache
 
+from fedlogit.common.errors import FedlogitError
+
 DEFAULT_DELTA = 1e-6
 #: One patient moves a released vector of integers by at most this, in Euclidean length.
 UNIT = 2**24
@@ -21,12 +23,23 @@ _LARGEST_RHO = 1e4
 _LEAST_SCALE = 16.0
 
 
+def require_opendp() -> None:
+    try:
+        import opendp  # noqa: F401
+    except ImportError:
+        raise FedlogitError(
+            "differential privacy needs OpenDP, which is not installed; it has no build for "
+            "Windows on ARM, so use an x86-64 Python there"
+        ) from None
+
+
 @lru_cache(maxsize=256)
 def epsilon_of(rho: float, delta: float) -> float:
     if rho <= 0:
         return 0.0
     if rho > _LARGEST_RHO:
         return rho + 2 * math.sqrt(rho * -math.log(delta))
+    require_opendp()
     from opendp.combinators import make_zCDP_to_approxDP
     from opendp.domains import atom_domain
     from opendp.measurements import make_gaussian

@@ -8,6 +8,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from fedlogit.common.base.platforms import sqlite_uri
 from fedlogit.common.errors import FedlogitError, StoreError
 from fedlogit.common.runtime import audit
 from fedlogit.common.runtime.logic import Command, Turn
@@ -81,7 +82,7 @@ class Store:
                 os.close(os.open(path, os.O_CREAT | os.O_WRONLY, 0o600))
             # With mode=ro, SQLite would leave its two side files behind.
             frozen = not (writable or os.access(path.parent, os.W_OK) or _log_of(path).exists())
-            target = f"{path.resolve().as_uri()}?{'immutable=1' if frozen else 'mode=rw'}"
+            target = f"{sqlite_uri(path.resolve())}?{'immutable=1' if frozen else 'mode=rw'}"
         try:
             self._db = sqlite3.connect(
                 target, timeout=120, isolation_level=None, check_same_thread=False, uri=True

@@ -22,6 +22,8 @@ SETTLE_SECONDS = 2
 
 def scripts_folder():
     """Debian's wrappers in /usr/sbin switch user and ignore our environment, so look past them."""
+    if prefix := os.environ.get("FEDLOGIT_RABBITMQ"):  # a conda environment
+        return Path(prefix, "lib", "rabbitmq", "sbin")
     found = shutil.which("rabbitmq-server")
     folders = [Path("/usr/lib/rabbitmq/bin"), *([Path(found).parent] if found else [])]
     return next((folder for folder in folders if (folder / "rabbitmq-server").exists()), None)
@@ -90,9 +92,11 @@ class Node:
 
     @property
     def environment(self):
+        prefix = os.environ.get("FEDLOGIT_RABBITMQ")
+        path = [scripts_folder(), *([Path(prefix, "bin")] if prefix else []), os.environ["PATH"]]
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("RABBITMQ_")}
         settings = {
-            "PATH": f"{scripts_folder()}{os.pathsep}{os.environ['PATH']}",
+            "PATH": os.pathsep.join(map(str, path)),
             "HOME": self.folder,
             "RABBITMQ_NODENAME": self.name,
             "RABBITMQ_PID_FILE": self.folder / "pid",
@@ -113,7 +117,7 @@ class Node:
     def start(self, *, wait=True):
         if self._owns_epmd and self._epmd is None:
             # Left to itself, the node starts an epmd that outlives it.
-            self._epmd = self._spawn(shutil.which("epmd") or "epmd")
+            self._epmd = self._spawn(shutil.which("epmd", path=self.environment["PATH"]) or "epmd")
             self._await_port(self._epmd_port, self._epmd)
         self._server = self._spawn(scripts_folder() / "rabbitmq-server")
         if wait:

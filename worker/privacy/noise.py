@@ -1,11 +1,12 @@
 """A site's share of the noise."""
 
-from fedlogit.common.privacy.accounting import site_scale
+from fedlogit.common.privacy.accounting import require_opendp, site_scale
 from fedlogit.worker.privacy.bounded import Bounded
 
 
 def with_noise(found: Bounded, rho: float, sites: int) -> list[int]:
     """Adds discrete Gaussian noise, drawn exactly and from the system's randomness by OpenDP."""
+    require_opendp()
     from opendp.domains import atom_domain, vector_domain
     from opendp.measurements import make_gaussian
     from opendp.metrics import l2_distance

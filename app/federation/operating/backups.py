@@ -5,7 +5,6 @@ made from it answers twice under one mask or carries on with a study that was ca
 """
 
 import io
-import os
 import shutil
 import tempfile
 import time
@@ -15,6 +14,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path, PurePosixPath
 
+from fedlogit.common.base.platforms import replace_file
 from fedlogit.common.base.typed_files import load_json
 from fedlogit.common.errors import InputError
 from fedlogit.common.runtime.logic import Turn, note_restore
@@ -168,7 +168,7 @@ def _replace_store(home: Home, store: Store, cause: str) -> None:
         # The side files go first: SQLite would play an old log into a new store.
         for path in (*stores.side_files(home.state_path), home.state_path):
             if path.exists():
-                os.replace(path, path.with_name(f"{aside}.{path.name}"))
+                replace_file(path, path.with_name(f"{aside}.{path.name}"))
         _install(home, store, cause)
 
 

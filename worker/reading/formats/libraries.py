@@ -2,13 +2,11 @@
 
 import importlib
 import importlib.util
-import os
 import re
-import shlex
-import subprocess
 import sys
 from types import ModuleType
 
+from fedlogit.common.base.platforms import command_line
 from fedlogit.common.errors import DataError
 
 #: By module: the extra that brings it, and its requirement there.
@@ -42,11 +40,7 @@ def _release(version: str) -> list[int]:
 
 def _command(requirement: str) -> str:
     """For this very environment, and by the library's own name, as no index has fedlogit."""
-    python = (
-        subprocess.list2cmdline([sys.executable])
-        if os.name == "nt"
-        else shlex.quote(sys.executable)
-    )
+    python = command_line([sys.executable])
     if importlib.util.find_spec("pip"):
         return f'{python} -m pip install "{requirement}"'
     return f'uv pip install --python {python} "{requirement}"'

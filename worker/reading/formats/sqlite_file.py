@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 
+from fedlogit.common.base.platforms import sqlite_uri
 from fedlogit.worker.reading.formats.choosing import choose
 from fedlogit.worker.reading.formats.content import Content
 from fedlogit.worker.reading.formats.text_stream import decoded
@@ -56,7 +57,7 @@ class _SqliteTable(Table):
 
 @contextmanager
 def _connected(content: Content, settings: DataSettings) -> Iterator[sqlite3.Connection]:
-    place = f"{content.path.absolute().as_uri()}?mode=ro" if content.path else ":memory:"
+    place = f"{sqlite_uri(content.path.absolute())}?mode=ro" if content.path else ":memory:"
     try:
         with closing(sqlite3.connect(place, uri=True, check_same_thread=False)) as database:
             if not content.path:
