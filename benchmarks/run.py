@@ -17,7 +17,7 @@ NAMES = (
     "scale", "memory", "cluster", "peer", "accuracy", "evaluation_accuracy", "against_r",
     "idle", "approvals", "search",
     "special_cases", "guard", "site_effects", "live", "guarded_evaluation",
-    "imputation", "privacy", "longest",
+    "imputation", "privacy", "cox", "longest",
 )  # fmt: skip
 
 

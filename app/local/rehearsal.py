@@ -80,22 +80,14 @@ def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
             columns[name].uses.add(use)
     elif outcome.kind == "Surv":
         *times, status = outcome.inner
-        for part, use in zip(times[::-1], ("stop", "start"), strict=False):
-            columns[part.variables[0]].uses.add(use)
-        if status.kind == "column":
-            columns[status.name].uses.add("binary")
-        asked = (*study.times, *study.periods)
-        columns[times[-1].variables[0]].cuts.update(asked)
-        for factor in study.parsed.strata:
-            columns[factor.name].uses.add("id")
-    elif outcome.kind == "Surv":
-        *times, status = outcome.inner
         if status.kind == "column":
             columns[status.name].uses.add("binary")
         for name in times[0].variables if len(times) == 2 else ():
             columns[name].uses.add("entry")
         for name in times[-1].variables:
-            columns[name].cuts.update([1, *study.times])
+            columns[name].cuts.update([1, *study.times, *study.periods])
+        for factor in study.parsed.strata:
+            columns[factor.name].uses.add("id")
     elif outcome.kind == "column":
         columns[outcome.variables[0]].uses.add("outcome")
 
@@ -155,10 +147,6 @@ def _numbers(column: _Column, n: int, random: np.random.Generator) -> Floats:
         return np.zeros(n)
     if "risk" in uses:
         return random.uniform(0.05, 0.95, n)
-    if "start" in uses:  # before every stop
-        return random.uniform(0, 0.5, n)
-    if "stop" in uses:
-        return random.uniform(0.5, max(_span(column)[1], 1), n)
     if "id" in uses:
         return (np.arange(n) // _ROWS_IN_A_GROUP).astype(float)
     if column.codes and not column.cuts:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from fedlogit.common.formulas.formula import parse
-from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.studies.results import StudyResult, TermTest
 from fedlogit.report import content
 from fedlogit.report.content import Column, Table
 from fedlogit.report.numbers import count, counted, fixed, p_value, span
@@ -17,12 +17,11 @@ def is_cox(found: StudyResult) -> bool:
 def hazard_tests(found: StudyResult) -> Table | None:
     if not (whole := found.proportional_hazards_global):
         return None
-    names = [*(test.term for test in found.proportional_hazards), "All together"]
-    tests = [*found.proportional_hazards, whole]
+    tests = [*found.proportional_hazards, TermTest(term="All together", **dict(whole))]
     advice = " --periods gives one for each period." * (whole.p_value < 0.05 and not found.periods)
     return Table(
         [
-            Column("", names, numeric=False),
+            Column("", [test.term for test in tests], numeric=False),
             Column("Chi-squared", [fixed(test.statistic, 2) for test in tests]),
             Column("df", [str(test.df) for test in tests]),
             Column("p", [p_value(test.p_value) for test in tests]),

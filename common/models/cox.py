@@ -11,7 +11,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
-from fedlogit.common.errors import InputError
+from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.models.base import (
     Family,
     Fault,
@@ -32,6 +32,8 @@ from fedlogit.common.stats.risk_sets import PartialLikelihood
 
 #: In the test against log time, an event at time zero counts as at this time.
 _EARLIEST = 0.5
+# Sums over sites need one scale, so no site can take its own constant off the offset.
+_LARGEST_OFFSET = 15
 
 
 def _eta(sample: Sample, beta: Floats) -> Floats:
@@ -53,6 +55,9 @@ def _likelihood(sample: Sample, beta: Floats) -> PartialLikelihood:
 
 def on_grid(sample: Sample, beta: Floats) -> PiecewiseLikelihood:
     assert sample.outcome is not None and sample.baseline
+    if np.abs(sample.offset).max(initial=0) > _LARGEST_OFFSET:
+        kind = f"an offset beyond {_LARGEST_OFFSET} either way"
+        raise DataError(f"one baseline for all sites cannot take {kind}; centre it", kind=kind)
     events, eta = sample.y == 1, _eta(sample, beta)
     return PiecewiseLikelihood(
         sample.baseline, sample.outcome, events, sample.z[1:], eta, _weights(sample)

@@ -113,14 +113,14 @@ class GridTotals:
     def means(self) -> Floats:
         return self.columns / self._divisors
 
-    def sums(self, given: Floats) -> Sums:
+    def sums(self, given: Floats, unit: float) -> Sums:
         """The deviance and score are exact. So is the information, once the hazards have settled.
 
         Exact information would take the products of the columns in each interval, and the
         difference between two intervals' could be solved for the patients who left.
         """
         live, means, expected = self.hazards > 0, self.means, given * self.at_risk
-        likelihood = self.eta + self.events[live] @ (np.log(self.hazards[live]) - 1)
+        likelihood = self.eta + self.events[live] @ (np.log(self.hazards[live] / unit) - 1)
         information = self.squares - (means * expected) @ means.T
         flat = information.diagonal() <= 1e-11 * self.squares.diagonal()
         information[flat], information[:, flat] = 0, 0
@@ -156,7 +156,7 @@ class PiecewiseLikelihood:
             return first_cell + cells, within / intervals.unit
 
         # Like Efron's rule, this has an event happen halfway through its unit of time.
-        self._stops = place(outcome[1], 0.5 * (events & intervals.whole))
+        self._stops = place(outcome[1], np.where(events & intervals.whole, 0.5, 0.0))
         self._starts = place(outcome[0], 0) if (outcome[0] >= 0).any() else None
         self._events = np.flatnonzero(events)
         self._failed_in = self._owners.ravel()[self._stops[0][self._events]]
@@ -190,7 +190,8 @@ class PiecewiseLikelihood:
         def until(cells: Places, within: Floats) -> Floats:
             return np.asarray(before[cells] + by_cell.ravel()[cells] * within)
 
-        return self._risk * (until(*self._stops) - (until(*self._starts) if self._starts else 0))
+        totals = until(*self._stops) - (until(*self._starts) if self._starts else 0)
+        return np.asarray(self._risk * totals)
 
     def _at_events(self, values: Floats) -> Floats:
         """For each row with an event, the value of its interval."""

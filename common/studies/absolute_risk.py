@@ -57,4 +57,5 @@ def hazard_pieces(stratum: StratumBaseline, time: float) -> Floats:
 def cumulative_hazard(stratum: StratumBaseline, times: Floats) -> Floats:
     edges = {*stratum.starts, *(stop for stop in stratum.stops if stop is not None)}
     knots = sorted({*edges, float(times.max(initial=0))})
-    return np.interp(times, knots, [hazard_pieces(stratum, knot).sum() for knot in knots])
+    totals = [hazard_pieces(stratum, knot).sum() for knot in knots]
+    return np.asarray(np.interp(times, knots, totals))

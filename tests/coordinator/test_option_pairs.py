@@ -41,6 +41,7 @@ class Option:
 OPTIONS = {
     "gaussian": Option("family", {"family": "gaussian"}, outcome="level"),
     "poisson": Option("family", {"family": "poisson"}, outcome="visits"),
+    "cox": Option("family", {"family": "cox"}, outcome="Surv(time, y)"),
     "cbind": Option("cbind()", outcome="cbind(y, visits)"),
     "weights": Option("weights", {"weights": "w"}),
     "include": Option("include", {"include": ["z > -1.5"]}),
@@ -80,9 +81,11 @@ def study_of(pair, *, pooled=False):
     terms, keys = ["x", "sex", *(option.term for option in options)], {"evaluate": False}
     for option in options:
         if pooled and option.pooled_term:
-            terms.append(option.pooled_term)
+            terms.append("strata(site, second, third)" if "cox" in pair else option.pooled_term)
         else:
             keys |= option.keys
+    if "cox" in pair and "impute" in keys:  # Two imputations leave too much to chance.
+        keys["impute"] = 6
     if "select" in keys:  # Other folds could choose other terms.
         named = Study(formula=f"y ~ {' + '.join(filter(None, terms))}").parsed.terms
         keys["select"] = keys["select"] | {"force": [term.name for term in named]}
@@ -125,6 +128,7 @@ def files(tmp_path_factory):
         "w": draw.integers(1, 3, n), "exposure": draw.normal(0, 0.1, n),
         "ward": np.arange(n) // 6,
         "family": np.arange(n) // 2, "second": 1 * (site == 1), "third": 1 * (site == 2),
+        "time": draw.exponential(100 * np.exp(-eta)),
     })  # fmt: skip
     parts = {f"s{i}": frame[site == i] for i in range(SITES)}
     parts |= {"pooled": frame, "opposite": parts["s0"]}
@@ -163,7 +167,7 @@ def test_a_pair_gives_the_pooled_answer_and_keeps_the_checks(pair, files):
     terms = [row.term for row in pooled.coefficients]
     theirs = [terms.index(row.term) for row in found.coefficients]
     # With site effects the intercept is no one site's.
-    compared = slice(int(any(OPTIONS[name].pooled_term for name in pair)), None)
+    compared = slice(int("cox" not in pair and any(OPTIONS[n].pooled_term for n in pair)), None)
     within = max(OPTIONS[name].within for name in pair)
     if found.penalty:  # It has no standard errors.
         assert estimates(found) == pytest.approx(estimates(pooled)[theirs], abs=1e-7)

@@ -15,10 +15,10 @@ from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.doubts import doubts_without_data
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.analyses.cox.status import settle_status
 from fedlogit.coordinator.analyses.description.flow import counted_flow
 from fedlogit.coordinator.analyses.description.hiding import is_small
 from fedlogit.coordinator.analyses.description.quantiles import SHARED_QUANTILES
+from fedlogit.coordinator.analyses.description.status import settle_status
 from fedlogit.coordinator.analyses.description.variables import Counted, Described, counts_first
 from fedlogit.coordinator.engine.routine import Context, Routine, both, together
 

@@ -12,7 +12,7 @@ from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.common.studies.saved_model import model_covariance, model_design
-from fedlogit.coordinator.analyses.cox.validation import measured
+from fedlogit.coordinator.analyses.evaluation.cox import measured
 from fedlogit.coordinator.analyses.evaluation.measures import measure
 from fedlogit.coordinator.analyses.evaluation.verdict import failures, recalibrated
 from fedlogit.coordinator.analyses.results import (

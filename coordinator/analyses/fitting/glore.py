@@ -10,17 +10,17 @@ from fedlogit.common.models.base import get_family
 from fedlogit.common.models.glm import Glm
 from fedlogit.common.studies.results import Iteration, StudyResult
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.analyses.cox.assumptions import hazard_tests
-from fedlogit.coordinator.analyses.cox.baseline import baseline_remarks
-from fedlogit.coordinator.analyses.cox.periods import by_period
 from fedlogit.coordinator.analyses.diagnosis import without_firth
 from fedlogit.coordinator.analyses.fitting import site_checks
+from fedlogit.coordinator.analyses.fitting.cox_checks import hazard_tests
 from fedlogit.coordinator.analyses.fitting.crude import crude
 from fedlogit.coordinator.analyses.fitting.firth import FirthPenalty
 from fedlogit.coordinator.analyses.fitting.fixed_sites import FixedSites
 from fedlogit.coordinator.analyses.fitting.likelihood import baseline
 from fedlogit.coordinator.analyses.fitting.method import Errors, Estimator, Method
 from fedlogit.coordinator.analyses.fitting.newton import Fit
+from fedlogit.coordinator.analyses.fitting.one_baseline import baseline_remarks
+from fedlogit.coordinator.analyses.fitting.periods import by_period
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.fitting.random_groups import RandomGroups
 from fedlogit.coordinator.analyses.fitting.random_sites import RandomSites

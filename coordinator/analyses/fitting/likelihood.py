@@ -8,8 +8,8 @@ from fedlogit.common.queries.fitting import (
     ExposedEvents,
 )
 from fedlogit.common.stats.newton import NEWTON, TOLERANCE, Solver
-from fedlogit.coordinator.analyses.cox.assumptions import check_levels
 from fedlogit.coordinator.analyses.diagnosis import separation
+from fedlogit.coordinator.analyses.fitting.cox_checks import check_levels
 from fedlogit.coordinator.analyses.fitting.newton import Evaluate, Fit, maximise
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.engine.routine import Routine, both

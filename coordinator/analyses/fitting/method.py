@@ -12,9 +12,9 @@ from fedlogit.common.queries.fitting import (
 )
 from fedlogit.common.stats.newton import NEWTON, Solver
 from fedlogit.common.studies.results import Coefficient
-from fedlogit.coordinator.analyses.cox.baseline import at_estimate
 from fedlogit.coordinator.analyses.fitting.likelihood import maximum
 from fedlogit.coordinator.analyses.fitting.newton import Fit
+from fedlogit.coordinator.analyses.fitting.one_baseline import at_estimate
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.results import Remarks, parameter_table
 from fedlogit.coordinator.engine.routine import Routine, both

@@ -14,13 +14,13 @@ from fedlogit.common.stats.linalg import solve
 from fedlogit.common.stats.newton import Sums, rough_pays
 from fedlogit.common.studies.features import FEWER_EXCHANGES, ROUGH_INFORMATION
 from fedlogit.common.studies.profile import Profile
-from fedlogit.coordinator.analyses.cox.baseline import likelihood_at, pooled_baseline
 from fedlogit.coordinator.analyses.fitting.newton import (
     Evaluate,
     Fit,
     rough_while_far,
     warm_start,
 )
+from fedlogit.coordinator.analyses.fitting.one_baseline import likelihood_at, pooled_baseline
 from fedlogit.coordinator.engine.routine import Context, Routine
 
 

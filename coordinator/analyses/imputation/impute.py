@@ -16,13 +16,13 @@ from fedlogit.common.stats import rubin
 from fedlogit.common.studies.imputation import LEAST_DONORS, Completion
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import ImputationSummary, StudyResult
-from fedlogit.coordinator.analyses.cox.assumptions import hazard_tests
-from fedlogit.coordinator.analyses.cox.baseline import baseline_remarks
 from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts
 from fedlogit.coordinator.analyses.evaluation.lookahead import looks_ahead
+from fedlogit.coordinator.analyses.fitting.cox_checks import hazard_tests
 from fedlogit.coordinator.analyses.fitting.crude import crude_models, crude_table
 from fedlogit.coordinator.analyses.fitting.glore import SHARED, Glore, fitting_advice, method_of
 from fedlogit.coordinator.analyses.fitting.method import Estimate
+from fedlogit.coordinator.analyses.fitting.one_baseline import baseline_remarks
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.imputation.chains import Chains
 from fedlogit.coordinator.analyses.imputation.complete_cases import CompleteCases, complete_cases

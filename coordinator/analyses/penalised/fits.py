@@ -17,8 +17,8 @@ from fedlogit.common.formulas.design import INTERCEPT
 from fedlogit.common.queries.fitting import Likelihood
 from fedlogit.common.stats.newton import Sums
 from fedlogit.common.stats.penalties import PENALTIES, Lasso, Penalty, moved
-from fedlogit.coordinator.analyses.cox.baseline import likelihood_at
 from fedlogit.coordinator.analyses.fitting.newton import fit_newton
+from fedlogit.coordinator.analyses.fitting.one_baseline import likelihood_at
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.engine.routine import Context, Routine
 

@@ -12,8 +12,8 @@ from fedlogit.common.formulas.design import Design
 from fedlogit.common.models.base import Fitted, Null
 from fedlogit.common.studies.penalised import PathPoint, PenaltySummary
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.coordinator.analyses.cox.baseline import baseline_remarks, pooled_baseline
 from fedlogit.coordinator.analyses.fitting.glore import SHARED
+from fedlogit.coordinator.analyses.fitting.one_baseline import baseline_remarks, pooled_baseline
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.penalised.fits import PenalisedFits, Solution
 from fedlogit.coordinator.analyses.penalised.path import (

@@ -5,11 +5,11 @@ from fedlogit.common.queries.imputation import imputes
 from fedlogit.common.queries.view import View
 from fedlogit.common.studies.course import evaluates
 from fedlogit.common.studies.profile import Profile
-from fedlogit.coordinator.analyses.cox.intervals import put_on_grid
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.imputation.shapes import for_checks, with_shapes
 from fedlogit.coordinator.analyses.imputation.survey import Gaps, survey
 from fedlogit.coordinator.analyses.profile import opening
+from fedlogit.coordinator.analyses.survival.intervals import put_on_grid
 from fedlogit.coordinator.engine.routine import Context
 from fedlogit.coordinator.engine.steps import Inputs, Outputs, Step
 

@@ -2,13 +2,19 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import fedlogit
-from fedlogit.common.errors import InputError
+from fedlogit.common.errors import InputError, PolicyError
+from fedlogit.common.queries.view import View
+from fedlogit.common.stats.piecewise import Baseline, Intervals
+from fedlogit.common.studies.study import Study
+from fedlogit.worker.queries.cox import rows_on_grid
+from fedlogit.worker.sums.rows import no_rows
 from support.cohorts import errors, estimates
 from support.data import shared_file
 from support.timed_cohort import cohort
@@ -138,3 +144,31 @@ def test_validation_on_other_patients(breast):
     assert by_then.observed == r["observed"]
     assert by_then.expected == pytest.approx(r["expected"], rel=0.005)
     assert "Calibration slope" in str(found)
+
+
+def test_a_plan_of_cox_models_can_be_rehearsed():
+    analyses = {
+        "stratified": {"formula": "Surv(entry, exit, died) ~ age + strata(site, pair)"},
+        "shared": {"formula": "Surv(days, died) ~ age + strata(stage)", "periods": [365]},
+    }
+    found = fedlogit.run({"name": "p", "purpose": "A test", "analyses": analyses}, simulate=True)
+    assert not found.errors
+    assert len(found["shared"].periods) == 2
+
+
+def test_a_penalty_and_imputation_keep_the_one_baseline():
+    rows, formula = cohort(), "Surv(time, status) ~ x + arm"
+    plain = fit(formula, rows).predict(rows[:5], time=10).risk.to_numpy()
+    weak = fit(formula, rows, penalty="ridge", strength=1e-8)
+    assert weak.predict(rows[:5], time=10).risk.to_numpy() == pytest.approx(plain, abs=1e-5)
+    imputed = fit(formula, rows.assign(x=rows.x.where(rows.index % 30 > 0)), impute=2)
+    assert imputed.predict(rows[:5], time=10).risk.to_numpy() == pytest.approx(plain, abs=0.02)
+
+
+@pytest.mark.parametrize("forged", ["period", "baseline"])
+def test_a_site_cuts_follow_up_only_at_the_accepted_grid(forged):
+    site = SimpleNamespace(kept={"accepted grid": [[10.0, 20.0], [2]]}, study=Study(formula=BREAST))
+    intervals = Intervals(cuts=(10.0, 11.0), levels=(), owners=((0, 1, 2),), whole=False)
+    parts = {"period": (10.0, 11.0), "baseline": Baseline(intervals=intervals, hazards=np.ones(3))}
+    with pytest.raises(PolicyError, match="grid"):
+        rows_on_grid(site, no_rows(site.study), View(**{forged: parts[forged]}))

@@ -45,7 +45,7 @@ def put_on_grid(context: Context) -> Routine[None]:
     totals = yield from context.on(View(baseline=unknown)).ask(GridLikelihood(beta=beta))
     null = BaselinePoint(beta, totals.hazards, totals.means, totals.events)
     until = [cuts[end - 1] if end else 0.0 for end in ends]
-    deviance = totals.sums(null.hazards).deviance
+    deviance = totals.sums(null.hazards, intervals.unit).deviance
     context.state.baseline = PooledBaseline(intervals, until, null, deviance, {})
 
 

@@ -36,7 +36,7 @@ def likelihood_at(context: Context, beta: Floats, *, rough: bool = False) -> Rou
     totals = yield from context.on(View(baseline=given)).ask(GridLikelihood(beta=beta))
     point = BaselinePoint(beta, totals.hazards, totals.means, totals.events)
     pooled.points.setdefault(context.view.model_dump_json(), []).append(point)
-    return totals.sums(hazards)
+    return totals.sums(hazards, pooled.intervals.unit)
 
 
 def _nearest(context: Context, pooled: PooledBaseline, beta: Floats) -> BaselinePoint:

@@ -1,1 +1,0 @@
-"""What a Cox model needs beyond the fit that every family has."""
