@@ -20,6 +20,7 @@ from fedlogit.common.queries.grid import (
     Terms,
     layers,
 )
+from fedlogit.common.queries.level_events import LevelEvents
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.stats.life_table import LifeTable, interval_of
 from fedlogit.common.stats.time_grid import ROUND_TIMES, Span, spaced
@@ -114,6 +115,15 @@ def grid_sums(site: Site, query: GridSums) -> Floats:
             )
         )  # fmt: skip
     return np.concatenate(totals)
+
+
+@answers(LevelEvents, over=study_rows, predictor="none")
+def level_events(site: Site, query: LevelEvents) -> Floats:
+    x, events = site.rows.x, site.rows.y == 1
+    sets = [x[j][events] == 1 for j in query.ones]
+    sets += (np.all([x[j][events] == 0 for j in own], axis=0) for own in query.zeros)
+    counts = np.array([rows.sum() for rows in sets])
+    return _shares(site, [query.test], [counts], _key(site, query.terms, query))
 
 
 def _passed(site: Site, grid: Grid) -> list[NDArray[np.bool_]]:

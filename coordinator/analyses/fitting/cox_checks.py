@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -20,27 +22,39 @@ from fedlogit.coordinator.analyses.results import Remarks
 from fedlogit.coordinator.engine.routine import Routine
 
 
+@dataclass(frozen=True)
+class Levels:
+    """A model's 0/1 columns, and then the reference level of each term that has only such."""
+
+    ones: list[int]
+    zeros: list[list[int]]
+    terms: list[str]
+    #: Each completes "the events ...".
+    places: list[str]
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        design = problem.context.design
+        ones = [j for j in problem.columns[1:] if problem.profile.is_binary(j)]
+        alone = (term.name for term in design.formula.terms if len(term.factors) == 1)
+        whole = [name for name in alone if set(design.term_columns[name]) <= set(ones)]
+        names = [design.names[j] for j in ones]
+        places = [f"where {quoted(name)} is 1" for name in names]
+        places += (f"in the reference level of {quoted(name)}" for name in whole)
+        return cls(ones, [design.term_columns[name] for name in whole], names + whole, places)
+
+
 def check_levels(problem: Problem) -> Routine[None]:
     """Newton's method would need some 25 exchanges to find that a level has no events."""
-    design, profile = problem.context.design, problem.profile
-    binary = [j for j in problem.columns[1:] if profile.is_binary(j)]
-    terms = {
-        term.name: columns
-        for term in design.formula.terms
-        if len(term.factors) == 1 and set(columns := design.term_columns[term.name]) <= set(binary)
-    }
-    if not binary:
+    if not (levels := Levels.of(problem)).ones:
         return
-    found = yield from problem.context.ask(AnyEvents(ones=binary, zeros=list(terms.values())))
-    names = [*(design.names[j] for j in binary), *terms]
-    places = [f"where {quoted(design.names[j])} is 1" for j in binary]
-    places += (f"in the reference level of {quoted(name)}" for name in terms)
+    found = yield from problem.context.ask(AnyEvents(ones=levels.ones, zeros=levels.zeros))
     if empty := [i for i, any_event in enumerate(found) if not any_event]:
         error = SeparationError(
-            f"no events {' or '.join(places[i] for i in empty)}, so a hazard ratio is 0 or "
+            f"no events {' or '.join(levels.places[i] for i in empty)}, so a hazard ratio is 0 or "
             "infinite. Merge levels, drop the term, or use a penalty"
         )
-        error.terms = tuple(names[i] for i in empty)
+        error.terms = tuple(levels.terms[i] for i in empty)
         raise error
 
 

@@ -5,6 +5,7 @@ from fedlogit.common.queries.imputation import imputes
 from fedlogit.common.queries.view import View
 from fedlogit.common.studies.course import evaluates
 from fedlogit.common.studies.profile import Profile
+from fedlogit.coordinator.analyses.fitting.cox_checks import Levels
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.imputation.shapes import for_checks, with_shapes
 from fedlogit.coordinator.analyses.imputation.survey import Gaps, survey
@@ -22,7 +23,7 @@ def _survey(context: Context, inputs: Inputs) -> Outputs:
 
 def _profile(context: Context, inputs: Inputs) -> Outputs:
     problem = yield from opening(context)
-    yield from put_on_grid(context)
+    yield from put_on_grid(context, Levels.of(problem))
     return problem.profile, problem
 
 

@@ -4,20 +4,23 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fedlogit.common.errors import InputError
+from fedlogit.common.errors import InputError, PolicyError
 from fedlogit.common.queries.cox import GridEvents, GridLikelihood, needs_grid, shares_baseline
+from fedlogit.common.queries.grid import Terms
+from fedlogit.common.queries.level_events import LevelEvents
 from fedlogit.common.queries.view import View
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.stats.piecewise import Baseline, BaselinePoint, Intervals, PooledBaseline
 from fedlogit.common.studies.follow_up import strata_levels
+from fedlogit.coordinator.analyses.fitting.cox_checks import Levels
 from fedlogit.coordinator.analyses.survival.grid import find_grid
-from fedlogit.coordinator.engine.routine import Context, Routine
+from fedlogit.coordinator.engine.routine import Context, Routine, both
 
 # More intervals than about this many move no estimate by a hundredth of its standard error.
 _MOST_INTERVALS = 100
 
 
-def put_on_grid(context: Context) -> Routine[None]:
+def put_on_grid(context: Context, levels: Levels | None = None) -> Routine[None]:
     study = context.study
     if not needs_grid(study):
         return
@@ -30,15 +33,17 @@ def put_on_grid(context: Context) -> Routine[None]:
             "lie on one side of it, too few patients are at risk then, or it is too near another "
             "cut. Choose other times"
         )
-    events, whole = yield from context.ask(GridEvents(grid=grid))
+    counted = context.ask(GridEvents(grid=grid))
+    checked = _check_rare_events(context, levels, grid.proposal.terms)
+    (events, whole), _ = yield from both(counted, checked)
     ends, breaks = grid.proposal.ends, np.searchsorted(cuts, study.periods, "right").tolist()
     if not np.add.reduceat(events.sum(axis=0), [0, *breaks]).all():
         raise InputError("no events in one of the `periods`; choose other times")
     if not shared:
         return
-    levels = tuple(map(len, strata_levels(study)))
+    sizes = tuple(map(len, strata_levels(study)))
     intervals = Intervals(
-        cuts=cuts, levels=levels, owners=_owners(events, ends, breaks), whole=whole
+        cuts=cuts, levels=sizes, owners=_owners(events, ends, breaks), whole=whole
     )
     unknown = Baseline(intervals=intervals, hazards=np.zeros(intervals.count))
     beta = np.zeros(len(context.design.parameters))
@@ -47,6 +52,20 @@ def put_on_grid(context: Context) -> Routine[None]:
     until = [cuts[end - 1] if end else 0.0 for end in ends]
     deviance = totals.sums(null.hazards, intervals.unit).deviance
     context.state.baseline = PooledBaseline(intervals, until, null, deviance, {})
+
+
+def _check_rare_events(context: Context, levels: Levels | None, terms: Terms) -> Routine[None]:
+    """The sums of one baseline give each level's number of events, unlike stratified ones."""
+    if not (shares_baseline(context.study) and levels and levels.ones and terms.least > 1):
+        return
+    query = LevelEvents(terms=terms, ones=levels.ones, zeros=levels.zeros)
+    for place, passed in zip(levels.places, (yield from context.ask(query)), strict=True):
+        if not passed:
+            raise PolicyError(
+                "min_cell",
+                f"all sites together have fewer than {terms.least} events {place}, which one "
+                "baseline would show. Merge levels, or add strata(site)",
+            )
 
 
 def _owners(events: Ints, ends: Iterable[int], breaks: list[int]) -> tuple[tuple[int, ...], ...]:

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import fedlogit
-from fedlogit.common.errors import InputError, PolicyError
+from fedlogit.common.errors import FedlogitError, InputError, PolicyError
 from fedlogit.common.queries.view import View
 from fedlogit.common.stats.piecewise import Baseline, Intervals
 from fedlogit.common.studies.study import Study
@@ -154,6 +154,15 @@ def test_a_plan_of_cox_models_can_be_rehearsed():
     found = fedlogit.run({"name": "p", "purpose": "A test", "analyses": analyses}, simulate=True)
     assert not found.errors
     assert len(found["shared"].periods) == 2
+
+
+def test_a_level_with_two_events_is_refused_unless_the_fit_is_stratified():
+    rows = cohort()
+    rare = [*rows.index[rows.status == 1][:2], *rows.index[rows.status == 0][:30]]
+    rows["rare"] = 1 * rows.index.isin(rare)
+    with pytest.raises(FedlogitError, match="fewer than 3 events where `rare` is 1"):
+        fit("Surv(time, status) ~ x + rare", rows, policy=POLICY)
+    assert fit("Surv(time, status) ~ x + rare + strata(site)", rows, policy=POLICY).converged
 
 
 def test_a_penalty_and_imputation_keep_the_one_baseline():
