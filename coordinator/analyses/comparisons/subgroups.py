@@ -75,7 +75,7 @@ def _own_baseline(context: Context) -> Routine[None]:
         beta = np.zeros(len(context.design.parameters))
         totals = yield from context.on(View(baseline=unknown)).ask(GridLikelihood(beta=beta))
         null = BaselinePoint(beta, totals.hazards, totals.means, totals.events)
-        deviance = totals.sums(null.hazards).deviance
+        deviance = totals.sums(null.hazards, pooled.intervals.unit).deviance
         context.state.baseline = replace(pooled, null=null, null_deviance=deviance, points={})
 
 
