@@ -1,0 +1,1 @@
+"""A treatment's effect: the propensity model, the estimators and their diagnostics."""
