@@ -57,7 +57,7 @@ def weights_of(site: Site, weighting: Weighting) -> Weights:
     if len(weighting.beta) != len(at):
         raise FedlogitError("the propensity model is not the study's")
     rows, basis = own.rows.select(at), own.basis.select(at)
-    eta, treated = linear_predictor(rows, basis, weighting.beta), rows.y
+    eta, treated = linear_predictor(rows, basis, np.array(weighting.beta)), rows.y
     if study.site_model and has_intercept(rows, BINOMIAL):
         eta = eta + own_shift(rows, basis, eta, BINOMIAL)
     sign, score = 1 - 2 * treated, expit(eta)

@@ -6,26 +6,30 @@ does all of it within each completed data set, and pools the effects (Leyrat et 
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.queries.effects import ArmSums, BalanceSums
+from fedlogit.common.queries.grid import Grid
 from fedlogit.common.stats import rubin
+from fedlogit.common.stats.kaplan_meier import ProductLimit
 from fedlogit.common.studies.effects import Arm, Effect, EffectEstimate, NumberNeeded
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import SiteEffects, StudyResult
-from fedlogit.coordinator.analyses.effects import diagnostics
+from fedlogit.coordinator.analyses.cox.intervals import put_on_grid
+from fedlogit.coordinator.analyses.effects import diagnostics, survival
 from fedlogit.coordinator.analyses.effects.means import arm_means
 from fedlogit.coordinator.analyses.effects.propensity import Arms, arms_of, propensity
 from fedlogit.coordinator.analyses.fitting.glore import fitting_advice, method_of
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
-from fedlogit.coordinator.analyses.fitting.sandwich import Clustered
+from fedlogit.coordinator.analyses.fitting.sandwich import Clustered, Robust
 from fedlogit.coordinator.analyses.imputation.impute import MultipleImputation
 from fedlogit.coordinator.analyses.imputation.survey import Gaps
 from fedlogit.coordinator.analyses.results import Remarks, coefficient, make_result
+from fedlogit.coordinator.analyses.survival.grid import shared_for
 from fedlogit.coordinator.engine.routine import Context, Routine, both
 
 _SHARED = (
@@ -34,6 +38,10 @@ _SHARED = (
     "For each arm, masked sums of the weights and their squares, of each term with and without "
     "weights, and of the outcome or its predictions, with their gradients; counts by tenth of the "
     "score; and the sums of squares behind the standard errors.",
+)
+_SHARED_CURVES = (
+    "For each arm and interval of a pooled grid of times, masked counts of events and of censored "
+    "patients, and sums of their weights and weighted times."
 )
 _SITES = "Each site has its own intercept in each model, which stays with it."
 
@@ -47,6 +55,8 @@ class _Found:
 
     estimates: Estimates
     sums: ArmSums
+    #: For a time to an event, one for each arm.
+    curves: Sequence[ProductLimit] = ()
 
 
 class TreatmentEffect:
@@ -55,6 +65,7 @@ class TreatmentEffect:
         self._arms: Arms = arms_of(context, profile)
         self._clusters = Clustered(context.study.cluster) if context.study.cluster else None
         self._found: list[_Found] = []
+        self._grid: Grid | None = None
 
     def result(self) -> Routine[StudyResult]:
         context, study = self._context, self._context.study
@@ -63,6 +74,8 @@ class TreatmentEffect:
         _, remarks = yield from both(self._count_clusters(), self._estimate_all())
         if self._clusters:
             remarks += self._clusters.remarks
+        if self._grid:
+            remarks += Remarks(shared=[*shared_for(self._grid), _SHARED_CURVES])
         if study.site_model:
             sites = SiteEffects(kind="fixed", sites=len(context.sites), meaning=_SITES)
             remarks += Remarks({"site_effects": sites})
@@ -81,11 +94,17 @@ class TreatmentEffect:
         if self._gaps is None:
             yield from self._estimate(Problem.whole(self._context, self._profile))
             return Remarks()
+        yield from self._find_grid()
         imputation = MultipleImputation(self._context, self._profile, self._gaps)
         return (yield from imputation.for_each(self._estimate))
 
+    def _find_grid(self) -> Routine[None]:
+        self._grid = self._grid or (yield from put_on_grid(self._context))
+
     def _outcome_model(self, whole: Problem) -> Routine[Fit | None]:
+        """What can be done for the outcome before there are weights."""
         study = self._context.study
+        yield from self._find_grid()
         if study.estimator in (None, "weighting"):
             return None
         with fitting_advice(study):
@@ -96,16 +115,23 @@ class TreatmentEffect:
             propensity(whole, self._arms), self._outcome_model(whole)
         )
         whole.context.announce("weighted sums")
-        sums, (means, covariance) = yield from both(
-            whole.context.on(weights.view).ask(BalanceSums()), arm_means(whole, weights, outcome)
-        )
+        weighted = replace(whole, context=whole.context.on(weights.view))
+        balance = weighted.context.ask(BalanceSums())
+        if self._grid:
+            (sums, curves), ratio = yield from both(
+                both(balance, survival.weighted_curves(weighted, self._grid)),
+                survival.log_hazard_ratio(weighted, self._clusters or Robust()),
+            )
+            self._found.append(_Found({"hazard_ratio": ratio}, sums, curves))
+            return
+        sums, (means, covariance) = yield from both(balance, arm_means(whole, weights, outcome))
         if self._clusters:
             covariance = covariance * self._clusters.count / (self._clusters.count - 1)
         self._found.append(_Found(_contrasts(means, covariance), sums))
 
     def _summary(self) -> Remarks:
         context, study, arms = self._context, self._context.study, self._arms
-        df = self._clusters.count - 1 if self._clusters else None
+        df = self._clusters.count - 1 if self._clusters and not self._grid else None
         pooled = _pooled([each.estimates for each in self._found], df, self._profile.rows)
         sums, least = [each.sums for each in self._found], context.rules.min_cell
         sizes = diagnostics.effective_sizes(sums).tolist()
@@ -113,6 +139,12 @@ class TreatmentEffect:
             Arm(level=level, n=n, effective_n=size, mean=pooled.pop(key, None))
             for key, level, n, size in zip(_ARMS, arms.levels, arms.counts, sizes, strict=True)
         )
+        if self._grid:
+            curves = zip(*(each.curves for each in self._found), strict=True)
+            control, treated = (
+                arm.model_copy(update=survival.curve_keys(study, fits))
+                for arm, fits in zip((control, treated), curves, strict=True)
+            )
         counts = np.mean([each.groups for each in sums], axis=0)
         cut = round(float(np.mean([each.truncated.sum() for each in sums])))
         binary = context.design.family.binary
@@ -127,6 +159,8 @@ class TreatmentEffect:
         )  # fmt: skip
         table = diagnostics.balance(context, self._profile, sums)
         warnings = list(diagnostics.cautions(effect, table, counts))
+        if any(len(arm.at) < len(study.times) for arm in (control, treated)):
+            warnings.append("An arm's curve ends before some of the `times`, which it then lacks.")
         if binary and effect.ratio is None:
             warnings.append(
                 "One arm's estimated risk is not above zero, so there is no risk ratio, and the "

@@ -11,13 +11,15 @@ import numpy as np
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import listed, quoted
 from fedlogit.common.errors import FitError, InputError, SeparationError
+from fedlogit.common.intake.effects import not_two_levels
 from fedlogit.common.models.binomial import BINOMIAL
 from fedlogit.common.queries.effects import MAX_SHARE, CappedWeights, OneArmSites
-from fedlogit.common.queries.view import View, Weighting
+from fedlogit.common.queries.view import TreatmentAsOutcome, View, Weighting
 from fedlogit.common.studies.effects import Columns
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.analyses.diagnosis import without_firth
-from fedlogit.coordinator.analyses.fitting.glore import method_of
+from fedlogit.coordinator.analyses.fitting.fixed_sites import FixedSites
+from fedlogit.coordinator.analyses.fitting.method import Estimator
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.engine.routine import Context, Routine, both
@@ -31,6 +33,14 @@ class Arms:
     counts: tuple[int, int]
     #: The controls' value in the treatment's column. That of the treated is one more.
     control: int
+
+
+def check_treatment(context: Context) -> None:
+    """Once the study's conditions have ruled out levels."""
+    name = context.study.treatment or ""
+    for factor, levels in context.design.levels.items():
+        if factor.kind in ("column", "C") and factor.variables == (name,) and len(levels) != 2:
+            raise InputError(not_two_levels(name, levels))
 
 
 def arms_of(context: Context, profile: Profile) -> Arms:
@@ -66,14 +76,14 @@ def propensity(whole: Problem, arms: Arms) -> Routine[Propensity]:
     context, study = whole.context, whole.context.study
     problem = _of_treatment(whole, arms)
     with _of_the_propensity_model(study.treatment or ""):
-        fitting = method_of(study).estimator.fit(problem)
+        fitting = (FixedSites() if study.site_model else Estimator()).fit(problem)
         _, fit = yield from both(_check_sites(problem.context), fitting)
-    weighting = Weighting(control=arms.control, beta=fit.beta)
+    weighting = Weighting(control=arms.control, beta=tuple(fit.beta.tolist()))
     if context.rules.min_cell > 1:
         # In each arm, the weights should add up to the size of the target population.
         target = arms.counts[1] if study.estimand == "att" else sum(arms.counts)
         totals = yield from context.ask(CappedWeights(model=weighting, cap=MAX_SHARE * target))
-        weighting = weighting.model_copy(update={"totals": totals})
+        weighting = weighting.model_copy(update={"totals": tuple(totals.tolist())})
     return Propensity(fit, View(weighting=weighting))
 
 
@@ -90,18 +100,25 @@ def _of_treatment(whole: Problem, arms: Arms) -> Problem:
         mean=ending(profile.mean, share), sd=ending(profile.sd, math.sqrt(share * (1 - share))),
         zeros=[*profile.zeros[:-1], arms.counts[0]], ones=[*profile.ones[:-1], arms.counts[1]],
     )  # fmt: skip
-    context = replace(context.on(View(control=arms.control)), design=design)
+    context = context.on(View(treatment_as_outcome=TreatmentAsOutcome(control=arms.control)))
+    # A Cox model's pooled baseline has no part in this fit.
+    context = replace(context, design=design, within_sites=True)
     return Problem.whole(context, profile).on(
         Columns.of(design, context.study.treatment).propensity
     )
 
 
 def _check_sites(context: Context) -> Routine[None]:
-    if context.study.site_model and (count := (yield from context.ask(OneArmSites()))):
+    study = context.study
+    if not (study.site_model or study.parsed.by_site):
+        return
+    count = yield from context.ask(OneArmSites())
+    if count and (study.site_model or count == len(context.sites)):
+        option = "site_effects" if study.site_model else "strata(site)"
         raise InputError(
-            f"the site predicts the treatment {quoted(context.study.treatment or '')} perfectly: "
+            f"the site predicts the treatment {quoted(study.treatment or '')} perfectly: "
             f"{count} of the sites {'has' if count == 1 else 'have'} patients in only one arm. "
-            "Leave out site_effects, as for an external control, or leave out those sites"
+            f"Leave out {option}, as for an external control, or leave out those sites"
         )
 
 

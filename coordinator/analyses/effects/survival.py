@@ -1,0 +1,63 @@
+"""For a time to an event: the weighted hazard ratio, and each arm's weighted curve."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedlogit.common.base.schema import Floats
+from fedlogit.common.queries.grid import Grid, GridSums
+from fedlogit.common.stats.kaplan_meier import ProductLimit, log_bounds
+from fedlogit.common.studies.effects import Columns, WeightedPoint
+from fedlogit.common.studies.study import Study
+from fedlogit.coordinator.analyses.cox.assumptions import check_levels
+from fedlogit.coordinator.analyses.fitting.glore import fitting_advice
+from fedlogit.coordinator.analyses.fitting.likelihood import climb
+from fedlogit.coordinator.analyses.fitting.method import Errors, Estimator, fit
+from fedlogit.coordinator.analyses.fitting.newton import Fit
+from fedlogit.coordinator.analyses.fitting.problem import Problem
+from fedlogit.coordinator.engine.routine import Routine, both
+
+
+class _FromZero(Estimator):
+    """The study's null model has no weights, so its deviance is no guide to a start."""
+
+    def fit(self, problem: Problem) -> Routine[Fit]:
+        rounds = climb(problem, problem.likelihood, np.zeros(1))
+        return (yield from both(check_levels(problem), rounds))[1]
+
+
+def log_hazard_ratio(weighted: Problem, errors: Errors) -> Routine[tuple[float, float]]:
+    """With its variance. The model has the treatment alone, so the ratio is a marginal one."""
+    context = weighted.context
+    problem = weighted.on([0, Columns.of(context.design, context.study.treatment).treatment])
+    with fitting_advice(context.study):
+        found = yield from fit(problem, _FromZero(), errors, closing=False)
+    return float(found.beta[0]), float(found.covariance[0, 0])
+
+
+def weighted_curves(weighted: Problem, grid: Grid) -> Routine[list[ProductLimit]]:
+    """The controls' comes first."""
+    return list(map(ProductLimit, (yield from weighted.context.ask(GridSums(grid=grid)))))
+
+
+def curve_keys(study: Study, fits: Sequence[ProductLimit]) -> dict[str, list[WeightedPoint]]:
+    """Of one arm, from its curve in each completed data set, with Rubin's variance."""
+    table, m = fits[0].table, len(fits)
+    known = table.cuts[(table.at_risk > 0) | (table.events.sum(axis=0)[:-1] > 0)].tolist()
+    at_risk = dict(zip(table.cuts.tolist(), table.at_risk.tolist(), strict=True))
+
+    def point(time: float) -> WeightedPoint:
+        pairs = [[f.steps.value(each, time) for each in (f.survival, f.std_error)] for f in fits]
+        values, errors = np.array(pairs).T
+        between = (1 + 1 / m) * values.var(ddof=1) if m > 1 else 0.0
+        value: Floats = values.mean(keepdims=True)
+        low, high = log_bounds(value, np.sqrt((errors**2).mean(keepdims=True) + between))
+        # These intervals take the patients as independent.
+        bounded = value[0] > 0 and not study.cluster
+        return WeightedPoint(
+            time=time, survival=value[0], at_risk=at_risk.get(time),
+            conf_low=low[0] if bounded else None, conf_high=high[0] if bounded else None,
+        )  # fmt: skip
+
+    asked = (time for time in study.times if time <= max(known, default=0))
+    return {"curve": list(map(point, known)), "at": list(map(point, asked))}
