@@ -13,6 +13,7 @@ from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.formula import Formula
 from fedlogit.common.intake.cox import cox_rules
 from fedlogit.common.intake.curves import curve_rules
+from fedlogit.common.intake.effects import effect_rules
 from fedlogit.common.models.base import get_family
 from fedlogit.common.models.glm import Glm
 from fedlogit.common.privacy.studies import check_private
@@ -81,6 +82,7 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
         if getattr(study, job)
     ]
     rules = [
+        *effect_rules(study),
         (explorer and other, "the method explorer needs the binomial family"),
         (study.firth and other, "firth needs the binomial family"),
         (study.firth and explorer, "firth does not go with explorer, whose prior does that job"),
@@ -214,7 +216,7 @@ def _refused_by_family(study: Study) -> dict[str, object]:
     """Each option that the family refuses, with whether the study uses it."""
     formula = study.parsed
     derived = {
-        "site_effects": study.site_model,
+        "site_effects": study.site_model and not study.effect,
         "offset()": formula.offsets,
         "a formula with no intercept": not formula.intercept,
     }

@@ -13,6 +13,7 @@ CURVE_KEYS = {
     "format", "name", "formula", "family", "variables", "complete_cases", "include", "seed",
     "sites", "deadline_hours", "skip_refusals", "survival", "times", "evaluate", "analyst", "plan",
 }  # fmt: skip
+_TIMES = "times needs survival, or a validation or an effect"
 
 
 def curve_rules(study: Study) -> Iterator[tuple[object, str]]:
@@ -20,7 +21,7 @@ def curve_rules(study: Study) -> Iterator[tuple[object, str]]:
     formula, outcome = study.parsed, study.parsed.outcome
     timed = outcome.kind == "Surv"
     if not study.survival:
-        yield study.times and not study.validation, "times needs survival, or a validation"
+        yield study.times and not (study.validation or study.effect), _TIMES
         yield (
             formula.competing and not study.describe,
             "a factor as the status is for the cumulative incidence that `survival` gives. In a "

@@ -24,7 +24,7 @@ def shares_baseline(study: Study) -> bool:
 
 
 def needs_grid(study: Study) -> bool:
-    cut = study.periods or (study.times and study.validation)
+    cut = study.periods or study.effect or (study.times and study.validation)
     return shares_baseline(study) or (is_timed(study) and bool(cut) and not study.summarises)
 
 
@@ -44,12 +44,17 @@ class GridEvents(Query[tuple[Ints, bool]]):
 
     grid: Grid
 
+    def ends(self, study: Study) -> tuple[int, ...]:
+        """By stratum. An effect's grid is grouped by arm, but its arms share one baseline."""
+        ends = self.grid.proposal.ends
+        return (max(ends),) if study.effect else ends
+
     def size(self, scope: Scope) -> int:
-        return 1 + len(self.grid.proposal.ends) * (len(self.grid.proposal.cuts) + 1)
+        return 1 + len(self.ends(scope.study)) * (len(self.grid.proposal.cuts) + 1)
 
     def decode(self, total: list[Fraction], scope: Scope) -> tuple[Ints, bool]:
         counts = np.array([*map(int, total[1:])], np.int64)
-        return counts.reshape(len(self.grid.proposal.ends), -1), not total[0]
+        return counts.reshape(len(self.ends(scope.study)), -1), not total[0]
 
 
 class GridLikelihood(Query[GridTotals]):

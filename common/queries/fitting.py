@@ -46,7 +46,7 @@ def _in_folds(when: Callable[[Study], object]) -> Callable[[Study], object]:
 
 
 def _robust(study: Study) -> bool:
-    return study.robust and not study.cluster
+    return (study.robust or study.effect) and not study.cluster
 
 
 def _clustered(study: Study) -> bool:

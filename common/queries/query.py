@@ -24,7 +24,8 @@ T = TypeVar("T")
 
 #: Goes before the name of a query that is asked without one fold.
 TRAINING = "training_"
-_ON_GRID = "period", "baseline"
+#: The parts of a view that travel as they are, under their own names.
+_PARTS = "period", "baseline", "treatment_as_outcome", "weighting"
 
 #: An array that a site multiplies its rows by, to form a linear predictor.
 Coefficients = Annotated[Floats, "coefficients"]
@@ -107,7 +108,7 @@ class Query(Record, Generic[T]):
             arguments |= view.fold.arguments()
         if self.of_submodel and view.columns is not None:
             arguments["columns"] = list(view.columns)
-        arguments |= {key: part for key in _ON_GRID if (part := getattr(view, key))}
+        arguments |= {key: part for key in _PARTS if (part := getattr(view, key))}
         return TRAINING * bool(view.fold) + self.name, arguments
 
     @classmethod
@@ -119,7 +120,7 @@ class Query(Record, Generic[T]):
                 subgroup=rest.pop("subgroup", None),
                 fold=None if name == cls.name else Fold.take_from(rest),
                 columns=rest.pop("columns", None) if cls.of_submodel else None,
-                **{key: rest.pop(key, None) for key in _ON_GRID},
+                **{key: rest.pop(key, None) for key in _PARTS},
             )
             return cls.model_validate(rest), view
         except ValidationError:

@@ -2,11 +2,13 @@
 
 The parts of a view are independent, and a site applies them in a fixed order: it completes the data
 set, takes the submodel's columns, and then leaves out the fold. A study that imputes or has site
-effects leaves out the fold first, so that its rows have no part in either. A further part, such as
-weights from another model, is a field here and a stage in `worker.engine.views`.
+effects leaves out the fold first, so that its rows have no part in either. Weights are worked out
+on the completed data set. A further part is a field here and a stage in `worker.engine.views`.
 """
 
-from typing import Any
+from typing import Any, Literal
+
+from pydantic import FiniteFloat
 
 from fedlogit.common.base.schema import Record
 from fedlogit.common.disclosure.rules import Pooled
@@ -35,6 +37,22 @@ class Fold(Record):
         return cls(number=number, assignment=assignment, smallest=smallest)
 
 
+class TreatmentAsOutcome(Record):
+    """For the propensity model, which is logistic whatever the study's family."""
+
+    #: The controls' value in the treatment's column of the design.
+    control: Literal[0, 1]
+
+
+class Weighting(TreatmentAsOutcome):
+    """A propensity model, from which each site works out its own patients' weights."""
+
+    #: On the standardised scale.
+    beta: tuple[FiniteFloat, ...]
+    #: At least this much weight is in each arm, over all sites. No patient may have much of it.
+    totals: tuple[FiniteFloat, FiniteFloat] = (0, 0)
+
+
 class View(Record):
     """With no part given, it is all the study's rows and design columns."""
 
@@ -47,6 +65,9 @@ class View(Record):
     #: For a Cox model: only the follow-up between these times, and a baseline that all sites share.
     period: tuple[float, float] | None = None
     baseline: Baseline | None = None
+    treatment_as_outcome: TreatmentAsOutcome | None = None
+    #: The rows then have `case_weights`.
+    weighting: Weighting | None = None
 
     def then(self, other: "View") -> "View":
         """This view, with the parts that the other gives in place of its own."""

@@ -6,7 +6,7 @@ from fedlogit.common.studies.study import Study
 
 def evaluates(study: Study) -> bool:
     wanted = study.evaluate or study.share_predictions or study.validation or study.cross_validate
-    return bool(wanted) and get_family(study.family).binary
+    return bool(wanted) and not study.effect and get_family(study.family).binary
 
 
 def repeats_method(study: Study) -> bool:
@@ -17,7 +17,7 @@ def repeats_method(study: Study) -> bool:
 def is_plain_logistic(study: Study) -> bool:
     """One fit by maximum likelihood, each of whose rounds has predictions for every row."""
     other = study.select or study.extend or study.validation or study.impute or study.summarises
-    estimator = study.firth or study.site_model or study.penalty or study.group
+    estimator = study.firth or study.site_model or study.penalty or study.group or study.effect
     return get_family(study.family).binary and not (other or estimator)
 
 

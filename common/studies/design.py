@@ -49,6 +49,7 @@ def imputable(study: Study) -> list[str]:
     tested = [factor for factor in formula.factors if np.isnan in factor.steps]
     whole = (formula.outcome, *formula.offsets, *formula.strata, *tested)
     kept = {*study.complete_cases, *study.ids, *(name for f in whole for name in f.variables)}
+    kept |= {study.treatment} if study.effect and study.treatment else set()
     names = (*formula.predictors, *study.auxiliary)
     return [name for name in names if name not in kept] if study.impute else []
 

@@ -62,6 +62,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
 #: format 2 know nothing of their sums, so a site with such a policy refuses them by these names.
 LATER_ANALYSES: dict[str, Callable[[Study], object]] = {
     "plans": lambda study: study.plan,
+    "treatment effects": lambda study: study.effect,
     "survival curves": lambda study: study.survival,
     "subgroup analysis": lambda study: study.subgroups,
     "auxiliary variables": lambda study: study.auxiliary,

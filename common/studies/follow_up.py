@@ -18,6 +18,9 @@ def group_factors(study: Study) -> dict[Factor, tuple[str, ...]]:
     """What the curves are split by, each with its levels. A number must be 0 or 1."""
     strata = () if study.parsed.by_site else study.parsed.strata
     factors = study.parsed.factors if study.survival else strata
+    if study.effect:
+        own = (f for f in study.parsed.factors if f.kind in ("column", "C"))
+        factors = tuple(f for f in own if f.variables == (study.treatment,))[:1]
     return {
         factor: factor.levels(study.variables)
         or (("false", "true") if factor.is_comparison else ("0", "1"))

@@ -7,6 +7,7 @@ from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.models.base import ChiSquared, Parameter
 from fedlogit.common.models.families import FamilyName
 from fedlogit.common.studies.description import Description
+from fedlogit.common.studies.effects import Balance, Effect
 from fedlogit.common.studies.follow_up import Curves
 from fedlogit.common.studies.hazards import BaselineHazard, ObservedAndExpected
 from fedlogit.common.studies.penalised import PenaltySummary
@@ -338,8 +339,9 @@ class Privacy(Record):
 class StudyResult(Record):
     format: Literal[1] = 1
     method: Literal[
-        "glore", "explorer", "synthetic", "cspml", "cml", "validation", "describe", "survival"
-    ]
+        "glore", "explorer", "synthetic", "cspml", "cml", "validation", "describe", "survival",
+        "effect",
+    ]  # fmt: skip
     formula: str
     n: int
     converged: bool
@@ -440,3 +442,6 @@ class StudyResult(Record):
     description: Description | None = added(None)
     #: Of `survival`, which has none either.
     curves: Curves | None = added(None)
+    #: Of `effect`, which has no coefficients.
+    effect: Effect | None = added(None)
+    balance: list[Balance] | None = added(None)

@@ -111,6 +111,12 @@ class Study(HasFormula):
     times: tuple[Annotated[float, Field(gt=0, le=1e9)], ...] = added((), max_length=MAX_TIMES)
     #: The column that says which of two arms a patient is in.
     treatment: str | None = added(None, min_length=1)
+    #: Estimate the treatment's effect. By default that is by weighting, for the whole population.
+    effect: bool = added(False)
+    estimator: Literal["weighting", "standardisation", "doubly-robust"] | None = added(None)
+    estimand: Literal["ate", "att", "overlap"] | None = added(None)
+    #: A larger weight is cut to this.
+    truncate: float | None = added(None, gt=1, le=1e6, allow_inf_nan=False)
     #: Variables in each of whose levels the treatment's effect is estimated.
     subgroups: tuple[str, ...] = added((), max_length=_MOST_SUBGROUPS)
     #: Differential privacy for all that the study releases. Delta is 1e-6 unless it is given.
@@ -155,7 +161,8 @@ class Study(HasFormula):
             return given
         given = {"family": "cox", **given}
         if given.get("site_effects") == "fixed" and not given.get("validation"):
-            del given["site_effects"]
+            if not given.get("effect"):  # whose propensity model has them too
+                del given["site_effects"]
             if not re.search(r"\bstrata\(site\)", given["formula"]):
                 given["formula"] += " + strata(site)"
         return given
@@ -181,8 +188,8 @@ class Study(HasFormula):
     @model_validator(mode="before")
     @classmethod
     def _with_treatment(cls, given: object) -> object:
-        """A subgroup analysis adds the treatment to a formula that lacks it."""
-        if not (isinstance(given, dict) and given.get("subgroups")):
+        """An effect or a subgroup analysis adds the treatment to a formula that lacks it."""
+        if not (isinstance(given, dict) and (given.get("subgroups") or given.get("effect"))):
             return given
         name, text = given.get("treatment"), given.get("formula")
         if not (name and isinstance(name, str) and isinstance(text, str)):

@@ -62,7 +62,7 @@ def _checked(context: Context, totals: list[Fraction], *, whole: bool) -> Routin
 def cells_left_out(context: Context, profile: Profile) -> EmptyCells | None:
     """The empty cells that the study's fit will do without."""
     study = context.study
-    other_job = study.impute or study.select or study.extend or study.validation
+    other_job = study.impute or study.select or study.extend or study.validation or study.effect
     return None if other_job or context.guarded else empty_cells(context.design, profile)
 
 

@@ -127,7 +127,7 @@ def parameter_keys(
     """Sorts a table of all the parameters into the result's keys."""
     kinds = [parameter.kind for parameter in design.parameters]
     first = kinds.count("coefficient")
-    if len(rows) == first:
+    if len(rows) in (0, first):
         return {"coefficients": rows, "covariance": covariance}
     end = first + kinds.count("threshold")
 
@@ -201,7 +201,7 @@ def _survival_cautions(study: Study, profile: Profile, events: int, terms: int) 
         for name in dict.fromkeys(name for part in times for name in part.variables)
         if profile.missing.get(name)
     ]
-    if events < 10 * terms and not (study.validation or study.survival):
+    if events < 10 * terms and not (study.validation or study.survival or study.effect):
         found.append(
             f"There are {events} events, under 10 for each of the {terms} terms: the model may be "
             "overfitted."
@@ -270,6 +270,8 @@ def make_result(
     warnings += doubts_without_data(study)
     events = round(profile.mean[-1] * profile.weight) if binary else None
     terms = len(design.names) - design.intercept
+    if study.effect and study.estimator in (None, "weighting"):  # it has no outcome model
+        terms = 0
     if timed:
         warnings += _survival_cautions(study, profile, events or 0, terms)
     elif events is not None and not (study.validation or study.penalty):
@@ -279,10 +281,10 @@ def make_result(
                 f"The rarer outcome occurs {rarer} times, under 10 for each of the {terms} terms: "
                 "the model may be overfitted."
             )
-    tested = fields["method"] != "validation" and not (study.penalty or study.survival)
+    tested = fields["method"] != "validation" and not (study.penalty or study.survival or study.effect)
     fields |= model_keys(study, design, fields["coefficients"], fields["covariance"], tested=tested)
     warnings += differences_from_r(design)
-    if (further := design.family.further_sums) and not study.survival:
+    if (further := design.family.further_sums) and not (study.survival or study.effect):
         shared = [*shared, f"For the {study.family} family, masked sums of {further}."]
     return StudyResult(
         weights=study.weights,

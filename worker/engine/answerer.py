@@ -12,6 +12,7 @@ from fedlogit.common.disclosure.counting import Passed
 from fedlogit.common.disclosure.guard import Moments
 from fedlogit.common.disclosure.rules import check_pooled, check_sites
 from fedlogit.common.errors import DataError, FedlogitError, InputError, PolicyError
+from fedlogit.common.models.binomial import BINOMIAL
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.design import study_design
@@ -293,7 +294,8 @@ def _dominated(site: Site, task: Task, moments: Moments | None) -> Iterator[str 
         if (beta := asked.fitted) is not None:
             own = subgroup_site(site, asked.view.subgroup)
             rows, columns = completed(own, asked.view.completed).rows, asked.view.columns
-            yield leverage.gathered_weights(rows, own.basis, family, beta, columns)
+            fitted = BINOMIAL if asked.view.treatment_as_outcome else family
+            yield leverage.gathered_weights(rows, own.basis, fitted, beta, columns)
 
 
 def _asked(task: Task) -> list[Asked]:

@@ -5,12 +5,14 @@ from dataclasses import replace
 from typing import Any
 
 # These offer their functions.
+import fedlogit.worker.effects.answers
 import fedlogit.worker.imputation.answers
 import fedlogit.worker.survival.grid
 import fedlogit.worker.survival.time_unit  # noqa: F401
 from fedlogit.common.queries.view import View
 from fedlogit.common.studies.course import repeats_method
 from fedlogit.worker.disclosure.sets import RowSet
+from fedlogit.worker.effects.weights import checked_weights, treatment_as_outcome
 from fedlogit.worker.imputation.completed import completed
 from fedlogit.worker.imputation.sets import among_complete, complete_sets, is_complete
 from fedlogit.worker.queries.cox import rows_on_grid
@@ -32,7 +34,12 @@ def resolved(site: Site, view: View) -> Site:
     if fold and _leaves_out_first(site, view):
         site, fold = training_site(site, fold), None
     site = completed(site, view.completed)
+    if view.treatment_as_outcome:
+        site = treatment_as_outcome(site, view.treatment_as_outcome.control)
     rows, basis = site.rows, site.basis
+    if view.weighting:
+        weights = checked_weights(replace(site, view=view), view.weighting)
+        rows = replace(rows, case_weights=weights.weight)
     if view.columns is not None:
         # A model's folds are asked for one after another, and share one copy of its columns.
         if fold and site.cache.get("columns") != view.columns:

@@ -50,10 +50,11 @@ def grid_events(site: Site, query: GridEvents) -> list[int | None]:
         site.rows.outcome,
     )
     assert outcome is not None
-    site.kept[_ACCEPTED] = [list(proposal.cuts), list(proposal.ends)]
+    ends = query.ends(site.study)
+    site.kept[_ACCEPTED] = [list(proposal.cuts), list(ends)]
     failing = outcome[:, site.rows.y == 1]
     strata = stratum_of(_levels(site) if proposal.grouped else (), failing[2:])
-    cells = np.minimum(np.searchsorted(cuts, failing[1]), np.array(proposal.ends)[strata])
+    cells = np.minimum(np.searchsorted(cuts, failing[1]), np.array(ends)[strata])
     counts = np.bincount(strata * (len(cuts) + 1) + cells, minlength=query.size(site) - 1)
     return [noise_if((outcome[:2] % 1).any()), *counts.tolist()]
 

@@ -22,7 +22,7 @@ from fedlogit.worker.sums.rows import Rows
 from fedlogit.worker.sums.site_effects import has_intercept, own_shift
 
 
-def _clusters(site: Site) -> tuple[Ints, int]:
+def clusters(site: Site) -> tuple[Ints, int]:
     """Each row's cluster, numbered from 0, and how many there are."""
     if "clusters" not in site.cache:
         assert site.study.cluster
@@ -71,12 +71,12 @@ def row_scores(site: Site, query: RowScores) -> Floats:
 
 @answers(ClusterCount, over=study_rows, predictor="none")
 def cluster_count(site: Site, query: ClusterCount) -> Floats:
-    return np.array([_clusters(site)[1]], float)
+    return np.array([clusters(site)[1]], float)
 
 
 def _cluster_sets(site: Site, query: ClusterScores) -> Iterator[RowSet]:
     least = query.least
-    numbers, count = _clusters(site)
+    numbers, count = clusters(site)
     sizes, name = np.bincount(numbers, minlength=count)[numbers], quoted(site.study.cluster or "")
     # These rows are all that the sum differs by from that of `row_scores`.
     yield RowSet(f"that share their {name} with another row", sizes > 1)
@@ -86,7 +86,7 @@ def _cluster_sets(site: Site, query: ClusterScores) -> Iterator[RowSet]:
 
 @answers(ClusterScores, over=_cluster_sets, predictor="fitted")
 def cluster_scores(site: Site, query: ClusterScores) -> Floats:
-    numbers, count = _clusters(site)
+    numbers, count = clusters(site)
     if isinstance(family := site.design.family, Glm):
         rows, residual, centre, scale = _scores(site, query.beta)
         columns = zip(rows.x, centre, scale, strict=True)

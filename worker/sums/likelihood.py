@@ -32,7 +32,7 @@ def sample_of(rows: Rows, basis: Basis) -> Sample:
     weights = np.ones(rows.n) if rows.weights is None else rows.weights
     offset = np.zeros(rows.n) if rows.offset is None else rows.offset / basis.outcome_scale
     y = rows.y / basis.outcome_scale
-    return Sample(z, y, weights, offset, rows.outcome, baseline=rows.baseline)
+    return Sample(z, y, weights, offset, rows.outcome, rows.case_weights, rows.baseline)
 
 
 def linear_predictor(rows: Rows, basis: Basis, beta: Floats) -> Floats:

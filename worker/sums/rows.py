@@ -49,8 +49,9 @@ class Rows:
     lost: NDArray[np.int64] | None = None
     #: The columns of an outcome that has several, by patients.
     outcome: Floats | None = None
-    #: Only a view puts it here.
+    #: Only a view puts these here. Case weights are no frequencies: see `Sample`.
     baseline: Baseline | None = None
+    case_weights: Floats | None = None
 
     @property
     def losses(self) -> dict[str, Any]:
@@ -77,7 +78,7 @@ class Rows:
 
     def stored(self) -> dict[str, Any]:
         """Plain values, from which `Rows(**values)` is the same rows."""
-        later = "outcome", "baseline"
+        later = "outcome", "baseline", "case_weights"
         return {k: v for k, v in vars(self).items() if k not in later or v is not None}
 
 
@@ -181,7 +182,7 @@ def complete_rows(
         offset = design.offset(columns, locate)
         return Rows(x, y, None, offset, dict(columns), outcome=outcome, **losses)
     borrows = n * len(design.names) >= borrow_from and not study.extend
-    keeps_all = study.extend or study.survival or study.subgroups
+    keeps_all = study.extend or study.survival or study.subgroups or study.effect
     spare = (_own_columns(design) if guarded else columns).keys() - set(study.ids)
     return Rows(
         design.vectors(columns, n, locate) if borrows else design.matrix(columns, n, locate=locate),

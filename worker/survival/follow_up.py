@@ -34,8 +34,12 @@ def follow_up(site: Site, *, grouped: bool) -> FollowUp:
     group = np.zeros(rows.n, np.int64)
     for factor, levels in group_factors(site.study).items() if grouped else ():
         values = site.design.values(factor, rows.variables, None)
+        if site.study.effect:  # its arms may be coded as 1 and 2
+            values = values % 2
         if not np.isin(values, range(len(levels))).all():
             raise InputError(f"{quoted(factor.name)} does not split the patients into groups")
         group = group * len(levels) + values.astype(np.int64)
     weights = np.ones(rows.n) if rows.weights is None else rows.weights
+    if rows.case_weights is not None:
+        weights = weights * rows.case_weights
     return FollowUp(rows.outcome[1], kind.astype(np.int64), group, weights)

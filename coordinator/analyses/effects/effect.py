@@ -119,7 +119,7 @@ class TreatmentEffect:
         balance = weighted.context.ask(BalanceSums())
         if self._grid:
             (sums, curves), ratio = yield from both(
-                both(balance, survival.weighted_curves(weighted, self._grid)),
+                both(balance, survival.weighted_curves(weighted, self._grid, self._arms)),
                 survival.log_hazard_ratio(weighted, self._clusters or Robust()),
             )
             self._found.append(_Found({"hazard_ratio": ratio}, sums, curves))

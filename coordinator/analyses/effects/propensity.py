@@ -33,6 +33,8 @@ class Arms:
     counts: tuple[int, int]
     #: The controls' value in the treatment's column. That of the treated is one more.
     control: int
+    #: Which of a grid's two groups has the treated. It is their code's remainder by 2.
+    treated_group: int
 
 
 def check_treatment(context: Context) -> None:
@@ -50,13 +52,13 @@ def arms_of(context: Context, profile: Profile) -> Arms:
     (part,), n, ones = context.design.parts[j], profile.rows, profile.ones[j]
     if part.level is not None:
         treated = context.design.levels[part.factor][part.level]
-        return Arms((part.reference or "", treated), (n - ones, ones), 0)
+        return Arms((part.reference or "", treated), (n - ones, ones), 0, part.level)
     if profile.is_binary(j):
-        return Arms(("0", "1"), (n - ones, ones), 0)
+        return Arms(("0", "1"), (n - ones, ones), 0, 1)
     twos = 1 - ones / n
     expected = 1 + twos, math.sqrt(twos * (1 - twos))
     if np.allclose((profile.mean[j], profile.sd[j]), expected, rtol=1e-12, atol=0):
-        return Arms(("1", "2"), (ones, n - ones), 1)
+        return Arms(("1", "2"), (ones, n - ones), 1, 0)
     raise InputError(
         f"the treatment {quoted(name)} must have two levels, and it is a number with values other "
         "than 0 and 1, or 1 and 2. If those are codes, give its `levels` under `variables`, with "

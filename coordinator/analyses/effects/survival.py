@@ -10,6 +10,7 @@ from fedlogit.common.stats.kaplan_meier import ProductLimit, log_bounds
 from fedlogit.common.studies.effects import Columns, WeightedPoint
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.cox.assumptions import check_levels
+from fedlogit.coordinator.analyses.effects.propensity import Arms
 from fedlogit.coordinator.analyses.fitting.glore import fitting_advice
 from fedlogit.coordinator.analyses.fitting.likelihood import climb
 from fedlogit.coordinator.analyses.fitting.method import Errors, Estimator, fit
@@ -35,9 +36,10 @@ def log_hazard_ratio(weighted: Problem, errors: Errors) -> Routine[tuple[float, 
     return float(found.beta[0]), float(found.covariance[0, 0])
 
 
-def weighted_curves(weighted: Problem, grid: Grid) -> Routine[list[ProductLimit]]:
+def weighted_curves(weighted: Problem, grid: Grid, arms: Arms) -> Routine[list[ProductLimit]]:
     """The controls' comes first."""
-    return list(map(ProductLimit, (yield from weighted.context.ask(GridSums(grid=grid)))))
+    tables = yield from weighted.context.ask(GridSums(grid=grid))
+    return [ProductLimit(tables[at]) for at in (1 - arms.treated_group, arms.treated_group)]
 
 
 def curve_keys(study: Study, fits: Sequence[ProductLimit]) -> dict[str, list[WeightedPoint]]:

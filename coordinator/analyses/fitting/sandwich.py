@@ -45,24 +45,32 @@ class Clustered(Errors):
     """By clusters within a site (Liang and Zeger 1986), with the factor G / (G - 1)."""
 
     def __init__(self, column: str) -> None:
-        self._column, self._count = column, 0
+        self._column, self.count = column, 0
 
     def prepare(self, problem: Problem) -> Routine[None]:
-        self._count = yield from problem.context.ask(ClusterCount())
+        self.count = yield from problem.context.ask(ClusterCount())
         least = max(2, problem.context.rules.min_cell)
-        if self._count < least:
+        if self.count < least:
             raise InputError(
                 f"{quoted(self._column)} gives fewer than {least} clusters over all sites, "
                 "which is too few for clustered errors"
             )
 
     def sums(self, problem: Problem, fit: Fit) -> Routine[Floats | None]:
-        few = self._count < max(_ENOUGH_CLUSTERS, 2 * len(problem.context.design.parameters))
+        few = self.count < max(_ENOUGH_CLUSTERS, 2 * len(problem.context.design.parameters))
         least = problem.context.rules.min_cell if few else 0
         return problem.context.ask(ClusterScores(beta=fit.beta, least=least))
 
     def of(self, problem: Problem, fit: Fit, sums: Floats | None) -> Uncertainty:
-        count, warnings, covariance = self._count, [], _sandwich(fit, sums)
+        count, covariance = self.count, _sandwich(fit, sums)
+        df = problem.family.dispersion(problem.fitted(fit))[1] and count - 1
+        if problem.family.corrects_for_clusters:
+            covariance = covariance * count / (count - 1)
+        return Uncertainty(covariance, df, self.remarks)
+
+    @property
+    def remarks(self) -> Remarks:
+        count, warnings = self.count, []
         if count < _ENOUGH_CLUSTERS:
             warnings.append(
                 f"{quoted(self._column)} gives only {count} clusters. With fewer than "
@@ -70,7 +78,4 @@ class Clustered(Errors):
             )
         keys = {"robust": True, "cluster": self._column, "clusters": count}
         shared = [_SHARED.format("cluster") + " The number of clusters, but none of their ids."]
-        df = problem.family.dispersion(problem.fitted(fit))[1] and count - 1
-        if problem.family.corrects_for_clusters:
-            covariance = covariance * count / (count - 1)
-        return Uncertainty(covariance, df, Remarks(keys, warnings, shared))
+        return Remarks(keys, warnings, shared)

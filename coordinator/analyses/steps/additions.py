@@ -43,7 +43,7 @@ SUBGROUPS = Step(_subgroups, lambda study: study.subgroups, needs=(Profile,))
 REFITS = Step(_refits, repeats_method, needs=(Profile, Gaps), gives=(Refits,))
 #: The evaluation and the cross-validation. A validation is already an evaluation.
 ASSESSMENT = Step(
-    _assess, lambda study: not study.validation,
+    _assess, lambda study: not (study.validation or study.effect),
     needs=(Profile, StudyResult, FirstCounts, EarlyFolds, Refits),
     gives=(StudyResult,), check=check_folds,
 )  # fmt: skip
