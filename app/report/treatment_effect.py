@@ -153,7 +153,9 @@ def sizes(found: StudyResult) -> Table:
 def balance(found: StudyResult) -> Table | None:
     if not (rows := found.balance):
         return None
-    note = f"Treated minus control, in SDs. Up to {IMBALANCE} either way is usually called balanced."
+    note = (
+        f"Treated minus control, in SDs. Up to {IMBALANCE} either way is usually called balanced."
+    )
     if effect_in(found).estimator == "standardisation":
         note += " Standardisation does not rest on these weights."
     columns = [

@@ -4,7 +4,14 @@ from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.columns_as_read import with_columns_as_read
-from fedlogit.coordinator.analyses.steps import additions, effects, models, opening, standalone, survival
+from fedlogit.coordinator.analyses.steps import (
+    additions,
+    effects,
+    models,
+    opening,
+    standalone,
+    survival,
+)
 from fedlogit.coordinator.engine.routine import Context, Routine
 from fedlogit.coordinator.engine.steps import Step, run_steps
 

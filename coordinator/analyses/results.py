@@ -281,7 +281,9 @@ def make_result(
                 f"The rarer outcome occurs {rarer} times, under 10 for each of the {terms} terms: "
                 "the model may be overfitted."
             )
-    tested = fields["method"] != "validation" and not (study.penalty or study.survival or study.effect)
+    tested = fields["method"] != "validation" and not (
+        study.penalty or study.survival or study.effect
+    )
     fields |= model_keys(study, design, fields["coefficients"], fields["covariance"], tested=tested)
     warnings += differences_from_r(design)
     if (further := design.family.further_sums) and not (study.survival or study.effect):

@@ -52,7 +52,10 @@ def balance_sums(site: Site, query: BalanceSums) -> Floats:
     for arm in own.arms * frequencies(site):
         weights = arm * own.weight
         found += [z @ arm, z**2 @ arm, z @ weights]
-        found += [[weights @ own.weight, arm @ own.truncated], np.bincount(tenth, arm, SCORE_GROUPS)]
+        found += [
+            [weights @ own.weight, arm @ own.truncated],
+            np.bincount(tenth, arm, SCORE_GROUPS),
+        ]
     return np.concatenate(found)
 
 
