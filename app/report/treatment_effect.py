@@ -223,9 +223,10 @@ def method_sentences(found: StudyResult, confounders: str) -> Iterator[str]:
     if effect.hazard_ratio:
         baseline = "with one baseline hazard that was constant between the times of a grid, which "
         baseline += "is close to Cox's model but not exact"
+        baseline = "stratified by site" if parse(found.formula).by_site else baseline
         yield (
             "The hazard ratio is from a weighted Cox model of the treatment alone, "
-            f"{'stratified by site' if parse(found.formula).by_site else baseline}. Its robust standard "
+            f"{baseline}. Its robust standard "
             f"error{by} takes the weights as known. Survival was estimated by weighted "
             "Kaplan-Meier curves on a grid of times (Xie and Liu 2005)."
         )

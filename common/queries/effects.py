@@ -36,7 +36,7 @@ def _width(scope: Scope) -> int:
 
 
 class OneArmSites(Query[int]):
-    """How many sites have patients in only one arm. Its view must make the treatment the outcome."""
+    """How many sites have patients in only one arm. Its view makes the treatment the outcome."""
 
     name = "one_arm_sites"
     when = weighs

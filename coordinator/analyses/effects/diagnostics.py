@@ -41,7 +41,7 @@ def effective_sizes(data_sets: Sequence[ArmSums]) -> Floats:
 
 
 def score_groups(counts: Floats, least: int) -> list[ScoreGroup]:
-    """Joins neighbouring tenths until each arm has at least `least` patients in a group, or none."""
+    """Joins neighbouring tenths until each arm has `least` patients or more in each, or none."""
     whole, edges = np.rint(counts).astype(int), [0]
 
     def is_sound(start: int, end: int) -> bool:

@@ -18,10 +18,10 @@ from fedlogit.common.stats.kaplan_meier import ProductLimit
 from fedlogit.common.studies.effects import Arm, Effect, EffectEstimate, NumberNeeded
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import SiteEffects, StudyResult
-from fedlogit.coordinator.analyses.cox.intervals import put_on_grid
 from fedlogit.coordinator.analyses.effects import diagnostics, survival
 from fedlogit.coordinator.analyses.effects.means import arm_means
 from fedlogit.coordinator.analyses.effects.propensity import Arms, arms_of, propensity
+from fedlogit.coordinator.analyses.fitting.cox_checks import Levels
 from fedlogit.coordinator.analyses.fitting.glore import fitting_advice, method_of
 from fedlogit.coordinator.analyses.fitting.newton import Fit
 from fedlogit.coordinator.analyses.fitting.problem import Problem
@@ -30,6 +30,7 @@ from fedlogit.coordinator.analyses.imputation.impute import MultipleImputation
 from fedlogit.coordinator.analyses.imputation.survey import Gaps
 from fedlogit.coordinator.analyses.results import Remarks, coefficient, make_result
 from fedlogit.coordinator.analyses.survival.grid import shared_for
+from fedlogit.coordinator.analyses.survival.intervals import put_on_grid
 from fedlogit.coordinator.engine.routine import Context, Routine, both
 
 _SHARED = (
@@ -99,7 +100,9 @@ class TreatmentEffect:
         return (yield from imputation.for_each(self._estimate))
 
     def _find_grid(self) -> Routine[None]:
-        self._grid = self._grid or (yield from put_on_grid(self._context))
+        if not self._grid:
+            levels = Levels.of(Problem.whole(self._context, self._profile)) if self._gaps else None
+            self._grid = yield from put_on_grid(self._context, levels)
 
     def _outcome_model(self, whole: Problem) -> Routine[Fit | None]:
         """What can be done for the outcome before there are weights."""

@@ -1,6 +1,7 @@
 """For a time to an event: the weighted hazard ratio, and each arm's weighted curve."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,22 +10,14 @@ from fedlogit.common.queries.grid import Grid, GridSums
 from fedlogit.common.stats.kaplan_meier import ProductLimit, log_bounds
 from fedlogit.common.studies.effects import Columns, WeightedPoint
 from fedlogit.common.studies.study import Study
-from fedlogit.coordinator.analyses.cox.assumptions import check_levels
 from fedlogit.coordinator.analyses.effects.propensity import Arms
+from fedlogit.coordinator.analyses.fitting.cox_checks import check_levels
 from fedlogit.coordinator.analyses.fitting.glore import fitting_advice
 from fedlogit.coordinator.analyses.fitting.likelihood import climb
-from fedlogit.coordinator.analyses.fitting.method import Errors, Estimator, fit
-from fedlogit.coordinator.analyses.fitting.newton import Fit
+from fedlogit.coordinator.analyses.fitting.method import Errors
+from fedlogit.coordinator.analyses.fitting.one_baseline import at_estimate
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.engine.routine import Routine, both
-
-
-class _FromZero(Estimator):
-    """The study's null model has no weights, so its deviance is no guide to a start."""
-
-    def fit(self, problem: Problem) -> Routine[Fit]:
-        rounds = climb(problem, problem.likelihood, np.zeros(1))
-        return (yield from both(check_levels(problem), rounds))[1]
 
 
 def log_hazard_ratio(weighted: Problem, errors: Errors) -> Routine[tuple[float, float]]:
@@ -32,8 +25,13 @@ def log_hazard_ratio(weighted: Problem, errors: Errors) -> Routine[tuple[float, 
     context = weighted.context
     problem = weighted.on([0, Columns.of(context.design, context.study.treatment).treatment])
     with fitting_advice(context.study):
-        found = yield from fit(problem, _FromZero(), errors, closing=False)
-    return float(found.beta[0]), float(found.covariance[0, 0])
+        # The study's null model has no weights, so its deviance is no guide to a start.
+        rounds = climb(problem, problem.likelihood, np.zeros(1))
+        _, fit = yield from both(check_levels(problem), rounds)
+    there = replace(problem, context=at_estimate(problem.context, fit.beta))
+    covariance = errors.of(problem, fit, (yield from errors.sums(there, fit))).covariance
+    scale = problem.to_user.item()
+    return fit.beta.item() * scale, covariance.item() * scale**2
 
 
 def weighted_curves(weighted: Problem, grid: Grid, arms: Arms) -> Routine[list[ProductLimit]]:

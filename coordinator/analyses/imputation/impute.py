@@ -1,7 +1,7 @@
 """Imputes, fits every completed data set in the same exchanges, and pools the fits."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Any
@@ -10,9 +10,10 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
-from fedlogit.common.models.base import ChiSquared, Null, get_family
+from fedlogit.common.models.base import ChiSquared, Null
 from fedlogit.common.queries.view import View
 from fedlogit.common.stats import rubin
+from fedlogit.common.studies.course import evaluates
 from fedlogit.common.studies.imputation import LEAST_DONORS, Completion
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import ImputationSummary, StudyResult
@@ -112,7 +113,23 @@ class MultipleImputation:
             remarks += crude_table(list(map(Pooled, crude)), design)
         return remarks.added_to(result)
 
-    def _fits(self) -> Routine[tuple[Floats, list[list[Estimate]]]]:
+    def for_each(self, analyse: Callable[[Problem], Routine[None]]) -> Routine[Remarks]:
+        """Runs another analysis on each completed data set, and says how the imputation went.
+
+        The study's model is fitted all the same, since the chains are judged by it.
+        """
+        if not self._gaps.missing:
+            yield from analyse(Problem.whole(self._context, self._profile))
+            summary = self._summary(CompleteCases(), [_NOTHING_MISSING])
+            return Remarks({"imputation": summary}, [_NOTHING_MISSING])
+        with fitting_advice(self._context.study):
+            trace, (fits,) = yield from self._fits(analyse)
+        summary = self._diagnosed(Pooled(fits), trace, CompleteCases())
+        return Remarks({"imputation": summary}, list(self._cautions(summary)), [_SHARED])
+
+    def _fits(
+        self, beside: Callable[[Problem], Routine[None]] | None = None
+    ) -> Routine[tuple[Floats, list[list[Estimate]]]]:
         """The chains' trace, and the fits of the study's model and then of any crude ones."""
         context, method = self._context, self._method
         whole = Problem.whole(context, self._profile)
@@ -137,7 +154,8 @@ class MultipleImputation:
             crude = crude_models(problem, context.design) if context.study.crude else []
             if self._rounds:
                 problem = problem.followed_by(self._rounds.follow(number))
-            return together(map(method.estimate, [problem, *crude]))
+            fits = together(map(method.estimate, [problem, *crude]))
+            return (yield from both(fits, together([beside(problem)] if beside else [])))[0]
 
         fitting = together(map(fitted, range(trace.shape[1])))
         if looks_ahead(whole):
@@ -182,7 +200,7 @@ class MultipleImputation:
             pooled.between_shares[terms],
         )
         notes = [f"There is no complete-case fit: {beside.reason}."] * bool(beside.reason)
-        notes += [_EVALUATED] * (study.evaluate and get_family(study.family).binary)
+        notes += [_EVALUATED] * (study.evaluate and evaluates(study))
         return self._summary(
             beside, notes,
             cycles=len(trace), fmi=pooled.missing_information,

@@ -23,7 +23,8 @@ def _survey(context: Context, inputs: Inputs) -> Outputs:
 
 def _profile(context: Context, inputs: Inputs) -> Outputs:
     problem = yield from opening(context)
-    yield from put_on_grid(context, Levels.of(problem))
+    if not context.study.effect:  # which finds its grid while it fits the propensity model
+        yield from put_on_grid(context, Levels.of(problem))
     return problem.profile, problem
 
 

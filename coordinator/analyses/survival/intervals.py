@@ -6,11 +6,12 @@ import numpy as np
 
 from fedlogit.common.errors import InputError, PolicyError
 from fedlogit.common.queries.cox import GridEvents, GridLikelihood, needs_grid, shares_baseline
-from fedlogit.common.queries.grid import Terms
+from fedlogit.common.queries.grid import Grid, Terms
 from fedlogit.common.queries.level_events import LevelEvents
 from fedlogit.common.queries.view import View
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.stats.piecewise import Baseline, BaselinePoint, Intervals, PooledBaseline
+from fedlogit.common.studies.effects import Columns
 from fedlogit.common.studies.follow_up import strata_levels
 from fedlogit.coordinator.analyses.fitting.cox_checks import Levels
 from fedlogit.coordinator.analyses.survival.grid import find_grid
@@ -20,38 +21,48 @@ from fedlogit.coordinator.engine.routine import Context, Routine, both
 _MOST_INTERVALS = 100
 
 
-def put_on_grid(context: Context, levels: Levels | None = None) -> Routine[None]:
+def put_on_grid(context: Context, levels: Levels | None = None) -> Routine[Grid | None]:
     study = context.study
     if not needs_grid(study):
-        return
+        return None
     shared = shares_baseline(study)
-    grid = yield from find_grid(context, grouped=shared and bool(study.parsed.strata))
+    grouped = study.effect or (shared and bool(study.parsed.strata))
+    grid = yield from find_grid(context, grouped=grouped)
     cuts, asked = grid.proposal.cuts, (*study.periods, *study.times)
-    if lost := [time for time in asked if time not in cuts]:
+    if study.effect and not shared:  # only its curves are on the grid
+        return grid
+    if lost := [time for time in asked if time not in cuts and not study.effect]:
         raise InputError(
             f"follow-up cannot be cut at {', '.join(f'{time:g}' for time in lost)}: too few events "
             "lie on one side of it, too few patients are at risk then, or it is too near another "
             "cut. Choose other times"
         )
-    counted = context.ask(GridEvents(grid=grid))
+    counting = GridEvents(grid=grid)
     checked = _check_rare_events(context, levels, grid.proposal.terms)
-    (events, whole), _ = yield from both(counted, checked)
-    ends, breaks = grid.proposal.ends, np.searchsorted(cuts, study.periods, "right").tolist()
+    (events, whole), _ = yield from both(context.ask(counting), checked)
+    ends, breaks = counting.ends(study), np.searchsorted(cuts, study.periods, "right").tolist()
     if not np.add.reduceat(events.sum(axis=0), [0, *breaks]).all():
         raise InputError("no events in one of the `periods`; choose other times")
     if not shared:
-        return
+        return grid
     sizes = tuple(map(len, strata_levels(study)))
     intervals = Intervals(
         cuts=cuts, levels=sizes, owners=_owners(events, ends, breaks), whole=whole
     )
     unknown = Baseline(intervals=intervals, hazards=np.zeros(intervals.count))
     beta = np.zeros(len(context.design.parameters))
-    totals = yield from context.on(View(baseline=unknown)).ask(GridLikelihood(beta=beta))
-    null = BaselinePoint(beta, totals.hazards, totals.means, totals.events)
+    columns, at = None, list(range(len(beta)))
+    if study.effect and not study.impute:  # no model of the outcome has its confounders
+        treatment = Columns.of(context.design, study.treatment).treatment
+        columns, at = (0, treatment), [treatment - 1]
+    asking = context.on(View(columns=columns, baseline=unknown)).ask(GridLikelihood(beta=beta[at]))
+    totals, means = (yield from asking), np.zeros((len(beta), intervals.count))
+    means[at] = totals.means
+    null = BaselinePoint(beta, totals.hazards, means, totals.events)
     until = [cuts[end - 1] if end else 0.0 for end in ends]
     deviance = totals.sums(null.hazards, intervals.unit).deviance
     context.state.baseline = PooledBaseline(intervals, until, null, deviance, {})
+    return grid
 
 
 def _check_rare_events(context: Context, levels: Levels | None, terms: Terms) -> Routine[None]:
