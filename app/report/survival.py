@@ -66,7 +66,7 @@ def facts(found: StudyResult) -> list[tuple[str, str]]:
             count(found.n) + (f"; {count(dropped)} incomplete left out" if dropped else ""),
         ),
         ("Events", count(found.events or 0) + f" (status {found.event})" * (found.event == "2")),
-        ("Median follow-up", shown_time(curves.median_follow_up)),
+        ("Median follow-up", shown_time(curves.median_follow_up) or "beyond the curves"),
         ("Log-rank test" + ", any event" * bool(kinds(found)), log_rank(curves)),
         ("Grid of times", grid),
     ]

@@ -66,7 +66,7 @@ def _draw(found: StudyResult, kind: str) -> Figure:
             step = None if style == "default" else "post"
             plot.fill_between(x, low, high, step=step, color=colour, alpha=0.15, linewidth=0)  # type: ignore[arg-type]
         for time, number in zip(times, _at_risk(group, times), strict=True):
-            table.text(time, row, number, ha="center", va="center", color=colour)
+            table.text(time, row, number, ha="center", va="center_baseline", color=colour)
     plot.set_xlim(-0.04 * end, 1.03 * end)
     plot.set_ylim(0, None if kind else 1.02)
     plot.set_xticks(times, [f"{time:,.9g}" for time in times])

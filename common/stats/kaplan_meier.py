@@ -181,12 +181,12 @@ class Together:
         return float(((excess @ vectors)[used] ** 2 / values[used]).sum()), int(used.sum())
 
     def median_follow_up(self) -> float | None:
-        """By the reverse Kaplan-Meier estimate (Schemper and Smith 1996)."""
+        """By reverse Kaplan-Meier (Schemper and Smith 1996). None if it is in the tail."""
         events, censored = self.events.sum(axis=0), self.censored.sum(axis=0)
         mean = np.minimum(_mean(self.censored_parts, self.censored), 1)
         missed = 1 - passed(_mean(self.event_parts, self.events), mean)
         hazard = ratio(censored, self.entering.sum(axis=0) - events * missed, 0)
-        return Steps(self.cuts, mean, censored).median(np.append(1, np.cumprod(1 - hazard)))
+        return Steps(self.cuts, mean, censored).median(np.append(1, np.cumprod(1 - hazard[:-1])))
 
 
 def _mean(parts: Floats, counts: Floats) -> Floats:

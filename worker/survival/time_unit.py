@@ -38,7 +38,7 @@ def odd_times(site: Site, query: OddTimes) -> Floats:
     if flags.any():
         log.warning(
             "study %s, site %s: its times are about %.0f times %s than those of the other sites; "
-            "check their unit",
+            "this site or another may have a different unit",
             site.study.name, site.name, math.exp(abs(gap)), "shorter" if gap < 0 else "longer",
         )  # fmt: skip
     return flags

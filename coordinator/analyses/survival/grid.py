@@ -103,6 +103,8 @@ def _every_cut(context: Context, search: GridSearch) -> Routine[Cuts]:
     layout, found = search.layout(), (yield from context.ask(search))
     spans = zip(layout.many, found.many[0, 0], strict=True)
     ends = {b for (a, b), has_event in spans if has_event and b == a + 1 < layout.cells}
+    if context.study.survival:  # A curve goes on to the end of follow-up.
+        ends.update(range(max(ends, default=1), layout.cells))
     return _times(layout, sorted({*ends, *layout.asked}))
 
 

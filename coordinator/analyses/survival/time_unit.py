@@ -15,7 +15,8 @@ def time_unit_section(context: Context) -> Routine[Section | None]:
     if len(context.sites) < 2:
         return None
     rows, total = yield from context.ask(TimeScale())
-    shorter, longer = yield from context.ask(OddTimes(rows=round(rows), total=float(total)))
+    odd = yield from context.ask(OddTimes(rows=round(rows), total=float(total)))
+    shorter, longer = odd.tolist()
     if not (shorter or longer):
         return Section(Remarks(shared=[_SHARED]).added_to)
     # A large site in another unit moves the pooled mean, so that the others stand out too.
