@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from fedlogit.common.stats.logistic import expit
-from fedlogit.demo import records
+from fedlogit.demo import follow_up, records
 
 #: Patients, their mean age, and the hospital's own log odds.
 HOSPITALS = {
@@ -69,4 +69,9 @@ def hospitals() -> dict[str, pl.DataFrame]:
 
 def write(folder: Path) -> list[Path]:
     studies = {name: "\n".join([*keys, _DICTIONARY]) for name, keys in _STUDIES.items()}
-    return records.write_files(folder, hospitals(), studies)
+    later = {
+        name: follow_up.discharged(*HOSPITALS[name], seed)
+        for seed, name in enumerate(HOSPITALS, 21)
+    }
+    written = records.write_files(folder, hospitals(), studies | {"survival": follow_up.PLAN})
+    return written + records.write_files(folder / "discharged", later, {})

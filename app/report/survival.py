@@ -135,7 +135,9 @@ def at_times(found: StudyResult) -> Table:
         *(Column(f"Incidence of {kind}", list(incidence(kind))) for kind in kinds(found)),
         Column("", list(map(_remark, points)), numeric=False),
     ]
-    return Table(columns, "Estimates at the times asked for")
+    note = "A number at risk leaves out the events at that very time, unless there are many."
+    hidden = curves_in(found).min_events > 1
+    return Table(columns, "Estimates at the times asked for", note * hidden)
 
 
 def _remark(point: Point) -> str:

@@ -51,7 +51,9 @@ def test_the_page_shows_what_the_commands_give(followed):
     for line in "".join(blocks("text")).splitlines():
         assert " ".join(line.split()) in " ".join(printed.split())
     for study in blocks("toml"):
-        assert study in (folder / "paper.toml").read_text()
+        name = "survival" if study.startswith("[analyses.") else "paper"
+        assert study in (folder / f"{name}.toml").read_text()
+    assert "Number at risk" in (folder / "survival.html").read_text("utf-8")
     rows = re.findall(r"^\| (.*\(\d.*\)) \|$", PAGE, re.MULTILINE)
     report = re.sub(
         r" (&lt;)?0\.\d{3}(?= (?!\(|to ))", "", plain((folder / "paper.html").read_text("utf-8"))
@@ -59,7 +61,7 @@ def test_the_page_shows_what_the_commands_give(followed):
     assert len(rows) >= 4
     assert [row for row in rows if row.replace(" | ", " ") not in report] == []
     for name in "table1", "paper", "develop", "validate":
-        assert 'aria-label="Flow chart"' in (folder / f"{name}.html").read_text("utf-8")
+        assert 'aria-label="Flow chart of the records"' in (folder / f"{name}.html").read_text("utf-8")
 
 
 def test_the_same_studies_need_no_approval_under_the_default_policy(followed, tmp_path):

@@ -114,6 +114,15 @@ def test_all_that_a_stratified_cox_model_sends(opened):
     assert {ask.function: ask.size for ask, _ in opened} == sizes
 
 
+def test_all_that_a_cox_model_with_one_baseline_sends(opened):
+    frame = cohort()
+    fedlogit.fit("Surv(time, status) ~ arm + x", split(frame), policy=POLICY)
+    assert_none_is_of_few(numbers_in(opened), frame)
+    (check,) = (GridCheck(**ask.arguments) for ask, _ in opened if ask.function == "grid_check")
+    edges = [0, *check.proposal.cuts, math.inf]
+    assert np.histogram(frame.filter(status=1)["time"], edges)[0].min() >= LEAST
+
+
 @pytest.mark.parametrize("failing", [range(1, 3), range(4), range(1)])
 def test_a_blind_test_gives_a_ticket_only_to_a_count_that_passes(failing):
     counts = np.array([[0, 1, 0, 1, 2, 500], [0, 0, 2, 2, 2, 0], [0, 0, 0, 0, 1, 0]])
@@ -200,7 +209,10 @@ def test_the_grids_of_one_plan_do_not_differ_by_a_patient():
 def test_a_later_study_keeps_to_the_grid_of_an_earlier_one(monkeypatch):
     frame = cohort()
     just_after = float(math.ceil(frame.filter(pl.col("time") > 365, status=1)["time"].min()))
-    world = World({k: pd.DataFrame(v.to_dict(as_series=False)) for k, v in split(frame).items()}, policy=Policy(**POLICY))
+    world = World(
+        {k: pd.DataFrame(v.to_dict(as_series=False)) for k, v in split(frame).items()},
+        policy=Policy(**POLICY),
+    )
 
     def study(name, time):
         keys = {"formula": "Surv(time, status) ~ 1", "survival": True, "times": [time]}
