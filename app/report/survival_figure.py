@@ -64,7 +64,7 @@ def _draw(found: StudyResult, kind: str) -> Figure:
         plot.plot(x, y, color=colour, linestyle=dashes, drawstyle=style, label=name)
         if len(names) <= _MOST_BANDS:
             step = None if style == "default" else "post"
-            plot.fill_between(x, low, high, step=step, color=colour, alpha=0.15, linewidth=0)  # type: ignore[arg-type]
+            plot.fill_between(x, low, high, step=step, color=colour, alpha=0.15, linewidth=0)
         for time, number in zip(times, _at_risk(group, times), strict=True):
             table.text(time, row, number, ha="center", va="center_baseline", color=colour)
     plot.set_xlim(-0.04 * end, 1.03 * end)

@@ -12,6 +12,7 @@ no other site's count and need not trust the coordinator. This is the conditiona
 secrets of Gertner et al. (2000).
 """
 
+import hashlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,7 +21,6 @@ from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.grouping import Ints
-from fedlogit.common.wire.packing import digest
 
 #: A product of two residues fits in 64 bits, and a sum over all sites fits in a double.
 PRIME = 2**31 - 1
@@ -55,7 +55,7 @@ class BlindTest:
         # The masks hide a plain sum, whose carries would tell something of its terms. These pads
         # cancel around the ring of sites, and make each term random.
         for at, part in enumerate(parts):
-            own, following = (self._draws(key, ["pad", at, i % sites]) for i in (place, place + 1))
+            own, following = (self._draws(key, f"pad {at} {i % sites}") for i in (place, place + 1))
             part += own - following
         return np.concatenate([part.ravel() % PRIME for part in parts]).astype(float)
 
@@ -72,11 +72,12 @@ class BlindTest:
             found = (parts[1] * _inverse(parts[0]) % PRIME).sum(axis=-1) % PRIME
         return np.where(parts[0].all(axis=-1), found, NO_TICKET)
 
-    def _draws(self, key: bytes, use: object) -> Ints:
+    def _draws(self, key: bytes, use: str) -> Ints:
         shape = (*self.shape, len(self.failing))
-        stream = Cipher(algorithms.AES(digest([key, self.name, use])), modes.CTR(bytes(16)))
+        own = hashlib.sha256(key + f"{self.name}: {use}".encode()).digest()
+        stream = Cipher(algorithms.AES(own), modes.CTR(bytes(16)))
         words = np.frombuffer(stream.encryptor().update(bytes(8 * int(np.prod(shape)))), "<u8")
-        return (words % PRIME).astype(np.int64).reshape(shape)
+        return np.asarray(words % PRIME, np.int64).reshape(shape)
 
 
 def read_each(tests: Sequence[BlindTest], total: Floats) -> list[Ints]:

@@ -174,7 +174,7 @@ class Design:
     def response(self, columns: Mapping[str, Floats], locate: Locate | None = None) -> Floats:
         """For a plain outcome, this is the column itself and not a copy."""
         if status := self.formula.competing:
-            return 1.0 * (self.values(status, columns, locate) > 0)
+            return (self.values(status, columns, locate) > 0).astype(np.float64)
         values = self.values(self.formula.outcome, columns, locate)
         self._refuse(self.family.faults(values), locate)
         return values

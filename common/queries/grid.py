@@ -80,7 +80,7 @@ class Fingerprint(Query[int]):
         return 1
 
     def decode(self, total: Floats, scope: Scope) -> int:
-        return round(total[0])
+        return round(float(total[0]))
 
 
 class EarlierCuts(Query[tuple[float, ...] | None]):

@@ -106,7 +106,7 @@ class ProductLimit:
 
     @property
     def std_error(self) -> Floats:
-        return self.survival * np.sqrt(np.append(0, self._greenwood.cumsum()))
+        return np.asarray(self.survival * np.sqrt(np.append(0, self._greenwood.cumsum())))
 
     def incidence(self, kind: int) -> tuple[Floats, Floats]:
         """The estimate of Aalen and Johansen (1978), and its standard error by the delta method."""

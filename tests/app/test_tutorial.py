@@ -61,7 +61,7 @@ def test_the_page_shows_what_the_commands_give(followed):
     assert len(rows) >= 4
     assert [row for row in rows if row.replace(" | ", " ") not in report] == []
     for name in "table1", "paper", "develop", "validate":
-        assert 'aria-label="Flow chart of the records"' in (folder / f"{name}.html").read_text("utf-8")
+        assert 'aria-label="Flow chart"' in (folder / f"{name}.html").read_text("utf-8")
 
 
 def test_the_same_studies_need_no_approval_under_the_default_policy(followed, tmp_path):

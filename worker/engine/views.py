@@ -6,9 +6,7 @@ from typing import Any
 
 # These offer their functions.
 import fedlogit.worker.effects.answers
-import fedlogit.worker.imputation.answers
-import fedlogit.worker.survival.grid
-import fedlogit.worker.survival.time_unit  # noqa: F401
+import fedlogit.worker.imputation.answers  # noqa: F401
 from fedlogit.common.queries.view import View
 from fedlogit.common.studies.course import repeats_method
 from fedlogit.worker.disclosure.sets import RowSet

@@ -8,6 +8,7 @@ from fedlogit.worker.queries import (
     firth,
     flow,
     glore,
+    grid,
     guarded_groups,
     labels,
     random_intercepts,
@@ -18,6 +19,7 @@ from fedlogit.worker.queries import (
     site_checks,
     site_effects,
     subgroups,
+    time_unit,
 )
 
 __all__ = [
@@ -28,6 +30,7 @@ __all__ = [
     "firth",
     "flow",
     "glore",
+    "grid",
     "guarded_groups",
     "labels",
     "random_intercepts",
@@ -38,4 +41,5 @@ __all__ = [
     "site_checks",
     "site_effects",
     "subgroups",
+    "time_unit",
 ]

@@ -24,11 +24,11 @@ from fedlogit.common.stats.concordance import concordant_pairs
 from fedlogit.common.stats.piecewise import stratum_of
 from fedlogit.common.studies.absolute_risk import by_stratum, cumulative_hazard
 from fedlogit.common.studies.follow_up import strata_levels
+from fedlogit.worker.queries.grid import accepted_cuts
 from fedlogit.worker.queries.registry import Site, answers, study_rows
 from fedlogit.worker.sums.likelihood import linear_predictor, sample_of
 from fedlogit.worker.sums.periods import within_period
 from fedlogit.worker.sums.rows import Rows
-from fedlogit.worker.survival.grid import accepted_cuts
 
 _ACCEPTED = "accepted grid"
 

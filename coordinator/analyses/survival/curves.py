@@ -87,7 +87,7 @@ def curves_of(study: Study, tables: Sequence[LifeTable], least: int) -> Curves:
 
 def _known(fit: ProductLimit) -> Floats:
     """The cuts up to which the curve is known: someone is at risk, or all have had the event."""
-    return fit.table.cuts[(fit.table.at_risk > 0) | (fit.survival[1:] == 0)]
+    return np.asarray(fit.table.cuts[(fit.table.at_risk > 0) | (fit.survival[1:] == 0)])
 
 
 def _horizon(study: Study, fits: Sequence[ProductLimit]) -> float | None:

@@ -25,9 +25,9 @@ from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.stats.life_table import LifeTable, interval_of
 from fedlogit.common.stats.time_grid import ROUND_TIMES, Span, spaced
 from fedlogit.common.wire.packing import digest
+from fedlogit.worker.queries.follow_up import FollowUp, follow_up
 from fedlogit.worker.queries.registry import Site, answers, nothing, study_rows
 from fedlogit.worker.queries.secret import opened_secret
-from fedlogit.worker.survival.follow_up import FollowUp, follow_up
 
 
 @answers(Fingerprint, over=study_rows, predictor="none")
@@ -105,13 +105,13 @@ def grid_sums(site: Site, query: GridSums) -> Floats:
         follow_up(site, grouped=proposal.grouped),
         layers(site.study, proposal.grouped),
     )
-    totals = []
+    totals, tied_enough = [], tied[0] & tied[1]
     for group, end in enumerate(proposal.ends):
         rows = own.take(own.group == group)
         totals.append(
             LifeTable.site_totals(
                 query.grid.cuts[:end], rows.times, rows.kind, rows.weights, kinds,
-                censored_enough=censored[group, :end], tied_enough=tied[:, group, :end].all(axis=0),
+                censored_enough=censored[group, :end], tied_enough=tied_enough[group, :end],
             )
         )  # fmt: skip
     return np.concatenate(totals)

@@ -18,7 +18,7 @@ _LEAST_ROWS = 10
 
 
 @answers(TimeScale, over=study_rows, predictor="none")
-def time_scale(site: Site, query: object) -> Floats:
+def time_scale(site: Site, query: TimeScale) -> Floats:
     assert site.rows.outcome is not None
     times = site.rows.outcome[1]
     logs = np.log(times[times > 0])
@@ -30,7 +30,7 @@ def time_scale(site: Site, query: object) -> Floats:
 
 @answers(OddTimes, over=study_rows, predictor="none")
 def odd_times(site: Site, query: OddTimes) -> Floats:
-    rows, total = time_scale(site, query)
+    rows, total = time_scale(site, TimeScale())
     if not 0 < rows < query.rows:
         return np.zeros(2)
     gap = total / rows - (query.total - total) / (query.rows - rows)

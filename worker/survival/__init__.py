@@ -1,1 +1,0 @@
-"""A site's part in the pooled grid of times, and in the curves on it."""
