@@ -1,7 +1,6 @@
 """The site's half of each analysis. Importing a module offers its functions."""
 
 from fedlogit.worker.queries import (
-    cox,
     description,
     early,
     evaluation,
@@ -23,7 +22,6 @@ from fedlogit.worker.queries import (
 )
 
 __all__ = [
-    "cox",
     "description",
     "early",
     "evaluation",
