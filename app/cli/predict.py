@@ -25,6 +25,9 @@ def predict(
     time: Annotated[
         float | None, typer.Option(metavar="T", help="For a Cox model: the risk by this time.")
     ] = None,
+    link: Annotated[
+        bool, typer.Option("--link", help="The linear predictor, with its standard error.")
+    ] = False,
 ) -> None:
     """Write CSV with a prediction and its 95% interval for each row of FILE."""
     from fedlogit.common.base.typed_files import load_toml
@@ -35,11 +38,11 @@ def predict(
 
     settings = load_toml(data_settings, DataSettings) if data_settings else None
     loaded = load_model(model)
-    frame = prediction.predict(loaded, file, settings, keep or (), warn, time)
+    frame = prediction.predict(loaded, file, settings, keep or (), warn, time, link=link)
     # As bytes, so that the encoding does not depend on the console.
     sys.stdout.buffer.write(to_csv(frame).encode())
     sys.stdout.buffer.flush()
-    if blank := frame[frame.columns[-3]].null_count():
+    if blank := frame[frame.columns[len(set(keep or ()))]].null_count():
         warn(
             f"no prediction for {blank} of {frame.height} rows, which are blank or lack a predictor"
             + ", or whose stratum has no baseline that late" * bool(time and loaded.parsed.strata)

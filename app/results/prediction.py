@@ -33,9 +33,11 @@ def predict(
     keep: Sequence[str] = (),
     warn: Callable[[str], None] = warnings.warn,
     time: float | None = None,
+    *,
+    link: bool = False,
 ) -> pl.DataFrame:
     """A row for each row of the data, null where a predictor is missing, after the kept columns."""
-    predictor = _Predictor(model, time)
+    predictor = _Predictor(model, time, link=link)
     keep = list(dict.fromkeys(keep))
     for name in keep:
         if name in predictor.columns:
@@ -109,7 +111,7 @@ def _for_a_model(error: DataError) -> DataError:
 class _Predictor:
     """Wald intervals on the linear predictor, so that a probability's stay within 0 and 1."""
 
-    def __init__(self, model: Model, time: float | None) -> None:
+    def __init__(self, model: Model, time: float | None, *, link: bool) -> None:
         self._design, self._beta = model_design(model)
         self._covariance = model_covariance(model)
         family = self._design.family
@@ -123,6 +125,12 @@ class _Predictor:
             self._quantile = float(stdtrit(model.df_residual, 0.975))
         self.needs = self._design.predictor_needs
         self.columns = family.predicted_names()
+        self._link = link
+        if link:
+            if time is not None or family.classes:
+                other = "--time" if time is not None else "a model of an outcome's levels"
+                raise InputError(f"--link does not go with {other}")
+            self.columns = ["link", "lower", "upper", "std_error"]
         self._risks = None if time is None else RisksAt(model, time, self._covariance)
         if self._risks:
             self.needs = list({n.name: n for n in (*self.needs, *self._risks.needs)}.values())
@@ -164,6 +172,7 @@ class _Predictor:
     def _bounds(self, eta: Floats, x: Floats, locate: Callable[[int], str]) -> Floats:
         """A prediction and its bounds. `x` is the gradient of `eta` in the parameters."""
         margin, finite = np.full(len(eta), np.nan), np.isfinite(eta)
+        error = margin
         if self._covariance is not None:
             variance = np.einsum("ij,ij->j", self._covariance @ x, x)
             # Less than rounding can explain would pass for an interval of no width.
@@ -173,9 +182,11 @@ class _Predictor:
                     f"{locate(int(negative.argmax()))}: the model's `covariance` gives a "
                     "negative variance; give it with more digits, or leave it out"
                 )
-            margin = self._quantiles(x, self._covariance) * np.sqrt(np.maximum(variance, 0))
+            error = np.sqrt(np.maximum(variance, 0))
+            margin = self._quantiles(x, self._covariance) * error
             finite &= np.isfinite(variance)
-        bounds = self._design.family.mean(np.array([eta, eta - margin, eta + margin]))
+        linear = np.array([eta, eta - margin, eta + margin])
+        bounds = np.vstack([linear, error]) if self._link else self._design.family.mean(linear)
         finite &= ~np.isinf(bounds).any(axis=0)
         if not finite.all():
             message = f"{locate(int(finite.argmin()))}: the values are too large to predict from"

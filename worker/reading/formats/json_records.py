@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import polars as pl
+
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.formats import limits
 from fedlogit.worker.reading.formats.choosing import choose
@@ -33,6 +35,8 @@ def open_json(content: Content, settings: DataSettings, wanted: Sequence[str]) -
         if {"columns", "data"} <= top.keys():  # pandas' orient="split"
             rows = (dict(zip(top["columns"], row, strict=True)) for row in top["data"])
             return table(rows)
+        if isinstance(top.get("schema"), dict) and isinstance(top.get("data"), list):
+            return _with_factors(table(top["data"]), top["schema"].get("fields"))
         lists = {
             name: partial(table, value)
             for name, value in top.items()
@@ -41,6 +45,19 @@ def open_json(content: Content, settings: DataSettings, wanted: Sequence[str]) -
         if lists:
             return choose(lists, title, "list", settings, wanted)
         return table(_by_column(top))
+
+
+def _with_factors(table: Columns, fields: Any) -> Table:
+    """A Table Schema, as pandas' orient="table" and the R package write, lists a factor's levels."""
+    for field in fields if isinstance(fields, list) else ():
+        match field:
+            case {"name": str(name), "constraints": {"enum": list(levels)}} if name in table.names:
+                at = table.names.index(name)
+                cells, words = table.cells[at], [each for each in levels if isinstance(each, str)]
+                # A value that the schema lacks must not be lost, so such a column stays text.
+                if cells.dtype == pl.String and {*cells.drop_nulls().unique()} <= {*words}:
+                    table.cells[at] = cells.cast(pl.Enum(list(dict.fromkeys(words))))
+    return table
 
 
 def _values(text: str) -> Iterator[Any]:
@@ -60,7 +77,7 @@ def _by_column(top: dict[str, Any]) -> Iterable[dict[str, Any]]:
     return [top]
 
 
-def _from_records(title: str, always: Sequence[str], records: Iterable[Any]) -> Table:
+def _from_records(title: str, always: Sequence[str], records: Iterable[Any]) -> Columns:
     columns: dict[str, list[Any]] = {}
     height = filled = 0
     for height, record in enumerate(records, 1):
