@@ -48,7 +48,7 @@ def open_json(content: Content, settings: DataSettings, wanted: Sequence[str]) -
 
 
 def _with_factors(table: Columns, fields: Any) -> Table:
-    """A Table Schema, as pandas' orient="table" and the R package write, lists a factor's levels."""
+    """A Table Schema, as pandas and the R package write it, lists the levels of each factor."""
     for field in fields if isinstance(fields, list) else ():
         match field:
             case {"name": str(name), "constraints": {"enum": list(levels)}} if name in table.names:

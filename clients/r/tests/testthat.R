@@ -1,0 +1,4 @@
+library(testthat)
+library(fedlogit)
+
+test_check("fedlogit")
