@@ -9,7 +9,7 @@ PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --maxprocesses 8
 QUICK := tests/common/formulas tests/common/intake tests/common/studies \
 	tests/coordinator/fitting/test_hard_models.py tests/releases/test_release_fixture.py
 
-.PHONY: demo demo-lowest test suite programs quick lint simulate test-rabbitmq4 test-wine test-offline test-pins sbom bench fuzz
+.PHONY: demo demo-lowest test suite programs quick lint check-r simulate test-rabbitmq4 test-wine test-offline test-pins sbom bench fuzz
 
 demo: .venv/.product
 	$(BIN)/fedlogit demo
@@ -39,6 +39,13 @@ lint: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/python scripts/check_source.py
+
+# `make test` runs the R package's tests. This also checks its help pages, code and vignette.
+# It needs knitr as well.
+check-r: .venv/.test
+	mkdir -p build/r
+	cd build/r && export PATH="$(CURDIR)/$(BIN):$$PATH" && rm -f fedlogit_*.tar.gz && \
+		R CMD build ../../clients/r && R CMD check --no-manual fedlogit_*.tar.gz
 
 simulate: .venv/.test
 	FEDLOGIT_PAIRS=all $(BIN)/pytest -n auto -q tests/coordinator/test_option_pairs.py

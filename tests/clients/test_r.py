@@ -47,10 +47,32 @@ def environment(tmp_path_factory):
         stop = pytest.fail if os.environ.get("CI") else pytest.skip
         stop(f"these tests need {lacking}; scripts/ensure-system-packages.sh installs it")
     folder = tmp_path_factory.mktemp("r")
-    _r("R", "CMD", "INSTALL", "--no-docs", "--no-byte-compile", "--no-test-load", "-l", folder, PACKAGE)
+    _r(
+        "R",
+        "CMD",
+        "INSTALL",
+        "--no-docs",
+        "--no-byte-compile",
+        "--no-test-load",
+        "-l",
+        folder,
+        PACKAGE,
+    )
     # R and testthat change the locale and a limit, and the quick start needs them as they were.
     locale = {name: value for name, value in os.environ.items() if name.startswith(("LC_", "LANG"))}
-    words = ["env", "-u", "LANG", "-u", "LANGUAGE", "-u", "LC_ALL", "-u", "LC_COLLATE", "-u", "PYTHONIOENCODING"]
+    words = [
+        "env",
+        "-u",
+        "LANG",
+        "-u",
+        "LANGUAGE",
+        "-u",
+        "LC_ALL",
+        "-u",
+        "LC_COLLATE",
+        "-u",
+        "PYTHONIOENCODING",
+    ]
     words += [f"{name}={value}" for name, value in locale.items()]
     files = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
     (command := folder / "bin" / "fedlogit").parent.mkdir()

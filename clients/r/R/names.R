@@ -64,12 +64,10 @@ r_suffix <- function(part, sent, seen) {
   level <- substr(part$suffix, 2, nchar(part$suffix) - 1)
   column <- as_utf8(all.vars(sent %||% call)[1])
   known <- seen$levels[[column]]
-  if (column %in% seen$logical && is_call_to(call, "factor") && is.name(call[[2]])) {
-    return(if (fold(sub("^T[.]", "", level)) %in% c("1", "true")) "TRUE" else "FALSE")
-  }
   if (!fold(level) %in% fold(known) || fold(substring(level, 3)) %in% fold(known)) {
     level <- sub("^T[.]", "", level)
   }
+  if (is.null(known) && fold(level) %in% c("true", "false")) return(toupper(level))
   # The command trims the spaces in a level.
   c(known[fold(known) == fold(level)], band_label(call, level))[1]
 }
@@ -78,7 +76,7 @@ r_suffix <- function(part, sent, seen) {
 r_names <- function(terms, model, seen = list()) {
   layout <- model_terms(model$formula)
   variables <- as.list(attr(layout, "variables"))[-1]
-  labels <- vapply(variables, function(x) as_utf8(deparse1(x, backtick = TRUE)), "")
+  labels <- vapply(variables, function(x) as_utf8(deparse1(x, backtick = TRUE, control = NULL)), "")
   plain <- vapply(model$sent, is.name, NA)
   columns <- vapply(model$sent[plain], as_utf8, "")
   keys <- vapply(model$sent, function(x) variable_key(expression_text(x)), "")

@@ -34,7 +34,8 @@ toml_value <- function(x, key) {
     return(paste0("{ ", paste(toml_pairs(x), collapse = ", "), " }"))
   }
   items <- if (is.list(x)) vapply(x, toml_value, "", "") else toml_scalars(x, key)
-  listed <- is.list(x) || length(x) != 1 || inherits(x, "AsIs") || key %in% list_keys
+  # In a plan, `false` takes an inherited key away.
+  listed <- is.list(x) || length(x) != 1 || inherits(x, "AsIs") || (key %in% list_keys && !isFALSE(x))
   if (listed) paste0("[", paste(items, collapse = ", "), "]") else items
 }
 

@@ -2,11 +2,12 @@ skip_without_command()
 library(survival)
 
 rows <- transform(patients, pain = ordered(c("none", "mild", "bad")[stage], c("none", "mild", "bad")))
+rows$years <- pmin(ceiling(rows$days / 365), 3)
 plan <- fed_plan("paper", "Who \"dies\"?\nAnd why", expires = as.Date("2099-01-01"), list(
   primary = died ~ sex + age,
   older = fed_analysis(like = "primary", include = list("Over 55" = ~ age > 55)),
   table1 = fed_analysis(died ~ age + sex, describe = TRUE),
-  curves = fed_analysis(Surv(days, died) ~ sex, survival = TRUE, times = 365),
+  curves = fed_analysis(Surv(years, died) ~ sex, survival = TRUE, times = 1),
   counts = fed_analysis(falls ~ smoker + offset(log(days)), family = poisson()),
   ordinal = fed_analysis(pain ~ age + sex, family = "ordinal"),
   nominal = fed_analysis(pain ~ age + sex, family = "multinomial"),
@@ -46,10 +47,10 @@ test_that("Table 1 and survival curves are tidy", {
                mean(rows$age[rows$died == 1], na.rm = TRUE))
   expect_equal(table$n[is.na(table$group) & table$variable == "sex"], c(unname(table(rows$sex))))
   expect_output(print(paper$table1), "female")
-  theirs <- summary(survfit(Surv(days, died) ~ sex, rows), times = 365)
+  theirs <- summary(survfit(Surv(years, died) ~ sex, rows), times = 1)
   at <- broom::tidy(paper$curves, "at")
   expect_equal(at[c("n.risk", "estimate")], tibble::tibble(n.risk = theirs$n.risk, estimate = theirs$surv))
-  expect_equal(broom::glance(paper$curves)$statistic, survdiff(Surv(days, died) ~ sex, rows)$chisq)
+  expect_equal(broom::glance(paper$curves)$statistic, survdiff(Surv(years, died) ~ sex, rows)$chisq)
 })
 
 test_that("a written plan can be rehearsed and reported", {
