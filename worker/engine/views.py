@@ -13,11 +13,11 @@ from fedlogit.worker.disclosure.sets import RowSet
 from fedlogit.worker.effects.weights import checked_weights, treatment_as_outcome
 from fedlogit.worker.imputation.completed import completed
 from fedlogit.worker.imputation.sets import among_complete, complete_sets, is_complete
+from fedlogit.worker.queries.cox import rows_on_grid
 from fedlogit.worker.queries.folds import checked_folds, fold_sets
 from fedlogit.worker.queries.registry import Asked, Site
 from fedlogit.worker.queries.subgroups import subgroup_site
 from fedlogit.worker.queries.training import training_site
-from fedlogit.worker.survival.cox import rows_on_grid
 
 
 def _leaves_out_first(site: Site, view: View) -> bool:

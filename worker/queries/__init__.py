@@ -1,6 +1,7 @@
 """The site's half of each analysis. Importing a module offers its functions."""
 
 from fedlogit.worker.queries import (
+    cox,
     description,
     early,
     evaluation,
@@ -22,6 +23,7 @@ from fedlogit.worker.queries import (
 )
 
 __all__ = [
+    "cox",
     "description",
     "early",
     "evaluation",

@@ -13,8 +13,8 @@ from fedlogit.common.errors import FedlogitError, InputError, PolicyError
 from fedlogit.common.queries.view import View
 from fedlogit.common.stats.piecewise import Baseline, Intervals
 from fedlogit.common.studies.study import Study
+from fedlogit.worker.queries.cox import rows_on_grid
 from fedlogit.worker.sums.rows import no_rows
-from fedlogit.worker.survival.cox import rows_on_grid
 from support.cohorts import errors, estimates
 from support.data import shared_file
 from support.timed_cohort import cohort
