@@ -38,7 +38,8 @@ FEDERATION_KEYS = "sites", "key_holders", "deadline_hours", "wait_for_all", "ski
 #: These say how a model is fitted or judged. Table 1 passes over them in a model's study file.
 _OF_THE_FIT = (
     "impute", "firth", "robust", "crude", "site_effects", "threshold", "cross_validate",
-    "periods", "cv_folds", "share_predictions", "auxiliary", "subgroups", "penalty", "strength",
+    "periods", "cv_folds", "share_predictions", "auxiliary", "subgroups",
+    "contrasts", "penalty", "strength",
 )  # fmt: skip
 
 
@@ -60,6 +61,9 @@ class StudyOptions(TypedDict, total=False):
     crude: bool | None
     treatment: str | None
     subgroups: Sequence[str] | None
+    contrasts: Mapping[str, str] | Sequence[str] | None
+    by: str | None
+    p_values: bool | None
     periods: Sequence[float] | float | str | None
     impute: int | None
     auxiliary: Sequence[str] | None
@@ -170,7 +174,7 @@ def validate(
 def describe(
     formula: str | None = None, sites: object = (), **options: Unpack[Options]
 ) -> TableOne:
-    """Table 1: the formula's variables over all included rows, and by outcome."""
+    """Table 1: the formula's variables over all included rows, and by outcome or `by`."""
     jobs = dict.fromkeys(("select", "extend", "validation"))  # of a model's study file
     study = _assembled(formula, sites, options)
     unused = (key for key in _OF_THE_FIT if options.get(key) is None)

@@ -19,6 +19,7 @@ _MODULES: tuple[str, ...] = (
     "fitting",
     "plans",
     "predict",
+    "comparing",
     "data",
     "setup",
     "policy",

@@ -227,6 +227,13 @@ def describe(
     include: Include = None,
     site_column: SiteColumn = None,
     family: Family = None,
+    by: Annotated[
+        str | None, _option("COL", "A column for each of its levels, or with `site` for each site.")
+    ] = None,
+    weights: Weights = None,
+    p_values: Annotated[
+        bool | None, typer.Option("--p-values", help="Test whether the columns differ.")
+    ] = None,
     epsilon: Epsilon = None,
     delta: Delta = None,
     broker: BrokerUrl = None,

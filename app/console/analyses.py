@@ -93,6 +93,8 @@ _LEAVES: Table = (
         "Sums that weight each site by its size. With few sites, each one's size and averages could "
         "be worked out from them, though not its name.")),
     (lambda s: s.subgroups, "For subgroups, the patients and events in each arm of each group, and a model's sums over those who have a value of each of {subgroups}."),
+    (lambda s: s.by == "site", "A table by site shows this site's own counts, means and quartiles."),
+    (lambda s: s.describe and s.weights, "For a weighted table, the same counts and sums, with each row counted as often as {study.weights} says."),
     (lambda s: s.sandwich, "For margins of error, sums of the squared errors of a model."),
     (lambda s: s.private, (
         "Noise is added, with an epsilon of {study.epsilon:g} for a whole analysis. The larger that is, "
@@ -107,7 +109,7 @@ _LEAVES: Table = (
 #: Keys that the tables speak of, or that change nothing for a patient. Any other key is spelled
 #: out at the end of the sentence, so that nothing is approved unseen.
 _TOLD = {
-    "treatment", "subgroups",
+    "treatment", "subgroups", "by", "p_values", "contrasts",
     "condition_labels",
     "name", "formula", "method", "family", "variables", "weights", "complete_cases", "include",
     "start", "firth", "site_effects", "robust", "cluster", "crude", "periods", "impute", "prior_variance",
@@ -195,7 +197,9 @@ def _fields(study: Study) -> Mapping[str, object]:
         "further_sums": get_family(study.family).further_sums,
         "outcome": outcome,
         "predictors": predictors,
-        "columns": f"{predictors}, by {outcome}",
+        "columns": f"{outcome}, {predictors}, by {study.by}"
+        if study.by
+        else f"{predictors}, by {outcome}",
         "auxiliary": listing(study.auxiliary),
         "subgroups": listing(map(_spoken, study.subgroup_factors)),
         "strata": listing(map(_spoken, formula.strata)),

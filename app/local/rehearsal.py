@@ -94,7 +94,7 @@ def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
 
 def _note_constants(study: Study, columns: dict[str, _Column]) -> None:
     formula = study.parsed
-    for factor in (formula.outcome, *formula.factors, *study.conditions, *study.subgroup_factors):
+    for factor in (formula.outcome, *formula.factors, *study.conditions, *study.groupings):
         steps = factor.steps
         for at, (name, after) in enumerate(pairwise(steps)):
             if not isinstance(name, str):

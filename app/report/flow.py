@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from fedlogit.common.studies.cohort import ALL_ROWS, COMPLETE, WITH_OUTCOME
+from fedlogit.common.studies.cohort import ALL_ROWS, COMPLETE, IN_A_GROUP, WITH_OUTCOME
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, inference, naming
+from fedlogit.report import content, inference, naming, table_one
 from fedlogit.report.numbers import count
 from fedlogit.report.wording import Wording
 
@@ -12,6 +12,7 @@ from fedlogit.report.wording import Wording
 _STEPS = {
     ALL_ROWS: ("All records", ""),
     COMPLETE: ("Complete records", "a missing value"),
+    IN_A_GROUP: ("In one of the groups", "in no group"),
     WITH_OUTCOME: ("With a known outcome", "no outcome"),
 }
 
@@ -51,6 +52,9 @@ def boxes(found: StudyResult) -> list[Box]:
 def outcomes(found: StudyResult) -> list[tuple[str, str]]:
     """The last box, split. Weighted events would not add up to its rows."""
     about = inference.about(found)
+    if found.description and (found.description.by or found.description.weights):
+        groups = {} if found.description.weights else table_one.columns_of(found)
+        return [(name, count(group.n)) for name, group in groups.items() if len(groups) <= 4]
     if found.description:
         groups = found.description.by_outcome
         sizes = {naming.outcome_class(found, level): group.n for level, group in groups.items()}

@@ -4,7 +4,16 @@ from collections.abc import Iterable, Iterator
 
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
-from fedlogit.report import cox, inference, naming, penalty, subgroups, survival, thresholds
+from fedlogit.report import (
+    cox,
+    inference,
+    naming,
+    penalty,
+    subgroups,
+    survival,
+    table_one,
+    thresholds,
+)
 from fedlogit.report.content import SCORES
 from fedlogit.report.numbers import count, counted
 from fedlogit.report.terms import Terms
@@ -37,6 +46,14 @@ def of_table(found: StudyResult) -> str:
     ]
     if found.description.by_outcome:
         sentences.append("The outcomes are compared by absolute standardised differences.")
+    if found.description.by_group:
+        sentences.append("The groups are compared by absolute standardised differences.")
+    if found.description.p_values:
+        sentences.append(table_one.TESTS)
+    if found.description.weights:
+        sentences.append(
+            f"Records were counted by the frequency weights {found.description.weights}."
+        )
     if found.description.hidden_below > 1 and not found.privacy:
         sentences.append(
             "To protect patients, quartiles may be approximate, and counts below "

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 
 from fedlogit.common.plans.outcome import BY_POLICY, AnalysisOutcome, PlanOutcome
-from fedlogit.report import sections, side_by_side
+from fedlogit.coordinator.analyses.comparisons.nested import planned_tests
+from fedlogit.report import comparisons, sections, side_by_side
 from fedlogit.report.analysis import Analysis
 from fedlogit.report.content import Column, Table
 from fedlogit.report.document import (
@@ -36,6 +37,7 @@ def report(outcome: PlanOutcome, notes: Sequence[str]) -> Document:
         for chapter, each in zip(chapters, outcome.analyses.values(), strict=True)
     ]
     rehearsal = Paragraph(_REHEARSAL) if outcome.simulated else None
+    tests = comparisons.ratio_tests(planned_tests(outcome))
     blocks = [
         Section("This is a rehearsal", [rehearsal], "warnings"),
         Section(
@@ -44,7 +46,7 @@ def report(outcome: PlanOutcome, notes: Sequence[str]) -> Document:
         Section("Warnings", [Bullets([*notes, *_doubts(outcome)])], "warnings"),
         Section("Provenance", [Facts(_provenance(outcome)), _sites(outcome), _history(outcome)]),
         Section("Contents", [Contents(entries)]),
-        Section("Related analyses", list(side_by_side.of_plan(outcome))),
+        Section("Related analyses", [*side_by_side.of_plan(outcome), tests]),
         *chapters,
         None if outcome.simulated else sections.what_was_shared(results),
     ]

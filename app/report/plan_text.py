@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.plans.outcome import AnalysisOutcome, PlanOutcome
-from fedlogit.report import side_by_side, text
+from fedlogit.coordinator.analyses.comparisons.nested import planned_tests
+from fedlogit.report import comparisons, side_by_side, text
 from fedlogit.report.lateness import lateness
 
 
@@ -24,7 +25,8 @@ def summary(outcome: PlanOutcome, warnings: Sequence[str]) -> str:
     for name, analysis in analyses.items():
         title = " ".join(filter(None, ["==", name, lateness(outcome, name), "=="]))
         blocks.append(f"{title}\n{_body(analysis)}")
-    if related := list(side_by_side.of_plan(outcome)):
+    tests = comparisons.ratio_tests(planned_tests(outcome))
+    if related := [*side_by_side.of_plan(outcome), *filter(None, [tests])]:
         blocks.append(f"== Related analyses ==\n{text.tables(related, ())}")
     said = "\n".join(f"Warning: {printable(warning)}" for warning in warnings)
     return "\n\n".join(filter(None, [*blocks, said]))

@@ -10,6 +10,7 @@ from functools import partial
 
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import (
+    comparisons,
     content,
     cox,
     curves,
@@ -336,6 +337,11 @@ def what_was_shared(results: Sequence[StudyResult]) -> Section | None:
     return Section("What was shared", [Paragraph(said, lead), Bullets(lines)])
 
 
+def contrasts(analysis: Analysis) -> Section | None:
+    table = comparisons.contrasts(analysis.found, analysis.found.contrasts)
+    return Section("Contrasts", [table]) if table else None
+
+
 def progress(analysis: Analysis) -> Section | None:
     found = analysis.found
     if not analysis.is_model or (analysis.brief and found.converged and not found.posterior):
@@ -361,6 +367,7 @@ SECTIONS: list[Callable[[Analysis], Block | None]] = [
     survival_curves,
     model_and_data,
     effects,
+    contrasts,
     subgroup_figure.section,
     over_time,
     missing_values,

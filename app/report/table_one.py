@@ -8,10 +8,15 @@ from fedlogit.common.studies.description import Group, Summary
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import inference, naming
 from fedlogit.report.content import INDENT, Column, Table
-from fedlogit.report.numbers import count, fixed
+from fedlogit.report.numbers import count, fixed, p_value
 from fedlogit.report.wording import Wording, in_words
 
 HIDDEN = "*"
+TESTS = (
+    "The p-values are from Pearson's chi-squared test for categories, with no continuity "
+    "correction, and from Welch's test for means."
+)
+_SMD = "SMD is the largest absolute standardised difference between two groups."
 
 
 def flow(found: StudyResult) -> Table | None:
@@ -40,25 +45,42 @@ def flow(found: StudyResult) -> Table | None:
     return Table(columns, note=" ".join(notes))
 
 
+def columns_of(found: StudyResult) -> dict[str, Group]:
+    """Those after the overall one, by their headings."""
+    table, words = found.description, Wording(found.variables)
+    assert table is not None
+    if not table.by:
+        return {naming.outcome_class(found, k): own for k, own in table.by_outcome.items()}
+    name, labels = variable_label(table.by, words), {}
+    for level, group in table.by_group.items():
+        label = variable_level(table.by, level, words)
+        bare = not label[:1].isalpha() or label in ("true", "false", "Overall", "SMD", "p", *labels)
+        labels[f"{name}: {level}" if bare else label] = group
+    return labels
+
+
 def table_one(found: StudyResult) -> Table:
     table = found.description
     assert table is not None
     words = Wording(found.variables)
     groups: dict[str, Group] = {"Overall": table}
-    groups |= {
-        naming.outcome_class(found, level): group for level, group in table.by_outcome.items()
-    }
-    rows: list[Sequence[str]] = [["n", *(count(group.n) for group in groups.values()), ""]]
+    groups |= columns_of(found)
+    rows: list[Sequence[str]] = [["n", *(count(group.n) for group in groups.values()), "", ""]]
     for i, overall in enumerate(table.variables):
         difference = fixed(table.standardised_differences.get(overall.name), 3)
+        test = p_value(table.p_values.get(overall.name), brief=True)
         own = [group.variables[i] for group in groups.values()]
         # With noise, no count is seen to be 0.
         for line in _lines(own, words, overall.missing not in ((None,) if found.privacy else (0,))):
-            rows.append([*line, difference])
-            difference = ""
+            rows.append([*line, difference, test])
+            difference = test = ""
     notes = [
         "Percentages are of the rows with a value.",
-        "SMD is the absolute standardised difference between the outcomes." * (len(groups) > 1),
+        "SMD is the absolute standardised difference between the outcomes."
+        * bool(table.by_outcome),
+        _SMD * (len(table.by_group) > 1),
+        TESTS * bool(table.p_values),
+        f"Each row counts as often as {table.weights} says." * bool(table.weights),
     ]
     why = (
         f"Hidden, as it rests on fewer than {table.hidden_below} patients, or on too few for a "
@@ -70,10 +92,15 @@ def table_one(found: StudyResult) -> Table:
             f"Every figure has noise ({inference.guarantee(found)}), so counts need not add up, "
             f"and under {table.hidden_below} missing values go unseen."
         )
+    reasons: dict[str, list[str]] = {}
+    for each in (each for each in table.variables if each.hidden):
+        reasons.setdefault(each.hidden, []).append(variable_label(each.name, words))
+    if reasons:
+        why = " ".join(["Hidden.", *(f"{', '.join(own)}: {said}" for said, own in reasons.items())])
     if any(HIDDEN in cell for row in rows for cell in row[1:]):
         notes.append(f"{HIDDEN} {why}")
-    cells = zip(["Characteristic", *groups, "SMD"], zip(*rows, strict=True), strict=True)
-    columns = [Column(head, own, numeric=head == "SMD") for head, own in cells]
+    cells = zip(["Characteristic", *groups, "SMD", "p"], zip(*rows, strict=True), strict=True)
+    columns = [Column(head, own, numeric=head in ("SMD", "p")) for head, own in cells]
     return Table(columns, note=" ".join(filter(None, notes)))
 
 

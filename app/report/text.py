@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import (
+    comparisons,
     content,
     cox,
     imputation,
@@ -34,6 +35,7 @@ def summary(found: StudyResult, *, warnings: bool) -> str:
         _table(content.selection(found)),
         _table(penalty.path(found)),
         *map(_table, printed.estimates(found)),
+        _table(comparisons.contrasts(found, found.contrasts)),
         _table(subgroups.table(found)),
         _table(cox.hazard_tests(found)),
         _table(cox.by_period(found)),

@@ -9,6 +9,11 @@ from fedlogit.common.base.typed_files import Document, PathLike, read_json
 from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.common.plans.outcome import AnalysisOutcome, PlanOutcome
 from fedlogit.common.runtime.audit import timestamp
+from fedlogit.coordinator.analyses.comparisons.nested import (
+    RatioTest,
+    likelihood_ratio_test,
+    planned_tests,
+)
 from fedlogit.report import plan_text
 from fedlogit.results.files import write_whole
 from fedlogit.results.model_table import ModelTable, side_by_side
@@ -102,12 +107,21 @@ class PlanResult(Reportable, Mapping[str, AnyResult]):
                 for warning, names in shared.items()
             ),
             *(f"Analysis {name} failed: {why}" for name, why in self.errors.items()),
+            *(
+                f"Likelihood ratio test {name}: {why}"
+                for name, why in planned_tests(self._outcome).items()
+                if isinstance(why, str) and not pending
+            ),
             *pending,
         ]
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON object, as plain values. `record` has the plan's text and its history."""
         outcome, plan = self._outcome, self._outcome.plan
+        tests = {
+            name: {"error": test} if isinstance(test, str) else test.model_dump()
+            for name, test in planned_tests(outcome).items()
+        }
         without_results = {"analyses": {"__all__": {"result"}}}
         return {
             "format": 1,
@@ -120,6 +134,7 @@ class PlanResult(Reportable, Mapping[str, AnyResult]):
             "exchanges": outcome.exchanges,
             "provenance": self._provenance(),
             "analyses": {name: self._analysis(name) for name in outcome.analyses},
+            **({"likelihood_ratio_tests": tests} if tests else {}),
             "warnings": self.warnings,
             "notes": list(self._notes),
             "record": outcome.model_dump(mode="json", exclude=without_results),
@@ -159,6 +174,10 @@ class PlanResult(Reportable, Mapping[str, AnyResult]):
         table = side_by_side({name: self[name] for name in names or models})
         table.warnings[:0] = self._notes
         return table
+
+    def likelihood_ratio_test(self, first: str, second: str) -> RatioTest:
+        """Between two nested analyses on the same rows. Raises InputError for any other two."""
+        return likelihood_ratio_test(self._outcome, first, second)
 
     def _document(self) -> "Report":
         from fedlogit.report.plan_report import report

@@ -13,6 +13,7 @@ from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.model import Estimate, Model
 from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.common.studies.saved_model import as_model
+from fedlogit.coordinator.analyses.comparisons.contrasts import contrast
 from fedlogit.report import text
 from fedlogit.results.files import write_whole
 from fedlogit.results.reporting import Reportable
@@ -66,6 +67,10 @@ class Result(Reportable):
         """In the order of `params`."""
         matrix = self._result.covariance
         return None if matrix is None else np.array(matrix, dtype=np.float64)
+
+    def contrast(self, text: str) -> Coefficient:
+        """A sum of multiples of the coefficients, such as "arm + arm:sex", with its interval."""
+        return contrast(self._result, text)
 
     def to_dict(self) -> dict[str, Any]:
         """The JSON object, as plain values."""

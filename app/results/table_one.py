@@ -20,7 +20,17 @@ if TYPE_CHECKING:
 
     from fedlogit.report.document import Document as Report
 
-_OWN = ("n", "variables", "by_outcome", "standardised_differences", "hidden_below")
+_OWN = (
+    "n",
+    "variables",
+    "by_outcome",
+    "standardised_differences",
+    "hidden_below",
+    "by",
+    "by_group",
+    "weights",
+    "p_values",
+)
 _OF_THE_STUDY = (
     "flow",
     "include",
@@ -63,7 +73,8 @@ class TableOne(Reportable):
         return {
             **_group(table),
             "by_outcome": {name: _group(group) for name, group in table.by_outcome.items()},
-            **table.model_dump(include={"standardised_differences", "hidden_below"}),
+            **({"by_group": {k: _group(v) for k, v in table.by_group.items()}} if table.by else {}),
+            **table.model_dump(include={*_OWN} - {"n", "variables", "by_outcome", "by_group"}),
             **self._result.model_dump(mode="json", include=set(_OF_THE_STUDY)),
             "dictionary": self._result.model_dump(mode="json", include={"variables"})["variables"],
         }
@@ -135,11 +146,10 @@ def _read_table(document: Document) -> StudyResult:
     }
     saved = replace(document, data=_with_kinds(own)).validate(_SavedTable)
     table = Description(**{name: getattr(saved, name) for name in Description.model_fields})
-    for name, group in table.by_outcome.items():
+    kind = "group" if table.by else "outcome"
+    for name, group in (table.by_outcome | table.by_group).items():
         if _layout(group) != _layout(table):
-            raise InputError(
-                f"{document.where}: the outcome {name!r} has other variables or levels"
-            )
+            raise InputError(f"{document.where}: the {kind} {name!r} has other variables or levels")
     no_model = {"converged": True, "rounds": 0, "coefficients": [], "covariance": None}
     keys = {"method": "describe", "n": table.n, "variables": saved.dictionary, "description": table}
     return replace(document, data=study | no_model | keys).validate(StudyResult)
@@ -167,6 +177,6 @@ def _group(group: Group) -> dict[str, Any]:
 
 def _variable(summary: Summary) -> dict[str, Any]:
     """Only the keys that suit its kind, so that null always means hidden or undefined."""
-    keys = {"name", "missing", *["levels"] * bool(summary.levels)}
+    keys = {"name", "missing", "hidden", *["levels"] * bool(summary.levels)}
     numbers = {"mean", "sd", "median", "q1", "q3"} if summary.numeric else set()
     return summary.model_dump(include=keys | numbers)

@@ -18,6 +18,7 @@ from fedlogit.common.models.base import get_family
 from fedlogit.common.models.glm import Glm
 from fedlogit.common.privacy.studies import check_private
 from fedlogit.common.studies.cohort import categorical, check_conditions
+from fedlogit.common.studies.description import table_rules
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 from fedlogit.common.studies.subgroups import subgroup_rules
@@ -31,7 +32,7 @@ def check_study(study: Study) -> None:
     used = [need.name for need in study_needs(study)]
     check_dictionary(study.variables, used)
     check_private(study)
-    computed = [*formula.computed, *study.subgroup_factors]
+    computed = [*formula.computed, *study.groupings]
     check_arithmetic(computed, study.variables, categorical(study))
     check_conditions(study)
     for name in study.select.force if study.select else ():
@@ -112,7 +113,8 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
             "the formula has no terms and no intercept, so there is nothing to fit",
         ),
         (counted and study.weights, "cbind() does not go with weights, as its counts are those"),
-        (study.describe and weighted, "describe does not go with weights, or with cbind()"),
+        (study.describe and counted, "describe does not go with cbind()"),
+        *table_rules(study),
         (study.validation and formula.unplaced, "validation needs the knots of each rcs()"),
         (study.sites == (), "`sites` is empty; leave it out for every site"),
         (len(study.sites or ()) > MAX_SITES, f"a study can have at most {MAX_SITES} sites"),
@@ -150,6 +152,15 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
         # Folds would cut through the clusters.
         (study.cluster, errors, folds),
         (study.crude, "crude", plain_fit),
+        (
+            study.contrasts,
+            "contrasts",
+            {
+                "the method explorer; run `fedlogit contrast` on its result": study.is_online,
+                "penalty, which gives no covariance": study.penalty,
+                **{key: getattr(study, key) for key in ("describe", "survival", "validation")},
+            },
+        ),
         # A selection's folds would see held-out outcomes through the imputed values.
         (
             study.impute,

@@ -16,6 +16,8 @@ from fedlogit.common.plans.plan import ANALYSIS_NAME, AnalysisPlan, PlanHeading
 from fedlogit.common.studies.study import Study
 
 _MAX_FAULTS = 10
+_TESTS = "likelihood_ratio_tests"
+_TABLES = "defaults", "analyses", _TESTS
 #: Keys of a study that the plan or the software fills in.
 _NOT_IN_AN_ANALYSIS = "name", "format", "analyst", "plan"
 
@@ -72,7 +74,25 @@ def load_plan(
         more = [f"and {len(faults) - _MAX_FAULTS} more"] * (len(faults) > _MAX_FAULTS)
         raise InputError("\n".join(faults[:_MAX_FAULTS] + more))
     like = {name: table["like"] for name, table in tables.items() if "like" in table}
-    return AnalysisPlan(**dict(heading), analyses=studies, like=like)
+    return AnalysisPlan(
+        **dict(heading), analyses=studies, like=like, likelihood_ratio_tests=_tests(document)
+    )
+
+
+def _tests(document: Document) -> dict[str, tuple[str, str]]:
+    given, known = document.data.get(_TESTS, {}), document.data["analyses"]
+    if not isinstance(given, Mapping) or len(given) > MAX_ANALYSES:
+        raise InputError(
+            f"{document.place([_TESTS])}: `{_TESTS}` must be a table of up to {MAX_ANALYSES} tests"
+        )
+    for name, pair in given.items():
+        said = f"{document.place([_TESTS, name])}: the test {quoted(str(name))}"
+        if not (isinstance(name, str) and isinstance(pair, list | tuple) and len(pair) == 2):
+            raise InputError(f'{said} must name two analyses, as ["smaller", "larger"]')
+        for each in map(str, pair):
+            if each not in known:
+                raise InputError(f"{said}: the plan has no {quoted(each)}{hint(each, known)}")
+    return {name: (str(first), str(second)) for name, (first, second) in given.items()}
 
 
 def dropped_conditions(plan: AnalysisPlan) -> list[str]:
@@ -87,14 +107,14 @@ def dropped_conditions(plan: AnalysisPlan) -> list[str]:
 
 
 def _heading(document: Document) -> PlanHeading:
-    rest = {k: v for k, v in document.data.items() if k not in ("defaults", "analyses")}
+    rest = {k: v for k, v in document.data.items() if k not in _TABLES}
     for key in rest:
         if key in Study.model_fields and key not in PlanHeading.model_fields:
             raise InputError(
                 f"{document.place([key])}: {quoted(key)} is a key of a study; in a plan it "
                 "belongs under [defaults] or [analyses.NAME]"
             )
-        if advice := key not in PlanHeading.model_fields and hint(key, ["defaults", "analyses"]):
+        if advice := key not in PlanHeading.model_fields and hint(key, _TABLES):
             raise InputError(f"{document.place([key])}: unknown key {quoted(key)}{advice}")
     if isinstance(rest.get("expires"), int | float):  # it would be read as seconds since 1970
         raise InputError(f"{document.place(['expires'])}: `expires` must be a date, as 2030-12-31")

@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from pydantic import Field, field_serializer
 
 from fedlogit.common.base.limits import MAX_ANALYSES
-from fedlogit.common.base.schema import Record
+from fedlogit.common.base.schema import Record, added
 from fedlogit.common.plans.variations import is_variation, on_rows_of
 from fedlogit.common.studies.plan_mark import PlanMark
 from fedlogit.common.studies.signature import Signature
@@ -57,6 +57,8 @@ class AnalysisPlan(PlanHeading):
     )
     #: For each analysis that has `like`, the one that it names.
     like: dict[str, str] = {}
+    #: Each is between two of the analyses. It is worked out from their results alone.
+    likelihood_ratio_tests: dict[str, tuple[str, str]] = added({}, max_length=MAX_ANALYSES)
 
     def study_name(self, analysis: str) -> str:
         return f"{self.name}.{analysis}"

@@ -65,6 +65,7 @@ def _without_private_form(study: Study) -> Iterator[tuple[str, object]]:
     for key in (
         "select", "extend", "validation", "weights", "firth", "robust", "cluster", "crude",
         "impute", "share_predictions", "threshold", "cross_validate", "penalty", "subgroups",
+        "by", "p_values", "contrasts",
     ):  # fmt: skip
         yield key, getattr(study, key)
 

@@ -7,12 +7,14 @@ They are over the rows with an outcome or, with `everyone`, over all that are in
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.queries.query import Counts, Exact, Query, Scope, always
 from fedlogit.common.stats.grouping import Ints
-from fedlogit.common.studies.description import has_classes, summarised
+from fedlogit.common.studies.description import class_count, summarised
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Mode
 
 #: No event, the event, and no outcome.
 CLASSES = 3
+#: In one request for counts by class.
+MOST_CLASS_EDGES = 200
 
 
 def _summarises(study: Study) -> bool:
@@ -23,15 +25,27 @@ def _has_flow(study: Study) -> bool:
     return bool(study.include) or study.describe
 
 
-def group_count(by_class: bool, everyone: bool) -> int:
-    return CLASSES - (not everyone) if by_class else 1
+def _has_columns(study: Study) -> bool:
+    """In any table but a guarded one, a view may put all rows into one column."""
+    return study.describe
+
+
+def classes_in(scope: Scope) -> int:
+    """With the last, of the rows that have no outcome or group, or that the view leaves out."""
+    if scope.view.classes:
+        return max(scope.view.classes) + 2
+    return class_count(scope.study, scope.sites) + 1
+
+
+def group_count(scope: Scope, by_class: bool, everyone: bool) -> int:
+    return classes_in(scope) - (not everyone) if by_class else 1
 
 
 class TableCounts(Counts):
     """The classes' sizes. Then each variable's missing rows, and the rows of each of its levels.
 
     Numbers have instead: the rows away from their usual value, whether any is neither 0 nor 1,
-    and if not the ones.
+    and if not the ones. A view's weights bear only on the classes' sizes.
     """
 
     name = "table_counts"
@@ -41,19 +55,19 @@ class TableCounts(Counts):
     everyone: bool
 
     @staticmethod
-    def widths(study: Study) -> list[int]:
-        levels = (factor.levels(study.variables) for factor in summarised(study))
-        return [CLASSES, *(1 + (len(own) or 3) for own in levels)]
+    def widths(scope: Scope) -> list[int]:
+        levels = (factor.levels(scope.study.variables) for factor in summarised(scope.study))
+        return [classes_in(scope), *(1 + (len(own) or 3) for own in levels)]
 
     def size(self, scope: Scope) -> int:
-        return sum(self.widths(scope.study))
+        return sum(self.widths(scope))
 
 
 class LinesByClass(Counts):
     """For a category or a flag: the rows in each of these sets of its lines, by class."""
 
     name = "lines_by_class"
-    when = has_classes
+    when = _has_columns
 
     #: Line 0 is the missing values, and the levels follow.
     lines: list[list[int]]
@@ -61,20 +75,20 @@ class LinesByClass(Counts):
     everyone: bool
 
     def size(self, scope: Scope) -> int:
-        return len(self.lines) * group_count(True, self.everyone)
+        return len(self.lines) * group_count(scope, True, self.everyone)
 
 
 class ClassSizes(Counts):
     """For a measurement: each class's rows with a value, and those away from its usual one."""
 
     name = "class_sizes"
-    when = has_classes
+    when = _has_columns
 
     variable: int
     everyone: bool
 
     def size(self, scope: Scope) -> int:
-        return 2 * group_count(True, self.everyone)
+        return 2 * group_count(scope, True, self.everyone)
 
 
 class TableSums(Exact):
@@ -88,7 +102,7 @@ class TableSums(Exact):
     everyone: bool
 
     def size(self, scope: Scope) -> int:
-        return 2 * group_count(self.by_class, self.everyone)
+        return 2 * group_count(scope, self.by_class, self.everyone)
 
 
 class ValuesBelow(Counts):
@@ -109,7 +123,7 @@ class ValuesBelow(Counts):
         return "counts"
 
     def size(self, scope: Scope) -> int:
-        return len(self.edges) * group_count(self.by_class, self.everyone)
+        return len(self.edges) * group_count(scope, self.by_class, self.everyone)
 
 
 class FlowShares(Query[Floats]):

@@ -27,6 +27,9 @@ TRAINING = "training_"
 #: The parts of a view that travel as they are, under their own names.
 _PARTS = "period", "baseline", "treatment_as_outcome", "weighting"
 
+#: The parts of a view that travel as they are, under names that no query has for a field.
+_PLAIN_PARTS = "subgroup", "classes", "weighted"
+
 #: An array that a site multiplies its rows by, to form a linear predictor.
 Coefficients = Annotated[Floats, "coefficients"]
 #: Any other array of real numbers. A query's arrays must be marked as the one or the other.
@@ -102,8 +105,9 @@ class Query(Record, Generic[T]):
             unused = type(value) is type(field.default) and value == field.default
             if not (unused or field.exclude):
                 arguments[key] = value
-        if view.subgroup is not None:
-            arguments["subgroup"] = view.subgroup
+        arguments |= {
+            f"of_{key}": own for key in _PLAIN_PARTS if (own := getattr(view, key)) is not None
+        }
         if view.fold:
             arguments |= view.fold.arguments()
         if self.of_submodel and view.columns is not None:
@@ -117,7 +121,7 @@ class Query(Record, Generic[T]):
         try:
             view = View(
                 completed=rest.pop("completed", None),
-                subgroup=rest.pop("subgroup", None),
+                **{key: rest.pop(f"of_{key}", None) for key in _PLAIN_PARTS},
                 fold=None if name == cls.name else Fold.take_from(rest),
                 columns=rest.pop("columns", None) if cls.of_submodel else None,
                 **{key: rest.pop(key, None) for key in _PARTS},

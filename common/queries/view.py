@@ -6,10 +6,11 @@ effects leaves out the fold first, so that its rows have no part in either. Weig
 on the completed data set. A further part is a field here and a stage in `worker.engine.views`.
 """
 
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import FiniteFloat
+from pydantic import Field, FiniteFloat
 
+from fedlogit.common.base.limits import MAX_SITES
 from fedlogit.common.base.schema import Record
 from fedlogit.common.disclosure.rules import Pooled
 from fedlogit.common.stats.piecewise import Baseline
@@ -60,6 +61,10 @@ class View(Record):
     fold: Fold | None = None
     #: The model and rows of this subgroup variable, by its position, in place of the study's.
     subgroup: int | None = None
+    #: For Table 1: the column of each class of rows, or -1 to leave it out, and whether each row
+    #: counts as often as its weight says.
+    classes: tuple[Annotated[int, Field(ge=-1, le=MAX_SITES)], ...] | None = None
+    weighted: bool | None = None
     #: A submodel's columns, as positions in the study's design.
     columns: tuple[int, ...] | None = None
     #: For a Cox model: only the follow-up between these times, and a baseline that all sites share.

@@ -15,6 +15,7 @@ from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.study import Study
 
 ALL_ROWS, COMPLETE, WITH_OUTCOME = "all rows", "complete rows", "with an outcome"
+IN_A_GROUP = "in one of the groups"
 
 
 def categorical(study: Study) -> list[str]:
@@ -22,14 +23,14 @@ def categorical(study: Study) -> list[str]:
     compared = (name for each in study.conditions for name in compared_with_text(each.steps))
     outcome = study.parsed.outcome.variables if get_family(study.family).classes else ()
     groups = (f.name for f in study.parsed.factors if study.survival and f.kind == "column")
-    subgroups = [f.subject for f in study.subgroup_factors if f.kind == "C"]
-    subgroups += (name for f in study.subgroup_factors for name in compared_with_text(f.steps))
-    return [*outcome, *subgroups, *study.parsed.categorical, *compared, *groups]
+    grouped = [f.subject for f in study.groupings if f.kind == "C"]
+    grouped += (name for f in study.groupings for name in compared_with_text(f.steps))
+    return [*outcome, *grouped, *study.parsed.categorical, *compared, *groups]
 
 
 def grouping_columns(study: Study) -> list[str]:
     """Those that divide the patients into groups. Each needs levels, unless it is 0 or 1."""
-    names = [factor.name for factor in study.subgroup_factors if factor.kind == "column"]
+    names = [factor.name for factor in study.groupings if factor.kind == "column"]
     return [*names, *([study.treatment] if study.subgroups and study.treatment else ())]
 
 

@@ -10,12 +10,19 @@ from fedlogit.common.base.spelling import fold, quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.design import Design, check_arithmetic, column_need, outcome_needs
 from fedlogit.common.formulas.dictionary import Need, Variable
-from fedlogit.common.formulas.formula import Formula
+from fedlogit.common.formulas.formula import Formula, parse_factor
 from fedlogit.common.models.base import get_family
 from fedlogit.common.models.families import FamilyName
 from fedlogit.common.studies.study import Study
 
 _UNDECLARED = Variable()
+
+
+def lists_outcome(study: Study) -> bool:
+    """A Table 1 that is split by something else reads the outcome as it does any column."""
+    outcome = study.parsed.outcome
+    entry = study.variables.get(outcome.name, _UNDECLARED)
+    return bool(study.by) and outcome.kind == "column" and bool(entry.levels or not entry.event)
 
 
 def study_design(study: Study) -> Design:
@@ -27,12 +34,15 @@ def study_design(study: Study) -> Design:
             raise InputError(f"the model has levels for {quoted(name)}, so the study needs them")
     check_arithmetic(study.conditions, study.variables, ())
     formula, variables = study.parsed, tuple(study.variables.items())
-    design = _shared_design(formula, variables, study.family)
+    family = study.family
+    if lists_outcome(study):  # No family has a say in which values it may take.
+        formula, family = replace(formula, outcome=parse_factor("`(outcome)`")), "gaussian"
+    design = _shared_design(formula, variables, family)
     if not study.summarises:
         return design
     # Its rows keep their variables, and have no columns beside the intercept.
     bare = replace(formula, intercept=True, terms=(), offsets=())
-    return _shared_design(bare, variables, study.family)
+    return _shared_design(bare, variables, family)
 
 
 @lru_cache(maxsize=32)
@@ -57,7 +67,9 @@ def imputable(study: Study) -> list[str]:
 def study_needs(study: Study) -> list[Need]:
     """Every column that the study reads, each once. Levels need not be known yet."""
     formula, variables = study.parsed, study.variables
-    needs = outcome_needs(formula, variables, study.family)
+    plain = lists_outcome(study)
+    needs = [column_need(formula.outcome.name, variables)] if plain else []
+    needs = needs or outcome_needs(formula, variables, study.family)
     needs += [column_need(name, variables) for name in (*formula.predictors, *study.auxiliary)]
 
     def add(name: str, kind: Literal["weight", "risk", "numeric"], role: str) -> None:
@@ -78,15 +90,15 @@ def study_needs(study: Study) -> list[Need]:
     ids = [n for n in strata if formula.by_site and not variables.get(n, _UNDECLARED).levels]
     needs += [column_need(name, variables) for name in strata if name not in ids]
     for name in (*study.ids, *ids):
-        if name in compared or name in study.subgroups:
+        if name in compared or name in (*study.subgroups, study.by):
             needs.append(column_need(name, variables))
         if name not in (need.name for need in needs):
             needs.append(Need(name, "id", variables.get(name, _UNDECLARED)))
     unique: dict[str, Need] = {}
     for need in (*needs, *(column_need(name, variables) for name in study.complete_cases)):
         unique.setdefault(need.name, need)
-    required = set(study.complete_cases if study.describe else unique)
-    for name in (*compared, *(name for f in study.subgroup_factors for name in f.variables)):
+    required = set((*study.complete_cases, study.weights) if study.describe else unique)
+    for name in (*compared, *(name for f in study.groupings for name in f.variables)):
         unique.setdefault(name, column_need(name, variables))
     filled = set(imputable(study))
     # Knots are placed among the values that were observed.

@@ -27,6 +27,8 @@ ROUGH_INFORMATION = "rough information"
 MATCHING = "predictive mean matching"
 COLUMNS_AS_READ = "check of columns as read"
 WORKING_AHEAD = "working ahead"
+SINGLE_CELLS = "hiding single cells"
+TABLE_LABELS = "value labels of Table 1"
 
 
 def _is_of_family(name: str, study: Study) -> bool:
@@ -56,6 +58,8 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     MATCHING: lambda _: False,
     COLUMNS_AS_READ: lambda _: False,
     WORKING_AHEAD: lambda _: False,
+    SINGLE_CELLS: lambda _: False,
+    TABLE_LABELS: lambda _: False,
 }
 
 #: The analyses that version 0.2.0 lacks, each with whether a study asks for it. The rules of policy
@@ -64,6 +68,8 @@ LATER_ANALYSES: dict[str, Callable[[Study], object]] = {
     "plans": lambda study: study.plan,
     "treatment effects": lambda study: study.effect,
     "survival curves": lambda study: study.survival,
+    "Table 1 by group": lambda study: study.by,
+    "a weighted Table 1": lambda study: study.describe and study.weights,
     "subgroup analysis": lambda study: study.subgroups,
     "auxiliary variables": lambda study: study.auxiliary,
     "the lasso and ridge": lambda study: study.penalty,
@@ -106,11 +112,17 @@ def for_sites(study: Study) -> Study:
 
     extend = study.extend
     extend = extend and extend.model_copy(update={"external": light(extend.external)})
-    words = {"variables": unlabelled(study.variables), "condition_labels": {}}
+    words = {"variables": unlabelled(study.variables), "condition_labels": {}, "contrasts": {}}
     study = study.model_copy(update=words)
     models = {"extend": extend, "validation": light(study.validation)}
     return study.model_copy(
-        update={**models, "threshold": None, "crude": False, "skip_refusals": False}
+        update={
+            **models,
+            "threshold": None,
+            "crude": False,
+            "p_values": False,
+            "skip_refusals": False,
+        }
     )
 
 

@@ -418,6 +418,8 @@ class StudyResult(Record):
     #: Of a subgroup analysis.
     treatment: str | None = added(None)
     subgroups: list[Subgroup] = added([])
+    #: Each has its label as its term.
+    contrasts: list[Coefficient] = added([])
     spreads: dict[str, Spread] = {}
     site_effects: SiteEffects | None = None
     group_effects: GroupEffects | None = added(None)

@@ -1,6 +1,7 @@
 """A study: what the analyst asks of the sites."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Annotated, Literal
 
@@ -13,6 +14,7 @@ from fedlogit.common.formulas.conditions import MAX_CONDITIONS, parse_condition
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.formula import HasFormula, parse, parse_factor
+from fedlogit.common.formulas.survival import SITE
 from fedlogit.common.formulas.tokens import spell, split_list
 from fedlogit.common.models.families import FamilyName
 from fedlogit.common.stats.penalties import PenaltyName
@@ -22,7 +24,12 @@ from fedlogit.common.studies.plan_mark import PlanMark
 from fedlogit.common.studies.signature import Signature
 
 _FOLDS = 5
-_MOST_SUBGROUPS = 30
+_MOST_SUBGROUPS, _MOST_CONTRASTS = 30, 100
+
+
+def _grouping(text: str) -> Factor:
+    """A column's name needs no back-quotes here."""
+    return parse_factor(text if "(" in text or "`" in text else spell(text))
 
 
 class Selection(Record):
@@ -106,6 +113,9 @@ class Study(HasFormula):
     validation: Model | None = None
     #: Summarise the formula's variables instead of fitting it.
     describe: bool = added(False)
+    #: Split Table 1 by this column in place of the outcome, or by `site`, and compare the columns.
+    by: str | None = added(None, min_length=1)
+    p_values: bool = added(False)
     #: Estimate survival curves by the formula's groups, and give them at these times.
     survival: bool = added(False)
     times: tuple[Annotated[float, Field(gt=0, le=1e9)], ...] = added((), max_length=MAX_TIMES)
@@ -119,6 +129,8 @@ class Study(HasFormula):
     truncate: float | None = added(None, gt=1, le=1e6, allow_inf_nan=False)
     #: Variables in each of whose levels the treatment's effect is estimated.
     subgroups: tuple[str, ...] = added((), max_length=_MOST_SUBGROUPS)
+    #: Linear combinations of the coefficients to estimate, by their labels.
+    contrasts: dict[str, str] = added({}, max_length=_MOST_CONTRASTS)
     #: Differential privacy for all that the study releases. Delta is 1e-6 unless it is given.
     epsilon: float | None = added(None, ge=0.001, le=1e9)
     delta: float | None = added(None, ge=1e-30, le=0.01)
@@ -179,6 +191,13 @@ class Study(HasFormula):
     def _in_order(cls, times: tuple[float, ...]) -> tuple[float, ...]:
         return tuple(sorted(set(map(tidy, times))))
 
+    @field_validator("contrasts", mode="before")
+    @classmethod
+    def _own_labels(cls, given: object) -> object:
+        texts = [given] if isinstance(given, str) else given
+        plain = isinstance(texts, list | tuple) and all(isinstance(text, str) for text in texts)
+        return {text: text for text in texts} if plain and isinstance(texts, Sequence) else given
+
     @field_validator("subgroups", mode="before")
     @classmethod
     def _at_commas(cls, given: object) -> object:
@@ -203,8 +222,17 @@ class Study(HasFormula):
     def subgroup_factors(self) -> list[Factor]:
         """A column that is a term of the formula is taken as it is written there."""
         terms = {f.subject: f for f in self.parsed.factors if f.kind in ("column", "C")}
-        own = (parse_factor(each if "(" in each else spell(each)) for each in self.subgroups)
-        return [terms.get(factor.subject, factor) for factor in own]
+        return [terms.get(factor.subject, factor) for factor in map(_grouping, self.subgroups)]
+
+    @property
+    def by_factor(self) -> Factor | None:
+        """None for a table by site too, which reads no column."""
+        return None if self.by in (None, SITE) else _grouping(str(self.by))
+
+    @property
+    def groupings(self) -> list[Factor]:
+        """What divides the patients into groups, without being a term of the formula."""
+        return [*self.subgroup_factors, *filter(None, [self.by_factor])]
 
     @property
     def asker(self) -> str | None:

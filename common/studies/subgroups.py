@@ -131,14 +131,19 @@ def subgroup_rules(study: Study) -> Iterator[tuple[object, str]]:
             not taken.isdisjoint(map(fold, factor.variables)),
             f"{shown}, which is the treatment or the outcome",
         )
-        yield (
-            factor.kind not in ("column", "C", "groups") and not factor.is_binary,
-            f"{shown}: give a column of categories, a comparison such as I(age >= 65), or cut()",
-        )
-        yield (
-            len(factor.levels(study.variables)) > MOST_LEVELS,
-            f"{shown}, which has over {MOST_LEVELS} levels; group its values with cut()",
-        )
+        yield from grouping_rules(factor, study, "subgroups")
+
+
+def grouping_rules(factor: Factor, study: Study, key: str) -> Iterator[tuple[object, str]]:
+    shown = f"{key} cannot have {quoted(factor.name)}"
+    yield (
+        factor.kind not in ("column", "C", "groups") and not factor.is_binary,
+        f"{shown}: give a column of categories, a comparison such as I(age >= 65), or cut()",
+    )
+    yield (
+        len(factor.levels(study.variables)) > MOST_LEVELS,
+        f"{shown}, which has over {MOST_LEVELS} levels; group its values with cut()",
+    )
 
 
 _NOT_WITH = "select", "extend", "validation", "describe", "survival", "impute", "penalty"

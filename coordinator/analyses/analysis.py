@@ -38,6 +38,7 @@ ADDITIONS = [
     additions.FLOW,
     survival.TIME_UNIT,
     additions.SUBGROUPS,
+    additions.CONTRASTS,
     additions.REFITS,
     additions.ASSESSMENT,
 ]

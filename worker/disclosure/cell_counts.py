@@ -10,9 +10,9 @@ from fedlogit.common.base.spelling import quoted
 from fedlogit.common.disclosure.counting import COUNTS_PER_SET, Passed
 from fedlogit.common.disclosure.guard import FLAGS, Check
 from fedlogit.common.formulas.design import Design
-from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.design import study_design, study_needs
 from fedlogit.common.studies.study import Study
-from fedlogit.common.studies.subgroups import subgroup_study
+from fedlogit.common.studies.subgroups import levels_of, subgroup_study
 from fedlogit.common.wire.ring import STANDARD
 from fedlogit.worker.disclosure.guard_counts import GuardCounts, noise
 from fedlogit.worker.disclosure.own_figures import LEAST_ROWS
@@ -80,6 +80,11 @@ def _sets(study: Study, columns: Mapping[str, Floats], n: int) -> Iterator[RowSe
         among = {name: values[known] for name, values in columns.items()}
         for each in _sets(subgroup_study(study, index), among, int(known.sum())):
             yield replace(each, members=spread(each.members, known))
+    if (by := study.by_factor) and not (by.kind in ("column", "C") and by.levels(study.variables)):
+        groups = study_design(study).where_defined(by, columns)
+        for code, level in enumerate(levels_of(by, study)):
+            name = f"where {quoted(by.name)} is {quoted(level)}"
+            yield RowSet(name, groups == code, "levels", refuses=False)
     for need in study_needs(study) if study.describe else ():
         levels = need.variable.levels or ()
         for code, level in enumerate(levels):

@@ -6,6 +6,7 @@ import numpy as np
 
 from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import quoted
+from fedlogit.common.formulas.survival import SITE
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
 
@@ -14,6 +15,9 @@ from fedlogit.common.studies.study import Study
 OWN_FIGURES: dict[str, Callable[[Study, Sequence[str]], object]] = {
     "It uses this site's patients and no others, so every result is this site's own.": (
         lambda _, sites: len(sites) == 1
+    ),
+    "It gives a table with a column for each site, which shows this site's own figures.": (
+        lambda study, _: study.by == SITE
     ),
     "It leaves out each site in turn, which shows the totals of the site that is left out.": (
         lambda study, _: study.folds == "sites"

@@ -12,6 +12,7 @@ from fedlogit.common.disclosure.counting import Passed
 from fedlogit.common.disclosure.guard import Moments
 from fedlogit.common.disclosure.rules import check_pooled, check_sites
 from fedlogit.common.errors import DataError, FedlogitError, InputError, PolicyError
+from fedlogit.common.formulas.survival import SITE
 from fedlogit.common.models.binomial import BINOMIAL
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.basis import Basis
@@ -170,6 +171,12 @@ class Answerer:
         gate.check_roster(task.sites)
         if not ((task.study.plan or task.counting) and self._consents(turn, task)):
             check_sites(policy, len(task.sites))
+        if study.by == SITE and not self._consents(turn, task):
+            raise PolicyError(
+                "allow_own_figures",
+                "a table by site shows the site's own figures, which needs a policy of format 3 "
+                "and its approver's separate consent",
+            )
         self._check_order(turn, task)
         policy.check_round(turn.get(f"run/{task.run}/progress")["count"])
         if task.pooled:

@@ -78,7 +78,7 @@ def small_sets(
     if chosen.dropped and left >= few:  # A range or a missing-value code can do as much.
         sizes["Without those who lack a value, it keeps"] = [int(chosen.kept.sum())]
     products = (term.factors for term in study.parsed.terms if len(term.factors) > 1)
-    alone = (*all_factors(study), *study.subgroup_factors)
+    alone = (*all_factors(study), *study.groupings)
     for factors in (*((factor,) for factor in alone), *products):
         if all(map(_cuts, factors)):
             name = quoted(":".join(factor.name for factor in factors))
@@ -94,7 +94,7 @@ def cut_offs(studies: Mapping[str, Study]) -> Mapping[str, Mapping[Cut, set[str]
     """For any column, each place at which it is cut, and the analyses that cut it there."""
     found: dict[str, dict[Cut, set[str]]] = defaultdict(lambda: defaultdict(set))
     for name, study in studies.items():
-        factors = (*all_factors(study), *study.subgroup_factors)
+        factors = (*all_factors(study), *study.groupings)
         shapes = [shape_of(factor) for factor in factors if factor.kind != "rcs"]
         shapes += (shape for each in study.conditions for shape in shapes_of_condition(each))
         for shape in filter(None, shapes):

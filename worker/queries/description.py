@@ -12,22 +12,22 @@ from fedlogit.common.base.spelling import fold, quoted
 from fedlogit.common.errors import DataError, FedlogitError
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.queries.description import (
-    CLASSES,
+    MOST_CLASS_EDGES,
     ClassSizes,
     LinesByClass,
     TableCounts,
     TableSums,
     ValuesBelow,
+    classes_in,
 )
-from fedlogit.common.studies.description import has_classes, summarised
+from fedlogit.common.stats.grouping import Ints
+from fedlogit.common.studies.description import class_count, has_classes, summarised
 from fedlogit.common.wire.ring import WIDE
 from fedlogit.worker.disclosure.sets import RowSet, cut_sets
 from fedlogit.worker.queries.registry import Site, answers, study_rows
 from fedlogit.worker.sums.profile import exact_sums, shifted_sums
 
 Members = NDArray[np.bool_]
-
-_MOST_CLASS_EDGES = 200
 
 
 def _values(site: Site, factor: Factor) -> Floats:
@@ -41,30 +41,75 @@ def _values(site: Site, factor: Factor) -> Floats:
     return found
 
 
-def _classes(site: Site) -> Floats:
-    if not has_classes(site.study):
-        return np.zeros(site.rows.n)
-    values = _values(site, site.study.parsed.outcome) - (site.basis.event - 1)
-    return np.nan_to_num(values, nan=CLASSES - 1)
+def _own_classes(site: Site) -> Floats:
+    """NaN for a row that is in none."""
+    study = site.study
+    if factor := study.by_factor:
+        values = _values(site, factor)
+        if not np.isin(values[~np.isnan(values)], range(class_count(study, site.sites))).all():
+            kind = "an undeclared level"
+            message = f"{quoted(factor.name)} has {kind}; give its `levels`, or group it with cut()"
+            raise DataError(message, kind=kind, column=factor.name)
+        return values
+    if not has_classes(study):
+        return np.full(site.rows.n, site.sites.index(site.name) if study.by else 0, np.float64)
+    return _values(site, study.parsed.outcome) - (site.basis.event - 1)
+
+
+def _classes(site: Site) -> Ints:
+    count, columns = class_count(site.study, site.sites), site.view.classes
+    found = np.nan_to_num(_own_classes(site), nan=count).astype(np.int64)
+    if columns is None:
+        return found
+    if site.guarded or len(columns) != count + 1:
+        raise FedlogitError("the table's columns may not be asked for in this way")
+    return np.array([classes_in(site) - 1 if own < 0 else own for own in columns])[found]
+
+
+def _weights(site: Site) -> Floats | None:
+    name = site.study.weights
+    return site.rows.variables[name] if name and site.view.weighted else None
+
+
+def _count(site: Site, rows: Members) -> float:
+    weights = _weights(site)
+    return float(np.count_nonzero(rows) if weights is None else weights[rows].sum())
 
 
 def with_outcome(site: Site) -> Members:
-    return _classes(site) < CLASSES - 1
+    return _classes(site) < classes_in(site) - 1
 
 
 def _groups(site: Site, by_class: bool, everyone: bool) -> list[Members]:
-    classes, count = _classes(site), CLASSES - (not everyone)
+    classes, count = _classes(site), classes_in(site) - (not everyone)
     return [classes == i for i in range(count)] if by_class else [classes < count]
 
 
-def _sorted(site: Site, variable: int, by_class: bool, everyone: bool) -> list[Floats]:
-    key = "sorted", variable, by_class, everyone
+def _ordered(
+    site: Site, variable: int, by_class: bool, everyone: bool
+) -> list[tuple[Floats, Floats | None]]:
+    """Each group's values in order, with their weights."""
+    key = "sorted", variable, by_class, everyone, site.view.classes, site.view.weighted
     if key not in site.cache:
-        values = _values(site, summarised(site.study)[variable])
-        groups = _groups(site, by_class, everyone)
-        site.cache[key] = [np.sort(values[rows & ~np.isnan(values)]) for rows in groups]
-    found: list[Floats] = site.cache[key]
+        values, weights = _values(site, summarised(site.study)[variable]), _weights(site)
+        groups = [rows & ~np.isnan(values) for rows in _groups(site, by_class, everyone)]
+        site.cache[key] = [
+            (
+                np.sort(values[rows]),
+                None if weights is None else weights[rows][values[rows].argsort()],
+            )
+            for rows in groups
+        ]
+    found: list[tuple[Floats, Floats | None]] = site.cache[key]
     return found
+
+
+def _sorted(site: Site, variable: int, by_class: bool, everyone: bool) -> list[Floats]:
+    return [values for values, _ in _ordered(site, variable, by_class, everyone)]
+
+
+def _size(values: Floats, weights: Floats | None) -> int:
+    return len(values) if weights is None else int(weights.sum())
 
 
 def _unusual(ordered: Floats) -> int:
@@ -108,8 +153,8 @@ def _ranged(site: Site, query: ClassSizes | LinesByClass) -> Iterator[RowSet]:
 
 @answers(TableCounts, over=_chosen_sets, predictor="none")
 def table_counts(site: Site, query: TableCounts) -> Floats:
-    counts = np.bincount(_classes(site).astype(np.intp), minlength=CLASSES).tolist()
-    rows = sum(counts[: CLASSES - (not query.everyone)])
+    counts = np.bincount(_classes(site), _weights(site), classes_in(site)).tolist()
+    rows = np.count_nonzero(_groups(site, False, query.everyone)[0])
     for i, factor in enumerate(summarised(site.study)):
         (values,) = _sorted(site, i, False, query.everyone)
         counts.append(rows - len(values))
@@ -152,31 +197,35 @@ def lines_by_class(site: Site, query: LinesByClass) -> Floats:
         raise FedlogitError("a measurement's values are not counted one by one")
     groups = _groups(site, True, query.everyone)
     rows = _lines(site, query)
-    return np.array([np.count_nonzero(line & group) for line in rows for group in groups], float)
+    return np.array([_count(site, line & group) for line in rows for group in groups], float)
 
 
 @answers(ClassSizes, over=_ranged, predictor="none")
 def class_sizes(site: Site, query: ClassSizes) -> Floats:
-    groups = _sorted(site, query.variable, True, query.everyone)
-    return np.array([[len(values), _unusual(values)] for values in groups], float).ravel()
+    groups = _ordered(site, query.variable, True, query.everyone)
+    return np.array([[_size(*own), _unusual(own[0])] for own in groups], float).ravel()
 
 
 @answers(TableSums, over=_with_values, predictor="none")
 def table_sums(site: Site, query: TableSums) -> list[Fraction | int]:
     totals: list[Fraction | int] = []
-    for values in _sorted(site, query.variable, query.by_class, query.everyone):
-        if not np.abs(values).max(initial=0) < np.sqrt(WIDE.limit / (16 * max(len(values), 1))):
+    for values, weights in _ordered(site, query.variable, query.by_class, query.everyone):
+        size = _size(values, weights)
+        if not np.abs(values).max(initial=0) < np.sqrt(WIDE.limit / (16 * max(size, 1))):
             name, kind = summarised(site.study)[query.variable].name, "values too large to sum"
             raise DataError(f"{quoted(name)} has {kind}; rescale it", kind=kind, column=name)
         centred = np.roll(values, len(values) // 2)  # the first value is the origin of the sums
-        totals += exact_sums(shifted_sums(centred[None], None)[0], len(values))[:2]
+        weights = None if weights is None else np.roll(weights, len(values) // 2)
+        totals += exact_sums(shifted_sums(centred[None], weights)[0], size)[:2]
     return totals
 
 
 @answers(ValuesBelow, over=study_rows, predictor="none")
 def values_below(site: Site, query: ValuesBelow) -> Floats:
-    if query.by_class and len(query.edges) > _MOST_CLASS_EDGES:
+    if query.by_class and len(query.edges) > MOST_CLASS_EDGES:
         raise FedlogitError("too many groups are to be counted by outcome")
-    groups = _sorted(site, query.variable, query.by_class, query.everyone)
-    bounds = (query.edges - 0.5) / 10.0**query.decimals
-    return np.concatenate([values.searchsorted(bounds) for values in groups], dtype=np.float64)
+    bounds, found = (query.edges - 0.5) / 10.0**query.decimals, []
+    for values, weights in _ordered(site, query.variable, query.by_class, query.everyone):
+        below = values.searchsorted(bounds)
+        found.append(below if weights is None else np.append(0, weights.cumsum())[below])
+    return np.concatenate(found, dtype=np.float64)

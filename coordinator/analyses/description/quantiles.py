@@ -11,7 +11,7 @@ from itertools import accumulate, takewhile
 import numpy as np
 
 from fedlogit.common.disclosure.rules import Rules
-from fedlogit.common.queries.description import ValuesBelow
+from fedlogit.common.queries.description import MOST_CLASS_EDGES, ValuesBelow
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.features import WORKING_AHEAD
 from fedlogit.coordinator.analyses.description.bins import (
@@ -98,6 +98,9 @@ class Search:
         groups = len(self._sizes) - 1 if by_class else 1
         if not groups * len(edges):
             return np.zeros((groups, len(edges)), np.int64)
+        if by_class and len(edges) > MOST_CLASS_EDGES:
+            parts = (self._below(part, by_class=True) for part in np.array_split(edges, 2))
+            return np.hstack((yield from together(parts)))
         query = ValuesBelow(
             edges=edges, by_class=by_class, variable=self._variable, decimals=self._decimals,
             everyone=self._everyone,

@@ -12,11 +12,12 @@ from fedlogit.common.queries.description import ClassSizes, LinesByClass, TableC
 from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.description import LevelCount, Summary, summarised
 from fedlogit.common.studies.profile import moments
+from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.description.hiding import hidden_lines, is_small
 from fedlogit.coordinator.analyses.description.quantiles import Search, least_rows, rank
 from fedlogit.coordinator.engine.routine import Context, Routine, both
 
-_QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
+QUARTILES = {"q1": 0.25, "median": 0.5, "q3": 0.75}
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,18 @@ class Counted:
     unusual: int = 0
 
 
-def counts_first(context: Context, *, everyone: bool) -> Routine[tuple[Ints, list[Counted]]]:
-    """The sizes of the classes, the last being that without an outcome, and each variable's."""
+def counts_first(
+    context: Context, *, everyone: bool, rows: int | None = None
+) -> Routine[tuple[Ints, list[Counted]]]:
+    """The sizes of the classes, the last being that without an outcome, and each variable's.
+
+    Where the sizes are weighted, `rows` says how many rows they have.
+    """
     factors = summarised(context.study)
     levels = [factor.levels(context.study.variables) for factor in factors]
     total = yield from context.ask(TableCounts(everyone=everyone))
-    sizes, *parts = np.split(total, np.cumsum(TableCounts.widths(context.study))[:-1])
-    n, found = int(sizes[: 2 + everyone].sum()), []
+    sizes, *parts = np.split(total, np.cumsum(TableCounts.widths(context))[:-1])
+    n, found = rows or int(sizes[: len(sizes) - (not everyone)].sum()), []
     for i, (factor, own, counts) in enumerate(zip(factors, levels, parts, strict=True)):
         if own:
             found.append(Counted(i, factor, counts, own))
@@ -93,19 +99,7 @@ class Described:
             ):
                 for column, count in zip(columns[1:], table[at].tolist(), strict=True):
                     column[alone[at]] = count
-        return [self._level_summary(*column) for column in columns]
-
-    def _level_summary(self, missing: int | None, *counts: int | None) -> Summary:
-        factor, variables = self._counted.factor, self._study.variables
-        numeric = not factor.levels(variables)
-        order = (0, 1) if numeric else factor.level_order(variables)
-        figures: dict[str, Any] = {}
-        if numeric and counts[0] is not None and counts[1] is not None and any(counts):
-            zeros, n = counts[0], counts[0] + counts[1]
-            figures = {"mean": counts[1] / n, "sd": _sample_sd(math.sqrt(zeros * counts[1]) / n, n)}
-            figures |= {k: min(max(rank(p, n) - zeros, 0), 1) for k, p in _QUARTILES.items()}
-        levels = [LevelCount(level=self._counted.levels[i], n=counts[i]) for i in order]
-        return Summary(name=self._name, missing=missing, numeric=numeric, levels=levels, **figures)
+        return [level_summary(self._counted, self._study, *column) for column in columns]
 
     def _of_numbers(self) -> Routine[list[Summary]]:
         missing, n = self._counted.lines.tolist()
@@ -149,7 +143,7 @@ class Described:
 
         least = self._least
         ranks = [
-            {k: r for k, p in _QUARTILES.items() if least <= (r := rank(p, n)) <= n + 1 - least}
+            {k: r for k, p in QUARTILES.items() if least <= (r := rank(p, n)) <= n + 1 - least}
             for n in sizes[:3]  # the rows without an outcome are not shown
         ]
         search = Search(
@@ -165,14 +159,34 @@ class Described:
         for n, own, values, (centre, scale) in zip(
             sizes, ranks, quantiles, [(mean, sd), *spread], strict=False
         ):
-            figures = {"mean": centre, "sd": _sample_sd(scale, n)} if n else {}
-            # All their digits would give the number of rows away.
-            if blurred and sd and n and not self._context.exact:
-                digits = -math.ceil(math.log10(sd * max(3 / n, 1e-3)))
-                figures = {key: value and round(value, digits) for key, value in figures.items()}
+            figures = moment_figures(centre, scale, n, sd * (blurred and not self._context.exact))
             found.append(figures | dict(zip(own, values, strict=True)))
         return found
 
 
 def _sample_sd(sd: float, n: int) -> float | None:
     return sd * math.sqrt(n / (n - 1)) if n > 1 else None
+
+
+def level_summary(
+    counted: Counted, study: Study, missing: int | None, *counts: int | None
+) -> Summary:
+    factor, variables = counted.factor, study.variables
+    numeric = not factor.levels(variables)
+    order = (0, 1) if numeric else factor.level_order(variables)
+    figures: dict[str, Any] = {}
+    if numeric and counts[0] is not None and counts[1] is not None and any(counts):
+        zeros, n = counts[0], counts[0] + counts[1]
+        figures = {"mean": counts[1] / n, "sd": _sample_sd(math.sqrt(zeros * counts[1]) / n, n)}
+        figures |= {k: min(max(rank(p, n) - zeros, 0), 1) for k, p in QUARTILES.items()}
+    levels = [LevelCount(level=counted.levels[i], n=counts[i]) for i in order]
+    return Summary(name=factor.subject, missing=missing, numeric=numeric, levels=levels, **figures)
+
+
+def moment_figures(mean: float, sd: float, n: int, rounding: float) -> dict[str, Any]:
+    """All their digits would give a hidden `n` away. `rounding` is then the overall SD, or 0."""
+    figures = {"mean": mean, "sd": _sample_sd(sd, n)} if n else {}
+    if not (rounding and n):
+        return figures
+    digits = -math.ceil(math.log10(rounding * max(3 / n, 1e-3)))
+    return {key: value and round(value, digits) for key, value in figures.items()}

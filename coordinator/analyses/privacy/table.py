@@ -20,9 +20,9 @@ from fedlogit.common.studies.description import (
     summarised,
 )
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.coordinator.analyses.description.comparing import standardised_difference
 from fedlogit.coordinator.analyses.description.table import (
     class_names,
-    standardised_difference,
     without_model,
 )
 from fedlogit.coordinator.analyses.privacy.budget import Budget, Noisy

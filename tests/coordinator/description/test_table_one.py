@@ -211,8 +211,8 @@ def test_the_table_is_written_for_a_manuscript(tmp_path):
     assert json.loads(table.to_json())["n"] == table.n == len(rows)
 
 
-def test_a_linear_outcome_is_a_variable_and_weights_are_refused():
+def test_a_linear_outcome_is_a_variable_and_cbind_is_refused():
     table = fedlogit.describe("sbp ~ age", split(cohort()), family="gaussian")
     assert ([each.name for each in table.variables], table.by_outcome) == (["sbp", "age"], {})
-    with pytest.raises(InputError, match="describe does not go with weights"):
-        fedlogit.describe("y ~ age", split(cohort()), weights="cp")
+    with pytest.raises(InputError, match="describe does not go with cbind"):
+        fedlogit.describe("cbind(a, b) ~ age", [])

@@ -12,7 +12,7 @@ from fedlogit.common.base.spelling import fold
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies import cohort
-from fedlogit.common.studies.design import study_needs
+from fedlogit.common.studies.design import lists_outcome, study_needs
 from fedlogit.common.studies.row_choice import select
 from fedlogit.common.studies.study import Study
 from fedlogit.common.studies.subgroups import FLAG_LEVELS
@@ -140,7 +140,7 @@ def _needs(study: Study, categorical: Sequence[str]) -> list[Need]:
 
 def must_be_numeric(need: Need, study: Study) -> bool:
     parsed = study.parsed
-    names = {*parsed.numeric, *parsed.outcome.variables}
+    names = {*parsed.numeric, *(() if lists_outcome(study) else parsed.outcome.variables)}
     if study.extend and study.extend.risk_column:
         names.add(study.extend.risk_column)
     # A given model has one coefficient for each variable that it has no levels for.
