@@ -10,7 +10,6 @@ done
 
 [ -e "$root/python/python.exe" ] || micromamba create --quiet --yes --prefix "$root/python" \
     --platform win-64 --channel conda-forge python=3.12
-# Its scripts for the shell are not run across systems, and conda would put pure wheels in lib/.
 packages="$root/python/Lib/site-packages"
 .venv/bin/uv pip install --quiet --target "$packages" --python-platform windows \
     --python-version 3.12 --only-binary :all: --constraint constraints.txt \
@@ -19,5 +18,15 @@ cp tests/windows/sitecustomize.py "$packages"
 
 export WINEPREFIX="$root/prefix" WINEDEBUG=-all FEDLOGIT_WINDOWS_PYTHON="$root/python/python.exe"
 wine reg add 'HKCU\Software\Wine' /v Version /d win10 /f >/dev/null 2>&1
+# Libraries written in Rust take random bytes from a DLL that Debian 12's Wine 8 lacks. This one only
+# passes the call on to Wine's own generator. The linker is in binutils-mingw-w64-x86-64.
+random="$WINEPREFIX/drive_c/windows/system32/bcryptprimitives.dll"
+if [ ! -e "$random" ]; then
+    printf 'EXPORTS\nProcessPrng = advapi32.SystemFunction036\n' >"$root/random.def"
+    x86_64-w64-mingw32-as -o "$root/empty.o" /dev/null
+    x86_64-w64-mingw32-ld --shared --entry 0 -o "$random" "$root/empty.o" "$root/random.def"
+fi
+# NumPy needs functions that only Microsoft's own C runtime has, which came with the Python.
+export WINEDLLOVERRIDES="ucrtbase=n,b;winedbg.exe=d"
 trap 'wineserver --kill 2>/dev/null || true' EXIT
 .venv/bin/pytest -q tests/windows "$@"
