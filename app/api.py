@@ -39,7 +39,7 @@ FEDERATION_KEYS = "sites", "key_holders", "deadline_hours", "wait_for_all", "ski
 _OF_THE_FIT = (
     "impute", "firth", "robust", "crude", "site_effects", "threshold", "cross_validate",
     "periods", "cv_folds", "share_predictions", "auxiliary", "subgroups",
-    "contrasts", "penalty", "strength",
+    "contrasts", "penalty", "strength", "half_life", "date",
 )  # fmt: skip
 
 
@@ -68,6 +68,8 @@ class StudyOptions(TypedDict, total=False):
     impute: int | None
     auxiliary: Sequence[str] | None
     prior_variance: float | None
+    half_life: float | None
+    date: str | None
     evaluate: bool | None
     share_predictions: bool | None
     threshold: float | None

@@ -4,6 +4,7 @@ import logging
 
 from fedlogit.common.errors import FedlogitError, MessageError
 from fedlogit.common.runtime.logic import Command, Turn
+from fedlogit.common.studies.live_sums import as_evaluated
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import (
@@ -147,8 +148,10 @@ class SiteLogic:
 
     def _learned_rows(self, turn: Turn, run: str, study: Study) -> Rows:
         known = next((each.study for each in site_studies(turn) if each.run == run), None)
+        own = known and known.model_copy(update=as_evaluated(known))
         shaping = {"formula", "family", "variables", "weights", "complete_cases", "include"}
-        if known is None or known.model_dump(include=shaping) != study.model_dump(include=shaping):
+        alike = own and own.model_dump(include=shaping) == study.model_dump(include=shaping)
+        if known is None or not alike:
             raise FedlogitError("it has no rows in such an EXPLORER study")
         self.gate.admit(turn, run)
         if run in self._explorers and self._explorers[run].ahead:

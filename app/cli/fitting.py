@@ -103,6 +103,10 @@ def fit(
         list[str] | None, _option("COL", "Use it to impute, but not in the model. May be repeated.")
     ] = None,
     prior_variance: Prior = None,
+    half_life: Annotated[
+        float | None, _option("DAYS", "EXPLORER halves a row's weight in this time. Needs --date.")
+    ] = None,
+    date: Annotated[str | None, _option("COL", "The dates that --half-life counts from.")] = None,
     evaluate: Evaluate = None,
     share_predictions: Share = None,
     threshold: Threshold = None,

@@ -61,6 +61,7 @@ _CLAUSES: Table = (
     (lambda s: s.cross_validate == "rows", "testing the model on patients who were set aside"),
     (lambda s: s.folds == "sites", "testing the model on each site in turn"),
     (lambda s: s.method == "explorer", "keeping it up to date as patients are added"),
+    (lambda s: s.half_life, "counting a patient half as much for every {study.half_life:g} days since their {study.date}"),
     (lambda s: s.private, "with noise added for privacy"),
 )
 #: What leaves beside the masked sums that every analysis sends.
@@ -103,6 +104,13 @@ _LEAVES: Table = (
         "To catch another unit at one site, the sums include the rounded count, mean and SD of "
         "numeric columns over all patients here, also those whom an analysis leaves out.")),
     (lambda s: s.is_online, "Whenever patients are added here, the totals over those patients can be worked out."),
+    (lambda s: s.is_online and s.site_effects, (
+        "This site's own baseline is not sent. The totals over added patients still show roughly how "
+        "often the outcome occurs here, and over time the averages of the site's columns.")),
+    (lambda s: s.half_life, (
+        "The sums weight each patient by {study.date}, and include the rounded total of those weights. "
+        "No date leaves, but the totals show roughly how recent added patients are.")),
+    (lambda s: s.is_online and (s.site_effects or s.half_life), "With added patients, sums that say whether their predicted risks were too extreme."),
     (lambda s: s.share_predictions, "Each patient's predicted risk goes to the other sites."),
     (lambda s: s.folds == "sites", "The coordinator can work out this site's own totals."),
 )
@@ -110,7 +118,7 @@ _LEAVES: Table = (
 #: out at the end of the sentence, so that nothing is approved unseen.
 _TOLD = {
     "treatment", "subgroups", "by", "p_values", "contrasts",
-    "condition_labels",
+    "condition_labels", "half_life", "date",
     "name", "formula", "method", "family", "variables", "weights", "complete_cases", "include",
     "start", "firth", "site_effects", "robust", "cluster", "crude", "periods", "impute", "prior_variance",
     "evaluate", "share_predictions", "threshold", "cross_validate", "cv_folds", "seed", "sites",

@@ -124,11 +124,12 @@ class Need:
     """A column that a reader must deliver as float64, with NaN where it is missing.
 
     A categorical column holds its level's index, a binary one 0 or 1, a weight a whole number
-    from 0, a risk a number from 0 to 1, and an id a number that only equal ids share.
+    from 0, a risk a number from 0 to 1, an id a number that only equal ids share, and a date the
+    days since 1970-01-01.
     """
 
     name: str
-    kind: Literal["numeric", "categorical", "binary", "weight", "risk", "id"]
+    kind: Literal["numeric", "categorical", "binary", "weight", "risk", "id", "date"]
     variable: Variable
     #: A row without a value is not dropped for that.
     optional: bool = False

@@ -93,6 +93,10 @@ def _conflicts(study: Study, formula: Formula) -> Iterator[str]:
             "deadline_hours does not go with the method explorer, which waits for no site",
         ),
         (study.wait_for_all and not explorer, "wait_for_all needs the method explorer"),
+        (study.half_life and not explorer, "half_life needs the method explorer"),
+        (study.half_life and not study.date, "half_life needs `date`, the column of dates"),
+        (study.date and not study.half_life, "date needs half_life"),
+        (study.half_life and jobs, f"half_life does not go with {listed(jobs)}"),
         (len(jobs) > 1, f"a study can have only one of {listed(jobs)}"),
         (study.extend and explorer, "extend does not go with the method explorer"),
         (study.extend and weighted, "extend does not go with weights, or with cbind()"),
@@ -140,11 +144,16 @@ def _model_rules(study: Study) -> Iterator[tuple[object, str]]:
         "extend": study.extend,
         "validation": study.validation,
     }
+    not_live = plain_fit | {"the method explorer": False}
+    yield (
+        random and study.method == "explorer",
+        f"{sites} does not go with the method explorer if they are random; use fixed site effects",
+    )
     folds = {"select": study.select, "cross_validate": study.cross_validate}
     sandwich = {"firth": study.firth, "random site_effects": random}
     excluded: list[tuple[object, str, Mapping[str, object]]] = [
         (True, f"the family {study.family}", _refused_by_family(study)),
-        (study.site_model, sites, {**plain_fit, "select": study.select, "firth": study.firth}),
+        (study.site_model, sites, {**not_live, "select": study.select, "firth": study.firth}),
         (study.group, group, {**plain_fit, **folds, **sandwich, errors: study.sandwich}),
         (study.group, group, {f"the family {study.family}": not isinstance(family, Glm)}),
         (study.sandwich, errors, {**plain_fit, **sandwich}),

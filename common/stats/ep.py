@@ -39,7 +39,23 @@ def to_natural(shift: Floats, precision: Floats) -> Floats:
 
 def from_natural(natural: Floats) -> tuple[Floats, Floats]:
     p = (math.isqrt(9 + 8 * len(natural)) - 3) // 2
-    return natural[:p], from_triangle(natural[p:])
+    return natural[:p].copy(), from_triangle(natural[p:])
+
+
+def without_intercept(natural: Floats) -> Floats:
+    """With the first coefficient integrated out. It keeps its places, which hold zeros."""
+    shift, precision = from_natural(natural)
+    row = precision[0]
+    if row[0] > 0:
+        shift, precision = shift - row * shift[0] / row[0], precision - np.outer(row, row) / row[0]
+    precision[0], precision[:, 0] = 0, 0
+    return to_natural(np.append(0, shift[1:]), precision)
+
+
+def with_intercept(slopes: Floats, row: Floats, target: float, variance: float) -> Floats:
+    """Adds an intercept that solves `row @ coefficients = target`, with this variance around it."""
+    weight = 1 / (variance * row[0] ** 2)
+    return slopes + weight * to_natural(target * row, np.outer(row, row))
 
 
 @dataclass(frozen=True)
@@ -111,7 +127,10 @@ def tilted(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
 def refined(
     mean: Floats, variance: Floats, tau: Floats, nu: Floats, y: Floats, offset: Floats | float
 ) -> tuple[Floats, Floats]:
-    """New factors (tau, nu), from each linear predictor's posterior mean and variance."""
+    """New factors (tau, nu), from each linear predictor's posterior mean and variance.
+
+    `tau` and `nu` are what the posterior holds of one copy of the record.
+    """
     rest = np.maximum(1 - tau * variance, 1e-10)
     cavity_mean, cavity_variance = (mean - nu * variance) / rest, variance / rest
     sign = 2 * y - 1

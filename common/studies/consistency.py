@@ -51,5 +51,7 @@ def columns_as_read(study: Study, *, in_sample: bool = False) -> list[str]:
     seen -= {name for condition in study.conditions for name in condition.variables}
     if formula.outcome.kind == "Surv":  # A small site's mean time would be that of few patients.
         seen |= set(formula.outcome.variables)
-    numeric = (n for n in study_needs(study) if n.kind not in ("categorical", "binary", "id"))
+    numeric = (
+        n for n in study_needs(study) if n.kind not in ("categorical", "binary", "id", "date")
+    )
     return [need.name for need in numeric if need.name not in seen]

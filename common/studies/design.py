@@ -72,7 +72,7 @@ def study_needs(study: Study) -> list[Need]:
     needs = needs or outcome_needs(formula, variables, study.family)
     needs += [column_need(name, variables) for name in (*formula.predictors, *study.auxiliary)]
 
-    def add(name: str, kind: Literal["weight", "risk", "numeric"], role: str) -> None:
+    def add(name: str, kind: Literal["weight", "risk", "numeric", "date"], role: str) -> None:
         variable = variables.get(name, _UNDECLARED)
         if variable.levels or fold(name) in (fold(need.name) for need in needs):
             raise InputError(f"{quoted(name)} is {role}, so it cannot have levels or another use")
@@ -80,11 +80,15 @@ def study_needs(study: Study) -> list[Need]:
 
     if study.weights is not None:
         add(study.weights, "weight", "the column of weights")
+    if study.date is not None:
+        add(study.date, "date", "the column of dates")
     if study.extend and study.extend.risk_column is not None:
         kind: Literal["risk", "numeric"] = "risk" if get_family(study.family).binary else "numeric"
         add(study.extend.risk_column, kind, "the column of external predictions")
     # A predictor's own values or levels serve as its ids.
     compared = [name for condition in study.conditions for name in condition.variables]
+    if study.date in compared:
+        raise InputError(f"{quoted(study.date)} is the column of dates, which `include` cannot use")
     strata = [factor.name for factor in formula.strata]
     # Within a site, any values will do as strata, such as the numbers of matched sets.
     ids = [n for n in strata if formula.by_site and not variables.get(n, _UNDECLARED).levels]
@@ -100,6 +104,8 @@ def study_needs(study: Study) -> list[Need]:
     required = set((*study.complete_cases, study.weights) if study.describe else unique)
     for name in (*compared, *(name for f in study.groupings for name in f.variables)):
         unique.setdefault(name, column_need(name, variables))
+    if study.date not in study.complete_cases:  # a row that lacks its date is a fault, and no gap
+        required.discard(study.date or "")
     filled = set(imputable(study))
     # Knots are placed among the values that were observed.
     required -= filled - {name for factor in formula.unplaced for name in factor.variables}

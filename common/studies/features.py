@@ -72,6 +72,8 @@ LATER_ANALYSES: dict[str, Callable[[Study], object]] = {
     "a weighted Table 1": lambda study: study.describe and study.weights,
     "subgroup analysis": lambda study: study.subgroups,
     "auxiliary variables": lambda study: study.auxiliary,
+    "site effects in a live model": lambda study: study.method == "explorer" and study.site_effects,
+    "a half-life": lambda study: study.half_life,
     "the lasso and ridge": lambda study: study.penalty,
     "cross-validation with imputation or site effects": repeats_method,
     "a random intercept for groups": lambda study: any(f.group for f in _formulas(study)),

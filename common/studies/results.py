@@ -278,6 +278,18 @@ class CalibrationPeriod(Record):
     observed_over_expected: float | None
     conf_low: float | None
     conf_high: float | None
+    #: The calibration slope, with site effects or a half-life. It is 1 if the model is right.
+    slope: float | None = added(None)
+    slope_std_error: float | None = added(None)
+
+
+class Forgetting(Record):
+    half_life: float
+    #: The column of dates, and the day that the rows' ages are counted to.
+    date: str
+    as_of: str
+    #: The sum of the rows' weights on that day. The intervals are those of so many patients.
+    effective_n: float
 
 
 class Posterior(Record):
@@ -289,6 +301,8 @@ class Posterior(Record):
     calibration: list[CalibrationPeriod] = []
     #: Since when the calibration has been seen to drift, if it has.
     drift_since: str | None = None
+    slope_drift_since: str | None = added(None)
+    forgetting: Forgetting | None = added(None)
 
 
 class ExtensionSummary(Record):

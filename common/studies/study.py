@@ -92,6 +92,9 @@ class Study(HasFormula):
     #: Columns that help to impute the predictors, and are not in the model.
     auxiliary: tuple[str, ...] = added(())
     prior_variance: float | None = Field(None, gt=0, allow_inf_nan=False)
+    #: EXPLORER counts a row 2^(-age / half_life) times, with its age in days from its `date`.
+    half_life: float | None = added(None, ge=1, le=1e6, allow_inf_nan=False)
+    date: str | None = added(None, min_length=1)
     evaluate: bool = True
     share_predictions: bool = False
     #: A risk at which to give the sensitivity and specificity.

@@ -10,6 +10,7 @@ from fedlogit.common.formulas.formula import Formula, Term
 from fedlogit.common.plans.plan import AnalysisPlan
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.features import for_sites
+from fedlogit.common.studies.live_sums import as_evaluated
 from fedlogit.common.studies.signature import Signature, evaluation_name
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.envelope import Keyring
@@ -74,6 +75,7 @@ def _follows(study: Study, asked: Study) -> bool:
     evaluates = asked.method == "explorer" and not asked.validation and study.validation
     if evaluates:
         filled |= {"name": evaluation_name(asked.name), "validation": study.validation}
+        filled |= as_evaluated(asked)
     if evaluates or asked.skip_refusals:
         for key in "sites", "key_holders":
             given, now = getattr(asked, key), getattr(study, key)

@@ -14,6 +14,7 @@ from fedlogit.common.plans.outcome import Revision, SiteStanding
 from fedlogit.common.plans.plan import AnalysisPlan
 from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.calendar import Calendar
 from fedlogit.common.wire.handover import Consent, Handover
 from fedlogit.common.wire.packing import digest, unpack
 from fedlogit.common.wire.ring import COUNTS, SHORT, STANDARD, WIDE
@@ -217,6 +218,8 @@ class Bulletin(Record):
     guard: Guard | None = added(None)
     members: tuple[str, ...] = added(())
     tallies: tuple[Tally, ...] = added(())
+    #: For a study with a half-life. The posterior is that of its `today`.
+    calendar: Calendar | None = added(None)
 
 
 class Upload(Record):
@@ -234,6 +237,8 @@ class Upload(Record):
     rules: Rules
     #: Of the key holders that its pad is in escrow with.
     term: int = added(0)
+    #: Of the calendar that its weights are by.
+    era: int = added(0)
     #: In a guarded opening: what the counts at its end are of.
     checks: tuple[Check, ...] = added(())
 
@@ -264,6 +269,8 @@ class SiteStatus(Record):
     #: From a key holder: the sites whose keys it has pinned.
     peers: tuple[str, ...] | None = None
     consent: Consent | None = added(None)
+    #: In a study with a half-life: the day by the site's clock.
+    day: int | None = added(None)
 
 
 class PlanText(Record):

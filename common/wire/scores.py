@@ -7,8 +7,10 @@ upload keeps its size, and a site of version 0.1.0 can still join the same batch
 from fractions import Fraction
 from typing import NamedTuple
 
+import numpy as np
+
 from fedlogit.common.wire.escrow import Contribution
-from fedlogit.common.wire.ring import WIDE
+from fedlogit.common.wire.ring import STANDARD, WIDE
 
 #: The feature that every site must offer before any is asked for scores.
 SCORES = "calibration over time"
@@ -28,6 +30,36 @@ class Scores(NamedTuple):
 
     def plus(self, other: "Scores") -> "Scores":
         return Scores(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+class SlopeScores(NamedTuple):
+    """For the calibration slope. They travel among the further sums of `live_sums`.
+
+    Each patient's lever is half the distance of the predicted log odds from their mean in the
+    batch, held within 1 of zero.
+    """
+
+    #: The sum of lever (y - p), and its variance if the model is right.
+    excess: float = 0
+    variance: float = 0
+    #: The posterior SD of `excess`.
+    model_sd: float = 0
+
+    def plus(self, other: "SlopeScores") -> "SlopeScores":
+        return SlopeScores(*(a + b for a, b in zip(self, other, strict=True)))
+
+
+#: The log odds that make a lever of 1.
+LEVER = 2.0
+
+
+def with_slope_scores(change: Contribution, scores: SlopeScores) -> Contribution:
+    return change.split(len(scores))[0].extended(STANDARD.encode(np.array(scores, float)))
+
+
+def split_slope_scores(change: Contribution) -> tuple[Contribution, SlopeScores]:
+    scores = STANDARD.decode(change.split(len(SlopeScores._fields))[1])
+    return with_slope_scores(change, SlopeScores()), SlopeScores(*scores.tolist())
 
 
 def with_scores(change: Contribution, scores: Scores) -> Contribution:

@@ -71,6 +71,7 @@ class Bulletins:
             self._refresh(site),
             len(self._sites),
             *self._holders.news(site, self.proposal()),
+            *(dict(model.now.calendar).values() if model.now.calendar else ()),
         )
 
     def _may_score(self, turn: Turn, site: str) -> bool:
@@ -109,6 +110,7 @@ class Bulletins:
             handovers=holders.handovers,
             proposal=proposal if site in holders.names else None,
             scoring=bool(now.posterior) and self._may_score(turn, site),
+            calendar=now.calendar,
             **guarded,
         )
         turn.send(site, bulletin)

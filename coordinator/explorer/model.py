@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from pydantic import BaseModel
 
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.disclosure.cells import pooled_counts
 from fedlogit.common.disclosure.guard import Moments
 from fedlogit.common.disclosure.rules import Pooled, Rules, check_pooled
@@ -13,14 +14,15 @@ from fedlogit.common.errors import FedlogitError, FitError, InputError, PolicyEr
 from fedlogit.common.runtime.audit import timestamp
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.stats.ep import natural_size
 from fedlogit.common.studies.design import study_design
+from fedlogit.common.studies.live_sums import LiveSums, has_further_sums, sums_size, weighted_size
 from fedlogit.common.studies.profile import Profile, products, profile_size
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.calendar import Calendar, day_of, in_later_era
 from fedlogit.common.wire.escrow import Contribution, Sizes
 from fedlogit.common.wire.messages import Gaussian, Stage, Tally
 from fedlogit.common.wire.ring import STANDARD, WIDE
-from fedlogit.common.wire.scores import split_scores
+from fedlogit.common.wire.scores import split_scores, split_slope_scores
 from fedlogit.coordinator.analyses.diagnosis import check_profile
 from fedlogit.coordinator.explorer.drift import Drift
 from fedlogit.coordinator.explorer.posterior import posterior_result
@@ -44,6 +46,8 @@ class _Stored(BaseModel):
     obstacle: str = ""
     bad_input: bool = False
     drift: Drift = Drift()
+    #: Of a study with a half-life.
+    calendar: Calendar | None = None
     #: In a guarded study: whether a batch has been closed, after which no site may drop out of the
     #: start, and what the sites need to check their own changes.
     guarded: bool = False
@@ -58,6 +62,9 @@ class RunningModel:
         self._profile_size = profile_size(study, self._design)
         self.now = _Stored(**(turn.get(key) or {}))
         self._result = read_result(turn, study.name) if self.now.version else None
+        if study.half_life and self.now.calendar is None:
+            self.now.calendar = Calendar(start=day_of(turn.now), today=day_of(turn.now))
+            turn.put(key, self.now)
 
     @property
     def opening(self) -> bool:
@@ -72,7 +79,7 @@ class RunningModel:
     def sizes(self) -> Sizes:
         if self.now.stage == "roll call":
             return 0, 0
-        factor = 0 if self.opening else natural_size(len(self._design.names))
+        factor = 0 if self.opening else sums_size(self._study)
         return self._profile_size, factor
 
     def obstacle(self) -> FedlogitError:
@@ -84,7 +91,11 @@ class RunningModel:
         """`sites` are those that have rows in the total, with this change."""
         now, study, design = self.now, self._study, self._design
         change, scores = split_scores(change)
-        now.drift.add(scores, timestamp(turn.now))
+        slope = None
+        if has_further_sums(study) and not self.opening:
+            change, slope = split_slope_scores(change)
+        now.drift.add(scores, timestamp(turn.now), slope)
+        earlier = now.posterior.natural if now.posterior else None
         total = change + Contribution.load(now.total, self.sizes) if now.total else change
         now.total, now.posterior, now.obstacle = total.dump(), None, ""
         turn.put(self._key, now)
@@ -102,7 +113,7 @@ class RunningModel:
             check_pooled(rules, pooled)
             now.pooled, now.counted = pooled, tuple(sites)
             if now.basis is not None:
-                self._publish(turn, profile, now.basis, total, rules, exchanges)
+                self._publish(turn, profile, now.basis, total, rules, exchanges, earlier)
                 return
             # The total starts again, so that it counts only the rows whose factors are in it.
             now.phase, now.total = now.phase + 1, None
@@ -113,9 +124,21 @@ class RunningModel:
         except np.linalg.LinAlgError:
             raise FitError("the posterior is singular: some terms repeat each other") from None
 
+    def move_to(
+        self, turn: Turn, calendar: Calendar, sites: Sequence[str], rules: Rules, exchanges: int
+    ) -> None:
+        now = self.now
+        eras, now.calendar = calendar.era - (now.calendar or calendar).era, calendar
+        turn.put(self._key, now)
+        if now.total is not None and not self.opening:
+            total = Contribution.load(now.total, self.sizes)
+            now.total = in_later_era(total, eras, weighted_size(self._study)).dump()
+            self.absorb(turn, Contribution.zeros(self.sizes), sites, rules, exchanges)
+
     def start_again(self, turn: Turn, *, guarded: bool) -> None:
         stage: Stage = "roll call" if guarded else "profile"
-        self.now = _Stored(phase=self.now.phase + 1, stage=stage, guarded=guarded)
+        phase, calendar = self.now.phase + 1, self.now.calendar
+        self.now = _Stored(phase=phase, stage=stage, guarded=guarded, calendar=calendar)
         turn.put(self._key, self.now)
 
     def begin_with(self, turn: Turn, sites: Sequence[str]) -> None:
@@ -139,12 +162,17 @@ class RunningModel:
         total: Contribution,
         rules: Rules,
         exchanges: int,
+        last_posterior: Floats | None,
     ) -> None:
-        study, version = self._study, self.now.version + 1
+        study, version, calendar = self._study, self.now.version + 1, self.now.calendar
+        values = STANDARD.decode(total.factor[:-1])
+        if calendar and study.half_life:
+            values /= calendar.weight_of_today(study.half_life)
         natural, result = posterior_result(
-            study, self._design, profile, basis, STANDARD.decode(total.factor[:-1]),
+            study, self._design, profile, basis, LiveSums.from_vector(values, study),
             version=version, time=timestamp(turn.now), rules=rules,
-            earlier=self._result, drift=self.now.drift,
+            earlier=self._result, drift=self.now.drift, last_posterior=last_posterior,
+            calendar=calendar, sites=len(self.now.counted),
         )  # fmt: skip
         self.now.version, self.now.posterior = version, Gaussian(version=version, natural=natural)
         self._result = result.model_copy(update={"exchanges": exchanges})

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from fedlogit.common.disclosure.rules import Rules
 from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.wire.calendar import day_of
 from fedlogit.coordinator.explorer.batches import Batches
 from fedlogit.coordinator.explorer.holders import KeyHolders
 from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.sites import SiteState, Timeouts
+from fedlogit.coordinator.explorer.timekeeping import clock_warnings
 from fedlogit.coordinator.lifecycle.records import StudyRecord, Wait
 
 _REMARKS = {
@@ -123,6 +125,8 @@ class Progress:
                 f"Key holder {', '.join(revoked)} was revoked: name others with "
                 "`fedlogit key-holders`."
             )
+        if calendar := self.model.now.calendar:
+            found += clock_warnings(calendar, day_of(self.now))
         if self.model.now.obstacle and self.model.now.version:
             found.append(f"A newer version is withheld: {self.model.now.obstacle}.")
         return found

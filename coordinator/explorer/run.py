@@ -6,6 +6,7 @@ from fedlogit.common.disclosure.rules import Rules, strictest
 from fedlogit.common.errors import FedlogitError, MessageError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.common.wire.calendar import Calendar, day_of
 from fedlogit.common.wire.envelope import Keyring
 from fedlogit.common.wire.escrow import Contribution, Sizes
 from fedlogit.common.wire.identity import Roster
@@ -17,6 +18,7 @@ from fedlogit.coordinator.explorer.holders import KeyHolders
 from fedlogit.coordinator.explorer.model import RunningModel
 from fedlogit.coordinator.explorer.progress import Progress
 from fedlogit.coordinator.explorer.sites import SiteState, Timeouts
+from fedlogit.coordinator.explorer.timekeeping import agreed_day, moved_to
 from fedlogit.coordinator.lifecycle.records import StudyRecord, latest_hello
 
 # While no site's state changes, only the passing of time can matter.
@@ -62,7 +64,7 @@ class ExplorerRun:
         elif message.number > peer.received:
             if message.after > peer.included:
                 self._send_bulletin(turn, site)  # which shows the site that we were restored
-            elif (message.phase, message.term) == (self._model.now.phase, self._holders.term):
+            elif self._is_current(message):
                 if self._start and self._model.now.stage != "roll call":
                     self._start.expect(turn, message.checks)
                 Contribution.load(message.masked, self._sizes())
@@ -72,6 +74,11 @@ class ExplorerRun:
             peer.received, peer.rules = message.number, message.rules
         peer.last_seen = turn.now
         self._save(turn, site)
+
+    def _is_current(self, upload: Upload) -> bool:
+        now = self._model.now
+        era = now.calendar.era if now.calendar else 0
+        return (upload.phase, upload.term, upload.era) == (now.phase, self._holders.term, era)
 
     def hello(self, turn: Turn, site: str, hello: Hello) -> None:
         self._follow_roster(turn)
@@ -137,7 +144,28 @@ class ExplorerRun:
         return profile, factor + (self._start.size if self._start and profile else 0)
 
     def _advance(self, turn: Turn) -> bool:
-        return self._open_batch(turn) or self._close_batch(turn) or self._hand_over(turn)
+        steps = self._open_batch, self._follow_calendar, self._close_batch, self._hand_over
+        return any(step(turn) for step in steps)
+
+    def _follow_calendar(self, turn: Turn) -> bool:
+        """Each day gives a new version, in which every row has faded a little."""
+        model, batches, half_life = self._model, self._batches, self.record.study.half_life
+        if (before := model.now.calendar) is None or half_life is None:
+            return False
+        day = agreed_day(before.today, day_of(turn.now), self._sites)
+        if model.opening:  # no upload has weights yet
+            calendar = Calendar(start=day, today=day)
+        else:
+            # A closed batch is of this era, and a revoked site cannot send its withdrawal again.
+            busy = batches.closed or any(self._sites[site].revoked for site in batches.pending)
+            free = model.now.total is not None and not busy
+            calendar = moved_to(before, day, half_life, may_begin_era=free)
+        if calendar == before:
+            return False
+        for site in list(batches.pending) if calendar.era > before.era else ():
+            batches.discard(turn, site)
+        model.move_to(turn, calendar, self._contributors(), self._rules(), batches.number)
+        return True
 
     def _hand_over(self, turn: Turn) -> bool:
         # A revoked site cannot send its withdrawal again, so the old holders must open it.

@@ -9,6 +9,7 @@ from fedlogit.common.intake.checks import check_study
 from fedlogit.common.runtime.logic import Command, State
 from fedlogit.common.studies.cohort import narrowed
 from fedlogit.common.studies.design import study_design
+from fedlogit.common.studies.live_sums import as_evaluated
 from fedlogit.common.studies.model import Model
 from fedlogit.common.studies.saved_model import as_model
 from fedlogit.common.studies.signature import evaluation_name
@@ -72,6 +73,7 @@ def evaluation(state: State, record: StudyRecord, roster: Roster) -> Command:
             "validation": Model.model_validate(dict(as_model(found))),
             "sites": tuple(found.sites),
             "key_holders": None,
+            **as_evaluated(record.study),
         }
     )
     return submission(study, roster, evaluates=(record.run, found.posterior.version))

@@ -8,7 +8,7 @@ from fedlogit.coordinator.explorer.batches import Batches
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.explorer.held import held_change
 from support.cohorts import FORMULA, distance
-from support.simulation import World
+from support.simulation import UnsealedWorld, World
 
 
 def live(frames, formula=FORMULA, *, policy=None, **study):
@@ -53,3 +53,21 @@ def assert_fits(world, *frames):
     expected = World({"all": rows}, policy=UNRESTRICTED).outcome(result.formula, method="explorer")
     assert (result.converged, result.n) == (True, expected.n)
     assert distance(result, expected) < 1e-4
+
+
+def today(world):
+    return int(world.now // 86_400)
+
+
+def dated(frame, last, span, seed=0):
+    """With a column `seen` of dates in the `span` days up to the day numbered `last`."""
+    days = last - np.random.default_rng(seed).integers(0, span, frame.height)
+    return frame.with_columns(seen=pl.Series(days.astype(np.int32)).cast(pl.Date))
+
+
+def fresh_fit(world, formula=FORMULA, frames=None, **study):
+    """A study that begins today, on the rows that the sites have."""
+    frames = frames or {site: data.frame for site, data in world.data.items()}
+    fresh = UnsealedWorld(frames)
+    fresh.now = world.now
+    return fresh.outcome(formula, method="explorer", **study)

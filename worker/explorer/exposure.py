@@ -23,8 +23,29 @@ from fedlogit.worker.disclosure.leverage import MAX_LEVERAGE
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.disclosure.sets import Members, study_sets
 from fedlogit.worker.explorer.change import Change
-from fedlogit.worker.explorer.segment import Segment, columns_of
+from fedlogit.worker.explorer.segment import Segment, columns_of, weights_on
 from fedlogit.worker.sums.likelihood import linear_predictor
+
+_NEWEST = "the half-life gives nearly all of the weight to the newest patient"
+
+
+def newest_dominates(segments: Sequence[Segment], study: Study) -> str:
+    """Ten rows hide nobody if nine of them have faded."""
+    everyone = np.ones(sum(each.rows.n for each in segments), bool)
+    return _NEWEST if _outweighs(_decay(segments, study, everyone)) else ""
+
+
+def _decay(segments: Sequence[Segment], study: Study, members: Members) -> Floats:
+    """The members' weights beside that of the newest of them. Empty without a half-life."""
+    dates = [each.rows.dates for each in segments if each.rows.dates is not None]
+    if not (study.half_life and members.any()):
+        return np.empty(0)
+    newest = np.concatenate(dates)[members].max()
+    return np.concatenate([weights_on(newest, s.rows, study.half_life) for s in segments])[members]
+
+
+def _outweighs(weights: Floats) -> bool:
+    return bool(len(weights) > 1 and weights.max() > MAX_LEVERAGE * weights.sum())
 
 
 def small_sets(change: Change, bulletin: Bulletin, policy: Policy) -> str:
@@ -41,6 +62,8 @@ def small_sets(change: Change, bulletin: Bulletin, policy: Policy) -> str:
     wanted = max(policy.min_new_rows, minimum_rows.least_rows(), len(design.names) + 1)
     if touched and cover < wanted:
         return f"they show fewer than {wanted} patients who came or went"
+    if _outweighs(rows.weights(study, rows.patients)):
+        return _NEWEST
     if not (touched and policy.min_cell):
         return ""
     # Even an empty class tells: it gives the outcome of every patient in the change.
@@ -49,11 +72,15 @@ def small_sets(change: Change, bulletin: Bulletin, policy: Policy) -> str:
         known = any((each.rows.y == value).any() for each in (*rows.segments, *change.staying))
         if known and rows.cover(outcome == value)[0] < policy.min_cell:
             return f"they show fewer than {policy.min_cell} patients with one of the two outcomes"
+        if _outweighs(rows.weights(study, outcome == value)):
+            return f"{_NEWEST} among those with one of the two outcomes"
     for each in (*study_sets(study, columns, rows.n), *product_sets(study, columns)):
         if each.members is not None:
             cover, touched = rows.cover(each.members)
             if touched and cover < (least := max(policy.min_cell, minimum_rows.least_rows(each))):
                 return f"they show fewer than {least} patients {each.name}"
+            if _outweighs(rows.weights(study, each.members)):
+                return f"{_NEWEST} among those {each.name}"
     return _dominated(rows, bulletin)
 
 
@@ -65,6 +92,8 @@ def _dominated(rows: "_Rows", bulletin: Bulletin) -> str:
 
     copies = rows.values(lambda s: np.ones(s.rows.n) if s.rows.weights is None else s.rows.weights)
     copies = copies[rows.patients]
+    if bulletin.study.half_life:
+        copies = rows.weights(bulletin.study, rows.patients)
     for j, name in enumerate(study_design(bulletin.study).names):
         values = np.concatenate([each.rows.x[j] for each in rows.segments])[rows.patients]
         if dominates(copies * (values - np.median(values)) ** 2):
@@ -114,6 +143,10 @@ class _Rows:
 
     def values(self, of: Callable[[Segment], NDArray[Any]]) -> NDArray[Any]:
         return np.concatenate([of(segment) for segment in self.segments])
+
+    def weights(self, study: Study, members: Members) -> Floats:
+        """Under a half-life, those of the members who came or went."""
+        return _decay(self.segments, study, members & self.patients)
 
     def cover(self, members: Members) -> tuple[int, bool]:
         """The patients of a set who hide each other, and whether the change shows any of it."""

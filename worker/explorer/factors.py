@@ -1,6 +1,7 @@
 """Refines a site's per-record factors against its cavity (Wang et al. 2013, Algorithm 1)."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def _pass(segments: Sequence[Segment], basis: Basis, update: Update | None) -> N
             if update:
                 update(segment, at, z)
                 segment.factors_stored = False
-            copies = 1 if rows.weights is None else rows.weights[at]
+            copies = 1 if segment.copies is None else segment.copies[at]
             shift += z @ (copies * segment.nu[at])
             z *= np.sqrt(copies * segment.tau[at])
             precision += z @ z.T
@@ -54,7 +55,16 @@ def start(segments: Sequence[Segment], basis: Basis, *, rough: bool) -> None:
     """The site's own posterior, for when there is no shared one yet. `rough` stops at Laplace's."""
     if not segments:
         return
-    slope = local_fit([segment.rows for segment in segments], basis, _OWN_PRIOR) / basis.scale
+    weighted = [replace(segment.rows, weights=segment.copies) for segment in segments]
+    laplace(segments, basis, local_fit(weighted, basis, _OWN_PRIOR))
+    if not rough:
+        p = len(basis.scale)
+        refine(segments, basis, ep.to_natural(np.zeros(p), _OWN_PRIOR * np.eye(p)), 0.01)
+
+
+def laplace(segments: Sequence[Segment], basis: Basis, beta: Floats) -> None:
+    """Set each factor to its likelihood's expansion at `beta`."""
+    slope = beta / basis.scale
 
     def update(segment: Segment, at: slice, z: Floats) -> None:
         eta = slope @ z
@@ -62,9 +72,13 @@ def start(segments: Sequence[Segment], basis: Basis, *, rough: bool) -> None:
         segment.tau[at], segment.nu[at] = variance, residual + variance * eta
 
     _pass(segments, basis, update)
-    if not rough:
-        p = len(basis.scale)
-        refine(segments, basis, ep.to_natural(np.zeros(p), _OWN_PRIOR * np.eye(p)), 0.01)
+
+
+def own_mode(segments: Sequence[Segment], basis: Basis) -> Floats:
+    """The coefficients that the factors of `start` point to."""
+    p = len(basis.scale)
+    prior = ep.to_natural(np.zeros(p), _OWN_PRIOR * np.eye(p))
+    return ep.Moments.of(product(segments, basis) + prior).mean
 
 
 def _sweep(segments: Sequence[Segment], basis: Basis, posterior: ep.Moments, pace: float) -> float:
@@ -76,7 +90,11 @@ def _sweep(segments: Sequence[Segment], basis: Basis, posterior: ep.Moments, pac
         white = root @ z
         variance = np.einsum("ij,ij->j", white, white)
         tau, nu = segment.tau[at], segment.nu[at]
-        new = ep.refined(slope @ z, variance, tau, nu, segment.rows.y[at], _offset(segment, at))
+        held = tau, nu
+        if segment.decayed is not None:  # the posterior has less than one copy of an old row
+            share = np.minimum(segment.decayed[at], 1)
+            held = share * tau, share * nu
+        new = ep.refined(slope @ z, variance, *held, segment.rows.y[at], _offset(segment, at))
         # Records that move the posterior themselves overshoot together, unless damped to 0.7.
         step = pace * (1 - 0.3 * np.minimum(variance, 1))
         tau += step * (new[0] - tau)
@@ -87,10 +105,13 @@ def _sweep(segments: Sequence[Segment], basis: Basis, posterior: ep.Moments, pac
     return float(np.sort(totals).sum()) / sum(segment.rows.n for segment in segments)
 
 
-def refine(segments: Sequence[Segment], basis: Basis, cavity: Floats, tolerance: float) -> None:
-    """Sweep until the rest would be small beside this visit's change, or under `tolerance`."""
+def refine(segments: Sequence[Segment], basis: Basis, cavity: Floats, tolerance: float) -> bool:
+    """Sweep until the rest would be small beside this visit's change, or under `tolerance`.
+
+    False if that was not reached.
+    """
     if not segments:
-        return
+        return True
     factor = product(segments, basis)
     pace, first, last = 1.0, 0.0, np.inf
     for _ in range(_MAX_SWEEPS):
@@ -102,6 +123,7 @@ def refine(segments: Sequence[Segment], basis: Basis, cavity: Floats, tolerance:
         # With many rows a sweep is a Newton step: what it leaves is of second order in eta's move.
         contraction = min(1, 10 * variance + moved * (variance / len(basis.scale)) ** 0.5)
         if moved * contraction < max(tolerance / 10, first / 50):
-            return
+            return True
         pace = max(pace / 2, 0.1) if moved > last else min(pace * 1.2, 1)
         last = moved
+    return False

@@ -11,7 +11,7 @@ from fedlogit.common.wire.messages import Bulletin
 from fedlogit.worker.disclosure.gate import Gate, WaitError
 from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.explorer.change import Change
-from fedlogit.worker.explorer.exposure import small_remainder, small_sets
+from fedlogit.worker.explorer.exposure import newest_dominates, small_remainder, small_sets
 from fedlogit.worker.explorer.held import Held, Kind, Loss, describe_held, held_change, past_loss
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.model_history import ModelHistory
@@ -72,6 +72,11 @@ class Holdback:
         policy = self._gate.policy
         enough = change.size >= policy.min_new_rows
         return enough and not (self._strict and small_sets(change, bulletin, policy))
+
+    def _outweighed(self, change: Change) -> str:
+        """The least that `min_new_rows` means under a half-life, whatever the policy's format."""
+        rows = [*change.arriving, *change.leaving]
+        return newest_dominates(rows, self._study) if self._gate.policy.min_new_rows > 1 else ""
 
     def taken(self, turn: Turn, ledger: Ledger) -> None:
         """The ledger's change goes into the model, or its first rows do."""
@@ -169,6 +174,8 @@ class Holdback:
             and change.size < policy.min_new_rows
         ):
             reason = f"they are fewer than {policy.min_new_rows}"
+        elif kind == "change" and not self._gate.rules.guards_live_models:
+            reason = self._outweighed(change)
         loss = sizes if self._gate.rules.guards_live_models and is_large_loss(*sizes) else None
         held = Held()
         if reason or loss:

@@ -1,5 +1,6 @@
 """Decides what a site's contribution to an EXPLORER study should now be."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -8,24 +9,25 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.errors import DataError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats import ep
-from fedlogit.common.stats.basis import Basis
 from fedlogit.common.studies.design import study_design
+from fedlogit.common.studies.live_sums import LiveSums
 from fedlogit.common.studies.profile import product_sums
 from fedlogit.common.wire.escrow import Contribution
 from fedlogit.common.wire.messages import Bulletin
 from fedlogit.common.wire.ring import STANDARD
-from fedlogit.common.wire.scores import Scores
+from fedlogit.common.wire.scores import Scores, SlopeScores
 from fedlogit.worker.disclosure.gate import Gate
-from fedlogit.worker.explorer import factors
+from fedlogit.worker.explorer import baseline, factors
 from fedlogit.worker.explorer.holdback import Holdback
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.scoring import score
-from fedlogit.worker.explorer.segment import Segment
+from fedlogit.worker.explorer.segment import Segment, weigh
 
 #: A change that would move the posterior by less than this many SDs is not worth an upload.
 TOLERANCE = 1e-6
 #: From this many design values, a pass over all rows is slow enough to plan around.
 LARGE = 2**21
+_COUNT_BITS = 12
 
 
 class Learner:
@@ -37,9 +39,10 @@ class Learner:
         self._source, self._generation = gate.source, 0
         self._stamps: dict[str, str] | None = None
         self._fault: Exception | None = None
+        self._today: int | None = None
         #: None, or the segments with new rows that no contribution has counted yet.
         self._news: list[Segment] | None = None
-        self._scores = Scores()
+        self._scores = Scores(), SlopeScores()
         self._pace, self._last_effect = 1.0, np.zeros(0)
 
     @property
@@ -61,7 +64,7 @@ class Learner:
 
     def watch(self, turn: Turn, bulletin: Bulletin, may_apply: bool) -> bool:
         """Look at the source, and take in its changes if they may be shown. True if it did."""
-        ledger, unseen = self.ledger, self._scan()
+        ledger, unseen = self.ledger, self._scan(bulletin)
         if not may_apply:
             return False
         if self.shown:
@@ -75,29 +78,32 @@ class Learner:
         if self.shown and ledger.change:
             self._holdback.taken(turn, ledger)
             if bulletin.scoring and bulletin.counted and bulletin.basis and bulletin.posterior:
-                posterior = ep.Moments.of(bulletin.posterior.natural)
+                posterior = baseline.own_posterior(ledger.segments, bulletin)
                 may_show = partial(self._holdback.may_show, bulletin)
-                scores = score(ledger.change, may_show, bulletin.basis, posterior)
-                self._scores = self._scores.plus(scores)
+                level, slope = score(ledger.change, may_show, bulletin.basis, posterior)
+                self._scores = self._scores[0].plus(level), self._scores[1].plus(slope)
         self._apply(apart=self.shown and ledger.guarded)
         return True
 
-    def take_all(self) -> None:
+    def take_all(self, bulletin: Bulletin) -> None:
         """For an opening that has shown no total yet."""
-        self._scan()
+        self._scan(bulletin)
         self._apply(apart=False)
 
-    def _scan(self) -> bool:
+    def _scan(self, bulletin: Bulletin) -> bool:
         """Raises the source's fault for as long as that lasts, without reading it again."""
         source = self._gate.source
         if source is not self._source:  # with other settings, the same file holds other rows
             self._source, self._generation = source, self._generation + 1
         stamps = {name: f"{self._generation}/{stamp}" for name, stamp in source.parts().items()}
-        unseen = stamps != self._stamps
+        today = bulletin.calendar.today if bulletin.calendar else None
+        # A date that lay in the future may have come.
+        unseen = stamps != self._stamps or bool(self._fault and today != self._today)
+        self._today = today
         if unseen:
             self._stamps, self._fault = None, None
             try:
-                self.ledger.scan(source, stamps)
+                self.ledger.scan(source, stamps, today)
             except DataError as error:
                 self._fault = error
             self._stamps = stamps
@@ -110,55 +116,70 @@ class Learner:
         self._news = new + [segment for segment in earlier if segment in self.ledger.segments]
         self._begun = True
 
-    def take_scores(self) -> Scores:
+    def take_scores(self) -> tuple[Scores, SlopeScores]:
         """Of the new patients since the last upload."""
-        scores, self._scores = self._scores, Scores()
+        scores, self._scores = self._scores, (Scores(), SlopeScores())
         return scores
 
     def contribution(self, bulletin: Bulletin, sent: Contribution | None) -> Contribution | None:
         """The new total, or None if it is as good as `sent`, which the posterior includes."""
         news, self._news, self.shown = self._news, None, True
-        segments, basis = self.ledger.segments, bulletin.basis
+        segments, basis, study = self.ledger.segments, bulletin.basis, bulletin.study
         if sent is None:  # the basis may be a new one
             for segment in segments:
-                segment.natural = None
+                segment.natural = segment.pooled = None
+        weigh(segments, bulletin)
         if basis is None or bulletin.posterior is None:
             if sent is not None and news is None:
                 return None
             if basis is None:
                 profile = self.ledger.profile().copy()
                 if bulletin.stage == "profile":
-                    profile[product_sums(study_design(bulletin.study))] = 0
+                    profile[product_sums(study_design(study))] = 0
                 return Contribution.of(profile, STANDARD.zeros(0))
             factors.start(segments, basis, rough=self.large)
-            return self._contribution(factors.product(segments, basis))
+            if study.site_effects:
+                for segment in segments:
+                    segment.pooled = None
+                own = baseline.shared_sums(segments, basis, factors.own_mode(segments, basis))
+                return self._contribution(bulletin, own)
+            return self._contribution(bulletin, LiveSums(factors.product(segments, basis)))
 
-        old = (
-            STANDARD.decode(sent.factor[:-1]) if sent else np.zeros(len(bulletin.posterior.natural))
-        )
-        cavity = bulletin.posterior.natural - old
+        natural = bulletin.posterior.natural
+        old = np.zeros(len(natural))
+        if sent:
+            old = STANDARD.decode(sent.factor[: len(natural)]) / _weight_of_today(bulletin)
         if news is not None or sent is None:
             self._pace, self._last_effect = 1.0, np.zeros(0)
-            return self._contribution(
-                self._absorb(segments if news is None else news, basis, cavity)
-            )
-        factors.refine(segments, basis, cavity, TOLERANCE)
-        change = factors.product(segments, basis) - old
-        posterior = ep.Moments.of(bulletin.posterior.natural)
+            # A large site reports its new rows first, and revisits the rest at the next posterior.
+            active = [s for s in segments if news is None or s in news or not self.large]
+            return self._contribution(bulletin, self._refined(active, bulletin, old))
+        new = self._refined(segments, bulletin, old)
+        change, posterior = new.natural - old, ep.Moments.of(natural)
         effect = posterior.effect(change)
         # Rounding in the sums is magnified along directions that the data barely determine.
-        noise = 1e-15 * np.abs(bulletin.posterior.natural).max() * np.square(posterior.root).sum()
+        noise = 1e-15 * np.abs(natural).max() * np.square(posterior.root).sum()
         if np.linalg.norm(effect) < TOLERANCE + noise:
             return None
-        return self._contribution(old + self._damping(effect) * change)
+        damped = old + self._damping(effect) * change
+        return self._contribution(bulletin, new._replace(natural=damped))
 
-    def _absorb(self, news: list[Segment], basis: Basis, cavity: Floats) -> Floats:
-        """A large site reports its new rows first, and revisits the rest at the next posterior."""
-        segments = self.ledger.segments
-        others = [segment for segment in segments if segment not in news] if self.large else []
-        active = [segment for segment in segments if segment not in others]
-        factors.refine(active, basis, cavity + factors.product(others, basis), TOLERANCE)
-        return factors.product(segments, basis)
+    def _refined(self, active: list[Segment], bulletin: Bulletin, old: Floats) -> LiveSums:
+        """The sums over all rows, once the `active` ones have been fitted to the posterior."""
+        assert bulletin.basis is not None
+        assert bulletin.posterior is not None
+        segments, basis, natural = self.ledger.segments, bulletin.basis, bulletin.posterior.natural
+        others = factors.product([each for each in segments if each not in active], basis)
+        if not bulletin.study.site_effects:
+            factors.refine(active, basis, natural - old + others, TOLERANCE)
+            return LiveSums(factors.product(segments, basis))
+        beta = ep.Moments.of(natural).mean
+        if baseline.outcome_varies(segments):
+            cavity = baseline.own_cavity(natural, old) + others
+            baseline.refine(active, basis, cavity, beta, TOLERANCE)
+        for segment in active:
+            segment.pooled = None
+        return baseline.shared_sums(segments, basis, beta)
 
     def _damping(self, effect: Floats) -> float:
         """Sites update side by side, and can overshoot together. Slow down when that shows."""
@@ -167,5 +188,16 @@ class Learner:
         self._pace = max(self._pace / 2, 0.1) if swinging else min(self._pace * 1.25, 1.0)
         return self._pace
 
-    def _contribution(self, factor: Floats) -> Contribution:
-        return Contribution.of(self.ledger.profile(), STANDARD.encode(factor))
+    def _contribution(self, bulletin: Bulletin, sums: LiveSums) -> Contribution:
+        weight, study = _weight_of_today(bulletin), bulletin.study
+        weights = (each.decayed for each in self.ledger.segments if each.decayed is not None)
+        # Every digit of a sum of powers of two would spell out the dates of a change.
+        mantissa, exponent = math.frexp(weight * sum(float(each.sum()) for each in weights))
+        effective_n = math.ldexp(round(mantissa * 2**_COUNT_BITS), exponent - _COUNT_BITS)
+        sums = LiveSums(weight * sums.natural, weight * sums.own_information, effective_n)
+        return Contribution.of(self.ledger.profile(), STANDARD.encode(sums.to_vector(study)))
+
+
+def _weight_of_today(bulletin: Bulletin) -> float:
+    calendar, half_life = bulletin.calendar, bulletin.study.half_life
+    return calendar.weight_of_today(half_life) if calendar and half_life else 1.0

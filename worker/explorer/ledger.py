@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 
 from fedlogit.common.disclosure.cells import pooled_counts
 from fedlogit.common.disclosure.rules import Pooled
+from fedlogit.common.errors import DataError
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.study import Study
+from fedlogit.common.wire.calendar import SLACK_DAYS, spelled
 from fedlogit.common.wire.ring import WIDE, Element
 from fedlogit.worker.disclosure.format2.release_history import Ints
 from fedlogit.worker.explorer.change import Change
@@ -120,7 +122,7 @@ class Ledger:
     def n(self) -> int:
         return sum(segment.rows.n for segment in self.segments)
 
-    def scan(self, source: Source, stamps: dict[str, str]) -> None:
+    def scan(self, source: Source, stamps: dict[str, str], today: int | None = None) -> None:
         """Read the parts that have changed. If that fails, nothing has changed here."""
         parts: dict[str | None, _Part] = {}
         arriving = list(self._arriving)
@@ -129,6 +131,8 @@ class Ledger:
                 parts[name] = self._parts[name]
                 continue
             parts[name], read = self._read(source, name, stamp)
+            if today is not None:
+                self._check_dates(name, read, today)
             arriving += read
         old = [part.keys for name, part in self._parts.items() if parts.get(name) is not part]
         leaving = np.concatenate([self._leaving, *old])
@@ -140,6 +144,18 @@ class Ledger:
             gone = [segment.take(mark) for segment, mark in pairs if mark.any()]
             staying = _without(staying, self._leaving)
         self.change = Change(self._arriving, gone, staying) if self._arriving or gone else None
+
+    def _check_dates(self, part: str, read: list[Segment], today: int) -> None:
+        dates = (each.rows.dates for each in read if each.rows.dates is not None)
+        latest, column = max((float(each.max()) for each in dates), default=today), self._study.date
+        if latest > today + SLACK_DAYS:
+            raise DataError(
+                f"{part}: `{column}` has the date {spelled(latest)}, which is in the future: today "
+                f"is {spelled(today)}. Correct it, or look at the order of day and month (`dates` "
+                "in the data settings).",
+                kind="a date in the future",
+                column=column,
+            )
 
     def _read(self, source: Source, name: str, stamp: str) -> tuple[_Part, list[Segment]]:
         rows, places = load_guarded_rows(source, self._study, [name])

@@ -11,8 +11,8 @@ from fedlogit.common.disclosure.rules import check_pooled, check_sites
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.models.base import get_family
 from fedlogit.common.runtime.logic import Turn
-from fedlogit.common.stats.ep import natural_size
 from fedlogit.common.studies.design import study_design
+from fedlogit.common.studies.live_sums import sums_size
 from fedlogit.common.studies.profile import profile_size
 from fedlogit.common.wire.escrow import Contribution
 from fedlogit.common.wire.messages import Bulletin
@@ -24,6 +24,7 @@ from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.disclosure.guard_counts import GuardCounts, noise
 from fedlogit.worker.disclosure.guarded_answer import DATA_FAULTS, GuardedAnswer
 from fedlogit.worker.disclosure.sets import RowSet
+from fedlogit.worker.explorer.exposure import newest_dominates
 from fedlogit.worker.explorer.learner import Learner
 from fedlogit.worker.explorer.model_history import ModelHistory
 from fedlogit.worker.explorer.segment import columns_of
@@ -71,13 +72,13 @@ class Opening(GuardedAnswer):
             assert values is not None
             return values, guard_counts
         design = study_design(study)
-        factor = natural_size(len(design.names)) if bulletin.basis else 0
+        factor = sums_size(study) if bulletin.basis else 0
         profile = noise(WIDE, profile_size(study, design))
         return Contribution.of(profile, noise(STANDARD, factor)), guard_counts
 
     def _take_rows(self) -> bool:
         ledger = self._learner.ledger
-        self._learner.take_all()
+        self._learner.take_all(self._bulletin)
         ledger.profile()
         enough = ledger.n >= self._gate.policy.min_rows
         if not enough:
@@ -117,6 +118,7 @@ class Opening(GuardedAnswer):
         offsets = [each.rows.offset for each in segments if each.rows.offset is not None]
         if offsets:
             yield leverage.too_steep(np.concatenate(offsets), get_family(study.family))
+        yield newest_dominates(segments, study) or None
         for each in segments if moments else ():
             assert moments is not None
             yield leverage.high_leverage(each.rows, study_design(study), moments)

@@ -7,6 +7,7 @@ from typing import Any
 from fedlogit.common.disclosure.rules import check_pooled, check_sites
 from fedlogit.common.errors import FedlogitError, MessageError, PolicyError
 from fedlogit.common.runtime.logic import Turn
+from fedlogit.common.wire.calendar import SLACK_DAYS, day_of, spelled
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Bulletin, SiteStatus
 from fedlogit.worker.disclosure.gate import Fault, Gate, WaitError
@@ -84,6 +85,7 @@ class Participation:
                 self._settled = None
                 if bulletin.guard and not (self.ledger and self.ledger.guarded):
                     self._drop_unguarded_rows(turn)
+            self._uploads.follow_era(turn, bulletin)
             self._uploads.follow_handovers(turn, bulletin)
             fault = self._contribute(turn)
         except Exception as error:
@@ -120,6 +122,7 @@ class Participation:
         check_sites(gate.policy, bulletin.sites)
         self._uploads.check_holders(bulletin)
         self._uploads.send_again(turn, bulletin)
+        self._check_clock(turn)
         learner = self._learner = self._learner or Learner(turn, gate, bulletin, self._holdback)
         self.unready = False
         if bulletin.guard and account.sent is None and bulletin.posterior is None:
@@ -147,6 +150,16 @@ class Participation:
             self._refreshed = bulletin.serial
             self._uploads.send_nothing(turn, bulletin)
         return fault
+
+    def _check_clock(self, turn: Turn) -> None:
+        """Either clock may be the wrong one, so the site sends nothing until they agree."""
+        calendar, own = self._bulletin.calendar, day_of(turn.now)
+        if calendar and abs(own - calendar.today) > SLACK_DAYS:
+            raise WaitError(
+                f"its clock says {spelled(own)}, but the coordinator last gave the date as "
+                f"{spelled(calendar.today)}; unless they have been out of touch, set the clock "
+                "that is wrong"
+            )
 
     def _drop_unguarded_rows(self, turn: Turn) -> None:
         """A study that has no model yet begins again if a site demands disclosure control."""
@@ -248,6 +261,8 @@ class Participation:
     def _tell(self, turn: Turn, **standing: Any) -> None:
         gate, bulletin = self._gate, self._bulletin
         standing["serial"] = bulletin.serial
+        if bulletin.calendar:
+            standing["day"] = day_of(turn.now)
         if self._holder.refusal:
             standing["reason"] = self._holder.refusal
         if gate.keys.name in bulletin.holders:

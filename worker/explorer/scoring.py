@@ -6,10 +6,12 @@ import numpy as np
 
 from fedlogit.common.stats import ep
 from fedlogit.common.stats.basis import Basis
-from fedlogit.common.wire.scores import Scores
+from fedlogit.common.stats.logistic import logistic_terms
+from fedlogit.common.wire.scores import LEVER, Scores, SlopeScores
 from fedlogit.worker.explorer.change import Change
 from fedlogit.worker.explorer.segment import Segment
 from fedlogit.worker.sums.blocks import centred_blocks
+from fedlogit.worker.sums.likelihood import linear_predictor
 
 # Up to this share of other rows, a change's net sums are as good as its new patients'.
 _FEW = 0.1
@@ -17,16 +19,22 @@ _FEW = 0.1
 
 def score(
     change: Change, may_show: Callable[[Change], bool], basis: Basis, posterior: ep.Moments
-) -> Scores:
+) -> tuple[Scores, SlopeScores]:
     """The scores less the change's own totals are those of its other rows, so both must pass."""
     if parts := change.split():
         new, rest = parts
         if new.size and (not rest.size or (may_show(new) and may_show(rest))):
-            return scores_of(new.arriving, [], basis, posterior)
+            return _both(new.arriving, [], basis, posterior)
     arriving, leaving = (marks.sum() for marks in change.moved)
     if arriving and leaving <= _FEW * arriving:
-        return scores_of(change.arriving, change.leaving, basis, posterior)
-    return Scores()
+        return _both(change.arriving, change.leaving, basis, posterior)
+    return Scores(), SlopeScores()
+
+
+def _both(
+    added: list[Segment], taken: list[Segment], basis: Basis, posterior: ep.Moments
+) -> tuple[Scores, SlopeScores]:
+    return scores_of(added, taken, basis, posterior), slope_scores(added, taken, basis, posterior)
 
 
 def scores_of(
@@ -45,3 +53,29 @@ def scores_of(
                 gradient += z @ variance
     model_sd = float(np.linalg.norm(posterior.root @ (gradient / basis.scale)))
     return Scores(*sums.tolist())._replace(model_sd=model_sd)
+
+
+def slope_scores(
+    added: list[Segment], taken: list[Segment], basis: Basis, posterior: ep.Moments
+) -> SlopeScores:
+    """The levers are centred, so that a shift in the baseline is not taken for a slope."""
+    pieces = [each.rows for each in (*added, *taken)]
+    eta = np.concatenate([linear_predictor(rows, basis, posterior.mean) for rows in pieces])
+    _, residual, variance = logistic_terms(eta, np.concatenate([rows.y for rows in pieces]))
+    copies = np.concatenate([np.ones(r.n) if r.weights is None else r.weights for r in pieces])
+    arriving = sum(each.rows.n for each in added)
+    weights = copies[:arriving] * variance[:arriving] + 1e-300
+    copies[arriving:] *= -1
+    lever = np.clip((eta - np.average(eta[:arriving], weights=weights)) / LEVER, -1, 1)
+    lever -= np.average(lever[:arriving], weights=weights)
+    lever = np.clip(lever, -1, 1)
+    pulls = np.split(copies * lever * variance, np.cumsum([rows.n for rows in pieces])[:-1])
+    gradient = np.zeros(len(basis.scale))
+    for rows, pull in zip(pieces, pulls, strict=True):
+        for at, z in centred_blocks(rows.x, basis.centre, slice(0, rows.n)):
+            gradient += z @ pull[at]
+    return SlopeScores(
+        float(copies @ (lever * residual)),
+        float(copies @ (lever * lever * variance)),
+        float(np.linalg.norm(posterior.root @ (gradient / basis.scale))),
+    )

@@ -6,6 +6,7 @@ includes it, so its cavity is exact.
 
 import hashlib
 import logging
+from functools import partial
 from typing import Any
 
 from pydantic import BaseModel
@@ -13,11 +14,13 @@ from pydantic import BaseModel
 from fedlogit.common.disclosure.guard import FLAGS
 from fedlogit.common.errors import FedlogitError, PolicyError
 from fedlogit.common.runtime.logic import State, Turn
+from fedlogit.common.studies.live_sums import has_further_sums, weighted_size
+from fedlogit.common.wire.calendar import in_later_era
 from fedlogit.common.wire.escrow import Contribution, Sizes, choose_holders
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Bulletin, Upload
 from fedlogit.common.wire.ring import STANDARD
-from fedlogit.common.wire.scores import Scores, with_scores
+from fedlogit.common.wire.scores import Scores, SlopeScores, with_scores, with_slope_scores
 from fedlogit.worker.disclosure.gate import Gate, WaitError
 from fedlogit.worker.disclosure.guard_counts import GuardCounts
 from fedlogit.worker.explorer.holder import deposit
@@ -35,6 +38,8 @@ class Account(BaseModel):
     #: How many times the holders have been replaced.
     term: int = 0
     phase: int = 0
+    #: Of a study with a half-life: the era of the values below.
+    era: int = 0
     uploads: int = 0
     #: The latest upload that the coordinator has said is in its total.
     included: int = 0
@@ -93,6 +98,23 @@ class Uploads:
         self.save(turn)
         return begun
 
+    def follow_era(self, turn: Turn, bulletin: Bulletin) -> None:
+        account, era = self.account, bulletin.calendar.era if bulletin.calendar else 0
+        if era < account.era:
+            raise FedlogitError(_RESTORED)
+        if era == account.era:
+            return
+        later = partial(
+            in_later_era, eras=era - account.era, weighted=weighted_size(bulletin.study)
+        )
+        if sent := self.sent:
+            account.sent = later(sent).dump()
+        if account.unmasked:
+            change = later(Contribution.load(*account.unmasked))
+            account.unmasked = change.dump(), change.sizes
+        account.era = era
+        self.save(turn)
+
     def follow_handovers(self, turn: Turn, bulletin: Bulletin) -> None:
         account, keys = self.account, self._gate.keys
         if not account.term and account.holders != (bulletin.study.key_holders or account.holders):
@@ -141,9 +163,9 @@ class Uploads:
             raise WaitError(f"key holder {', '.join(revoked)} was revoked, and must be replaced")
 
     def send_again(self, turn: Turn, bulletin: Bulletin) -> None:
-        """An upload that the old holders will never open goes to the new ones."""
+        """An upload to earlier key holders, or of an earlier era, will never be opened."""
         account, void = self.account, self.account.under_way
-        if void and void.term < account.term and account.unmasked:
+        if void and (void.term < account.term or void.era < account.era) and account.unmasked:
             again = {"withdrawal": void.withdrawal, "checks": void.checks}
             self._send(turn, bulletin, Contribution.load(*account.unmasked), **again)
 
@@ -159,10 +181,17 @@ class Uploads:
             self.account.sent, self.account.sizes = values.dump(), values.sizes
 
     def send_total(
-        self, turn: Turn, bulletin: Bulletin, total: Contribution, scores: Scores
+        self,
+        turn: Turn,
+        bulletin: Bulletin,
+        total: Contribution,
+        scores: tuple[Scores, SlopeScores],
     ) -> None:
         sent = self.sent
-        self._send_change(turn, bulletin, with_scores(total - sent if sent else total, scores))
+        change = with_scores(total - sent if sent else total, scores[0])
+        if bulletin.basis and has_further_sums(bulletin.study):
+            change = with_slope_scores(change, scores[1])
+        self._send_change(turn, bulletin, change)
         self.account.sent, self.account.sizes = total.dump(), total.sizes
 
     def send_nothing(self, turn: Turn, bulletin: Bulletin) -> None:
@@ -195,7 +224,7 @@ class Uploads:
         )
         upload = Upload(
             run=bulletin.run, number=number, after=account.included, phase=account.phase,
-            masked=masked, escrows=escrows, rules=rules, term=account.term, **kind,
+            masked=masked, escrows=escrows, rules=rules, term=account.term, era=account.era, **kind,
         )  # fmt: skip
         account.uploads = number
         if refresh is None:

@@ -319,7 +319,7 @@ def as_dataset(source: Source) -> Dataset:
 def _wants_text(need: Need, table: Table, index: int) -> bool:
     if need.kind == "binary" and table.separator and not need.variable.levels:
         return not set(table.sample(index)[:50]) <= {"0", "1", "0.0", "1.0", ""}
-    return need.kind in ("categorical", "binary", "id")
+    return need.kind in ("categorical", "binary", "id", "date")
 
 
 def _without_padding(table: Table, columns: dict[str, Floats], rows: range | Ints) -> Batch:

@@ -2,7 +2,7 @@
 
 import mmap
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedlogit.common.base.schema import Floats
+from fedlogit.common.errors import DataError
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.stats.piecewise import Baseline
 from fedlogit.common.studies.design import study_design, study_needs
@@ -51,6 +52,8 @@ class Rows:
     outcome: Floats | None = None
     #: Only a view puts these here. Case weights are no frequencies: see `Sample`.
     baseline: Baseline | None = None
+    #: In a study with a half-life: the days since 1970-01-01.
+    dates: Floats | None = None
     case_weights: Floats | None = None
 
     @property
@@ -69,6 +72,7 @@ class Rows:
             None if self.offset is None else self.offset[index],
             {name: values[index] for name, values in self.variables.items()},
             outcome=None if self.outcome is None else _gather(self.outcome, index),
+            dates=None if self.dates is None else self.dates[index],
         )
 
     def select(self, columns: Sequence[int]) -> "Rows":
@@ -78,7 +82,7 @@ class Rows:
 
     def stored(self) -> dict[str, Any]:
         """Plain values, from which `Rows(**values)` is the same rows."""
-        later = "outcome", "baseline", "case_weights"
+        later = "outcome", "dates", "baseline", "case_weights"
         return {k: v for k, v in vars(self).items() if k not in later or v is not None}
 
 
@@ -124,6 +128,7 @@ def join(pieces: list[Rows]) -> Rows:
         dict(missing),
         np.hstack(lost) if (lost := [p.lost for p in pieces if p.lost is not None]) else None,
         joined("outcome"),
+        dates=joined("dates"),
     )
     del first
     end = rows.n
@@ -166,6 +171,7 @@ def complete_rows(
     if study.include and not study.describe:
         spent = {need.name for need in study_needs(study) if need.optional and not need.imputed}
         spent -= {name for factor in study.subgroup_factors for name in factor.variables}
+        spent.discard(study.date or "")
         columns = {name: values for name, values in columns.items() if name not in spent}
     if not chosen.kept.all():
         kept = np.flatnonzero(chosen.kept)
@@ -191,8 +197,22 @@ def complete_rows(
         design.offset(columns, locate),
         {k: v for k, v in columns.items() if keeps_all or k not in spare},
         outcome=outcome,
+        dates=_dates(columns[study.date], study.date, locate) if study.date else None,
         **losses,
     )
+
+
+def _dates(days: Floats, name: str, locate: Callable[[int], str]) -> Floats:
+    """To drop such a row in silence could take a patient out of a live model."""
+    if (gaps := np.isnan(days)).any():
+        raise DataError(
+            f"{locate(int(gaps.argmax()))}: the date `{name}` is missing, so the row cannot be "
+            "weighted by its age. Fill it in; or to leave such rows out, the study can list the "
+            "column in `complete_cases`.",
+            kind="a missing date",
+            column=name,
+        )
+    return days
 
 
 def no_rows(study: Study, *, guarded: bool = False) -> Rows:

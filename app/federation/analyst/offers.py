@@ -56,7 +56,7 @@ def _present(need: Need, levels: list[str]) -> list[str]:
 
 
 def _takes_levels(need: Need, levels: list[str], study: Study) -> bool:
-    if need.variable.levels or need.kind in ("weight", "risk", "id"):
+    if need.variable.levels or need.kind in ("weight", "risk", "id", "date"):
         return False
     if (family := get_family(study.family)).classes and need.name == study.parsed.outcome.name:
         if family.ordered:

@@ -1,5 +1,6 @@
 """Fixed site effects: each site solves for its own intercept, and sends sums for the slopes."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -48,18 +49,18 @@ def to_pooled(covariance: Floats, row: Floats) -> Floats:
     return carry
 
 
-def site_remarks(sites: int) -> Remarks:
+def site_remarks(sites: int, shared: str = _SHARED) -> Remarks:
     effects = SiteEffects(kind="fixed", sites=sites, meaning=_MEANING)
-    return Remarks({"site_effects": effects}, shared=[_SHARED])
+    return Remarks({"site_effects": effects}, shared=[shared])
 
 
-def check_within(problem: Problem, information: Floats) -> None:
+def check_within(names: Sequence[str], information: Floats) -> None:
     within = information.diagonal()
     if not within[0] > 0:
         raise InputError(
             "the outcome does not vary within any site, so fixed site effects leave nothing to fit"
         )
-    if lost := [n for n, v in zip(problem.names, within, strict=True) if v < 1e-11 * within[0]]:
+    if lost := [n for n, v in zip(names, within, strict=True) if v < 1e-11 * within[0]]:
         raise InputError(
             f"aliased terms: {listed(lost)} does not vary within any site whose outcome varies, so "
             "fixed site effects absorb it. Take it out of the formula, or use random site effects"
@@ -93,7 +94,7 @@ class _Rounds:
     def for_slopes(self, beta: Floats) -> Routine[Sums]:
         sums, _ = yield from self.at(np.append(self.beta[0] + self.step(beta[1:]), beta[1:]))
         if self._first:
-            check_within(self._problem, sums.information)
+            check_within(self._problem.names, sums.information)
         self._first = False
         return sums
 
@@ -127,6 +128,6 @@ class FixedSites(Estimator):
 
 def warm_start(problem: Problem) -> Routine[Floats]:
     sums, pooled = yield from problem.context.ask(WarmSlopes())
-    check_within(problem, sums.information)
+    check_within(problem.names, sums.information)
     check_rank(problem.names, sums.information)
     return with_intercept(solve(sums.information, sums.score)[1:], pooled)

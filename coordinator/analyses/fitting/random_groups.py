@@ -59,7 +59,7 @@ class _Rounds:
         problem, groups = self._problem, totals.marginal.groups
         check_groups(self._column, groups)
         if self.fixed:
-            fixed_sites.check_within(problem, totals.marginal.sums.information[:-1, :-1])
+            fixed_sites.check_within(problem.names, totals.marginal.sums.information[:-1, :-1])
         if not problem.family.binary or totals.varied:
             return
         if groups >= problem.profile.weight:

@@ -125,7 +125,7 @@ def _on_grid(
         raise one_row_each(study.group or "site")
     information = Sums.from_vector(totals.by_ratio[0, : Sums.size(p)], p).information
     if study.site_model == "fixed":
-        fixed_sites.check_within(problem, information)
+        fixed_sites.check_within(problem.names, information)
     check_rank(problem.names, information)
     if df < 2:
         raise InputError(f"{weight:g} rows are too few for the terms and two variances")

@@ -9,6 +9,7 @@ from fedlogit.common.errors import DataError
 from fedlogit.common.formulas.dictionary import Need
 from fedlogit.worker.reading.coding.categories import LevelCoder
 from fedlogit.worker.reading.coding.cell_by_cell import CellCoder
+from fedlogit.worker.reading.coding.days import DayCoder
 from fedlogit.worker.reading.coding.ids import IdCoder
 from fedlogit.worker.reading.coding.labels import check_against_study, meanings
 from fedlogit.worker.reading.coding.levels import Vocabulary
@@ -222,12 +223,14 @@ class NumberCoder:
         return values
 
 
-Coder = LevelCoder | NumberCoder | IdCoder | CellCoder
+Coder = LevelCoder | NumberCoder | IdCoder | DayCoder | CellCoder
 
 
 def coder(place: Place, need: Need, settings: DataSettings) -> Coder:
     if settings.row_by_row:
         return CellCoder(place, need, settings)
+    if need.kind == "date":
+        return DayCoder(place, need, settings)
     if need.kind == "id":
         return IdCoder(place, need, settings)
     kind = LevelCoder if need.kind in ("categorical", "binary") else NumberCoder

@@ -55,7 +55,7 @@ def infer_variables(
         need
         for need in needs
         if not need.variable.levels
-        and need.kind not in ("weight", "risk", "id")
+        and need.kind not in ("weight", "risk", "id", "date")
         and not (need.kind == "numeric" and must_be_numeric(need, study))
     ]
     places = _places(sources, needs)
