@@ -76,7 +76,7 @@ analyse <- function(command, formula, sites, options, call, env) {
   study$variables <- declared
   is_model <- !command %in% c("describe", "survival")
   if (is_model) study <- against_first_level(study, outcome, seen)
-  if (is_model && command != "effect") warn_of_contrasts(model$formula, seen)
+  if (is_model && command != "effect") warn_of_contrasts(list(model$formula), seen)
 
   folder <- local_folder()
   path <- file.path(folder, "study.toml")

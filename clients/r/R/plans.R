@@ -80,6 +80,8 @@ fed_run <- function(plan, sites = NULL, ..., simulate = FALSE, wait = NULL) {
     private <- any(vapply(studies, function(x) is.numeric(x[["epsilon"]]), NA))
     variables <- declared_levels(plan[["defaults"]][["variables"]], seen, columns$computed,
                                  outcomes, private)
+    models <- Filter(function(x) !isTRUE(x[["describe"]]) && !isTRUE(x[["survival"]]), studies)
+    warn_of_contrasts(lapply(models, function(x) attr(x, "model")$formula), seen)
     if (length(variables)) plan$defaults$variables <- variables
     # A model's own file may name further columns.
     if (any(c("validation", "extend") %in% unlist(lapply(studies, names)))) columns$named <- NULL

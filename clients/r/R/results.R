@@ -9,8 +9,16 @@ read_json <- function(path) {
   tryCatch(from_json(read_utf8(path)), error = function(error) fail(path, " is not JSON"))
 }
 
+# jsonlite would round numbers to 15 digits.
 as_json <- function(x) {
-  as_utf8(jsonlite::toJSON(x, auto_unbox = TRUE, null = "null", digits = I(17)))
+  if (is.null(x)) return("null")
+  if (is.data.frame(x)) x <- lapply(seq_len(nrow(x)), function(i) as.list(x[i, , drop = FALSE]))
+  if (is.matrix(x)) x <- lapply(seq_len(nrow(x)), function(i) as.list(unname(x[i, ])))
+  items <- if (is.list(x)) vapply(x, as_json, "") else json_cells(x, as_number = FALSE)
+  if (is.list(x) && !is.null(names(x))) {
+    return(paste0("{", paste0(quoted(names(x)), ":", items, collapse = ",", recycle0 = TRUE), "}"))
+  }
+  if (is.list(x) || length(x) != 1) paste0("[", paste(items, collapse = ","), "]") else items
 }
 
 # `found` has the `json`, and may have the printed `text`. `model` is from translate_formula(),

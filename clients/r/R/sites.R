@@ -78,7 +78,7 @@ has_other_contrasts <- function(column) {
 }
 
 # Each value as JSON. With 17 digits, a number arrives exactly as it is here.
-json_cells <- function(column, name, as_number) {
+json_cells <- function(column, as_number) {
   if (inherits(column, "POSIXlt")) column <- as.POSIXct(column)
   absent <- is.na(column)
   cells <- if (is_words(column)) {
@@ -109,7 +109,7 @@ write_frame <- function(frame, path, levels, used, numbers) {
   names <- as_utf8(names(frame))[kept]
   if (anyDuplicated(names)) fail("a data frame has two columns `", names[duplicated(names)][1], "`")
   pairs <- Map(function(column, name) {
-    cells <- json_cells(column, name, fold(name) %in% fold(numbers))
+    cells <- json_cells(column, fold(name) %in% fold(numbers))
     paste0(quoted(name), ":", cells, recycle0 = TRUE)
   }, columns, names)
   # A record needs some field, even for a model that uses no column.

@@ -106,8 +106,9 @@ outcome_column <- function(formula) {
   if (is.name(outcome)) as_utf8(outcome)
 }
 
-warn_of_contrasts <- function(formula, seen) {
-  for (name in intersect(as_utf8(all.vars(formula[[3]])), seen$other_contrasts)) {
+warn_of_contrasts <- function(formulas, seen) {
+  predictors <- unlist(lapply(formulas, function(formula) all.vars(formula[[3]])))
+  for (name in intersect(as_utf8(predictors), seen$other_contrasts)) {
     warn("`", name, "`: each level is compared with the first, as by contr.treatment. glm() ",
          "would give other coefficients for the same model, as it does for an ordered factor.")
   }
