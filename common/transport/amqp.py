@@ -131,7 +131,7 @@ class _Loop(IOLoop):
             super().close()
 
 
-class _Tunnelling(SelectorIOServicesAdapter):  # type: ignore[misc]
+class _Tunnelling(SelectorIOServicesAdapter):
     """pika connects to the proxy. This asks for the tunnel before pika starts TLS on the socket."""
 
     def __init__(self, loop: _Loop, proxy: Proxy, address: Address) -> None:
@@ -141,9 +141,12 @@ class _Tunnelling(SelectorIOServicesAdapter):  # type: ignore[misc]
         self.fault = ""
 
     def connect_socket(
-        self, sock: socket.socket, resolved_addr: Any, on_done: Callable[[Exception | None], None]
+        self,
+        sock: socket.socket,
+        resolved_addr: Any,
+        on_done: Callable[[BaseException | None], None],
     ) -> Any:
-        def connected(error: Exception | None) -> None:
+        def connected(error: BaseException | None) -> None:
             self.fault = f"the proxy cannot be reached: {explain(error)}" if error else ""
             try:
                 if error is None:
