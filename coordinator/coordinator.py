@@ -128,8 +128,10 @@ class CoordinatorLogic:
         busy = False
         for run in list(self._runs.values()):
             with self._contained(turn, run.record):
-                if run.work(turn):
-                    busy = True
+                before, worked = run.record.state, run.work(turn)
+                busy |= worked
+                # A live model settles when its sites have nothing to add, which is no work.
+                if worked or run.record.state != before:
                     self._plans.note_change(run.record)
                 if run.result is not None:
                     self._finish(turn, run.record, run.result)

@@ -18,6 +18,7 @@ from fedlogit.common.errors import BrokerError, FedlogitError
 from fedlogit.common.plans.outcome import PlanOutcome
 from fedlogit.common.runtime.audit import timestamp
 from fedlogit.common.studies.results import StudyResult
+from fedlogit.coordinator.lifecycle.records import with_state
 from fedlogit.federation.analyst import remote
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import plans, status, studies
@@ -86,7 +87,7 @@ class Analyst:
         outcome, when = last
         found: StudyResult | PlanOutcome | None = outcome.plan
         if outcome.record and (result := outcome.whole_result):
-            found = studies.with_state(result, outcome.record)
+            found = with_state(result, outcome.record)
         return Known(facts, silence, known.time, found, None if current else timestamp(when))
 
     def _answer(self, name: str | None, ask: Callable[[], Any], deadline: float) -> Any:

@@ -17,7 +17,7 @@ from fedlogit.console.admission import decider
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import erasing, explorer, site_plans, site_view, studies
 from fedlogit.report import page
-from fedlogit.worker.disclosure.gate import definition, site_studies
+from fedlogit.worker.disclosure.gate import definition
 from fedlogit.worker.plans.receipt import Note, receipt
 from fedlogit.worker.plans.records import DECISIONS, SitePlan, finding, site_plan
 
@@ -175,7 +175,7 @@ def _view(
         "checked": checked, "total": len(judged),
         "risks": [*_own_figures(known), *of_judged(checked.risks if checked else [])],
         "frozen_at": known.frozen and timestamp(known.frozen.time),
-        "erasing": to_erase,
+        "erasing": to_erase, "live_models": known.live_models(site),
         "faults": of_judged(checked.faults) if checked else [],
         "passed_on": site_plans.outward_faults(store, known),
         "rows": [row(name) for name in judged],
@@ -185,7 +185,8 @@ def _view(
         "changes": _changes(known) if amends else [],
         "columns": {k: v for k, v in analyses.columns(asked).items() if k not in read_before},
         "leaves": analyses.what_leaves(asked, known.latest.sites),
-        "decisions": made + queued, "queued": bool(queued), "live": troubles(store, known),
+        "decisions": made + queued, "queued": bool(queued),
+        "live": explorer.plan_troubles(store, known.run),
     }  # fmt: skip
 
 
@@ -214,10 +215,3 @@ def _changes(known: SitePlan) -> list[str]:
         "sites": f"The sites have changed. They were {analyses.listing(known.approved.sites)}.",
     }
     return [words.get(key, f"It changes {key}.") for key in known.changed_terms]
-
-
-def troubles(store: Store, known: SitePlan) -> list[str]:
-    """The held rows and the faults of its live models."""
-    own = (s for s in site_studies(store) if s.study.plan and s.study.plan.run == known.run)
-    named = (explorer.site_facts(store, each.run) | {"name": each.study.name} for each in own)
-    return [f"{facts['name']}: {line}" for facts in named for line in explorer.troubles(facts)]

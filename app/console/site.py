@@ -68,7 +68,7 @@ def _work(home: Home, store: Store) -> Iterator[dict[str, Any]]:
             "page": ".plan", "run": known.run, "name": known.name, "state": state,
             "analyst": known.latest.text.analyst, "about": known.plan.purpose,
             "group": "waits" if waits else "open" if state == "approved" else "ended",
-            "troubled": bool(plans.troubles(store, known)),
+            "troubled": bool(explorer.plan_troubles(store, known.run)),
         }  # fmt: skip
     for each in _single_studies(store).values():
         facts = _facts(home, store, each)

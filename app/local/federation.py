@@ -44,6 +44,10 @@ Progress = Callable[[str], None]
 #: No site here is ever away, so every EXPLORER batch covers them all.
 _ENDLESS = Timeouts(math.inf, math.inf, math.inf)
 _MAX_VERSIONS = 500
+_UNSETTLED = (
+    f"EXPLORER did not settle in {_MAX_VERSIONS} rounds. Look for terms that separate the outcome "
+    "or repeat each other; --prior-variance may help"
+)
 # Only for what no message announces, such as a change in a file.
 _IDLE_SECONDS = 0.25
 # From this many sites on, their threads get in each other's way.
@@ -121,18 +125,31 @@ class LocalFederation(ExitStack):
 
     def run_plan(self, plan: AnalysisPlan) -> PlanOutcome:
         self._data_faults = {}
+        self._stuck: dict[str, str] = {}
         store = self._hub.store
         self.command(plan_submission(store, plan_text(plan), self._roster, time.time()))
         while (record := read_plan(store, plan.name)) and record.state == "running":
+            self._end_stuck_models(record.text.plan)
             self._tell(f"exchange {record.revisions[0].exchanges + 1}")
             self._raise_fault()
             self._hub.step(_IDLE_SECONDS)
         assert record is not None
         self._hub.flush()
         outcome = plan_outcome(store, record)
-        for analysis in outcome.analyses.values():
+        for name, analysis in outcome.analyses.items():
+            if analysis.state == "cancelled":
+                analysis.state, analysis.result = "failed", None
+                analysis.error = self._stuck.get(name, analysis.error)
             analysis.error = self._data_faults.get(analysis.error or "", analysis.error)
         return outcome
+
+    def _end_stuck_models(self, plan: AnalysisPlan) -> None:
+        """A live model that is blocked waits for other rows, and here none will come."""
+        for name in (n for n, study in plan.analyses.items() if study.method == "explorer"):
+            record = self._record(plan.study_name(name))
+            if not record.over and (record.state == "blocked" or record.version > _MAX_VERSIONS):
+                self._stuck[name] = record.error or _UNSETTLED
+                self.command(record.cancellation())
 
     def evaluate(self, name: str) -> StudyResult:
         command = submission.evaluation(self._hub.store, self._record(name), self._roster)
@@ -158,10 +175,7 @@ class LocalFederation(ExitStack):
             if record.state in ("failed", "blocked"):
                 raise record.as_error()
             if until is None and record.version > _MAX_VERSIONS:
-                raise FitError(
-                    f"EXPLORER did not settle in {_MAX_VERSIONS} rounds. Look for terms that "
-                    "separate the outcome or repeat each other; --prior-variance may help"
-                )
+                raise FitError(_UNSETTLED)
             self._hub.step(_IDLE_SECONDS)
 
     def start_site(self, name: str) -> None:

@@ -48,9 +48,12 @@ class PlanResult(Reportable, Mapping[str, AnyResult]):
             raise InputError(f"{document.where} is not the result of a plan")
         outcome = replace(document, data=data["record"]).validate(PlanOutcome)
         for name, analysis in outcome.analyses.items():
-            if analysis.state in ("finished", "settled"):
+            found = data["analyses"].get(name)
+            # A live model has a result in any state.
+            is_live = isinstance(found, dict) and "posterior" in found
+            if is_live or analysis.state in ("finished", "settled"):
                 where = f"{document.where}, analysis {quoted(name)}"
-                analysis.result = read_found(Document(data["analyses"].get(name), where))
+                analysis.result = read_found(Document(found, where))
         return cls(outcome, tuple(map(str, data.get("notes") or ())))
 
     def __getitem__(self, name: str) -> AnyResult:

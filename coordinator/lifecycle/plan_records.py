@@ -21,7 +21,12 @@ from fedlogit.common.plans.plan import AnalysisPlan
 from fedlogit.common.runtime.logic import Command, State, Turn
 from fedlogit.common.wire.identity import Roster
 from fedlogit.common.wire.messages import PlanText, Proposal
-from fedlogit.coordinator.lifecycle.records import StudyRecord, current_result, read_record
+from fedlogit.coordinator.lifecycle.records import (
+    StudyRecord,
+    current_result,
+    read_record,
+    with_state,
+)
 from fedlogit.coordinator.lifecycle.submission import prepared, study_sites
 
 
@@ -79,12 +84,14 @@ def analysis_records(state: State, plan: AnalysisPlan) -> dict[str, StudyRecord]
 
 
 def analysis_outcome(state: State, record: StudyRecord, *, result: bool = True) -> AnalysisOutcome:
+    # A live model has a result while it is updated, and keeps the last one when the plan ends.
+    found = current_result(state, record) if result and (record.done or record.version) else None
     return AnalysisOutcome(
         state=record.state,
         revision=record.study.plan.revision if record.study.plan else 1,
         stage=record.stage,
         exchanges_left=None if record.over else record.exchanges_left,
-        result=current_result(state, record) if result and record.done else None,
+        result=found and with_state(found, record),
         error=record.error,
     )
 

@@ -148,6 +148,17 @@ def current_result(state: State, record: StudyRecord) -> StudyResult | None:
     return result
 
 
+def with_state(result: StudyResult, record: StudyRecord) -> StudyResult:
+    """A live study has its last model whatever has happened since. This says what has."""
+    if record.done:
+        return result
+    what = record.stage if record.state == "running" else record.error or record.state
+    warning = f"This is the latest model of a study that is {record.state} ({what})."
+    if record.state == "cancelled":
+        warning = "This is the last model of a study that was cancelled."
+    return result.model_copy(update={"warnings": [warning, *result.warnings]})
+
+
 def with_model_warnings(state: State, record: StudyRecord) -> StudyRecord:
     """For an overview. A live model's own warnings, as of drift, are stored with its result."""
     if record.over or not record.version:

@@ -7,6 +7,7 @@ from fedlogit.worker.disclosure.format2.release_history import Ints, note_studie
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.segment import columns_of
+from fedlogit.worker.plans.earlier_rows import remember_live
 
 # Beyond this many sets, a study's older versions keep only their rows. As many versions keep those.
 _KEPT = 128
@@ -17,12 +18,15 @@ class ModelHistory:
 
     def __init__(self, turn: Turn, gate: Gate, run: str, study: Study, ledger: Ledger) -> None:
         self._run, self._policy, self._history = run, gate.policy, gate.history(turn)
+        self._name, self._warns_approver = study.name, gate.rules.warns_approver
         segments = ledger.change.after_rows if ledger.change else ledger.segments
         #: The rows' numbers in the release history, and how many the source has had.
         self.numbers: Ints | None = None
         self.numbered = 0
+        #: The numbers of all the source's rows, used or not.
+        self.source_numbers: Ints | None = None
         if gate.rules.keeps_history and gate.keep_rows and segments:
-            every = number_rows(turn, gate.history_key, ledger.source_keys())
+            every = self.source_numbers = number_rows(turn, gate.history_key, ledger.source_keys())
             self.numbers, self.numbered = ledger.for_rows(every, segments), int(every.max()) + 1
         columns = columns_of(segments, study)
         self._counter = Counter(turn, run, study, columns, self.numbers, self._history)
@@ -44,6 +48,8 @@ class ModelHistory:
         names = self._counter.remember(turn, self._sets, chosen=False)
         history.opened(turn, names)
         note_studied(turn, self.numbered)
+        if self._warns_approver:
+            remember_live(turn, self._run, self._name, self.numbers)
         before = [*(turn.get(key) or ()), [n for n in dict.fromkeys(names) if n not in known]]
         versions = before[-_KEPT:]
         for at in range(len(versions) - 1):

@@ -55,6 +55,11 @@ def remember(
                 history.opened(turn, [known.name])
 
 
+def remember_live(turn: Turn, run: str, name: str, numbers: Ints) -> None:
+    """The rows of a live model's newest version. They take the place of its earlier ones."""
+    turn.put(_ROWS + run, {"rows": _bits(numbers).tobytes(), "name": name})
+
+
 def has_answered(state: State) -> bool:
     return any(state.keys(_ROWS))
 

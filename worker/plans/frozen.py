@@ -8,6 +8,7 @@ import logging
 import secrets
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from fedlogit.common.base.spelling import listed
 from fedlogit.common.errors import FedlogitError
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.runtime.logic import State, Turn
+from fedlogit.common.stats.grouping import Ints
 from fedlogit.common.studies.cohort import narrowed
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.plan_mark import PlanMark
@@ -200,8 +202,19 @@ def erase_rows(turn: Turn, run: str) -> None:
     turn.erase(f"run/{run}/receipt")  # a fault that it found may quote a value
     for each in site_studies(turn):
         if each.study.plan and each.study.plan.run == run:
-            for what in "kept/", "answer/", "rows/", "samples":
+            for what in "kept/", "answer/", "rows/", "samples", "ledger/":
                 turn.erase(f"run/{each.run}/{what}")
+
+
+def frozen_numbers(state: State, run: str) -> Ints | None:
+    """The frozen rows' numbers in the release history. No column is loaded."""
+    numbers: Ints | None = _array(state, _prefix(run, False), "numbers")
+    return numbers
+
+
+def _array(state: State, prefix: str, key: str) -> Any:
+    pieces = [state.get(piece) for piece in state.keys(f"{prefix}{key}/")]
+    return np.concatenate(pieces) if len(pieces) > 1 else next(iter(pieces), None)
 
 
 def _reading(private: bool) -> str:
@@ -215,11 +228,7 @@ def _prefix(run: str, private: bool) -> str:
 def _load(state: State, prefix: str) -> Columns | None:
     if (about := state.get(f"{prefix}about")) is None:
         return None
-
-    def array(key: str) -> Any:
-        pieces = [state.get(piece) for piece in state.keys(f"{prefix}{key}/")]
-        return np.concatenate(pieces) if len(pieces) > 1 else next(iter(pieces), None)
-
+    array = partial(_array, state, prefix)
     needs = {
         key: Need(name, kind, Variable.model_validate(variable), optional=True, imputed=imputed)
         for key, (name, kind, variable, imputed) in about["needs"].items()

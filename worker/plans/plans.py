@@ -12,7 +12,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.authorship import is_signed
 from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Finding, PlanStatus, Proposal
-from fedlogit.worker.disclosure.gate import Gate, SiteStudy
+from fedlogit.worker.disclosure.gate import Gate, SiteStudy, site_studies
 from fedlogit.worker.disclosure.own_figures import own_figures
 from fedlogit.worker.plans.approval import approved_study, has_consent
 from fedlogit.worker.plans.frozen import FrozenRows, erase_rows
@@ -216,6 +216,10 @@ class Plans:
             known.approved = known.latest
         elif decision == "withdrawn":
             known.approved, known.variations = None, {}
+            for each in site_studies(turn):  # The site takes its rows out of a live model.
+                study = each.study
+                if study.plan and study.plan.run == known.run and study.method == "explorer":
+                    self._gate.decide(turn, each.run, decision, None)
         details = {"reason": reason, "own_figures": consent}
         self._audit(turn, known, decision, by=by, **{k: v for k, v in details.items() if v})
         log.info("plan %s: %s by %s", known.name, decision, by)

@@ -169,6 +169,11 @@ class SitePlan(BaseModel):
         named = self.plan.analyses.items()
         return [name for name, study in named if site in (study.sites or self.latest.sites)]
 
+    def live_models(self, site: str) -> list[str]:
+        """Its analyses at this site that go on until the plan ends."""
+        analyses = self.plan.analyses
+        return [name for name in self.analyses_at(site) if analyses[name].method == "explorer"]
+
     def to_come(self, site: str) -> list[str]:
         """The approved analyses that it serves and that have yet to end, but for live models."""
         if self.ended or self.approved is None or self.refreshes:

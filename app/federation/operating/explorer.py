@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from fedlogit.common.base.spelling import hint, printable
 from fedlogit.common.errors import InputError
 from fedlogit.common.runtime.logic import Command, State
+from fedlogit.common.runtime.store import Store
 from fedlogit.common.wire.escrow import choose_holders
 from fedlogit.common.wire.handover import spare_holders
 from fedlogit.coordinator.explorer.holders import key_holders, replacement
@@ -58,6 +59,13 @@ def troubles(study: dict[str, Any]) -> list[str]:
             f"{loss['time']}; mend the export, or clear this with `fedlogit approve HOME {name}`"
         )
     return lines
+
+
+def plan_troubles(store: Store, plan_run: str) -> list[str]:
+    """Those of each live model of a plan."""
+    own = (s for s in site_studies(store) if s.study.plan and s.study.plan.run == plan_run)
+    named = (site_facts(store, each.run) | {"name": each.study.name} for each in own)
+    return [f"{facts['name']}: {line}" for facts in named for line in troubles(facts)]
 
 
 def release_command(home: Home, name: str) -> tuple[Command, Held]:

@@ -81,6 +81,11 @@ def _at_site(plan: Facts, whole: bool) -> Iterator[str]:
                 yield f"{name} needs `approve --own-figures`: {' '.join(reasons)}"
         for name in plan["left_out_of"]:
             yield f"{name} runs without this site, which shows its totals and cannot be stopped"
+        for name in plan["live_models"]:
+            yield (
+                f"{name} is a live model: it follows the site's data, not the frozen rows, and "
+                "sends masked changes until the plan ends"
+            )
         if plan["allows_variations"]:
             yield "the analyst may drop terms of these models, or add products, without asking"
         if plan["refresh"]:

@@ -148,6 +148,7 @@ def facts(store: Store, known: SitePlan, site: str) -> dict[str, Any]:
         "variations": {name: each.like for name, each in known.variations.items()},
         "results": [name for name in plan.analyses if name in known.findings],
         "to_come": known.to_come(site),
+        "live_models": known.live_models(site),
         "decisions": [
             each.model_dump() | {"time": timestamp(each.time)} for each in known.decisions
         ],

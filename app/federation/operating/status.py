@@ -63,7 +63,9 @@ def status(home: Home) -> Facts:
                 if not each.study.plan
             ]
             studies += (
-                site_plans.facts(store, each, home.name) for each in records.site_plans(store)
+                site_plans.facts(store, each, home.name)
+                | {"warnings": explorer.plan_troubles(store, each.run)}
+                for each in records.site_plans(store)
             )
             own = {"privacy": statement(store, policy)}
             peers = {COORDINATOR: coordinator_about(store)}
@@ -121,7 +123,9 @@ def narrowed(facts: Facts, name: str | None, *, open_only: bool) -> Facts:
 
 def _is_open(study: Facts) -> bool:
     if study["state"] == "approved" and study["method"] == "plan":
-        return bool(study["to_come"])
+        return bool(study["to_come"] or study["live_models"])
+    if study["state"] == "finished" and study["method"] == "plan":  # A live model goes on.
+        return any(state not in _ENDED for state in study["analyses"].values())
     return study["state"] not in _ENDED or awaits_approval(study)
 
 

@@ -23,12 +23,13 @@ from fedlogit.coordinator.lifecycle.records import (
     check_name_is_free,
     current_result,
     read_records,
+    with_state,
 )
 from fedlogit.federation import stores
 from fedlogit.federation.analyst import remote
 from fedlogit.federation.home import Home
 from fedlogit.worker.disclosure.gate import SiteStudy, site_studies
-from fedlogit.worker.explorer.held import held_change, loss_refused
+from fedlogit.worker.explorer.held import held_change, loss_refused, past_loss
 from fedlogit.worker.explorer.uploads import current_holders
 
 _POLL_SECONDS = 0.05
@@ -160,16 +161,6 @@ def looks(home: Home, wait: float | None) -> Iterator[float | None]:
         time.sleep(pause if home.is_analyst else _POLL_SECONDS)
 
 
-def with_state(result: StudyResult, record: StudyRecord) -> StudyResult:
-    if record.done:
-        return result
-    what = record.stage if record.state == "running" else record.error or record.state
-    warning = f"This is the latest model of a study that is {record.state} ({what})."
-    if record.state == "cancelled":
-        warning = "This is the last model of a study that was cancelled."
-    return result.model_copy(update={"warnings": [warning, *result.warnings]})
-
-
 def _not_yet(home: Home, record: StudyRecord, wait: float | None) -> str:
     sites = [f"{s} ({w.reason})" if w.reason else s for s, w in record.waiting.items()]
     text = f"study {record.study.name} is not done" + (f" after {wait:g} s" if wait else "")
@@ -217,6 +208,11 @@ def holds_loss(home: Home, run: str) -> bool:
     return bool(held and held.loss)
 
 
+def _has_loss(store: Store, run: str, action: str) -> bool:
+    held = held_change(store, run)
+    return bool((held and held.loss) or (action == "approve" and past_loss(store, run)))
+
+
 def decide(
     home: Home,
     name: str,
@@ -229,7 +225,12 @@ def decide(
 ) -> SiteStudy:
     """At a site. The decision is on the study as the site has it, so it fits no later one."""
     with store_of(home) as store, store.transaction():
-        known = [each for each in site_studies(store) if not each.study.plan]
+        # A plan is decided as a whole, but each of its live models can lose rows by itself.
+        known = [
+            each
+            for each in site_studies(store)
+            if not each.study.plan or (action != "withdraw" and _has_loss(store, each.run, action))
+        ]
         found = [each for each in known if each.study.name == name]
         if shown and not (found := [each for each in found if as_shown(store, each) == shown]):
             raise InputError(
