@@ -17,7 +17,7 @@ from fedlogit.common.errors import (
 )
 
 if TYPE_CHECKING:
-    from fedlogit.api import describe, extend, fit, plan, run, select, survival, validate
+    from fedlogit.api import describe, effect, extend, fit, plan, run, select, survival, validate
     from fedlogit.connection import connect
     from fedlogit.results.model_table import side_by_side
     from fedlogit.results.plan_result import PlanResult
@@ -35,6 +35,7 @@ __all__ = [
     "SeparationError",
     "connect",
     "describe",
+    "effect",
     "extend",
     "fit",
     "plan",

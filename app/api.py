@@ -25,6 +25,7 @@ from fedlogit.results.plan_result import PlanResult
 from fedlogit.results.result import Result
 from fedlogit.results.survival_curves import SurvivalCurves
 from fedlogit.results.table_one import TableOne
+from fedlogit.results.treatment_effect import TreatmentEffect
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.dictionary.inference import infer_variables
 from fedlogit.worker.reading.tables.settings import DataSettings
@@ -37,6 +38,7 @@ Table = PathLike | Mapping[str, Any]
 FEDERATION_KEYS = "sites", "key_holders", "deadline_hours", "wait_for_all", "skip_refusals"
 #: These say how a model is fitted or judged. Table 1 passes over them in a model's study file.
 _OF_THE_FIT = (
+    "effect", "estimator", "estimand", "truncate",
     "impute", "firth", "robust", "crude", "site_effects", "threshold", "cross_validate",
     "periods", "cv_folds", "share_predictions", "auxiliary", "subgroups",
     "contrasts", "penalty", "strength", "half_life", "date",
@@ -205,6 +207,25 @@ def survival(
     return SurvivalCurves(_outcome(study, sites, options))
 
 
+def effect(
+    formula: str | None = None,
+    sites: object = (),
+    *,
+    estimator: Literal["weighting", "standardisation", "doubly-robust"] | None = None,
+    estimand: Literal["ate", "att", "overlap"] | None = None,
+    truncate: float | None = None,
+    times: Sequence[float] | float | str | None = None,
+    **options: Unpack[Options],
+) -> TreatmentEffect:
+    """The effect of `treatment` on the formula's outcome, given its terms as confounders."""
+    if not (times is None or isinstance(times, str | int | float)):
+        times = list(times)
+    own = {"estimator": estimator, "estimand": estimand, "truncate": truncate, "times": times}
+    study = _assembled(formula, sites, options, _given({"effect": True, **own}))
+    check_study(study)
+    return TreatmentEffect(_outcome(study, sites, options))
+
+
 def run(
     plan: PathLike | Mapping[str, Any],
     sites: object = (),
@@ -269,7 +290,12 @@ def _study(
 
 
 def _assembled(
-    formula: str | None, sites: object, options: Options, **jobs: Mapping[str, object] | Model
+    formula: str | None,
+    sites: object,
+    options: Options,
+    keys: Mapping[str, object] | None = None,
+    /,
+    **jobs: Mapping[str, object] | Model,
 ) -> Study:
     for name in options.keys() - Options.__annotations__.keys():
         raise TypeError(f"unexpected option {name!r}{hint(name, Options.__annotations__)}")
@@ -290,7 +316,7 @@ def _assembled(
         overrides[name] = (
             job if isinstance(job, Model) else dict(fields.get(name) or ()) | _given(job)
         )
-    return adopt_model(validated(Study, fields | overrides, "the options"))
+    return adopt_model(validated(Study, {**fields, **overrides, **(keys or {})}, "the options"))
 
 
 def _table(given: Table | None, kind: type[M], what: str) -> M | None:
@@ -311,6 +337,8 @@ def _run(
         raise InputError("the study has `describe = true`, so run it with `describe`")
     if study.survival:
         raise InputError("the study has `survival = true`, so run it with `survival`")
+    if study.effect:
+        raise InputError("the study has `effect = true`, so run it with `effect`")
     return Result(_outcome(study, sites, options, function))
 
 

@@ -23,6 +23,7 @@ from fedlogit.results.plan_result import PlanResult
 from fedlogit.results.result import Result
 from fedlogit.results.survival_curves import SurvivalCurves
 from fedlogit.results.table_one import AnyResult, TableOne
+from fedlogit.results.treatment_effect import TreatmentEffect
 
 _KEYS = "name", *api.FEDERATION_KEYS
 _ON_ONE_MACHINE = "site_column", "broker", "policy", "data_settings"
@@ -51,6 +52,9 @@ class Connection:
 
     def describe(self, formula: str | None = None, **options: Any) -> TableOne:
         return api.describe(formula, self._run(options), **options)
+
+    def effect(self, formula: str | None = None, **options: Any) -> TreatmentEffect:
+        return api.effect(formula, self._run(options), **options)
 
     def survival(self, formula: str | None = None, **options: Any) -> SurvivalCurves:
         return api.survival(formula, self._run(options), **options)

@@ -271,6 +271,47 @@ def survival(
     _run("survival", dict(locals()))
 
 
+def effect(
+    files: Files,
+    formula: Annotated[str | None, _option("F", 'The outcome and confounders: "y ~ age".')] = None,
+    treatment: Annotated[str | None, _option("COL", "The column of the two arms.")] = None,
+    family: Family = None,
+    estimator: Annotated[
+        Literal["weighting", "standardisation", "doubly-robust"] | None,
+        typer.Option(help="Default: weighting."),
+    ] = None,
+    estimand: Annotated[
+        Literal["ate", "att", "overlap"] | None,
+        typer.Option(help="In everyone (the default), the treated, or where the arms overlap."),
+    ] = None,
+    truncate: Annotated[float | None, _option("W", "Cut larger weights to this.")] = None,
+    times: Annotated[str | None, _option("T,T", "With Surv(): survival at these times.")] = None,
+    study: StudyFile = None,
+    include: Include = None,
+    site_column: SiteColumn = None,
+    site_effects: Annotated[
+        Literal["fixed", "random"] | None, _option("fixed", "Give each site its own intercepts.")
+    ] = None,
+    robust: Annotated[bool | None, typer.Option("--robust", hidden=True)] = None,
+    cluster: Annotated[str | None, _option("COL", "Errors by groups within a site.")] = None,
+    impute: Annotated[
+        int | None, _option("M", "Impute missing confounders M times, such as 20, and pool.")
+    ] = None,
+    auxiliary: Annotated[
+        list[str] | None, _option("COL", "Use it to impute, but not in a model. May be repeated.")
+    ] = None,
+    seed: Seed = None,
+    broker: BrokerUrl = None,
+    policy: PolicyFile = None,
+    data_settings: Settings = None,
+    json: Json = False,
+    save: Annotated[Path | None, _option("EFFECT.json", "Save the figures.")] = None,
+    report: Report = None,
+) -> None:
+    """A treatment's effect, by propensity weighting, standardisation or both."""
+    _run("effect", dict(locals()))
+
+
 def plan(
     rows: Annotated[int, _option("N", "Usable rows, at all sites together.")],
     event_rate: Annotated[float, _option("RATE", "The part of them with the event, such as 0.1.")],
@@ -305,5 +346,5 @@ def demo(
 
 
 def register(app: typer.Typer) -> None:
-    for command in demo, describe, fit, select, extend, validate, survival, plan:
+    for command in demo, describe, fit, select, extend, validate, survival, effect, plan:
         app.command()(command)

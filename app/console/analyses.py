@@ -22,6 +22,8 @@ Table = Sequence[tuple[Callable[[Study], object], str]]
 #: The first that fits begins the sentence.
 _JOBS: Table = (
     (lambda s: s.describe, "Tabulate counts, means and quartiles of {columns}"),
+    (lambda s: s.effect and len(s.parsed.predictors) < 2, "Estimate the effect of {study.treatment} on {outcome}"),
+    (lambda s: s.effect, "Estimate the effect of {study.treatment} on {outcome}, allowing for {confounders}"),
     (lambda s: s.survival and not s.parsed.predictors, "Draw a curve of the time to an event, {outcome}"),
     (lambda s: s.survival, "Draw curves of the time to an event, {outcome}, by {predictors}"),
     (lambda s: s.validation, "Measure how well a given model predicts {outcome} from {predictors}"),
@@ -38,6 +40,12 @@ _JOBS: Table = (
 )
 #: Each that fits is added to it.
 _CLAUSES: Table = (
+    (lambda s: s.effect and s.estimator in (None, "weighting"), "by weighting patients so that the two arms are alike"),
+    (lambda s: s.estimator == "standardisation", "by predicting each patient's outcome in both arms"),
+    (lambda s: s.estimator == "doubly-robust", "both by weighting patients and by predicting their outcome in each arm"),
+    (lambda s: s.estimand == "att", "for patients like the treated"),
+    (lambda s: s.estimand == "overlap", "for patients who could well be in either arm"),
+    (lambda s: s.truncate, "with no weight above {study.truncate:g}"),
     (lambda s: s.include, "among patients with {conditions}"),
     (lambda s: s.sites, "at {sites} only"),
     (lambda s: any(len(t.factors) > 1 for t in s.parsed.terms), "letting one effect vary with another"),
@@ -68,7 +76,7 @@ _CLAUSES: Table = (
 _LEAVES: Table = (
     (lambda s: s.describe, "For tables, the number of patients in each category and in each range of a number."),
     (lambda s: s.parsed.unplaced, "To place a curve, the number of patients in each range of its column."),
-    (lambda s: s.evaluate and not (s.describe or s.survival), "To judge a model, counts and sums by range of its predictions."),
+    (lambda s: s.evaluate and not (s.describe or s.survival or s.effect), "To judge a model, counts and sums by range of its predictions."),
     (lambda s: s.impute, "To fill in missing values, sums that say how the columns go together. The values stay here."),
     (lambda s: s.auxiliary, (
         "The sums also cover {auxiliary}, which the model leaves out but which help to fill in "
@@ -76,13 +84,17 @@ _LEAVES: Table = (
     (lambda s: s.folds == "rows", "To test a model, the same sums over random parts of the patients."),
     (lambda s: s.chooses_strength, "To choose how far to shrink a model, its sums at up to 50 strengths."),
     (lambda s: s.impute and s.cross_validate, "To test a model, missing values are filled in again without each part of the patients, with the same sums."),
-    (lambda s: s.survival, (
+    (lambda s: s.effect, (
+        "For a treatment's effect, each arm's sums of every column with and without weights, and its number of patients "
+        "in each tenth of the chance of being treated. Those numbers can be small. No patient's chance or weight leaves, "
+        "and with a min_cell this site refuses if one patient has over a fifth of an arm's weight.")),
+    (lambda s: s.survival or (s.effect and s.family == "cox"), (
         "For curves, the numbers of events and of patients whose follow-up ended, and their summed times, in "
         "intervals between round times. An interval has at least min_cell events in a group, or none. "
         "No patient's time leaves, though the numbers can show that one patient's follow-up ended in an interval.")),
-    (lambda s: s.survival, "To choose those intervals, a yes or no on whether each has enough events at all sites together."),
+    (lambda s: s.survival or (s.effect and s.family == "cox"), "To choose those intervals, a yes or no on whether each has enough events at all sites together."),
     (lambda s: s.parsed.outcome.kind == "Surv" and not s.describe, "To catch another unit of time at one site, a rounded average of its times."),
-    (lambda s: get_family(s.family).further_sums and not s.survival, "For the {study.family} family, the sums include {further_sums}."),
+    (lambda s: get_family(s.family).further_sums and not (s.survival or s.effect), "For the {study.family} family, the sums include {further_sums}."),
     (needs_grid, "The number of events in each interval of a grid of round times, which has several or none."),
     (shares_baseline, (
         "For one baseline, the time at risk in each interval, in all and weighted by each column. "
@@ -96,7 +108,7 @@ _LEAVES: Table = (
     (lambda s: s.subgroups, "For subgroups, the patients and events in each arm of each group, and a model's sums over those who have a value of each of {subgroups}."),
     (lambda s: s.by == "site", "A table by site shows this site's own counts, means and quartiles."),
     (lambda s: s.describe and s.weights, "For a weighted table, the same counts and sums, with each row counted as often as {study.weights} says."),
-    (lambda s: s.sandwich, "For margins of error, sums of the squared errors of a model."),
+    (lambda s: s.sandwich or s.effect, "For margins of error, sums of the squared errors of a model."),
     (lambda s: s.private, (
         "Noise is added, with an epsilon of {study.epsilon:g} for a whole analysis. The larger that is, "
         "the less the noise hides: at 1 it hides a patient well, and at 10 hardly.")),
@@ -117,6 +129,7 @@ _LEAVES: Table = (
 #: Keys that the tables speak of, or that change nothing for a patient. Any other key is spelled
 #: out at the end of the sentence, so that nothing is approved unseen.
 _TOLD = {
+    "effect", "estimator", "estimand", "truncate",
     "treatment", "subgroups", "by", "p_values", "contrasts",
     "condition_labels", "half_life", "date",
     "name", "formula", "method", "family", "variables", "weights", "complete_cases", "include",
@@ -204,6 +217,9 @@ def _fields(study: Study) -> Mapping[str, object]:
         "study": study,
         "further_sums": get_family(study.family).further_sums,
         "outcome": outcome,
+        "confounders": listing(
+            dict.fromkeys(_spoken(f) for f in formula.factors if study.treatment not in f.variables)
+        ),
         "predictors": predictors,
         "columns": f"{outcome}, {predictors}, by {study.by}"
         if study.by

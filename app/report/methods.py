@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
+from fedlogit.common.formulas.formula import parse
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.results import Evaluation, Measures, StudyResult
 from fedlogit.report import (
@@ -13,6 +14,7 @@ from fedlogit.report import (
     survival,
     table_one,
     thresholds,
+    treatment_effect,
 )
 from fedlogit.report.content import SCORES
 from fedlogit.report.numbers import count, counted
@@ -35,6 +37,15 @@ def of_model(found: StudyResult, terms: Terms, *, performance: bool = True) -> s
 
 def of_curves(found: StudyResult) -> str:
     return " ".join([*_rows(found), *survival.method_sentences(found), *_closing(found)])
+
+
+def of_effect(found: StudyResult) -> str:
+    treatment, words = treatment_effect.effect_in(found).treatment, Wording(found.variables)
+    terms = parse(found.formula).terms
+    own = (term for term in terms if all(treatment not in f.variables for f in term.factors))
+    names = [" by ".join(map(words.factor, term.factors)) for term in own]
+    said = treatment_effect.method_sentences(found, _listed(names or ["no confounder"]))
+    return " ".join([*_rows(found), *said, *_closing(found)])
 
 
 def of_table(found: StudyResult) -> str:

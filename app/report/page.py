@@ -8,7 +8,15 @@ from markupsafe import Markup, escape
 
 from fedlogit.common.base.spelling import printable
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, imputation, performance, printed, survival, table_one
+from fedlogit.report import (
+    content,
+    imputation,
+    performance,
+    printed,
+    survival,
+    table_one,
+    treatment_effect,
+)
 from fedlogit.report.content import Table
 from fedlogit.report.document import SHORT, Document, Picture
 from fedlogit.report.scripts import in_order
@@ -42,6 +50,8 @@ def page(found: StudyResult) -> str:
 
 
 def notebook(found: StudyResult, **values: Any) -> str:
+    if found.effect:
+        return _render("effect.html.j2", found, effect=treatment_effect)
     if found.curves:
         return _render("survival.html.j2", found, survival=survival, **values)
     return _render("notebook.html.j2", found, printed=printed, **values)

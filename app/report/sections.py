@@ -14,6 +14,7 @@ from fedlogit.report import (
     content,
     cox,
     curves,
+    effect_sections,
     flow,
     forest,
     imputation,
@@ -28,6 +29,7 @@ from fedlogit.report import (
     survival,
     survival_figure,
     table_one,
+    treatment_effect,
 )
 from fedlogit.report.analysis import Analysis
 from fedlogit.report.document import (
@@ -65,6 +67,8 @@ def blocks(analysis: Analysis) -> list[Block | None]:
 def title(found: StudyResult) -> str:
     if found.description:
         return "Table 1"
+    if found.effect:
+        return treatment_effect.title(found)
     if found.curves:
         by = survival.grouping(found)
         return survival.heading(found) + f" by {by}" * bool(by)
@@ -74,6 +78,8 @@ def title(found: StudyResult) -> str:
 
 
 def kind(found: StudyResult) -> str:
+    if found.effect:
+        return treatment_effect.kind(found)
     no_model = found.description or found.curves
     return f"Sites: {', '.join(found.sites)}" if no_model else content.heading(found)
 
@@ -116,6 +122,12 @@ def survival_curves(analysis: Analysis) -> Section | None:
     figures, tables = survival_figure.pictures(found), (survival.by_group, survival.at_times)
     facts = Facts(survival.facts(found))
     return Section("Survival", [facts, chart, *figures, *(table(found) for table in tables)])
+
+
+def effect_of_treatment(analysis: Analysis) -> Section | None:
+    if not (found := analysis.found).effect:
+        return None
+    return effect_sections.effect(analysis, flow_chart(found) if found.include else None)
 
 
 def model_and_data(analysis: Analysis) -> Section | None:
@@ -283,6 +295,8 @@ def for_a_manuscript(analysis: Analysis) -> Section | None:
     found = analysis.found
     if found.description:
         return Section("Methods", [Paragraph(methods.of_table(found), style="methods")])
+    if found.effect:
+        return Section("Methods", [Paragraph(methods.of_effect(found), style="methods")])
     if found.curves:
         return Section("Methods", [Paragraph(methods.of_curves(found), style="methods")])
     if not analysis.is_model:
@@ -365,6 +379,8 @@ SECTIONS: list[Callable[[Analysis], Block | None]] = [
     warnings,
     patients,
     survival_curves,
+    effect_of_treatment,
+    effect_sections.comparability,
     model_and_data,
     effects,
     contrasts,

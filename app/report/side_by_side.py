@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from fedlogit.common.plans.outcome import PlanOutcome
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import content, inference, naming
+from fedlogit.report import content, inference, naming, treatment_effect
 from fedlogit.report.content import INDENT, Column, Table
 from fedlogit.report.lateness import lateness
 from fedlogit.report.numbers import count, p_value
@@ -30,11 +30,16 @@ class _Model(NamedTuple):
 def of_plan(outcome: PlanOutcome) -> Iterator[Table]:
     """A table for each set of models that are related by `like` and have the same outcome."""
     groups: dict[tuple[str, str], dict[str, StudyResult]] = {}
+    effects: dict[tuple[str, str], dict[str, StudyResult]] = {}
     for name in sorted(outcome.analyses, key=lambda name: bool(outcome.plan.ancestors(name))):
-        if (found := outcome.analyses[name].result) and found.coefficients:
+        if (found := outcome.analyses[name].result) and (found.coefficients or found.effect):
             root = [name, *outcome.plan.ancestors(name)][-1]
             label = name + " (later)" * bool(lateness(outcome, name))
-            groups.setdefault((root, naming.subject(found)), {})[label] = found
+            if found.effect:
+                effects.setdefault((root, treatment_effect.title(found)), {})[label] = found
+            else:
+                groups.setdefault((root, naming.subject(found)), {})[label] = found
+    yield from (treatment_effect.side_by_side(each) for each in effects.values() if len(each) > 1)
     for models in groups.values():
         if len(models) > 1 and (made := table(models, of_first=True)).rows:
             later = " (later): added or changed after the plan was first submitted."

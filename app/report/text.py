@@ -16,6 +16,7 @@ from fedlogit.report import (
     subgroups,
     survival,
     table_one,
+    treatment_effect,
 )
 from fedlogit.report.scripts import width
 
@@ -25,6 +26,12 @@ _LONGEST_NAME = 40
 
 
 def summary(found: StudyResult, *, warnings: bool) -> str:
+    if found.effect:
+        heading = _wrapped(f"{treatment_effect.title(found)}. {treatment_effect.kind(found)}.")
+        tables = map(_table, [table_one.flow(found), *treatment_effect.tables(found)])
+        blocks = [heading + _pairs(treatment_effect.facts(found)), *tables]
+        blocks.append(_wrapped(treatment_effect.assumption(found)))
+        return _joined(blocks, found.warnings if warnings else ())
     if found.curves:
         opening = [survival.heading(found), *_pairs(survival.facts(found))]
         own = table_one.flow(found), survival.by_group(found), survival.at_times(found)

@@ -14,6 +14,7 @@ from fedlogit.results.files import write_whole
 from fedlogit.results.reporting import Reportable
 from fedlogit.results.result import Result, json_layout, read_result
 from fedlogit.results.survival_curves import SurvivalCurves, read_curves
+from fedlogit.results.treatment_effect import TreatmentEffect
 
 if TYPE_CHECKING:
     import polars as pl
@@ -110,10 +111,12 @@ class TableOne(Reportable):
         return table_page(self._result, whole=False)
 
 
-AnyResult = Result | TableOne | SurvivalCurves
+AnyResult = Result | TableOne | SurvivalCurves | TreatmentEffect
 
 
 def result_or_table(found: StudyResult) -> AnyResult:
+    if found.effect:
+        return TreatmentEffect(found)
     if found.curves:
         return SurvivalCurves(found)
     return TableOne(found) if found.description else Result(found)
@@ -133,6 +136,9 @@ def load_result_or_table(path: PathLike) -> AnyResult:
 
 
 def read_found(document: Document) -> StudyResult:
+    if isinstance(document.data, dict) and document.data.get("effect"):
+        document.check_format(1)
+        return document.validate(StudyResult)
     if isinstance(document.data, dict) and "log_rank" in document.data:
         return read_curves(document)
     is_table = isinstance(document.data, dict) and "by_outcome" in document.data

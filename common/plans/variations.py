@@ -30,4 +30,6 @@ def on_rows_of(study: Study, approved: Study) -> Study:
 def _can_vary(study: Study) -> bool:
     """Imputed rows depend on the terms, and each private or live model has a cost of its own."""
     jobs = study.select, study.extend, study.validation, study.describe, study.survival
-    return study.method == "glore" and not (any(jobs) or study.impute or study.private)
+    return study.method == "glore" and not (
+        any(jobs) or study.impute or study.private or study.effect
+    )

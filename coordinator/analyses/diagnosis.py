@@ -11,6 +11,7 @@ from fedlogit.common.errors import FitError, InputError, SeparationError
 from fedlogit.common.formulas.design import Design
 from fedlogit.common.models.classes import check_occupied
 from fedlogit.common.stats.linalg import aliased_columns
+from fedlogit.common.studies.effects import Columns
 from fedlogit.common.studies.profile import Profile, products
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.empty_cells import absent_levels, empty_cells
@@ -48,6 +49,11 @@ def check_profile(
         raise InputError(f"the outcome `{design.formula.outcome.name}` is the same in every row")
     if study.validation or study.survival:
         return
+    if study.effect and profile.sd[Columns.of(design, study.treatment).treatment] == 0:
+        raise InputError(
+            f"the treatment `{study.treatment}` must have two levels, and is the same in every "
+            "usable row"
+        )
     unknown = [] if whole else [j for j in products(design) if profile.zeros[j] < profile.rows]
     constant = [
         name

@@ -16,6 +16,8 @@ def _until_fitted(study: Study, ahead: bool) -> int:
         return 4 if study.describe else 7
     if study.summarises:
         return 6 if study.describe else 13
+    if study.effect:
+        return (13 if get_family(study.family).several_columns else 9) + 12 * bool(study.impute)
     if study.survival:
         return 6
     if study.validation:

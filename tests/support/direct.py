@@ -50,7 +50,10 @@ def run_directly(study, *tables):
     def total(ask):
         if study.private:
             return np.sum([noisy_sum(s, ask.function, **ask.arguments) for s in sites], 0, float)
-        return np.sum([answer_at(site, ask.function, **ask.arguments) for site in sites], axis=0)
+        answers = [answer_at(site, ask.function, **ask.arguments) for site in sites]
+        if ask.mode == "exact":  # where None stands for noise
+            answers = [[2**70 if value is None else value for value in own] for own in answers]
+        return np.sum(answers, axis=0)
 
     routine, totals = analyse(context), None
     while True:

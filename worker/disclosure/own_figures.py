@@ -40,11 +40,13 @@ def own_figures(
     if reasons or not columns:
         return reasons
     for need in study_needs(study):
-        if need.kind != "categorical" or need.name not in columns:
+        is_arm = study.effect and need.name == study.treatment
+        if not (is_arm or need.kind == "categorical") or need.name not in columns:
             continue
         values = columns[need.name][~np.isnan(columns[need.name])]
         if len(values) >= LEAST_ROWS and np.ptp(values) == 0:
-            level = need.variable.all_levels[int(values[0])]
+            levels = need.variable.all_levels
+            level = levels[int(values[0])] if levels else f"{values[0]:g}"
             reasons.append(
                 f"All of this site's patients have {quoted(level)} in {quoted(need.name)}. If no "
                 "other site's do, results for that group are this site's own."

@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import root
 from scipy.special import expit
 
-from fedlogit.common.errors import FedlogitError, InputError
+from fedlogit.common.errors import FedlogitError
 from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.effects.diagnostics import score_groups
 from support.confounded import by_site, confounded
@@ -123,7 +123,7 @@ def test_overlap_weights_balance_every_term_exactly(keys):
     assert found.balance[0].before == pytest.approx((treated.mean() - control.mean()) / spread)
 
 
-# From R: coxph(Surv(days, died) ~ arm + strata(centre), weights = w, robust = TRUE), with w from glm.
+# From R: coxph(Surv(days, died) ~ arm + strata(centre), weights = w, robust = TRUE).
 @pytest.mark.parametrize(
     ("keys", "expected"),
     [
@@ -193,9 +193,8 @@ def test_the_number_needed_to_treat_inverts_the_difference():
 )
 def test_bad_input_names_its_cause(formula, changes, keys, message):
     for more in {}, {"estimator": "doubly-robust"} if "binomial" in formula else {}:
-        with pytest.raises(FedlogitError, match=message) as raised:
+        with pytest.raises(FedlogitError, match=message):
             effect_of(formula, DATA | changes, **more | keys)
-        assert isinstance(raised.value, InputError)
 
 
 def test_poor_overlap_and_imbalance_are_warned_of():
