@@ -91,7 +91,7 @@ class Options(StudyOptions, total=False):
     progress: Callable[[str], None] | None
 
 
-class Elsewhere(ABC):
+class RemoteRunner(ABC):
     """In place of the sites' data: a running federation."""
 
     @abstractmethod
@@ -303,7 +303,7 @@ def _assembled(
     if (formula is None) == (path is None):
         raise InputError("give either a formula (--formula) or a study file (--study)")
     fields: dict[str, Any] = {"formula": formula} if path is None else dict(load_study(path))
-    if not isinstance(sites, Elsewhere):
+    if not isinstance(sites, RemoteRunner):
         fields = {k: v for k, v in fields.items() if k not in (*FEDERATION_KEYS, "analyst")}
     overrides = _given({k: v for k, v in options.items() if k in StudyOptions.__annotations__})
     if isinstance(variables := options.get("variables"), Mapping):
@@ -345,7 +345,7 @@ def _run(
 def _outcome(
     study: Study, sites: object, options: Options, function: RiskFunction | None = None
 ) -> StudyResult:
-    if isinstance(sites, Elsewhere):
+    if isinstance(sites, RemoteRunner):
         return sites.run(study, options)
     policy = _table(options.get("policy"), Policy, "the policy") or _own_data(study)
     settings = _table(options.get("data_settings"), DataSettings, "the data settings")

@@ -117,7 +117,7 @@ class Connection:
 
 
 @dataclass
-class _Run(api.Elsewhere):
+class _Run(api.RemoteRunner):
     home: Home
     keys: dict[str, Any]
     wait: float

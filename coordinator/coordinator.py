@@ -25,7 +25,7 @@ from fedlogit.common.wire.messages import (
     run_of,
 )
 from fedlogit.coordinator.analyses.description.knots import with_knots
-from fedlogit.coordinator.analyst_requests.desk import Desk
+from fedlogit.coordinator.analyst_requests.handler import AnalystRequests
 from fedlogit.coordinator.disclosure.guarded_retry import forget_sites, note_guarded
 from fedlogit.coordinator.explorer.run import ExplorerRun
 from fedlogit.coordinator.explorer.sites import Timeouts
@@ -50,7 +50,7 @@ _HELD = "waiting for sites to upgrade"
 class CoordinatorLogic:
     def __init__(self, keys: Keyring, timeouts: Timeouts | None = None) -> None:
         self._keys = keys
-        self._desk = Desk(keys, self.command)
+        self._analyst_requests = AnalystRequests(keys, self.command)
         self._plans = Plans(keys, self._start, self._cancel)
         self._timeouts = timeouts or Timeouts()
         self._runs: dict[str, SynchronousRun | ExplorerRun] = {}
@@ -69,7 +69,7 @@ class CoordinatorLogic:
     def receive(self, turn: Turn, sender: str, message: Message) -> None:
         self._resume(turn)
         if (member := self._keys.roster.members.get(sender)) and member.analyst:
-            self._desk.receive(turn, sender, message)
+            self._analyst_requests.receive(turn, sender, message)
         elif isinstance(message, Hello):
             self._hello(turn, sender, message)
         elif isinstance(message, About):

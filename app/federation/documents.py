@@ -84,7 +84,7 @@ class Charter(Record):
 class Invitation(Record):
     """A secret: whoever uses it first joins under `name`.
 
-    Its keys open a login of their own at the broker, which reaches only the coordinator's door.
+    Its keys open a login of their own at the broker, which reaches only the enrolment queue.
     """
 
     format: Literal[1] = 1

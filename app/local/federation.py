@@ -32,7 +32,7 @@ from fedlogit.coordinator.lifecycle import submission
 from fedlogit.coordinator.lifecycle.plan_records import plan_outcome, plan_submission, read_plan
 from fedlogit.coordinator.lifecycle.records import StudyRecord, current_result, read_record
 from fedlogit.coordinator.lifecycle.versions import note_about
-from fedlogit.local.floor import Floor, OnTheFloor
+from fedlogit.local.turn_lock import TakingTurns, TurnLock
 from fedlogit.worker.disclosure.gate import RULES_BY_FORMAT, Gate
 from fedlogit.worker.disclosure.policy import UNRESTRICTED, Policy
 from fedlogit.worker.reading.tables.source import Source
@@ -54,7 +54,7 @@ _IDLE_SECONDS = 0.25
 _CROWD = 24
 
 
-class _TakingTurns(SiteLogic):
+class _OneCoreEach(SiteLogic):
     """Many threads at work would spend their time passing the GIL around."""
 
     def __init__(self, gate: Gate, places: threading.Semaphore) -> None:
@@ -95,7 +95,7 @@ class LocalFederation(ExitStack):
         #: In a plan, a fault in the data fails only its own analysis. It is kept here to be told.
         self._data_faults: dict[str, str] | None = None
         self._places = threading.Semaphore(cores())
-        self._floor = Floor() if len(sources) >= _CROWD else None
+        self._turn_lock = TurnLock() if len(sources) >= _CROWD else None
 
     def __enter__(self) -> Self:
         with ExitStack() as undo:
@@ -229,10 +229,10 @@ class LocalFederation(ExitStack):
             attended=False,
             on_fault=lambda error: self._note_fault(name, error),
         )
-        return self._party(keys, transport, _TakingTurns(gate, self._places))
+        return self._party(keys, transport, _OneCoreEach(gate, self._places))
 
     def _party(self, keys: Keyring, transport: Transport, logic: Logic) -> Party:
-        transport = OnTheFloor(transport, self._floor) if self._floor else transport
+        transport = TakingTurns(transport, self._turn_lock) if self._turn_lock else transport
         return Party(keys, Store(), transport, logic)
 
     def _serve(self, name: str, stop: threading.Event) -> None:
@@ -240,7 +240,7 @@ class LocalFederation(ExitStack):
         try:
             party.connect()
             while not stop.is_set():
-                party.step(_IDLE_SECONDS * (8 if self._floor else 1))
+                party.step(_IDLE_SECONDS * (8 if self._turn_lock else 1))
         except Exception as error:
             self._fail(name, error)
         finally:

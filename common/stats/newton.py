@@ -131,10 +131,10 @@ def step(
     sums: Sums,
     tolerance: float = TOLERANCE,
     *,
-    bent: bool = False,
+    chebyshev: bool = False,
     solver: Solver = NEWTON,
 ) -> Newton:
-    """Move on, given the sums at `state.beta`. A `bent` step saves about one round in six."""
+    """Move on, given the sums at `state.beta`. Chebyshev's correction saves one round in six."""
     best, point = state.best, solver.point(state.beta, sums)
     sums = point.sums if point else sums
     # The slack keeps rounding error in the deviance from halving a good step.
@@ -156,6 +156,6 @@ def step(
             return replace(moved, status="diverging")
         if point.decrement < ROUNDING:
             return replace(moved, status="converged")
-    if bent and best and not stalled and not state.halvings:
+    if chebyshev and best and not stalled and not state.halvings:
         return replace(moved, beta=moved.beta + _bend(best, point))
     return moved

@@ -46,8 +46,8 @@ def _early_products(context: Context) -> Routine[list[Fraction]]:
         product_sums(context.design) and context.guarded and sums_products_early(context.study)
     ):
         return []
-    spoiled, *totals = yield from context.ask(EarlyProducts())
-    return [] if spoiled else totals
+    replaced, *totals = yield from context.ask(EarlyProducts())
+    return [] if replaced else totals
 
 
 def _checked(context: Context, totals: list[Fraction], *, whole: bool) -> Routine[Profile]:

@@ -318,7 +318,7 @@ def _encoded(task: Task, values: list[Any]) -> Element:
     if task.mode == "exact":
         exact = [value for vector in values for value in vector]
         element = ring.encode_exact([value or 0 for value in exact])
-        spoiled = [at for at, value in enumerate(exact) if value is None]
-        element[spoiled] = noise(ring, len(spoiled))
+        replaced = [at for at, value in enumerate(exact) if value is None]
+        element[replaced] = noise(ring, len(replaced))
         return element
     return ring.encode(np.concatenate(values, dtype=np.float64))

@@ -79,11 +79,13 @@ def configuration(folder: str, listen: str) -> str:
 
 def definitions(roster: Roster, vhost: str, guests: Mapping[str, bool] | None = None) -> str:
     """`guests` has the login of each invitation, and whether it is still valid."""
-    names, door, guests = Topology(roster.federation), invitations.DOOR, guests or {}
+    names, listener, guests = Topology(roster.federation), invitations.ENROLMENT_QUEUE, guests or {}
     valid, users = [login for login in guests if guests[login]], [*roster.members, *guests]
-    passing = [door, *valid] if guests else []
+    passing = [listener, *valid] if guests else []
     parties = [COORDINATOR, *roster.admitted, *passing]
-    pairs = routes(roster.admitted) + [p for login in valid for p in ((door, login), (login, door))]
+    pairs = routes(roster.admitted) + [
+        p for login in valid for p in ((listener, login), (login, listener))
+    ]
 
     def rights(party: str) -> dict[str, str]:
         own = {"configure": names.lock, "write": names.exchange, "read": names.queue}
@@ -91,7 +93,7 @@ def definitions(roster: Roster, vhost: str, guests: Mapping[str, bool] | None = 
             del own["configure"]
         if party == COORDINATOR and guests:
             return {
-                right: f"^({re.escape(name(party))}|{re.escape(name(door))})$"
+                right: f"^({re.escape(name(party))}|{re.escape(name(listener))})$"
                 for right, name in own.items()
             }
         # An import never deletes, so a revoked site stays listed, to have its rights overwritten.

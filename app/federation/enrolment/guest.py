@@ -23,7 +23,7 @@ from fedlogit.common.wire.identity import COORDINATOR, Identity, Roster
 from fedlogit.federation import certificates, files
 from fedlogit.federation.documents import Invitation, Reply, Request, check_site_name
 from fedlogit.federation.enrolment import consent, joining
-from fedlogit.federation.enrolment.invitations import DOOR
+from fedlogit.federation.enrolment.invitations import ENROLMENT_QUEUE
 from fedlogit.federation.home import IDENTITY, SETTINGS, Home, Settings
 
 ASK_SECONDS = 3.0
@@ -113,7 +113,9 @@ def _ask(home: Home, invitation: Invitation, transport: Transport) -> Reply | No
     members = {COORDINATOR: invitation.coordinator, guest.name: guest.member}
     keys = Keyring(guest, Roster(federation=invitation.federation, members=members))
     request = load_json(home.request_path, Request).model_dump_json().encode()
-    transport.send([Parcel(DOOR, keys.seal(COORDINATOR, asking, 0, request, "enrolment"))])
+    transport.send(
+        [Parcel(ENROLMENT_QUEUE, keys.seal(COORDINATOR, asking, 0, request, "enrolment"))]
+    )
     deadline = time.monotonic() + 5 * ASK_SECONDS
     while (left := deadline - time.monotonic()) > 0:
         deliveries = transport.receive(left)

@@ -22,7 +22,7 @@ from fedlogit.federation.home import Home
 log = logging.getLogger(__name__)
 
 #: Where guests write to. No party's name starts as this and the guests' logins do.
-DOOR = "_door"
+ENROLMENT_QUEUE = "_door"
 
 
 class Guest(Record):

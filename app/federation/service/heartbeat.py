@@ -16,7 +16,7 @@ STALL_SECONDS = 600.0
 _COMPUTING = 0.02
 
 
-class Heart:
+class HeartbeatWriter:
     def __init__(self, home: Home, party: Party) -> None:
         self._home, self._party = home, party
         self._paused = ""
@@ -48,7 +48,7 @@ class Heart:
                 self.beat()
 
         health.beat(self._home, "")
-        threading.Thread(target=run, name="fedlogit-heart", daemon=True).start()
+        threading.Thread(target=run, name="fedlogit-heartbeat", daemon=True).start()
         try:
             yield
         finally:

@@ -21,8 +21,8 @@ from fedlogit.federation import files, stores
 from fedlogit.federation.documents import Charter
 from fedlogit.federation.enrolment import admission, consent
 from fedlogit.federation.home import Home
-from fedlogit.federation.service import door
-from fedlogit.federation.service.heartbeat import Heart
+from fedlogit.federation.service import enrolment_listener
+from fedlogit.federation.service.heartbeat import HeartbeatWriter
 from fedlogit.federation.service.notifier import Notifier
 
 log = logging.getLogger(__name__)
@@ -85,7 +85,7 @@ class Service:
         self.stopping = False
         self._home, self._settings = home, settings
         self._was_connected = False
-        self.heart = Heart(home, party)
+        self.heartbeat = HeartbeatWriter(home, party)
 
     def connect(self) -> None:
         deadline = time.monotonic() + _HANDOVER_SECONDS
@@ -133,7 +133,7 @@ class Service:
 
     def _may_work(self) -> bool:
         current = self._settings.current()
-        self.heart.moved(self._settings.fault)
+        self.heartbeat.moved(self._settings.fault)
         if self.party.life:
             self.party.life.paused = bool(self._settings.fault)
         return current
@@ -157,7 +157,7 @@ def running(home: Home, keys: Keyring, logic: Logic, settings: LiveSettings) -> 
         service = Service(home, party, settings)
         stack.enter_context(Notifier(home).watching())
         stack.callback(party.disconnect)
-        stack.enter_context(service.heart.beating())
+        stack.enter_context(service.heartbeat.beating())
         home.connected_path.unlink(missing_ok=True)
         before = {
             kind: signal.signal(kind, service.stop) for kind in (signal.SIGTERM, signal.SIGINT)
@@ -220,6 +220,6 @@ def run_coordinator(home: Home) -> None:
         running(
             home, keys, CoordinatorLogic(keys), LiveSettings([home.roster_path], load)
         ) as service,
-        door.attended(home),
+        enrolment_listener.attended(home),
     ):
         service.serve()

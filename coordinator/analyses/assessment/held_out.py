@@ -26,7 +26,7 @@ from fedlogit.coordinator.analyses.fitting.newton import Evaluate
 from fedlogit.coordinator.analyses.fitting.problem import Problem
 from fedlogit.coordinator.analyses.penalised.result import penalised_fold_fits
 from fedlogit.coordinator.analyses.selection.cross_validation import UnscorableError, fold_fits
-from fedlogit.coordinator.analyses.selection.folds import deal_folds, fold_count
+from fedlogit.coordinator.analyses.selection.folds import assign_folds, fold_count
 from fedlogit.coordinator.engine.background import Running
 from fedlogit.coordinator.engine.routine import Context, Routine, T, both
 
@@ -143,7 +143,7 @@ def _after_fit(context: Context, profile: Profile, result: StudyResult) -> Routi
         return solve(context.basis.to_user, coefficients_of(context, result))
 
     def penalised(strength: float) -> Routine[Refits]:
-        folds, whole = (yield from deal_folds(context)), Problem.whole(context, profile)
+        folds, whole = (yield from assign_folds(context)), Problem.whole(context, profile)
         return Refits(folds, (yield from penalised_fold_fits(whole, folds, design, strength)))
 
     if result.penalty:
@@ -156,7 +156,7 @@ def _from_start(
     context: Context, profile: Profile, design: Design, start: Routine[Floats]
 ) -> Routine[Refits]:
     """`start` gives standardised coefficients near the fit's, for the study's whole design."""
-    folds, count = (yield from deal_folds(context)), fold_count(context)
+    folds, count = (yield from assign_folds(context)), fold_count(context)
     starts = np.tile((yield from start), (count, 1))
     weight = profile.weight * (count - 1) / count if context.study.firth else None
     return Refits(folds, (yield from fold_fits(folds, design, starts, _TOLERANCE, weight)))

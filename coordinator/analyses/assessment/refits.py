@@ -26,7 +26,7 @@ from fedlogit.coordinator.analyses.selection.cross_validation import (
     or_unscorable,
     training_sets,
 )
-from fedlogit.coordinator.analyses.selection.folds import Folds, deal_folds
+from fedlogit.coordinator.analyses.selection.folds import Folds, assign_folds
 from fedlogit.coordinator.engine.routine import Context, Routine, both, together
 
 # A held-out row's prediction is the mean over this many imputations, however few the study has.
@@ -60,7 +60,7 @@ def refits(context: Context, profile: Profile, gaps: Gaps | None) -> Routine[Ref
     empty, whole = cells_left_out(context, profile), Problem.whole(context, profile)
     design = context.design.without(empty.aliased) if empty else context.design
     columns = list(map(context.design.names.index, design.names))
-    folds, null = yield from both(deal_folds(context), whole.on(columns).null_model())
+    folds, null = yield from both(assign_folds(context), whole.on(columns).null_model())
     gaps = gaps if gaps and gaps.missing else None
     betas = np.zeros((len(folds.sizes), len(context.design.names)))
 

@@ -79,8 +79,8 @@ class Described:
         self._hidden = hidden_lines(counted.lines[:, None], self._cell)
         self._name = counted.factor.subject
         # A range can be set to leave out one chosen patient.
-        aimed = self._study.drops_by_range(counted.factor) and 0 in self._hidden
-        self._by_class = len(classes) > 0 and not aimed
+        analyst_controlled = self._study.drops_by_range(counted.factor) and 0 in self._hidden
+        self._by_class = len(classes) > 0 and not analyst_controlled
 
     def summaries(self) -> Routine[list[Summary]]:
         return self._of_levels() if self._counted.levels else self._of_numbers()

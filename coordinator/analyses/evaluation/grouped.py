@@ -11,7 +11,7 @@ from fedlogit.common.stats.performance import OutcomeCounts
 from fedlogit.common.studies.profile import Profile
 from fedlogit.coordinator.analyses.evaluation.deciles import CELLS, Histogram, Search
 from fedlogit.coordinator.analyses.evaluation.first_counts import FirstCounts, first_counts
-from fedlogit.coordinator.analyses.evaluation.guarded import likeness, steerable
+from fedlogit.coordinator.analyses.evaluation.guarded import analyst_controlled, likeness
 from fedlogit.coordinator.analyses.evaluation.predictor import Predictor
 from fedlogit.coordinator.analyses.evaluation.thresholds import (
     thin,
@@ -109,7 +109,7 @@ def by_masked_sums(
     deciles = np.array([len(cells.rows)]) if whole else cells.deciles(min_group)
 
     tied, blur, merged = None, 0, 0
-    if leader or (steerable(context) and not whole):
+    if leader or (analyst_controlled(context) and not whole):
         alike = likeness(context, predictor, cells.decimals, _midway(cells, deciles))
         tied, near = yield from both(_ties(context, cells, predictor), alike)
         deciles, merged = deciles[np.append(~near.too_near, True)], int(near.too_near.sum())

@@ -16,7 +16,7 @@ from fedlogit.coordinator.engine.routine import Context, Routine
 _MOST_ROWS = 2 / 3
 
 
-def steerable(context: Context) -> bool:
+def analyst_controlled(context: Context) -> bool:
     """Whether the analyst has typed part of the predictions, and so can move them at will."""
     study = context.study
     typed = study.validation or study.extend or context.design.formula.offsets
@@ -30,7 +30,7 @@ def dominant(context: Context, profile: Profile, predictor: Predictor) -> Routin
         return None
     untied, *ordered = yield from context.ask(Dominance(coefficients=predictor.typical))
     # Even a few rows can be steered past a tie, one at a time.
-    most = max(ordered) > _MOST_ROWS * (untied if steerable(context) else profile.rows)
+    most = max(ordered) > _MOST_ROWS * (untied if analyst_controlled(context) else profile.rows)
     return names[int(np.argmax(ordered))] if most else None
 
 
@@ -46,7 +46,7 @@ def likeness(
     context: Context, predictor: Predictor, decimals: int, cuts: Ints
 ) -> Routine[Likeness]:
     least = context.rules.min_cell
-    if not (len(cuts) and least > 1 and steerable(context)):
+    if not (len(cuts) and least > 1 and analyst_controlled(context)):
         return Likeness(np.zeros(len(cuts), bool), False)
     assert predictor.secret is not None  # a guarded study has one
     query = GroupDistances(

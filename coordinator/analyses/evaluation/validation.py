@@ -14,7 +14,7 @@ from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.common.studies.saved_model import model_covariance, model_design
 from fedlogit.coordinator.analyses.evaluation.cox import measured
 from fedlogit.coordinator.analyses.evaluation.measures import measure
-from fedlogit.coordinator.analyses.evaluation.verdict import failures, recalibrated
+from fedlogit.coordinator.analyses.evaluation.recalibration_advice import failures, recalibrated
 from fedlogit.coordinator.analyses.results import (
     Remarks,
     coefficient,

@@ -26,15 +26,15 @@ def own_starts(context: Context) -> Routine[list[Fraction]]:
 
 def averaged(problem: Problem, totals: list[Fraction]) -> Routine[Floats | None]:
     """The sites' slopes, each weighted by its own precision. None if some slope is no site's."""
-    spoiled, weights, weighted, events = (totals[k::4] for k in range(4))
+    replaced, weights, weighted, events = (totals[k::4] for k in range(4))
     if not (totals and all(weights)):
         return None
-    pairs = zip(spoiled, weights, weighted, strict=True)
+    pairs = zip(replaced, weights, weighted, strict=True)
     start = np.array([0 if noise else float(total / weight) for noise, weight, total in pairs])
     profile, parts = problem.profile, problem.context.design.parts
     start[0] += _log_odds(profile.ones[-1], profile.rows)
     # From zero, a rare level with a strong effect overshoots, which costs several rounds.
-    crude = [j for j, noise in enumerate(spoiled) if noise and len(parts[j]) == 1]
+    crude = [j for j, noise in enumerate(replaced) if noise and len(parts[j]) == 1]
     crude = [j for j in crude if profile.is_binary(j)]
     exposed = [float(events[j]) for j in crude]
     if any(events[j].denominator > 1 for j in crude):  # a site has too few rows to give them early

@@ -22,7 +22,9 @@ def maximum(problem: Problem, solver: Solver = NEWTON) -> Routine[Fit]:
     def rounds() -> Routine[Fit]:
         start, fallback = yield from begin(problem, problem.warm_start(), solver)
         # Least squares keeps the first round's information, which must therefore be exact.
-        evaluate = problem.likelihood if problem.family.linear else problem.thrifty_likelihood
+        evaluate = (
+            problem.likelihood if problem.family.linear else problem.single_precision_likelihood
+        )
         return (yield from climb(problem, evaluate, start, fallback, solver=solver))
 
     if problem.asks_for_start:
@@ -69,7 +71,7 @@ def climb(
     return maximise(
         problem.family, evaluate, start, names,
         tolerance=tolerance, offset=problem.has_offset, fallback=fallback,
-        bent=problem.bends and solver is NEWTON, solver=solver,
+        chebyshev=problem.chebyshev and solver is NEWTON, solver=solver,
     )  # fmt: skip
 
 

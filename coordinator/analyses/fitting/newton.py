@@ -89,7 +89,7 @@ def maximise(
     tolerance: float = newton.TOLERANCE,
     offset: bool = False,
     fallback: tuple[Floats, float] | None = None,
-    bent: bool = False,
+    chebyshev: bool = False,
     solver: Solver = NEWTON,
 ) -> Routine[Fit]:
     """The maximum of a family's likelihood, from any source of its sums."""
@@ -102,7 +102,7 @@ def maximise(
     floor = family.separated_below if solver.needs_full_rank and not offset else -math.inf
     return fit_newton(
         mended, start, names,
-        tolerance=tolerance, floor=floor, fallback=fallback, bent=bent, solver=solver,
+        tolerance=tolerance, floor=floor, fallback=fallback, chebyshev=chebyshev, solver=solver,
     )  # fmt: skip
 
 
@@ -114,7 +114,7 @@ def fit_newton(
     tolerance: float = newton.TOLERANCE,
     floor: float = -math.inf,
     fallback: tuple[Floats, float] | None = None,
-    bent: bool = False,
+    chebyshev: bool = False,
     solver: Solver = NEWTON,
 ) -> Routine[Fit]:
     """Raises unless the fit converges. A deviance under `floor` proves separation.
@@ -132,7 +132,10 @@ def fit_newton(
                 check_rank(names, sums.information)
         if sums.deviance < floor:
             raise separation(leading_terms(names, state.beta, 0.25))
-        before, state = state.best, newton.step(state, sums, tolerance, bent=bent, solver=solver)
+        before, state = (
+            state.best,
+            newton.step(state, sums, tolerance, chebyshev=chebyshev, solver=solver),
+        )
         best = state.best
         if best is None or state.status == "stuck":
             break

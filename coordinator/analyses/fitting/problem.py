@@ -123,7 +123,7 @@ class Problem:
         return self.starts_warm and self.start is None
 
     @property
-    def bends(self) -> bool:
+    def chebyshev(self) -> bool:
         """A start from zero takes the paper's steps, and a study of version 0.1.0 its own."""
         return self.starts_warm and FEWER_EXCHANGES in self.context.features
 
@@ -145,7 +145,7 @@ class Problem:
         return self.followed(self._sums())
 
     @property
-    def thrifty_likelihood(self) -> Evaluate:
+    def single_precision_likelihood(self) -> Evaluate:
         """For one fit to the usual tolerance, whose early rounds need no exact information."""
         able = ROUGH_INFORMATION in self.context.features and not self.family.several_columns
         rows = self.profile.rows // len(self.context.sites)

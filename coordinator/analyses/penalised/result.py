@@ -25,7 +25,7 @@ from fedlogit.coordinator.analyses.penalised.path import (
 )
 from fedlogit.coordinator.analyses.results import Remarks, estimates_only, make_result
 from fedlogit.coordinator.analyses.selection.cross_validation import UnscorableError
-from fedlogit.coordinator.analyses.selection.folds import Folds, deal_folds
+from fedlogit.coordinator.analyses.selection.folds import Folds, assign_folds
 from fedlogit.coordinator.engine.routine import Routine, both, together
 
 _SHARED = {
@@ -58,7 +58,7 @@ def penalised_result(problem: Problem, design: Design) -> Routine[StudyResult]:
     if strength is None:
         # A Cox model's folds are stratified by site, so the whole that they are set against is too.
         alike = replace(problem, context=replace(context, within_sites=True))
-        (whole, null), folds = yield from both(_all_rows(alike), deal_folds(context))
+        (whole, null), folds = yield from both(_all_rows(alike), assign_folds(context))
         path = yield from cross_validated(whole, folds, design)
         strength, found = path.strengths[path.best], path.solutions[path.best]
     if path is None or pooled_baseline(context):

@@ -55,7 +55,7 @@ def check_folds(context: Context) -> None:
         raise InputError("leaving out one site at a time needs at least two sites")
 
 
-def deal_folds(context: Context) -> Routine[Folds]:
+def assign_folds(context: Context) -> Routine[Folds]:
     """The first deal with no small cell, or else the one that rules out the least."""
     min_cell = context.rules.min_cell
 

@@ -24,7 +24,7 @@ from fedlogit.coordinator.analyses.selection.cross_validation import (
     cross_validate,
     places_of,
 )
-from fedlogit.coordinator.analyses.selection.folds import Folds, deal_folds, fold_count
+from fedlogit.coordinator.analyses.selection.folds import Folds, assign_folds, fold_count
 from fedlogit.coordinator.analyses.selection.guessing import Guesser, large_start
 from fedlogit.coordinator.engine.routine import Context, Routine, both, together
 
@@ -65,11 +65,11 @@ class ForwardSelection:
         context.announce("selecting")
         whole = Problem.whole(context, profile)
         if WORKING_AHEAD in context.features:
-            folds, start = yield from both(deal_folds(context), large_start(whole))
+            folds, start = yield from both(assign_folds(context), large_start(whole))
             self._guesser = Guesser(whole, folds, self._candidates, self.chosen, self.skipped)
             path, best = yield from self._guesser.beside(self._path(folds, profile), start)
         else:
-            folds = yield from deal_folds(context)
+            folds = yield from assign_folds(context)
             path, best = yield from self._path(folds, profile)
         design = self._candidates.design(self.chosen)
         if not design.names:

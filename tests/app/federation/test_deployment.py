@@ -135,7 +135,9 @@ def check_what_a_used_invitation_gives(invitation):
     names = Topology(invitation.federation)
     with guest.connection(Home.open("impostor"), invitation) as transport:
         transport.connect()
-        parcels = [Parcel(name, b"") for name in ("coordinator", "north", invitations.DOOR)]
+        parcels = [
+            Parcel(name, b"") for name in ("coordinator", "north", invitations.ENROLMENT_QUEUE)
+        ]
         assert transport.send(parcels) == [False, False, True]
         with pytest.raises(BrokerError, match="ACCESS_REFUSED"):
             transport._link.consume(names.queue("north"), 1, print)

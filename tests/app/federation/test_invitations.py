@@ -27,7 +27,7 @@ from fedlogit.federation.documents import Charter, Invitation
 from fedlogit.federation.enrolment import consent, guest, invitations, joining
 from fedlogit.federation.home import Home
 from fedlogit.federation.operating import notices, status
-from fedlogit.federation.service import door, process
+from fedlogit.federation.service import enrolment_listener, process
 from support.enrolment import FINGERPRINT, fingerprint_of, run
 
 CREATE = "federation", "create", "hub", "--broker", "amqps://localhost:1"
@@ -42,7 +42,7 @@ class Door:
 
     def send(self, parcels):
         for parcel in parcels:
-            self.arrived += door.replies(Home.open("hub"), parcel.body)
+            self.arrived += enrolment_listener.replies(Home.open("hub"), parcel.body)
 
     def receive(self, _timeout):
         assert self.arrived, "the door did not answer"
@@ -147,7 +147,7 @@ def test_the_door_ignores_what_no_invitation_signed(hub):
     files.save(Path("sent/a.invitation"), false)
     with pytest.raises(AssertionError, match="did not answer"):
         join("a")
-    assert door.replies(hub, b"junk") == hub.roster().admitted == []
+    assert enrolment_listener.replies(hub, b"junk") == hub.roster().admitted == []
 
 
 def test_a_replaced_or_withdrawn_invitation_is_refused_and_loses_its_rights(hub):

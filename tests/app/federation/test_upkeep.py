@@ -140,7 +140,7 @@ def running(hub):
     service = process.Service(hub, party, process.LiveSettings([hub.roster_path], hub.roster))
     with hub.lock():
         service.connect()
-        service.heart.beat()
+        service.heartbeat.beat()
         yield service
 
 
@@ -173,17 +173,17 @@ def test_health_fails_while_a_bad_setting_pauses_the_party(hub, running, monkeyp
 
 def test_a_long_computation_is_life_and_a_long_wait_is_not(hub, running, monkeypatch):
     later(monkeypatch, time=3600, monotonic=3600, process_time=3000)
-    running.heart.beat()
+    running.heartbeat.beat()
     assert (health.problem(hub), len(running.party.pulses)) == (None, 2)
     later(monkeypatch, time=3600, monotonic=3600)
-    running.heart.beat()
+    running.heartbeat.beat()
     assert "stuck" in health.problem(hub)
     assert len(running.party.pulses) == 2
 
 
 def test_the_heart_beats_by_itself(hub, running, monkeypatch):
     monkeypatch.setattr(heartbeat, "BEAT_SECONDS", 0.01)
-    with running.heart.beating():
+    with running.heartbeat.beating():
         hub.state_path.unlink()
         assert "lost its store" in eventually(lambda: health.problem(hub))
 

@@ -57,9 +57,9 @@ def _crossings(study: Study) -> dict[tuple[Factor, ...], set[str]]:
         for some in _subsets(tuple(both)):
             rest = [factor for factor in both if factor not in some]
             summed = {name for f in rest if _is_number(study, f) for name in f.variables}
-            aimed = any(map(_has_cuts, some)) and (rest or (weighted and in_matrix))
+            analyst_controlled = any(map(_has_cuts, some)) and (rest or (weighted and in_matrix))
             apart = len({factor.variables for factor in some}) == len(some)
-            if (summed or aimed) and apart and frozenset(some) not in named:
+            if (summed or analyst_controlled) and apart and frozenset(some) not in named:
                 found.setdefault(some, set()).update(summed)
     return found
 

@@ -12,8 +12,13 @@ import polars as pl
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.cleaning.bands import check_bands
 from fedlogit.worker.reading.cleaning.columns import Column, is_summary_word, words
+from fedlogit.worker.reading.cleaning.non_data_rows import (
+    SUMMARY,
+    find_non_data_rows,
+    label_column,
+    left_out,
+)
 from fedlogit.worker.reading.cleaning.singles import is_single, was_single, widened
-from fedlogit.worker.reading.cleaning.strays import SUMMARY, find_strays, label_column, left_out
 from fedlogit.worker.reading.tables.settings import DataSettings
 from fedlogit.worker.reading.tables.spelling import find_name, shown
 from fedlogit.worker.reading.tables.table import (
@@ -43,7 +48,7 @@ class Screened(View):
         #: By column, once its first cells have been examined: whether they were once singles.
         self._singles: dict[int, bool] = {}
         #: The position of each row that is left out, by its number.
-        self._strays: dict[int, int] = {}
+        self._non_data: dict[int, int] = {}
         self._watched: dict[int, Column] = {}
         own = [index for name in wanted[:_JUDGED] for index in find_name(name, self.names)]
         self._judged = sorted({*range(min(len(self.names), _JUDGED)), *own})
@@ -52,7 +57,7 @@ class Screened(View):
         if blank and self._watched and any(map(self._gives_cause, table.chunks([*self._watched]))):
             self._survey()
         if blank:
-            self._watched, self.pads_rows = {}, bool(self._strays)
+            self._watched, self.pads_rows = {}, bool(self._non_data)
 
     def _judge_head(self) -> None:
         head = [Column(self.beneath.sample(index)) for index in self._judged]
@@ -60,7 +65,7 @@ class Screened(View):
         self._numeric = [i for i, c in zip(self._judged, head, strict=True) if c.kind == "numeric"]
         if height < 3:
             return
-        found = find_strays([self.names[index] for index in self._judged], head)
+        found = find_non_data_rows([self.names[index] for index in self._judged], head)
         first = label_column(head)
         # Text's first rows are as many as fit in a block.
         longer = height >= SAMPLE_ROWS or self.separator is not None
@@ -82,17 +87,17 @@ class Screened(View):
             return
         rows = np.concatenate([np.asarray(chunk.rows) for chunk in chunks])
         columns = [Column(_joined([c.columns.pop(i) for c in chunks])) for i in self._judged]
-        found = find_strays([self.names[index] for index in self._judged], columns)
+        found = find_non_data_rows([self.names[index] for index in self._judged], columns)
         if found.doubtful and self._settings.summary_rows is None:
             raise self._doubt(int(rows[min(found.doubtful)]))
-        strays = found.sure | dict.fromkeys(found.doubtful, SUMMARY)
-        self._strays = {int(rows[position]): position for position in strays}
-        if strays:
-            self.warn(left_out(self.title, {int(rows[at]): why for at, why in strays.items()}))
+        non_data = found.sure | dict.fromkeys(found.doubtful, SUMMARY)
+        self._non_data = {int(rows[position]): position for position in non_data}
+        if non_data:
+            self.warn(left_out(self.title, {int(rows[at]): why for at, why in non_data.items()}))
         if self.first_line is None:
-            self.first_line = 1 if strays else None
+            self.first_line = 1 if non_data else None
         else:
-            while self.first_line in self._strays:
+            while self.first_line in self._non_data:
                 self.first_line += 1
 
     def _doubt(self, row: int) -> DataError:
@@ -115,8 +120,8 @@ class Screened(View):
 
     def sample(self, index: int) -> Cells:
         cells = self.beneath.sample(index)
-        if self._strays:
-            cells = cells[np.setdiff1d(np.arange(len(cells)), list(self._strays.values()))]
+        if self._non_data:
+            cells = cells[np.setdiff1d(np.arange(len(cells)), list(self._non_data.values()))]
         if self._settings.row_by_row:
             self._singles[index] = False
         if index not in self._singles:
@@ -144,16 +149,16 @@ class Screened(View):
         for chunk in self.beneath.chunks(sorted({*indexes, *extra}), {*numeric, *numbers}):
             if self._gives_cause(chunk):
                 self._survey()
-                if (first := min(self._strays, default=chunk.rows[0])) < chunk.rows[0]:
+                if (first := min(self._non_data, default=chunk.rows[0])) < chunk.rows[0]:
                     raise self._doubt(first)  # It has been handed on already.
             chunk = Chunk({i: self._mended(i, chunk.columns[i]) for i in indexes}, chunk.rows)
-            if self._strays:
-                chunk = self._without_strays(chunk)
+            if self._non_data:
+                chunk = self._without_non_data(chunk)
             if len(chunk.rows):
                 yield chunk
 
-    def _without_strays(self, chunk: Chunk) -> Chunk:
-        stray = np.isin(chunk.rows, list(self._strays))
+    def _without_non_data(self, chunk: Chunk) -> Chunk:
+        stray = np.isin(chunk.rows, list(self._non_data))
         if not self._blank:
             return chunk.take(np.flatnonzero(~stray)) if stray.any() else chunk
         places = pl.Series(np.arange(len(stray))).set(pl.Series(stray), None)

@@ -15,7 +15,13 @@ import polars as pl
 
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.cleaning.columns import Column, is_prose, is_summary_word
-from fedlogit.worker.reading.cleaning.strays import NOTE, RULE, RULE_PATTERN, SUMMARY, left_out
+from fedlogit.worker.reading.cleaning.non_data_rows import (
+    NOTE,
+    RULE,
+    RULE_PATTERN,
+    SUMMARY,
+    left_out,
+)
 from fedlogit.worker.reading.coding.numbers import reads_plainly
 from fedlogit.worker.reading.formats import header, limits
 from fedlogit.worker.reading.formats.content import Content

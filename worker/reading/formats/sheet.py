@@ -10,7 +10,7 @@ import numpy as np
 
 from fedlogit.common.errors import DataError
 from fedlogit.worker.reading.cleaning.bands import check_bands
-from fedlogit.worker.reading.cleaning.strays import SUMMARY, left_out
+from fedlogit.worker.reading.cleaning.non_data_rows import SUMMARY, left_out
 from fedlogit.worker.reading.formats import header
 from fedlogit.worker.reading.tables.settings import DataSettings
 from fedlogit.worker.reading.tables.spelling import plain_number, shown

@@ -11,7 +11,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.authorship import signed
 from fedlogit.common.wire.messages import Hello
 from fedlogit.console.server import application
-from fedlogit.coordinator.analyst_requests import desk
+from fedlogit.coordinator.analyst_requests import handler
 from fedlogit.coordinator.lifecycle.submission import submission
 from fedlogit.federation.analyst import requests
 from fedlogit.federation.operating import status, studies
@@ -22,7 +22,7 @@ from support.enrolment import run
 
 
 def test_a_result_waits_for_its_analyst_and_for_no_other(running, monkeypatch):
-    monkeypatch.setattr(desk, "MAX_PAYLOAD_BYTES", 1000)  # so that a reply has several parts
+    monkeypatch.setattr(handler, "MAX_PAYLOAD_BYTES", 1000)  # so that a reply has several parts
     stages = []
     running.down = {"s1"}
     with pytest.raises(FedlogitError, match=r"model1 is not done.*waiting for.*s1"):

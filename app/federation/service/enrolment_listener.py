@@ -60,7 +60,7 @@ def attended(home: Home) -> Iterator[None]:
     from fedlogit.common.transport.rabbit import RabbitTransport
 
     stop, federation = threading.Event(), home.roster().federation
-    transport = RabbitTransport(home.broker(), federation, invitations.DOOR, lock=False)
+    transport = RabbitTransport(home.broker(), federation, invitations.ENROLMENT_QUEUE, lock=False)
 
     def run() -> None:
         reported = ""
@@ -74,7 +74,7 @@ def attended(home: Home) -> Iterator[None]:
                     log.warning("the invited cannot join for now: %s", reported := str(error))
             stop.wait(LOOK_SECONDS)
 
-    thread = threading.Thread(target=run, name="fedlogit-door", daemon=True)
+    thread = threading.Thread(target=run, name="fedlogit-enrolment", daemon=True)
     thread.start()
     try:
         yield

@@ -6,15 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import fedlogit
-from fedlogit.local.floor import Floor
+from fedlogit.local.turn_lock import TurnLock
 from support.cohorts import FORMULA, cohort, dealt, distance, pooled
 
 
 def test_one_thread_has_the_floor_at_a_time():
-    floor, present = Floor(seconds=600), []
+    lock, present = TurnLock(seconds=600), []
 
     def turn(name):
-        leaving = floor.take()
+        leaving = lock.take()
         present.append(name)
         time.sleep(0.001)
         company = present[:]
@@ -27,8 +27,8 @@ def test_one_thread_has_the_floor_at_a_time():
 
 
 def test_a_holder_that_never_leaves_stops_nobody():
-    floor = Floor(seconds=0.01)
-    first, second = floor.take(), floor.take()
+    lock = TurnLock(seconds=0.01)
+    first, second = lock.take(), lock.take()
     first.set()
     assert not second.is_set()
 

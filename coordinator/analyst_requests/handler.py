@@ -34,7 +34,7 @@ from fedlogit.coordinator.lifecycle.submission import evaluation, submission
 log = logging.getLogger(__name__)
 
 
-class Desk:
+class AnalystRequests:
     def __init__(self, keys: Keyring, carry_out: Callable[[Turn, Command], None]) -> None:
         self._keys, self._carry_out = keys, carry_out
 

@@ -23,7 +23,7 @@ _MOST_MARKED = 2000
 
 
 @dataclass
-class Strays:
+class NonDataRows:
     #: By position, what each is instead.
     sure: dict[int, str] = field(default_factory=dict)
     #: Likely summaries, which only the site can settle.
@@ -45,14 +45,14 @@ def label_column(columns: Sequence[Column]) -> int:
     return next((i for i, c in enumerate(columns) if c.filled.mean() > 0.5), 0)
 
 
-def find_strays(names: Sequence[str], columns: Sequence[Column]) -> Strays:
+def find_non_data_rows(names: Sequence[str], columns: Sequence[Column]) -> NonDataRows:
     with np.errstate(all="ignore"):
         return _Search(names, columns).found
 
 
 class _Search:
     def __init__(self, names: Sequence[str], columns: Sequence[Column]) -> None:
-        self.found = Strays()
+        self.found = NonDataRows()
         self._columns, self._first = columns, columns[label_column(columns)]
         self._filled = _count(column.filled for column in columns)
         #: The rows that still pass for patients.

@@ -15,7 +15,7 @@ from fedlogit.common.transport.base import Delivery, Parcel, Transport
 _TURN_SECONDS = 0.04
 
 
-class Floor:
+class TurnLock:
     def __init__(self, seconds: float = _TURN_SECONDS) -> None:
         self._line, self._left = threading.Lock(), threading.Event()
         self._seconds, self._until = seconds, time.monotonic()
@@ -28,11 +28,11 @@ class Floor:
             return self._left
 
 
-class OnTheFloor:
-    """A transport whose party has the floor from each wait for the broker until the next."""
+class TakingTurns:
+    """A transport whose party holds the turn lock from each wait for the broker until the next."""
 
-    def __init__(self, transport: Transport, floor: Floor) -> None:
-        self._transport, self._floor = transport, floor
+    def __init__(self, transport: Transport, lock: TurnLock) -> None:
+        self._transport, self._turn_lock = transport, lock
         self._leaving = threading.Event()
 
     def connect(self) -> None:
@@ -61,4 +61,4 @@ class OnTheFloor:
     def _waiting(self) -> Iterator[None]:
         self._leaving.set()
         yield
-        self._leaving = self._floor.take()
+        self._leaving = self._turn_lock.take()

@@ -10,7 +10,7 @@ import xlsxwriter
 
 import fedlogit
 from fedlogit.worker.reading.cleaning.columns import Column
-from fedlogit.worker.reading.cleaning.strays import find_strays
+from fedlogit.worker.reading.cleaning.non_data_rows import find_non_data_rows
 from fedlogit.worker.reading.formats import text_stream
 from fedlogit.worker.reading.sources import open_dataset
 from support.exports import (
@@ -229,5 +229,5 @@ def test_patients_are_never_taken_for_anything_else():
         ]
         picked = random.choice(len(choices), random.integers(3, 7), replace=False)
         columns = [Column(pl.Series(choices[i])) for i in picked]
-        found = find_strays([f"c{i}" for i in picked], columns)
+        found = find_non_data_rows([f"c{i}" for i in picked], columns)
         assert not found.sure and not found.doubtful, (picked, n, found)
