@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 import pytest
 
-from support.data import FEDLOGIT
+from support.data import FEDLOGIT, FRESH
 from support.enrolment import run
 from support.processes import Parties
 
@@ -24,6 +24,15 @@ done <- testthat::test_dir(given[1], given[2], invert = as.logical(given[3]), re
                            package = "fedlogit", load_package = "installed")
 done <- as.data.frame(done)
 stopifnot(nrow(done) > 0, !done$skipped, done$warning == 0)
+"""
+IN_THE_C_LOCALE = """
+options(fedlogit.command = commandArgs(TRUE), warn = 2)
+rows <- data.frame(y = sin(1:30), town = c("Zürich", "Bern", "東京"))
+fit <- fedlogit::fed_fit(y ~ town, list("Köln" = rows), family = gaussian, evaluate = FALSE)
+theirs <- coef(lm(y ~ town, rows))
+bytes <- function(text) lapply(text, charToRaw)
+stopifnot(all.equal(unname(coef(fit)), unname(theirs)), identical(bytes(fit$sites), bytes("Köln")),
+          identical(bytes(names(coef(fit))), bytes(names(theirs))))
 """
 
 
@@ -93,6 +102,14 @@ def _testthat(environment, folder, *, federation):
 
 def test_on_one_machine(environment, tmp_path):
     _testthat(environment, tmp_path, federation=False)
+
+
+def test_the_real_command_starts_from_r_in_the_c_locale(environment, tmp_path):
+    """The quick start would hide what R's environment does to a new Python."""
+    (command := tmp_path / "fedlogit").write_text(f'#!/bin/sh\nexec {shlex.join(FRESH)} "$@"\n')
+    command.chmod(0o755)
+    (script := tmp_path / "run.R").write_text(IN_THE_C_LOCALE, encoding="utf-8")
+    _r("Rscript", script, command, env=environment | {"LC_ALL": "C"})
 
 
 def _patients(seed, n=150):

@@ -39,7 +39,9 @@ fed_validate <- function(model, sites, ...) {
   folder <- local_folder()
   path <- model_file(model, folder)
   options <- c(capture_options(parent.frame(), ...), validation = path)
-  analyse("validate", read_json(path)[["formula"]], sites, options, match.call(), parent.frame())
+  formula <- parsed_call(read_json(path)[["formula"]] %||% fail("the model has no `formula`"))
+  formula <- structure(formula %||% list(), class = "formula", .Environment = baseenv())
+  analyse("validate", formula, sites, options, match.call(), parent.frame())
 }
 
 fed_privacy_cost <- function(rows, event_rate, coefficients, epsilon, delta = NULL, sites = 2) {
@@ -88,7 +90,7 @@ analyse <- function(command, formula, sites, options, call, env) {
   } else {
     write_utf8(toml_lines(study), path)
     # A message about a column that is not there lists the others, so then all are written.
-    lacking <- !all(fold(setdiff(all.vars(str2lang_or_null(model$text)), "site")) %in%
+    lacking <- !all(fold(setdiff(all.vars(parsed_call(model$text)), "site")) %in%
                       fold(c(seen$predictors, running[["site_column"]])))
     if (lacking) columns$named <- NULL
     arguments <- c(command, flags(study = path), study[["validation"]])
@@ -96,8 +98,6 @@ analyse <- function(command, formula, sites, options, call, env) {
   }
   as_result(found, model, seen, call)
 }
-
-str2lang_or_null <- function(text) tryCatch(str2lang(text), error = function(error) NULL)
 
 # With a factor of more than two levels as its outcome, glm() sets the first against the rest.
 against_first_level <- function(study, outcome, seen) {
@@ -116,7 +116,9 @@ run_on_sites <- function(arguments, sites, seen, columns, running, shown) {
   settings <- running[["data_settings"]]
   # Settings may derive a variable from any column.
   used <- if (is.null(settings) && length(columns$named)) c(columns$named, running[["site_column"]])
-  if (is.null(settings) && isTRUE(seen$only_frames)) settings <- frame_settings
+  if (isTRUE(seen$only_frames) && !is.character(settings)) {
+    settings <- utils::modifyList(frame_settings, as.list(settings))
+  }
   files <- write_sites(sites, folder, seen$levels, used, columns$computed)
   given <- flags(
     site_column = running[["site_column"]], broker = running[["broker"]],

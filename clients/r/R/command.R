@@ -12,10 +12,12 @@ warn <- function(...) {
 
 is_string <- function(x) is.character(x) && length(x) == 1 && !is.na(x)
 
+in_c_locale <- function() Sys.getlocale("LC_CTYPE") %in% c("C", "POSIX")
+
 # In the C locale R knows no encoding for text beyond ASCII, and enc2utf8() would mangle it.
 as_utf8 <- function(text) {
   text <- as.character(text)
-  if (Sys.getlocale("LC_CTYPE") %in% c("C", "POSIX") && length(text)) {
+  if (in_c_locale() && length(text)) {
     Encoding(text)[Encoding(text) == "unknown" & validUTF8(text)] <- "UTF-8"
   }
   enc2utf8(text)
@@ -64,7 +66,8 @@ fed_command <- function() {
   if (!identical(checked$path, path)) {
     # An older command would ignore the order of a factor's levels without a word. The same
     # change that taught it that order added --link, which shows in its help.
-    help <- processx::run(path, c("predict", "--help"), error_on_status = FALSE)
+    help <- processx::run(path, c("predict", "--help"), error_on_status = FALSE,
+                          env = command_environment())
     if (!grepl("--link", help$stdout, fixed = TRUE, useBytes = TRUE)) {
       fail("The command ", path, " is too old for this package, or does not start. ",
            how_to_install, if (nzchar(help$stderr)) "\n", help$stderr,
@@ -83,6 +86,17 @@ find_program <- function(name) {
   path.expand(paths[file.access(paths, 1) == 0 & !dir.exists(paths)][1])
 }
 
+# R puts the system's library folders on LD_LIBRARY_PATH. A Python from pyenv or conda would then
+# load the system's libpython in place of its own, and fail. The loader searches them anyway.
+command_environment <- function() {
+  variables <- unclass(Sys.getenv())
+  folders <- strsplit(Sys.getenv("LD_LIBRARY_PATH"), ":", fixed = TRUE)[[1]]
+  of_system <- grepl("^(/usr(/local)?)?/lib(32|64)?(/[^/]*-linux-[^/]*)?/?$", folders)
+  if (any(of_system)) variables["LD_LIBRARY_PATH"] <- paste(folders[!of_system], collapse = ":")
+  if (.Platform$OS.type != "unix" || !l10n_info()[["UTF-8"]]) variables["PYTHONIOENCODING"] <- "utf-8"
+  variables[nzchar(names(variables))]
+}
+
 flags <- function(...) {
   given <- Filter(Negate(is.null), list(...))
   written <- function(name, value) {
@@ -99,10 +113,9 @@ run_command <- function(arguments, shown = character(), quiet = NULL) {
   command <- fed_command()
   folder <- local_folder()
   streams <- file.path(folder, c("output", "messages"))
-  utf8 <- .Platform$OS.type == "unix" && l10n_info()[["UTF-8"]]
   process <- processx::process$new(
     command, arguments, stdout = streams[1], stderr = streams[2], windows_hide_window = TRUE,
-    env = if (!utf8) c("current", PYTHONIOENCODING = "utf-8")
+    env = command_environment()
   )
   # The process must be gone before its files are removed.
   on.exit(process$kill(), add = TRUE, after = FALSE)

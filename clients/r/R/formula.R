@@ -144,8 +144,15 @@ is_logical <- function(x, seen) {
   is_call_to(x, "I") && is_call_to(without_parentheses(x[[2]]), c(comparisons, "|", "%in%"))
 }
 
+# The command takes no bare column for a condition. In R, any number but 0 is true.
+as_test <- function(x, seen) {
+  if (is_call_to(x, c("(", "!", "&", "|"))) return(map_arguments(x, as_test, seen))
+  if (!is.name(x)) return(x)
+  if (is_logical(x, seen)) call("==", x, TRUE) else call("!=", x, FALSE)
+}
+
 # Conditions are text, one-sided formulas or calls. Their names are labels for the report.
-translate_conditions <- function(given, columns, env) {
+translate_conditions <- function(given, seen, env) {
   if (is.language(given) && !is.expression(given)) given <- list(given)
   translate <- function(condition, label) {
     if (inherits(condition, "formula")) {
@@ -154,7 +161,7 @@ translate_conditions <- function(given, columns, env) {
       condition <- condition[[2]]
     }
     if (is.language(condition)) {
-      condition <- expression_text(with_constants(condition, columns, env))
+      condition <- expression_text(as_test(with_constants(condition, seen$columns, env), seen))
     }
     if (nzchar(label)) list(condition = condition, label = label) else condition
   }

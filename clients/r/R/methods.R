@@ -87,7 +87,8 @@ print_figures <- function(x, digits) {
   if (isTRUE(x[["dropped"]][["rows"]] > 0)) line("Dropped for missing values", x$dropped$rows)
   if (!is_cox(x)) {
     line("Null deviance", x[["null_deviance"]])
-    line("Residual deviance", x[["deviance"]], " on ", x[["df_residual"]], " degrees of freedom")
+    line("Residual deviance", x[["deviance"]],
+         paste0(" on ", x[["df_residual"]], " degrees of freedom", recycle0 = TRUE))
   }
   line("Residual standard error", x[["residual_sd"]])
   line("Theta", x[["theta"]])

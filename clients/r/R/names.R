@@ -2,10 +2,19 @@
 
 fold <- function(text) tolower(trimws(gsub("\\s+", " ", as_utf8(text))))
 
-# The command's spelling of a call, as R's parser reads it in any locale. It is never evaluated.
+# The command's spelling of a call, as R reads it. Each name is backquoted first, since R would
+# stumble on one such as `function`, or on letters that the locale lacks.
 parsed_call <- function(text) {
-  text <- gsub("\\", "\\\\", text, fixed = TRUE)
-  tryCatch(str2lang(iconv(text, "UTF-8", "ASCII", sub = "x")), error = function(error) NULL)
+  text <- gsub("\\", "\\\\", as_utf8(text), fixed = TRUE)
+  at <- gregexpr(paste0(
+    "(?:'[^']*'|\"[^\"]*\"|`[^`]*`|%in%|[.]?[0-9][0-9.]*(?:e[-+]?[0-9]+)?)(*SKIP)(*FAIL)|",
+    "[\\p{L}._][\\p{L}\\p{M}\\p{N}._]*"
+  ), text, perl = TRUE)
+  names <- regmatches(text, at)[[1]]
+  constant <- names %in% c("TRUE", "FALSE", "Inf")
+  regmatches(text, at) <- list(ifelse(constant, names, paste0("`", names, "`")))
+  if (in_c_locale()) Encoding(text) <- "unknown"
+  tryCatch(str2lang(text), error = function(error) NULL)
 }
 
 # The same for two spellings of one variable. The command places a spline's knots, so they are
@@ -18,8 +27,8 @@ variable_key <- function(text) {
     if (is_call_to(x, "c") && length(x) == 2) return(plain(x[[2]]))
     as.call(unname(as.list(map_arguments(x, plain))))
   }
-  beyond_ascii <- paste(Filter(function(code) code > 127, utf8ToInt(text)), collapse = " ")
-  paste(deparse1(plain(parsed_call(text) %||% text), control = "digits17"), beyond_ascii)
+  parsed <- parsed_call(text)
+  if (is.null(parsed)) text else expression_text(plain(parsed))
 }
 
 # A call with balanced parentheses, in which quoted text may hold anything.
@@ -93,12 +102,16 @@ r_names <- function(terms, model, seen = list()) {
                  match(vapply(heads, variable_key, ""), keys))
     suffixes <- mapply(r_suffix, parts, model$sent[at], MoreArgs = list(seen = seen))
     cells <- paste0(ifelse(is.na(at), heads, labels[at]), suffixes)[order(at)]
-    list(name = paste(cells, collapse = ":"), term = match(toString(sort(at)), sets), cells = cells)
+    contrasts <- cells[startsWith(vapply(parts, `[[`, "", "suffix"), "[T.")[order(at)]]
+    list(name = paste(cells, collapse = ":"), term = match(toString(sort(at)), sets), cells = cells,
+         contrasts = contrasts)
   }
   found <- lapply(terms, read)
   term <- vapply(found, `[[`, 0, "term")
-  # Within a term, R's first variable changes fastest. Levels keep the order in which they come.
+  # Within a term, R's first variable changes fastest. Levels keep the order in which they come,
+  # after the reference, which is the one that is never in a contrast.
   met <- unique(unlist(lapply(found, `[[`, "cells")))
+  met <- met[order(met %in% unlist(lapply(found, `[[`, "contrasts")))]
   within <- vapply(found, function(each) {
     paste(sprintf("%06d", c(length(each$cells), rev(match(each$cells, met)))), collapse = "")
   }, "")

@@ -42,7 +42,7 @@ predicted <- function(fit, newdata, time, link) {
   shown <- stats::setNames("the model", arguments[2])
   if (is.data.frame(newdata)) {
     if (!nrow(newdata)) fail("`newdata` has no rows")
-    used <- columns_of(list(list(formula = fit$sent_formula)))$computed
+    used <- columns_of(list(from_json(attr(fit, "json"))["formula"]))$computed
     path <- write_frame(newdata, file.path(folder, "newdata.json"), list(), used, used)
     shown[path] <- "`newdata`"
     settings <- settings_file(frame_settings, folder, "data_settings")

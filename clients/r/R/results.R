@@ -107,7 +107,7 @@ parameter_names <- function(table) {
 }
 
 as_fit <- function(fit, model, seen) {
-  written <- as_formula(gsub("\\", "\\\\", fit$formula, fixed = TRUE), globalenv())
+  written <- structure(parsed_call(fit$formula), class = "formula", .Environment = globalenv())
   model <- model %||% list(
     formula = written, sent = as.list(attr(model_terms(written), "variables"))[-1]
   )
@@ -135,8 +135,6 @@ as_fit <- function(fit, model, seen) {
   environment(fit$formula) <- globalenv()
   fit$coefficients <- estimates
   fit$table <- table[names(table) != "from"]
-  # predict() must write its rows as these were written.
-  fit$sent_formula <- expression_text(written)
   fit
 }
 

@@ -45,8 +45,10 @@ columns_named <- function(name, frames) Filter(Negate(is.null), lapply(frames, `
 pooled_levels <- function(columns) {
   words <- Filter(is_words, columns)
   present <- unique(unlist(lapply(words, function(column) unique(as_words(column)))))
-  ordered <- lapply(Filter(is.factor, words), function(x) replace(levels(x), is.na(levels(x)), "NA"))
-  intersect(c(as_utf8(unlist(ordered)), sort(present)), present)
+  if (length(present) > max_levels + 1) return(present)
+  ordered <- unlist(lapply(Filter(is.factor, words), levels))
+  sorted <- sort(unique(unlist(lapply(Filter(is.character, words), unique))))
+  intersect(c(as_utf8(replace(ordered, is.na(ordered), "NA")), as_utf8(sorted)), present)
 }
 
 # What the data frames among the sites show of their columns. It holds no row.
@@ -112,8 +114,8 @@ write_frame <- function(frame, path, levels, used, numbers) {
     cells <- json_cells(column, fold(name) %in% fold(numbers))
     paste0(quoted(name), ":", cells, recycle0 = TRUE)
   }, columns, names)
-  # A record needs some field, even for a model that uses no column.
-  if (!length(pairs)) pairs <- list(paste0("\"row\":", seq_len(nrow(frame))))
+  # Patients who are alike in the few columns that are written must not pass for repeated rows.
+  if (!all(kept)) pairs <- c(pairs, list(sprintf("\"(row)\":%d", seq_len(nrow(frame)))))
   records <- do.call(paste, c(unname(pairs), sep = ","))
   fields <- vapply(intersect(names, names(levels)), function(name) {
     paste0("{\"name\":", quoted(name), ",\"constraints\":{\"enum\":[",
@@ -164,6 +166,5 @@ renamed <- function(path, folder, stem) {
   target
 }
 
-# A data frame's rows are all patients, so the checks that suit a hospital's export would only
-# mislead: they look for a row of totals, and for equal rows among the few columns that are written.
-frame_settings <- list(summary_rows = "keep", repeats = "allow")
+# Each row of a data frame counts, as it does for glm(), even if it looks like a row of totals.
+frame_settings <- list(summary_rows = "keep")

@@ -55,7 +55,7 @@ as_keys <- function(options, seen, env) {
   options$variables <- if (length(options[["variables"]])) as_dictionary(options$variables)
   if (!isFALSE(options[["include"]])) {
     conditions <- lapply(options[intersect(c("include", "subset"), names(options))],
-                         translate_conditions, seen$columns, env)
+                         translate_conditions, seen, env)
     options$subset <- NULL
     options$include <- if (length(conditions)) do.call(c, unname(conditions))
   }

@@ -33,7 +33,7 @@ test_that("the copy of the data is private, has only the columns in use, and is 
   error <- expect_error(with_command(spy, fed_fit(died ~ age, rows, site_column = text)))
   said <- strsplit(conditionMessage(error), "\n")[[1]]
   expect_match(said[1], "^drwx------")
-  expect_identical(said[2:3], c("{\"died\":1,\"age\":0.30000000000000004}", paste0("--site-column=", text)))
+  expect_identical(said[2:3], c("{\"died\":1,\"age\":0.30000000000000004,\"(row)\":1}", paste0("--site-column=", text)))
   expect_length(temporary_folders(), 0)
 })
 

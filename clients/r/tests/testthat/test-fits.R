@@ -41,10 +41,11 @@ test_that("terms have R's names and R's order", {
   cutoff <- 55
   rows <- patients
   rows$`blood pressure` <- 100 + rows$days %% 47
+  rows$`function` <- sin(rows$days)
   rows$ward <- factor(c("b: [x]", " a ", "T.c")[1 + rows$days %% 3], c("T.c", "b: [x]", " a "))
   formula <- (falls > 2) ~ ward:factor(stage) + factor(stage) + ward + `blood pressure` +
     I(age > cutoff):days + cut(days, c(-Inf, 100.25, 1000, Inf)) + relevel(sex, "female") +
-    I((age - 60L) / 1e1) + smoker:log(`blood pressure`)
+    I((age - 60L) / 1e1) + smoker:log(`blood pressure`) + ward:`function`
   expect_same_fit(fed_fit(formula, by_site(rows), evaluate = FALSE), exact_glm(formula, rows))
 })
 
@@ -76,8 +77,9 @@ test_that("a factor outcome of three levels, an ordered factor and an empty cell
 
 test_that("a linear model keeps every digit, and has t intervals", {
   rows <- transform(patients, y = 1 + age * 1e-7 + days * 1e-9)
-  fit <- fed_fit(I((y - 1) * 1e7) ~ age + sex, by_site(rows), family = gaussian, evaluate = FALSE)
-  theirs <- lm(I((y - 1) * 1e7) ~ age + sex, rows)
+  formula <- I((y - 1) * 1e7) ~ age + smoker
+  fit <- fed_fit(formula, by_site(rows), family = gaussian, subset = !smoker | died, evaluate = FALSE)
+  theirs <- lm(formula, rows, subset = !smoker | died)
   expect_same_fit(fit, theirs, 1e-10)
   expect_equal(confint(fit, level = 0.8), confint(theirs, level = 0.8))
   expect_equal(BIC(fit), BIC(theirs))
