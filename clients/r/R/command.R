@@ -54,6 +54,9 @@ how_to_install <- paste(
   "Then put it on the PATH, or name it with options(fedlogit.command = \"/path/to/fedlogit\")."
 )
 
+# An older command would ignore the order of a factor's levels without a word.
+oldest_command <- "0.3.0"
+
 checked <- new.env()
 
 fed_command <- function() {
@@ -64,13 +67,12 @@ fed_command <- function() {
          class = "fedlogit_install_error")
   }
   if (!identical(checked$path, path)) {
-    # An older command would ignore the order of a factor's levels without a word. The same
-    # change that taught it that order added --link, which shows in its help.
-    help <- processx::run(path, c("predict", "--help"), error_on_status = FALSE,
-                          env = command_environment())
-    if (!grepl("--link", help$stdout, fixed = TRUE, useBytes = TRUE)) {
-      fail("The command ", path, " is too old for this package, or does not start. ",
-           how_to_install, if (nzchar(help$stderr)) "\n", help$stderr,
+    said <- processx::run(path, "--version", error_on_status = FALSE, env = command_environment())
+    version <- regmatches(said$stdout, regexpr("[0-9]+([.][0-9]+)+", said$stdout))
+    if (!length(version) || numeric_version(version) < oldest_command) {
+      fault <- if (length(version)) paste0("is too old (", version, ")") else "does not start"
+      fail("The command ", path, " ", fault, ". This package needs fedlogit ", oldest_command,
+           " or later. ", how_to_install, if (nzchar(said$stderr)) "\n", said$stderr,
            class = "fedlogit_install_error")
     }
     checked$path <- path

@@ -17,14 +17,14 @@ test_that("a missing or old command is an error that says how to install it", {
   expect_error(with_command("no-such-fedlogit", fed_fit(died ~ age, patients)),
                "not found.*pip install", class = "fedlogit_install_error")
   skip_on_os("windows")
-  expect_error(with_command(script("echo 'Usage: fedlogit predict'"), fed_fit(died ~ age, patients)),
+  expect_error(with_command(script("echo fedlogit 0.2.0"), fed_fit(died ~ age, patients)),
                "too old.*pip install", class = "fedlogit_install_error")
 })
 
 test_that("the copy of the data is private, has only the columns in use, and is removed", {
   skip_on_os("windows")
   spy <- script(
-    "[ $1 = predict ] && echo --link && exit",
+    "[ $1 = --version ] && echo fedlogit 0.10.0 && exit",
     "{ ls -ld \"$(dirname \"$(dirname \"$3\")\")\"; sed -n 2p \"$3\"; echo \"$4\"; } >&2",
     "exit 1"
   )
