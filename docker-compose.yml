@@ -1,4 +1,10 @@
 # A demonstration federation on mutual TLS: `docker compose up`. See docs/deployment.md.
+# The analyst submits a plan, which waits for a person at each site. In another terminal:
+#
+#   docker compose exec north fedlogit status /srv/fedlogit/north/home
+#   docker compose exec north fedlogit approve /srv/fedlogit/north/home mi --by "Your name"
+#   docker compose exec river fedlogit approve /srv/fedlogit/river/home mi --by "Your name"
+#   docker compose exec city fedlogit approve /srv/fedlogit/city/home mi --by "Your name"
 
 x-fedlogit: &fedlogit
   build: .
@@ -82,15 +88,15 @@ services:
       <<: *health
       test: [CMD, fedlogit, health, /srv/fedlogit/city/home]
 
-  # The analyst. On a second `up` the name is taken, and the result is still there.
+  # The analyst. On a second `up` the plan is unchanged, so its results are printed at once.
   result:
     <<: *fedlogit
     command:
       - sh
       - -c
       - >-
-        fedlogit submit /srv/fedlogit/analyst/home /srv/fedlogit/analyst/study.toml;
-        fedlogit result /srv/fedlogit/analyst/home demo --wait 120
+        fedlogit submit /srv/fedlogit/analyst/home /srv/fedlogit/analyst/plan.toml;
+        fedlogit result /srv/fedlogit/analyst/home mi --wait 86400
     depends_on:
       coordinator: {condition: service_healthy}
     volumes: ["analyst:/srv/fedlogit/analyst"]

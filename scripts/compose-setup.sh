@@ -25,7 +25,7 @@ fedlogit demo --write "$scratch" >/dev/null
 fedlogit federation create "$hub" --broker "$2" >/dev/null
 for site in $sites; do
     home=$root/$site/home
-    fedlogit federation request "$home" --name "$site" >/dev/null
+    fedlogit federation request "$home" --name "$site" --policy-format 3 >/dev/null
     fedlogit federation admit "$hub" "$home/$site.request.json" \
         --fingerprint "$(fingerprint "$home")" >/dev/null
     cp "$scratch/$site.csv" "$root/$site/data.csv"
@@ -34,7 +34,7 @@ home=$root/analyst/home
 fedlogit federation request "$home" --name analyst --analyst >/dev/null
 fedlogit federation admit "$hub" "$home/analyst.request.json" --analyst \
     --fingerprint "$(fingerprint "$home")" >/dev/null
-cp "$scratch/study.toml" "$root/analyst/study.toml"
+cp "$scratch/plan.toml" "$root/analyst/plan.toml"
 
 roster=$(fingerprint "$hub")
 for name in $sites analyst; do
@@ -44,3 +44,4 @@ fedlogit federation broker "$hub" "$root/broker" >/dev/null
 
 touch "$root/coordinator/ready"
 fedlogit federation show "$hub"
+echo "Each site must approve the plan mi. The commands are at the top of docker-compose.yml."

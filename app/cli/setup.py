@@ -84,11 +84,14 @@ def init(
         print_next("Each site approves it:", *(("approve", home.path, "NAME") for home in homes))
         return
     print_next("Then submit a study:", ("submit", asker.path, "study.toml"))
-    if policy_format == 1:
-        print_next(
-            "A trial's sites answer any study. To try the approvals of a real site:",
-            *(("policy", "upgrade", home.path, "--format", "3") for home in homes),
-        )
+    differences = {
+        1: "Unlike real sites, these answer anything, with no approval (policy format 1).",
+        2: "These sites refuse plans (policy format 2).",
+    }
+    print_next(
+        f"{differences[policy_format]}\nTo have a person approve each plan, as at a real site:",
+        *(("policy", "upgrade", home.path, "--format", "3") for home in homes),
+    )
 
 
 def create(

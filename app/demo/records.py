@@ -13,6 +13,30 @@ FORMULA = "died ~ age + sex + systolic + killip + diabetes"
 #: Patients and their mean age.
 HOSPITALS = {"north": (900, 64.0), "river": (450, 71.0), "city": (1650, 61.0)}
 
+PLAN = f"""\
+name = "mi"
+purpose = "Who dies in hospital after a heart attack?"
+
+[defaults.variables]
+died = {{ label = "Death" }}
+age = {{ label = "Age", unit = "years", range = [18, 110] }}
+sex = {{ label = "Sex", levels = ["female", "male"] }}
+systolic = {{ label = "Systolic pressure", unit = "mmHg" }}
+killip = {{ label = "Killip class", levels = ["I", "II", "III"] }}
+diabetes = {{ label = "Diabetes", levels = ["0", "1"], labels = {{ 0 = "no", 1 = "yes" }} }}
+
+[analyses.table1]
+formula = "{FORMULA}"
+describe = true
+
+[analyses.primary]
+formula = "{FORMULA}"
+
+[analyses.over_65]
+like = "primary"
+include = ["age >= 65"]
+"""
+
 STUDY = f"""\
 # A study of the simulated records in this folder.
 name = "demo"
@@ -58,7 +82,7 @@ def hospitals() -> dict[str, pl.DataFrame]:
 
 
 def write(folder: Path) -> list[Path]:
-    return write_files(folder, hospitals(), {"study": STUDY})
+    return write_files(folder, hospitals(), {"plan": PLAN, "study": STUDY})
 
 
 def write_files(

@@ -42,6 +42,27 @@ killip = { label = "Killip class", levels = ["I", "II", "III"] }
 diabetes = { label = "Diabetes", levels = ["no", "yes"] }
 troponin = { label = "Troponin", unit = "ng/mL" }
 """
+_PLAN = f"""\
+name = "mortality"
+purpose = "Who dies within 30 days of a heart attack?"
+
+[defaults]
+include = ["age >= 40", {{ condition = "transferred == 0", label = "Admitted directly" }}]
+
+[analyses.table1]
+{_STUDIES["table1"][0]}
+describe = true
+
+[analyses.primary]
+{_MODEL}
+site_effects = "fixed"
+crude = true
+
+[analyses.no_troponin]
+like = "primary"
+formula = "died ~ rcs(age, 4) + sex + systolic + killip + diabetes"
+crude = false
+{_DICTIONARY.replace("[variables]", "[defaults.variables]")}"""
 
 
 def _admissions(n: int, mean_age: float, own: float, seed: int) -> pl.DataFrame:
@@ -73,5 +94,6 @@ def write(folder: Path) -> list[Path]:
         name: follow_up.discharged(*HOSPITALS[name], seed)
         for seed, name in enumerate(HOSPITALS, 21)
     }
-    written = records.write_files(folder, hospitals(), studies | {"survival": follow_up.PLAN})
+    plans = {"mortality": _PLAN, "survival": follow_up.PLAN}
+    written = records.write_files(folder, hospitals(), plans | studies)
     return written + records.write_files(folder / "discharged", later, {})

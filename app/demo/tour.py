@@ -1,7 +1,8 @@
-"""Each method in turn on the simulated hospitals."""
+"""A plan, a live model and an extended model, on the simulated hospitals."""
 
 import sys
 import tempfile
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -34,12 +35,12 @@ def run(broker: str | None) -> None:
     print(
         "Every record is simulated. Each hospital has its own worker, and sends only masked sums."
     )
-    _glore(frames, broker)
+    _plan(frames, broker)
     with tempfile.TemporaryDirectory() as folder:
         _explorer(frames, Path(folder), broker)
     _extension(broker)
     print("\nNext, try it on files:\n    fedlogit demo --write data")
-    print("    fedlogit fit data/*.csv --study data/study.toml --report report.html")
+    print("    fedlogit run data/plan.toml data/*.csv --report paper.docx")
 
 
 def _heading(text: str) -> None:
@@ -63,13 +64,18 @@ def _pooled_fit(rows: pl.DataFrame) -> Floats:
     return beta
 
 
-def _glore(frames: dict[str, pl.DataFrame], broker: str | None) -> None:
-    _heading("1. GLORE: exactly the pooled fit")
-    result = api.fit(records.FORMULA, frames, policy={}, broker=broker, progress=_progress)
-    print(result)
+def _plan(frames: dict[str, pl.DataFrame], broker: str | None) -> None:
+    _heading("1. A plan: a paper's analyses, which each hospital approves once")
+    print(records.PLAN, flush=True)
+    plan = tomllib.loads(records.PLAN)
+    paper = api.run(plan, frames, policy={"format": 3}, broker=broker, progress=_progress)
+    result = paper["primary"]
+    print(f"The {len(paper)} analyses took {paper.exchanges} exchanges together.\n")
+    print(paper["table1"], paper.side_by_side("primary", "over_65"), sep="\n\n")
     table = result.to_frame()
     gaps = (table["estimate"] - _pooled_fit(pl.concat(frames.values()))) / table["std_error"]
-    print(f"\nThis and the pooled fit differ by at most {np.abs(gaps).max():.0e} standard errors.")
+    gap = f"{np.abs(gaps).max():.0e} standard errors"
+    print(f"\nThe primary model (GLORE) and a fit to the pooled rows differ by at most {gap}.")
 
 
 def _explorer(frames: dict[str, pl.DataFrame], folder: Path, broker: str | None) -> None:
@@ -120,7 +126,7 @@ def _show(event: str, found: StudyResult) -> None:
 def _extension(broker: str | None) -> None:
     _heading("3. The synthetic data method: adding troponin to a published model")
     published = api.fit(records.FORMULA, [records.patients(20_000, 64, seed=9)], evaluate=False)
-    print("A study of 20,000 has published the model above. 150 patients at each hospital have had")
+    print("A study of 20,000 has published that same model. 150 patients at each hospital have had")
     print("their troponin measured.\n")
     measured = {name: frame[:150] for name, frame in records.hospitals().items()}
     formula = f"{records.FORMULA} + log(troponin)"

@@ -51,25 +51,27 @@ def test_the_page_shows_what_the_commands_give(followed):
     for line in "".join(blocks("text")).splitlines():
         assert " ".join(line.split()) in " ".join(printed.split())
     for study in blocks("toml"):
-        name = "survival" if study.startswith("[analyses.") else "paper"
+        name = "survival" if study.startswith("[analyses.") else "mortality"
         assert study in (folder / f"{name}.toml").read_text()
     assert "Number at risk" in (folder / "survival.html").read_text("utf-8")
     rows = re.findall(r"^\| (.*\(\d.*\)) \|$", PAGE, re.MULTILINE)
     report = re.sub(
-        r" (&lt;)?0\.\d{3}(?= (?!\(|to ))", "", plain((folder / "paper.html").read_text("utf-8"))
+        r" (&lt;)?0\.\d{3}(?= (?!\(|to ))",
+        "",
+        plain((folder / "mortality.html").read_text("utf-8")),
     )
     assert len(rows) >= 4
     assert [row for row in rows if row.replace(" | ", " ") not in report] == []
-    for name in "table1", "paper", "develop", "validate":
+    for name in "mortality", "develop", "validate":
         assert 'aria-label="Flow chart"' in (folder / f"{name}.html").read_text("utf-8")
 
 
-def test_the_same_studies_need_no_approval_under_the_default_policy(followed, tmp_path):
+def test_the_single_studies_need_no_approval_under_format_2(followed, tmp_path):
     folder, _ = followed
     sites = {path.stem: pd.read_csv(path) for path in sorted(folder.glob("*.csv"))}
     world, found = World(sites, policy=Policy(format=2)), {}
     assert len(sites) == 4
-    for name in re.findall(r"--study (\w+)\.toml", "".join(blocks("sh"))):
+    for name in "table1", "paper", "develop", "validate":
         path = tmp_path / f"{name}.toml"
         path.write_bytes((folder / path.name).read_bytes())
         found[name] = world.outcome(**dict(load_study(path)))

@@ -1,4 +1,4 @@
-"""The deployment guide and the Compose file, run as processes against a native node."""
+"""The guides, the page on deployment and the Compose file, run as processes against a native node."""
 
 import os
 import re
@@ -8,12 +8,13 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 from fedlogit.common.base.typed_files import load_json
-from fedlogit.common.errors import BrokerError, InputError
+from fedlogit.common.errors import BrokerError, FedlogitError, InputError
 from fedlogit.common.transport.base import Parcel
 from fedlogit.common.transport.topology import Topology
 from fedlogit.federation.documents import Invitation
@@ -51,18 +52,59 @@ class Terminals(ExitStack):
         return process
 
 
-def commands_of_guide():
-    text = (ROOT / "docs/deployment.md").read_text()
-    blocks = "".join(re.findall(r"^```sh\n(.*?)^```", text, re.M | re.S))
-    return blocks.replace("\\\n", "").splitlines()
+def blocks_of(page, language):
+    text = (ROOT / "docs" / page).read_text("utf-8")
+    return "".join(re.findall(rf"^```{language}\n(.*?)^```", text, re.M | re.S))
+
+
+def commands_of_guide(page="deployment.md"):
+    return blocks_of(page, "sh").replace("\\\n", "").splitlines()
+
+
+def succeeds(words):
+    """For a command that a reader would give only once a message has arrived."""
+    try:
+        return run(*words) or True
+    except FedlogitError as error:
+        print(error)
+        return False
 
 
 @pytest.mark.broker
-def test_the_guide_works_from_top_to_bottom(tmp_path, broker_url, monkeypatch):
+def test_the_analysts_guide_and_then_the_privacy_officers(tmp_path, broker_url, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    analyst, printed = commands_of_guide("guide-analyst.md"), ""
+    officer = [
+        line.replace(" north", " trial/north") for line in commands_of_guide("guide-privacy.md")
+    ]
+    deciding = next(n for n, line in enumerate(analyst) if " approve " in line)
+    afterwards = next(n for n, line in enumerate(officer) if " result " in line)
+    # The officer takes the place of north's approver, and acts again before the plan is closed.
+    lines = analyst[:deciding] + officer[:afterwards] + analyst[deciding + 1 : -1]
+    with Terminals(tmp_path) as terminals:
+        for line in lines + officer[afterwards:] + analyst[-1:]:
+            command = shlex.split(line.replace("amqp://guest:guest@localhost:5672", broker_url))
+            match command[1:]:
+                case ["coordinator" | "worker", *_]:
+                    terminals.start(command)
+                case ["approve", *_] | ["result", "trial/north", *_] | ["status", _, _]:
+                    until(partial(succeeds, command[1:]))
+                case ["result", *_]:
+                    printed = run(*command[1:])
+                case _:
+                    run(*command[1:])
+    assert blocks_of("guide-analyst.md", "toml") == Path("data/plan.toml").read_text()
+    for line in blocks_of("guide-analyst.md", "text").splitlines():
+        assert " ".join(line.split()) in " ".join(printed.split())
+    assert Path("mi.docx").exists()
+    assert "Your name" in run("audit", "trial/north", "mi")
+
+
+@pytest.mark.broker
+def test_the_guide_works_from_top_to_bottom(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with Node() as node, Terminals(tmp_path) as terminals:
         ours = {
-            "amqp://guest:guest@localhost:5672": broker_url,
             "broker.example.org:5671": f"localhost:{node.port}",
             "/etc/rabbitmq/fedlogit": str(tmp_path / "broker"),
         }
@@ -93,11 +135,14 @@ def test_the_guide_works_from_top_to_bottom(tmp_path, broker_url, monkeypatch):
                     run(
                         *(fingerprint_of(speaker) if w == "FINGERPRINT" else w for w in command[1:])
                     )
+                case ["fedlogit", "approve", *_]:
+                    until(partial(succeeds, command[1:]))
                 case ["fedlogit", "result", *_]:
                     results.append(terminals.run(command))
+                    follow_the_it_guide()
                 case _:
                     terminals.run(command)
-        assert ["Intercept" in result for result in results] == [True, True]
+        assert ["Intercept" in result for result in results] == [True]
         north, hub = Home.open("north"), Home.open("hub")
         assert sorted(north.roster().sites) == ["city", "hill", "lake", "north"]
         until(lambda: north.charter_path.read_text() == hub.charter_path.read_text())
@@ -105,6 +150,15 @@ def test_the_guide_works_from_top_to_bottom(tmp_path, broker_url, monkeypatch):
         with pytest.raises(BrokerError, match="refused the login"):
             Home.open("river").transport().connect()
         check_what_a_used_invitation_gives(load_json(Path("north.stolen"), Invitation))
+
+
+def follow_the_it_guide():
+    """Its site is north, which has just joined by the same command."""
+    join, *others = commands_of_guide("guide-it.md")
+    assert join in commands_of_guide()
+    for line in others:
+        run(*shlex.split(line)[1:])
+    assert Path("north.zip").exists()
 
 
 def until(condition):
@@ -191,7 +245,12 @@ def test_the_compose_services_reach_a_result(tmp_path, monkeypatch):
         assert terminals.attempt(checks[0]).returncode == 1
         for party in found.values():
             terminals.start(party["command"])
-        assert "Intercept" in terminals.run(result["command"])
+        analyst = subprocess.Popen(result["command"], stdout=subprocess.PIPE, **terminals.options)
+        terminals.callback(analyst.kill)
+        for site in "north", "river", "city":
+            assert "format = 3" in (tmp_path / site / "home/policy.toml").read_text()
+            until(partial(succeeds, ["approve", tmp_path / site / "home", "mi"]))
+        assert "3 of 3 analyses have a result" in analyst.communicate(timeout=180)[0]
         deadline = time.monotonic() + 60
         for check in checks:
             while terminals.attempt(check).returncode:
