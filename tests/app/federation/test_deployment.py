@@ -1,4 +1,4 @@
-"""The guides, the page on deployment and the Compose file, run as processes against a native node."""
+"""The guides, the page on deployment and the Compose file, run against a native node."""
 
 import os
 import re
