@@ -49,6 +49,7 @@ check-r: .venv/.test
 
 simulate: .venv/.test
 	FEDLOGIT_PAIRS=all $(BIN)/pytest -n auto -q tests/coordinator/test_option_pairs.py
+	FEDLOGIT_EFFECT_SETS=500 $(BIN)/pytest -n auto -rP -q tests/coordinator/effects/test_coverage.py
 	FEDLOGIT_SCHEDULES=1000 FEDLOGIT_UPDATES=10000 FEDLOGIT_DEALS=200 FEDLOGIT_IMPUTED_SETS=100 \
 		$(BIN)/pytest -n auto --dist worksteal -rP -q \
 		tests/coordinator/explorer/test_explorer_online.py::test_many_updates_leave_no_drift_and_no_litter \

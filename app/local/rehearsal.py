@@ -72,7 +72,7 @@ def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
         columns[name].uses.add("id")
     for name in categorical(study):
         columns[name].uses.add("categorical")
-    for name in grouping_columns(study):
+    for name in (*grouping_columns(study), *filter(None, [study.treatment])):
         columns[name].uses.add("flag")
     outcome = study.parsed.outcome
     if outcome.kind == "cbind":

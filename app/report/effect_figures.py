@@ -1,4 +1,4 @@
-"""The figures of a treatment's effect. Shapes and dashes tell things apart in black and white."""
+"""The figures of a treatment's effect. Shapes, fills and dashes tell things apart in black and white."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -66,7 +66,7 @@ def _overlap(found: StudyResult) -> Figure:
         axes.bar(starts, treated / effect.treated.n, widths, align="edge", color=BLUE, ec="white"),
         axes.bar(
             starts, -control / effect.control.n, widths,
-            align="edge", color="white", edgecolor=ORANGE, hatch="///",
+            align="edge", color="white", edgecolor=ORANGE,
         ),
     ]  # fmt: skip
     axes.axhline(0, color=GREY, linewidth=0.8)

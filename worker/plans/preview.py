@@ -31,7 +31,9 @@ def preview(turn: Turn, gate: Gate, frozen: FrozenRows, known: SitePlan) -> bool
     before = frozen.stored(turn, known.run) if known.refreshes else None
     # An amendment runs on the frozen rows, and its analyses may differ as any paper's do.
     compares = (known.frozen is None or known.refreshes) and has_answered(turn)
-    needs = [n for n in all_needs(studies.values()) if compares or n.kind == "categorical"]
+    arms = {study.treatment for study in studies.values()}
+    every = all_needs(studies.values())
+    needs = [n for n in every if compares or n.kind == "categorical" or n.name in arms]
     now, numbers = Columns(), None
     with suppress(FedlogitError):  # the site's check of the plan tells the approver of faults
         now = read_columns(gate.source, [*needs, *(before.needs.values() if before else ())])

@@ -28,7 +28,7 @@ _SAME = 1e-8
 
 def looks_ahead(problem: Problem) -> bool:
     context, study = problem.context, problem.context.study
-    if not study.evaluate or study.share_predictions:
+    if not study.evaluate or study.share_predictions or study.effect:
         return False
     if problem.profile.rows < 2 * context.rules.min_group:
         return False
