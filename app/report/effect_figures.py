@@ -1,4 +1,4 @@
-"""The figures of a treatment's effect. Shapes, fills and dashes tell things apart in black and white."""
+"""The figures of a treatment's effect. Each can be read in black and white."""
 
 from collections.abc import Sequence
 from functools import partial
