@@ -31,6 +31,7 @@ from fedlogit.worker.explorer.participation import Participation
 from fedlogit.worker.introduction import hears_about, introduce, note_coordinator
 from fedlogit.worker.plans.plans import Plans
 from fedlogit.worker.plans.receipt import check_single_study
+from fedlogit.worker.plans.records import site_plan
 from fedlogit.worker.sums.rows import Rows
 
 log = logging.getLogger(__name__)
@@ -116,7 +117,9 @@ class SiteLogic:
 
     def command(self, turn: Turn, command: Command) -> None:
         self._plans.decide(turn, command)
-        for site_study in site_studies(turn):
+        # The coordinator names the runs, and could give a study that of the plan that was shown.
+        of_a_plan = site_plan(turn, command.detail["run"]) is not None
+        for site_study in () if of_a_plan else site_studies(turn):
             if site_study.run == command.detail["run"] and not confirm(turn, command):
                 decision = _DECISIONS[command.action]
                 if decision == "approved" and self.gate.declined(turn, site_study.run):
@@ -164,7 +167,7 @@ class SiteLogic:
         following = self.welcomed and bulletin.run in self._explorers
         if not (following or 0 < self._hello <= bulletin.hello):
             return
-        if bulletin.study.method != "explorer":
+        if not bulletin.study.is_online:
             raise MessageError("it has no place in this study")
         self.gate.engage(turn, bulletin.run, bulletin.study, holders=bulletin.holders)
         if bulletin.run in self._explorers:

@@ -133,6 +133,9 @@ def test_neither_the_counts_nor_the_frozen_rows_can_be_passed_by(world, changes,
     "analysis, function, changes, reason",
     [
         ("main", "likelihood", {"columns": [0, 1, 1]}, "those terms"),
+        ("main", "likelihood", {"columns": [0, 1, -1]}, "those terms"),
+        ("main", "likelihood", {"of_subgroup": 0}, "those subgroups"),
+        ("main", "likelihood", {"completed": {"kind": "complete"}}, "imputed rows"),
         ("main", "rows_below", {"bounds": np.array([0.123])}, "that threshold"),
         ("main", "recalibration", {"deal": 0}, "those folds"),
         ("folds", "training_likelihood", {"fold": 2}, "that fold"),
@@ -156,3 +159,49 @@ def test_outcomes_are_counted_between_one_set_of_cuts(world):
     opening = tasks(world, "main")[0]
     assert isinstance(replies(world, opening, first, first)[0], Answer)
     assert "one set of groups" in refusal(replies(world, opening, first, moved))
+
+
+@pytest.mark.parametrize("argument", ["cuts", "weights"])
+def test_another_run_of_an_analysis_gets_no_other_groups_or_ranks(world, argument):
+    first = asking(world, "main", "grouped_outcomes").requests[0].arguments
+    moved = asking(world, "main", "grouped_outcomes", **{argument: first[argument] + 1})
+    assert "one set of groups" in refusal(replies(world, tasks(world, "main")[0], moved))
+
+
+def test_another_run_of_an_analysis_gets_no_other_folds(world):
+    other = asking(world, "folds", "training_likelihood", deal=7)
+    assert "one set of folds" in refusal(replies(world, tasks(world, "folds")[0], other))
+
+
+def test_only_a_status_can_be_recoded(world):
+    task = asking(world, "main", "likelihood")
+    recoded = task.model_copy(update={"basis": task.basis.model_copy(update={"event": 2})})
+    assert "another event" in refusal(replies(world, tasks(world, "main")[0], recoded))
+
+
+def test_a_single_study_is_held_to_its_text_too():
+    world = UnsealedWorld(dealt(cohort(300), 3), policy=Policy(format=3))
+    world.submit("y ~ x1", threshold=0.33)
+    world.run()
+    for site in world.data:
+        world.decide(site, "approve")
+    answered = []
+
+    def meanwhile():
+        for seen in world.sent(Answer, "s0")[len(answered) :]:
+            answered.append(seen.message)
+            sent = (each.message for each in world.sent(Task) if each.recipient == "s0")
+            task = [each for each in sent if each.exchange == seen.message.exchange][-1]
+            for request in (r for r in task.requests if r.function == "grouped_outcomes"):
+                cuts = {"cuts": request.arguments["cuts"] + 0.01}
+                moved = Request(function=request.function, arguments=request.arguments | cuts)
+                again = task.model_dump() | {"requests": [moved.model_dump()], "part": 9}
+                logic, turn = world._logic("s0"), Turn(world.stores["s0"], world.now)
+                logic.receive(turn, COORDINATOR, Task.model_validate(again))
+                logic._tasks.work(turn)
+                reasons.append(refusal([message for _, message in turn.sent]))
+
+    reasons = []
+    world.run(meanwhile)
+    assert world.result().n == 300
+    assert reasons and all("one set of groups" in reason for reason in reasons)

@@ -23,6 +23,7 @@ class Format3Rules(ProtectiveRules):
     reviews_studies = True
     asks_consent = True
     warns_approver = True
+    holds_to_text = True
 
     def check_live(self, turn: Turn, guarded: bool) -> None:
         if not guarded:
@@ -35,11 +36,12 @@ class Format3Rules(ProtectiveRules):
         if not self.policy.allow_own_figures and (reasons := own_figures(study, sites)):
             raise PolicyError("allow_own_figures", f"the site never shows its own. {reasons[0]}")
         for need in study_needs(study):
-            if need.kind != "id" and is_id(source, need):
+            # A missing-value code would leave out the patient who has that id.
+            if (need.kind != "id" or need.variable.missing) and is_id(source, need):
                 raise PolicyError(
                     "id",
                     f"{quoted(need.name)} identifies the site's patients, so it can be a cluster "
-                    "or a group, and nothing else",
+                    "or a group, with no `missing` codes, and nothing else",
                 )
 
     def check_rows(self, study: Study, rows: Rows, in_plan: int | None) -> None:

@@ -40,6 +40,8 @@ class SiteRules:
     asks_consent: ClassVar[bool] = False
     #: Whether the site remembers each answered analysis's rows and sites, to warn its approver.
     warns_approver: ClassVar[bool] = False
+    #: Whether a single study's requests are held to its text, as a plan's always are.
+    holds_to_text: ClassVar[bool] = False
 
     def check_study(self, source: Source, study: Study, sites: Sequence[str]) -> None:
         """Raises if the study does what no approval can allow."""

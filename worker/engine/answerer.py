@@ -191,7 +191,8 @@ class Answerer:
             fitting = task.mode in modes and function.query.noisy == private
             if not (in_order and alike and fitting and function.allowed(study)):
                 raise FedlogitError(f"{request.function} may not be asked for in this way")
-        for asked in _asked(task) if task.study.plan else ():
+        held = study.plan or (gate.rules.holds_to_text and not task.guard)
+        for asked in _asked(task) if held else ():
             check_request(turn, study, task, asked)
 
     def _site(self, turn: Turn, task: Task, snapshot: Snapshot) -> Site:

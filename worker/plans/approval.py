@@ -13,7 +13,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.authorship import leads_to
 from fedlogit.common.wire.messages import Proposal
 from fedlogit.common.wire.packing import digest
-from fedlogit.worker.plans.records import SitePlan, site_plan
+from fedlogit.worker.plans.records import SitePlan, choices_of, site_plan
 
 
 def approved_study(turn: Turn, run: str, study: Study, sites: Sequence[str]) -> Study:
@@ -38,7 +38,7 @@ def approved_study(turn: Turn, run: str, study: Study, sites: Sequence[str]) -> 
                     "`refresh = true`"
                 )
             _check_one_choice(turn, study, found)
-            _check_one_run(turn, run, study, known.approved.revision)
+            _check_one_run(turn, run, study)
             return found
     if known.refusal:
         raise FedlogitError(known.refusal)
@@ -83,6 +83,8 @@ def _matching(
     ):
         return None
     asked = narrowed(plan.study(mark, proposal.text.analyst))
+    # The mark has the times of all the plan's curves, which an amendment of another may change.
+    asked = asked.model_copy(update={"plan": mark})
     named = set(asked.sites or proposal.sites)
     # Whoever refuses is left out, and a live model is evaluated where it has rows.
     fewer = asked.skip_refusals or study.name != asked.name
@@ -91,14 +93,18 @@ def _matching(
     return asked if same_sites and same_study else None
 
 
-def _check_one_run(turn: Turn, run: str, study: Study, approval: int) -> None:
+def _check_one_run(turn: Turn, run: str, study: Study) -> None:
     """Each run of a private analysis spends its epsilon again, and a person has agreed to one."""
     if study.plan and study.private:
-        key = f"run/{study.plan.run}/private/{approval}/{study.plan.analysis}"
+        key = choices_of(study.plan.run, study.plan.analysis) + "private run"
         if (first := turn.get(key)) is None:
             turn.put(key, run)
         elif first != run:
-            raise PolicyError("approval", "a private analysis runs once for each approval")
+            raise PolicyError(
+                "approval",
+                "a private analysis runs once for each approval; to have it approved again, give "
+                "it another name",
+            )
 
 
 def _check_one_choice(turn: Turn, study: Study, asked: Study) -> None:

@@ -14,6 +14,7 @@ from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Finding, PlanStatus, Proposal
 from fedlogit.worker.disclosure.gate import Gate, SiteStudy, site_studies
 from fedlogit.worker.disclosure.own_figures import own_figures
+from fedlogit.worker.disclosure.policy import Policy
 from fedlogit.worker.plans.approval import approved_study, has_consent
 from fedlogit.worker.plans.frozen import FrozenRows, erase_rows
 from fedlogit.worker.plans.preview import preview
@@ -23,12 +24,15 @@ from fedlogit.worker.plans.records import (
     Decision,
     SitePlan,
     Variation,
+    choices_of,
     finding,
     site_plan,
     site_plans,
 )
 
 log = logging.getLogger(__name__)
+
+_NEW_POLICY = "no person has approved it, and the site's policy asks for one"
 
 
 def erase_for(turn: Turn, known: SitePlan, by: str) -> None:
@@ -49,6 +53,7 @@ class Plans:
         gate.approved_analysis = self._approved
         #: When each open plan expires, and whether it could change without a message.
         self._watched: dict[str, tuple[float, bool]] | None = None
+        self._policy: Policy | None = None
 
     def connected(self, turn: Turn) -> None:
         for known in site_plans(turn):
@@ -128,6 +133,9 @@ class Plans:
 
     def work(self, turn: Turn) -> None:
         """A plan expires by the site's own clock, and a new policy or roster can let one in."""
+        if self._policy != self._gate.policy:
+            self._policy = self._gate.policy
+            self._ask_a_person(turn)
         if self._watched is None:
             self._watched = {
                 known.run: (known.ends, bool(known.refusal) or known.awaits_approval)
@@ -143,6 +151,15 @@ class Plans:
                 if known.standing != before:
                     self._tell(turn, known)
 
+    def _ask_a_person(self, turn: Turn) -> None:
+        """What an earlier policy let in by itself waits, once the policy asks for a person."""
+        for known in site_plans(turn) if self._always_asks else ():
+            if not known.ended and any(each.by == BY_POLICY for each in known.decisions):
+                known.end_approval()
+                known.decisions = [each for each in known.decisions if each.decision != "approved"]
+                self._audit(turn, known, "needs approval", reasons=[_NEW_POLICY])
+                self._tell(turn, known)
+
     def _approved(self, turn: Turn, own: SiteStudy) -> Study:
         study, gate = approved_study(turn, own.run, own.study, own.sites), self._gate
         reasons = own_figures(study, own.sites) if gate.rules.asks_consent and gate.attended else []
@@ -153,7 +170,7 @@ class Plans:
         return study
 
     def _review(self, turn: Turn, known: SitePlan) -> None:
-        known.refusal = self._refusal(known.latest)
+        known.refusal = self._refusal(known)
         if not known.refusal:
             self._note_variations(turn, known)
             if known.awaits_approval and not self._needs_a_person(known):
@@ -163,12 +180,17 @@ class Plans:
             if known.awaits_approval:
                 check_plan(turn, self._gate, self.frozen, known)
 
-    def _needs_a_person(self, known: SitePlan) -> bool:
+    @property
+    def _always_asks(self) -> bool:
         policy = self._gate.policy
-        private = any(known.plan.analyses[name].private for name in known.new_analyses)
-        return self._gate.attended and (policy.format > 2 or policy.require_approval or private)
+        return self._gate.attended and (policy.format > 2 or policy.require_approval)
 
-    def _refusal(self, proposal: Proposal) -> str:
+    def _needs_a_person(self, known: SitePlan) -> bool:
+        private = any(known.plan.analyses[name].private for name in known.new_analyses)
+        return self._always_asks or (self._gate.attended and private)
+
+    def _refusal(self, known: SitePlan) -> str:
+        proposal, before = known.latest, known.approved or known.once_approved
         keys, analyst = self._gate.keys, proposal.text.analyst
         if self._gate.policy.format == 2:
             return (
@@ -179,6 +201,12 @@ class Plans:
             return f"{analyst} is no analyst on the site's roster, or was revoked"
         if analyst and not is_signed(proposal.text, keys):
             return f"the plan is not one that analyst {analyst} signed"
+        # A task of those rows could come again, and get another answer under the same pad.
+        if before and proposal.rows < before.rows:
+            return (
+                "it asks for rows that a refresh has replaced; submit the plan again with "
+                "`refresh = true`"
+            )
         return ""
 
     def _note_variations(self, turn: Turn, known: SitePlan) -> None:
@@ -203,6 +231,8 @@ class Plans:
         )
         if decision == "approved":
             new, analyses = set(known.new_analyses), known.plan.analyses
+            for name in new:
+                turn.clear(choices_of(known.run, name))
             known.consented = [
                 name
                 for name in analyses
@@ -215,7 +245,7 @@ class Plans:
             known.variations = {name: known.variations[name] for name in kept}
             known.approved = known.latest
         elif decision == "withdrawn":
-            known.approved, known.variations = None, {}
+            known.end_approval()
             for each in site_studies(turn):  # The site takes its rows out of a live model.
                 study = each.study
                 if study.plan and study.plan.run == known.run and study.method == "explorer":

@@ -74,6 +74,8 @@ class SitePlan(BaseModel):
     #: The newest revision, and the newest that was approved.
     latest: Proposal
     approved: Proposal | None = None
+    #: The last whose approval has been taken back, or has lapsed.
+    once_approved: Proposal | None = None
     decisions: list[Decision] = []
     variations: dict[str, Variation] = {}
     #: Why the site takes no part in the newest revision, whatever a person decides.
@@ -107,7 +109,7 @@ class SitePlan(BaseModel):
     @property
     def ends(self) -> float:
         """An amendment moves the day only once it is approved."""
-        return (self.approved or self.latest).text.plan.ends(self.first_seen)
+        return (self.approved or self.once_approved or self.latest).text.plan.ends(self.first_seen)
 
     @property
     def new_analyses(self) -> list[str]:
@@ -186,8 +188,17 @@ class SitePlan(BaseModel):
             if site in (study.sites or self.latest.sites)
         ]
 
+    def end_approval(self) -> None:
+        self.once_approved = self.approved or self.once_approved
+        self.approved, self.variations = None, {}
+
     def save(self, turn: Turn) -> None:
         turn.put(f"plan/{self.run}", self)
+
+
+def choices_of(run: str, analysis: str) -> str:
+    """Where a site notes what it accepts only once of an analysis, however often that is run."""
+    return f"run/{run}/once/{analysis}/"
 
 
 def site_plan(state: State, run: str) -> SitePlan | None:

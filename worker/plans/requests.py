@@ -14,6 +14,7 @@ from fedlogit.common.queries.evaluation import (
     RankedOutcomes,
     RowsBelow,
 )
+from fedlogit.common.queries.view import View
 from fedlogit.common.runtime.logic import Turn
 from fedlogit.common.stats.performance import threshold_bounds, thresholds_of_risk
 from fedlogit.common.studies.design import study_design
@@ -21,6 +22,7 @@ from fedlogit.common.studies.study import Study
 from fedlogit.common.studies.subgroups import subgroup_study
 from fedlogit.common.wire.messages import Task
 from fedlogit.common.wire.packing import digest
+from fedlogit.worker.plans.records import choices_of
 from fedlogit.worker.queries.registry import Asked
 
 #: They count outcomes between cuts, so two sets of cuts would give those of the rows in between.
@@ -35,6 +37,8 @@ def as_approved(study: Study, approved: Study) -> Study:
 def check_request(turn: Turn, study: Study, task: Task, asked: Asked) -> None:
     """`study` is `as_approved`."""
     query, view = asked.query, asked.view
+    if task.basis and task.basis.event != 1 and study.parsed.outcome.kind != "Surv":
+        raise _refusal("another event")
     if view.completed and not study.impute:
         raise _refusal("imputed rows")
     if view.subgroup is not None:
@@ -48,21 +52,36 @@ def check_request(turn: Turn, study: Study, task: Task, asked: Asked) -> None:
     deal = view.fold.assignment if view.fold else getattr(query, "deal", None)
     if deal is not None and not (study.folds and 0 <= deal < MAX_DEALS):
         raise _refusal("those folds")
-    if view.fold:
-        if not 0 <= view.fold.number < study.count_folds(len(task.sites)):
-            raise _refusal("that fold")
+    if view.fold and not 0 <= view.fold.number < study.count_folds(len(task.sites)):
+        raise _refusal("that fold")
+    if view.fold or (deal is not None and isinstance(query, _BY_GROUP)):
         _check_once(turn, task, "folds", None, deal)
-    if isinstance(query, RowsBelow | EventsBetween):
+    # A site is not sent a single study's `threshold`.
+    if study.plan and isinstance(query, RowsBelow | EventsBetween):
         allowed = threshold_bounds(thresholds_of_risk(study.threshold))
         if not (np.abs(query.bounds[:, None] - allowed) < 1e-12).any(axis=1).all():
             raise _refusal("that threshold of risk")
     if isinstance(query, _BY_GROUP):
-        chosen = query.model_dump(include={"coefficients", "cuts", "groups", "deciles", "bounds"})
-        _check_once(turn, task, "groups of risk", [query.name, deal, view], chosen)
+        chosen = query.model_dump(exclude={"relayed", "secret"})
+        _check_once(turn, task, "groups of risk", [query.name, deal, _data_set(view)], chosen)
+    if view.weighting:
+        model = view.weighting.control, view.weighting.beta
+        _check_once(turn, task, "weights", _data_set(view), model)
+
+
+def _data_set(view: View) -> object:
+    """Only those parts of a view of which the text allows few, or each would admit a choice."""
+    completed = view.completed and (view.completed.kind, view.completed.number)
+    return completed, view.subgroup, view.treatment_as_outcome is not None
 
 
 def _check_once(turn: Turn, task: Task, what: str, purpose: object, choice: object) -> None:
+    """A coordinator can begin any number of runs, so those on the same frozen rows count as one."""
     key = f"run/{task.run}/chosen/{digest([what, purpose]).hex()}"
+    if (mark := task.study.plan) and not task.rows_of:
+        text = task.study.model_copy(update={"plan": None})
+        same = digest([text, mark.varies, sorted(task.sites), what, purpose]).hex()
+        key = choices_of(mark.run, mark.analysis) + same
     if (first := turn.get(key)) is None:
         turn.put(key, digest(choice))
     elif first != digest(choice):
