@@ -28,6 +28,7 @@ def comparability(analysis: Analysis) -> Section | None:
     )
     blocks = [
         Paragraph(analysis.lesson(lesson)),
+        treatment_effect.characteristics(found),
         effect_figures.balance(found),
         treatment_effect.balance(found),
         effect_figures.overlap(found),

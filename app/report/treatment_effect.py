@@ -9,6 +9,7 @@ from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import content, naming
 from fedlogit.report.content import Column, Table
 from fedlogit.report.numbers import count, counted, fixed, number, p_value, span
+from fedlogit.report.weighted_table import weighted_table
 from fedlogit.report.wording import Wording, amount
 
 _ASSUMES = (
@@ -164,6 +165,13 @@ def balance(found: StudyResult) -> Table | None:
         Column("After", [fixed(row.after, 3) for row in rows]),
     ]
     return Table(columns, "Standardised differences, before and after weighting", note)
+
+
+def characteristics(found: StudyResult) -> Table | None:
+    effect = effect_in(found)
+    return weighted_table(
+        found, *(arm_name(found, arm) for arm in (effect.control, effect.treated))
+    )
 
 
 def overlap(found: StudyResult) -> Table:

@@ -63,11 +63,12 @@ class CappedWeights(Query[Floats]):
 
 
 class ArmSums(NamedTuple):
-    """The first three are by arm and standardised column. Column 0 gives the count or weight."""
+    """The first four are by arm and standardised column. Column 0 gives the count or weight."""
 
     plain: Floats
     squares: Floats
     weighted: Floats
+    weighted_squares: Floats
     squared_weights: Floats
     truncated: Floats
     #: By arm and tenth of the propensity score.
@@ -79,12 +80,12 @@ class BalanceSums(Query[ArmSums]):
     when = weighs
 
     def size(self, scope: Scope) -> int:
-        return 2 * (3 * _width(scope) + 2 + SCORE_GROUPS)
+        return 2 * (4 * _width(scope) + 2 + SCORE_GROUPS)
 
     def decode(self, total: Floats, scope: Scope) -> ArmSums:
         p, arms = _width(scope), total.reshape(2, -1)
-        plain, squares, weighted, rest = np.split(arms, [p, 2 * p, 3 * p], axis=1)
-        return ArmSums(plain, squares, weighted, rest[:, 0], rest[:, 1], rest[:, 2:])
+        plain, squares, first, second, rest = np.split(arms, p * np.arange(1, 5), axis=1)
+        return ArmSums(plain, squares, first, second, rest[:, 0], rest[:, 1], rest[:, 2:])
 
 
 class MeanSums(NamedTuple):

@@ -87,6 +87,22 @@ class Balance(Record):
     after: float
 
 
+class WeightedMean(Record):
+    """For a level, or a column of zeros and ones, the mean is a share and there is no SD."""
+
+    mean: float
+    sd: float | None = None
+
+
+class Characteristic(Record):
+    """A line of Table 1 after weighting. None stands for a hidden figure."""
+
+    name: str
+    level: str | None = None
+    control: WeightedMean | None
+    treated: WeightedMean | None
+
+
 class Effect(Record):
     treatment: str
     estimator: EstimatorName

@@ -7,7 +7,7 @@ from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.models.base import ChiSquared, Parameter
 from fedlogit.common.models.families import FamilyName
 from fedlogit.common.studies.description import Description
-from fedlogit.common.studies.effects import Balance, Effect
+from fedlogit.common.studies.effects import Balance, Characteristic, Effect
 from fedlogit.common.studies.follow_up import Curves
 from fedlogit.common.studies.hazards import BaselineHazard, ObservedAndExpected
 from fedlogit.common.studies.penalised import PenaltySummary
@@ -461,3 +461,4 @@ class StudyResult(Record):
     #: Of `effect`, which has no coefficients.
     effect: Effect | None = added(None)
     balance: list[Balance] | None = added(None)
+    characteristics: list[Characteristic] = added([])

@@ -64,6 +64,8 @@ OPTIONS = {
     "robust": Option("robust", {"robust": True}),
     "cluster": Option("cluster", {"cluster": "family"}),
     "crude": Option("crude", {"crude": True}),
+    "subgroups": Option("subgroups", {"treatment": "arm", "subgroups": ["I(v > 0)"]}, term="arm"),
+    "contrasts": Option("contrasts", {"contrasts": ["2 * x - sex"]}),
     "threshold": Option("threshold", {"threshold": 0.3, "evaluate": True}),
     "shared": Option("share_predictions", {"share_predictions": True}),
     "folds": Option("cross_validate", {"cross_validate": "rows", "evaluate": True}),
@@ -126,7 +128,7 @@ def files(tmp_path_factory):
         "visits": draw.poisson(np.exp(eta)), "x": 10 + x,
         "sex": sex, "z": z, "v": v, "gappy": np.where(np.arange(n) % 20, gappy, np.nan),
         "w": draw.integers(1, 3, n), "exposure": draw.normal(0, 0.1, n),
-        "ward": np.arange(n) // 6,
+        "ward": np.arange(n) // 6, "arm": np.arange(n) % 2,
         "family": np.arange(n) // 2, "second": 1 * (site == 1), "third": 1 * (site == 2),
         "time": draw.exponential(100 * np.exp(-eta)),
     })  # fmt: skip
@@ -169,6 +171,14 @@ def test_a_pair_gives_the_pooled_answer_and_keeps_the_checks(pair, files):
     # With site effects the intercept is no one site's.
     compared = slice(int("cox" not in pair and any(OPTIONS[n].pooled_term for n in pair)), None)
     within = max(OPTIONS[name].within for name in pair)
+    for name in {"subgroups", "contrasts"} & {*pair}:
+        ours, alone = (
+            [(own.coefficient, own.std_error) for own in each.subgroups[0].levels]
+            if name == "subgroups"
+            else [(own.estimate, own.std_error) for own in each.contrasts]
+            for each in (found, pooled)
+        )
+        assert np.abs(np.subtract(ours, alone)).max() < within * alone[0][1]
     if found.penalty:  # It has no standard errors.
         assert estimates(found) == pytest.approx(estimates(pooled)[theirs], abs=1e-7)
         return

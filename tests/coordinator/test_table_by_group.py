@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pyreadstat
 import pytest
+import statsmodels.formula.api as smf
 from scipy import stats
 from scipy.optimize import linprog
 from statsmodels.stats.oneway import anova_oneway
@@ -14,6 +15,8 @@ import fedlogit
 from fedlogit.common.errors import FedlogitError
 from fedlogit.coordinator.analyses.description.suppression import hidden_cells
 from fedlogit.results.table_one import load_result_or_table
+from fedlogit.worker.disclosure.policy import UNRESTRICTED
+from support.simulation import World
 
 FORMAT_3 = {"format": 3, "min_cell": 5}
 
@@ -155,9 +158,6 @@ def test_no_hidden_cell_follows_from_those_that_are_shown():
 
 
 def test_a_table_compares_the_value_labels_in_no_further_exchange(tmp_path):
-    from fedlogit.worker.disclosure.policy import UNRESTRICTED
-    from support.simulation import World
-
     def run(formula, *labels):
         files = {f"s{i}": tmp_path / f"s{i}.dta" for i in range(2)}
         for file, own in zip(files.values(), labels, strict=True):
@@ -173,3 +173,21 @@ def test_a_table_compares_the_value_labels_in_no_further_exchange(tmp_path):
     reworded = run("y ~ sex", ["no", "yes"], ["left", "right"]).result()
     assert any("value labels for `sex` differ" in warning for warning in reworded.warnings)
     assert reworded.exchanges <= 3
+
+
+def test_propensity_weights():
+    rows = ROWS.dropna().assign(arm=lambda own: 1 * (own.arm == "a"))
+    score = smf.logit("arm ~ age + kind", rows).fit(disp=False).predict(rows)
+    treated, weights = rows[rows.arm == 1], 1 / score[rows.arm == 1]
+    found = fedlogit.effect("y ~ age + kind", sites(rows), treatment="arm")
+    age, *kinds = (each.treated for each in found.characteristics)
+    mean, n = np.average(treated.age, weights=weights), len(treated)
+    variance = np.average((treated.age - mean) ** 2, weights=weights) * n / (n - 1)
+    assert (age.mean, age.sd) == pytest.approx((mean, variance**0.5))
+    shares = weights.groupby(treated.kind).sum() / weights.sum()
+    assert [each.mean for each in kinds] == pytest.approx(shares.tolist())
+    assert "after weighting" in found.summary()
+    rows.loc[rows.index[(rows.kind == "r") & (rows.arm == 0)][3:], "kind"] = "q"
+    policy = {"format": 3, "min_cell": 5}
+    found = fedlogit.effect("y ~ age + kind", sites(rows), treatment="arm", policy=policy)
+    assert sum(each.control is None for each in found.characteristics) == 2

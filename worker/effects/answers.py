@@ -51,7 +51,7 @@ def balance_sums(site: Site, query: BalanceSums) -> Floats:
     found = []
     for arm in own.arms * frequencies(site):
         weights = arm * own.weight
-        found += [z @ arm, z**2 @ arm, z @ weights]
+        found += [z @ arm, z**2 @ arm, z @ weights, z**2 @ weights]
         found += [
             [weights @ own.weight, arm @ own.truncated],
             np.bincount(tenth, arm, SCORE_GROUPS),

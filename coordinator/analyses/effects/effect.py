@@ -19,6 +19,7 @@ from fedlogit.common.studies.effects import Arm, Effect, EffectEstimate, NumberN
 from fedlogit.common.studies.profile import Profile
 from fedlogit.common.studies.results import SiteEffects, StudyResult
 from fedlogit.coordinator.analyses.effects import diagnostics, survival
+from fedlogit.coordinator.analyses.effects.characteristics import characteristics
 from fedlogit.coordinator.analyses.effects.means import arm_means
 from fedlogit.coordinator.analyses.effects.propensity import Arms, arms_of, propensity
 from fedlogit.coordinator.analyses.fitting.cox_checks import Levels
@@ -37,8 +38,8 @@ _SHARED = (
     "Masked sums in each round of the propensity model and of any outcome model: the deviance, its "
     "gradient and the information matrix. No patient's score or weight left a site.",
     "For each arm, masked sums of the weights and their squares, of each term with and without "
-    "weights, and of the outcome or its predictions, with their gradients; counts by tenth of the "
-    "score; and the sums of squares behind the standard errors.",
+    "weights and of its square, and of the outcome or its predictions, with their gradients; "
+    "counts by tenth of the score; and the sums of squares behind the standard errors.",
 )
 _SHARED_CURVES = (
     "For each arm and interval of a pooled grid of times, masked counts of events and of censored "
@@ -169,7 +170,8 @@ class TreatmentEffect:
                 "One arm's estimated risk is not above zero, so there is no risk ratio, and the "
                 "interval of the difference is too narrow."
             )
-        return Remarks({"effect": effect, "balance": table}, warnings)
+        weighted = list(characteristics(context, self._profile, sums))
+        return Remarks({"effect": effect, "balance": table, "characteristics": weighted}, warnings)
 
 
 _ARMS = "control", "treated"
