@@ -179,7 +179,9 @@ def test_propensity_weights():
     rows = ROWS.dropna().assign(arm=lambda own: 1 * (own.arm == "a"))
     score = smf.logit("arm ~ age + kind", rows).fit(disp=False).predict(rows)
     treated, weights = rows[rows.arm == 1], 1 / score[rows.arm == 1]
-    found = fedlogit.effect("y ~ age + kind", sites(rows), treatment="arm")
+    analysis = {"formula": "y ~ age + kind + arm", "effect": True, "treatment": "arm"}
+    plan = {"name": "p", "purpose": "Test", "analyses": {"one": analysis}}
+    found = fedlogit.run(plan, sites(rows))["one"]
     age, *kinds = (each.treated for each in found.characteristics)
     mean, n = np.average(treated.age, weights=weights), len(treated)
     variance = np.average((treated.age - mean) ** 2, weights=weights) * n / (n - 1)
@@ -188,6 +190,5 @@ def test_propensity_weights():
     assert [each.mean for each in kinds] == pytest.approx(shares.tolist())
     assert "after weighting" in found.summary()
     rows.loc[rows.index[(rows.kind == "r") & (rows.arm == 0)][3:], "kind"] = "q"
-    policy = {"format": 3, "min_cell": 5}
-    found = fedlogit.effect("y ~ age + kind", sites(rows), treatment="arm", policy=policy)
+    found = fedlogit.run(plan, sites(rows), policy=FORMAT_3)["one"]
     assert sum(each.control is None for each in found.characteristics) == 2
