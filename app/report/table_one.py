@@ -51,7 +51,8 @@ def columns_of(found: StudyResult) -> dict[str, Group]:
     assert table is not None
     if not table.by:
         return {naming.outcome_class(found, k): own for k, own in table.by_outcome.items()}
-    name, labels = variable_label(table.by, words), {}
+    name = variable_label(table.by, words)
+    labels: dict[str, Group] = {}
     for level, group in table.by_group.items():
         label = variable_level(table.by, level, words)
         bare = not label[:1].isalpha() or label in ("true", "false", "Overall", "SMD", "p", *labels)

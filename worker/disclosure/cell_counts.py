@@ -76,7 +76,7 @@ def _sets(study: Study, columns: Mapping[str, Floats], n: int) -> Iterator[RowSe
     """They follow from the study alone. Table 1 hides its small cells, and is not refused."""
     yield from (each for each in study_sets(study, columns, n) if each.stage != "rows")
     for index, factor in enumerate(study.subgroup_factors if not study.summarises else ()):
-        known = ~np.isnan([columns[name] for name in factor.variables]).any(axis=0)
+        known = np.asarray(~np.isnan([columns[name] for name in factor.variables]).any(axis=0))
         among = {name: values[known] for name, values in columns.items()}
         for each in _sets(subgroup_study(study, index), among, int(known.sum())):
             yield replace(each, members=spread(each.members, known))

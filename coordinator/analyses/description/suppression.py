@@ -29,6 +29,7 @@ def hidden_cells(table: Ints, least: int, rest: Ints | None = None) -> Mask:
     hidden = small.copy()
     hidden[:, width:] = True
     targets = [(int(line), int(column)) for line, column in np.argwhere(small)]
+    cycles: dict[_Cell, Mask] = {}
     for target in targets:
         # Where the small count is in no shown column, the comparison of the columns is kept whole.
         prices = 1 + counts / (counts.size * counts.sum()) + counts.size * (counts == 0)
@@ -36,12 +37,18 @@ def hidden_cells(table: Ints, least: int, rest: Ints | None = None) -> Mask:
         if (used := _raised(counts, target, least, np.where(hidden, 0, prices), width)) is None:
             return np.ones((len(table), width), bool)
         hidden |= used
+        cycles[target] = used
     # A later cycle can make an earlier one needless.
     for cell in sorted(map(tuple, np.argwhere(hidden & ~small)), key=lambda at: -counts[at]):
-        hidden[cell] = cell[1] >= width
+        if cell[1] >= width:
+            continue
+        hidden[cell] = False
         prices = np.where(hidden, 0, math.inf)
-        if not hidden[cell]:
-            hidden[cell] = any(_raised(counts, t, least, prices, width) is None for t in targets)
+        for target in (each for each in targets if cycles[each][cell]):
+            if (used := _raised(counts, target, least, prices, width)) is None:
+                hidden[cell] = True
+                break
+            cycles[target] = used
     return hidden[:, :width]
 
 

@@ -16,7 +16,7 @@ from fedlogit.common.studies.cohort import IN_A_GROUP, WITH_OUTCOME
 from fedlogit.common.studies.description import Description, Group, Summary, has_classes
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.doubts import doubts_without_data
-from fedlogit.common.studies.features import SINGLE_CELLS, TABLE_LABELS
+from fedlogit.common.studies.features import SINGLE_CELLS
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.study import Study
 from fedlogit.common.studies.subgroups import levels_of, order_of
@@ -27,8 +27,6 @@ from fedlogit.coordinator.analyses.description.hiding import is_small
 from fedlogit.coordinator.analyses.description.quantiles import SHARED_QUANTILES
 from fedlogit.coordinator.analyses.description.status import settle_status
 from fedlogit.coordinator.analyses.description.variables import Counted, Described, counts_first
-from fedlogit.coordinator.analyses.fitting.labels import compare_labels
-from fedlogit.coordinator.analyses.results import Remarks
 from fedlogit.coordinator.engine.routine import Context, Routine, both, together
 
 _SHARED = (
@@ -83,10 +81,7 @@ def describe(context: Context) -> Routine[StudyResult]:
     study, features = context.study, context.features
     single_cells = context.exact and SINGLE_CELLS in features and not context.guarded
     tabulate = _cell_by_cell if single_cells or study.by or study.weights else _line_by_line
-    compares = TABLE_LABELS in features and len(context.sites) > 1
-    labels = together([compare_labels(context)] if compares else [])
-    result, remarks = yield from both(tabulate(context, sizes, counted), labels)
-    return sum(remarks, Remarks()).added_to(result)
+    return (yield from tabulate(context, sizes, counted))
 
 
 def _line_by_line(context: Context, sizes: Ints, counted: list[Counted]) -> Routine[StudyResult]:

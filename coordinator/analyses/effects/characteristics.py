@@ -39,8 +39,8 @@ def characteristics(
             # A spline's first column is its variable.
             name = factor.inner[0].name if factor.kind == "rcs" else factor.name
             pairs = zip(means[:, at[0]].tolist(), sds[:, at[0]].tolist(), strict=True)
-            control, treated = (WeightedMean(mean=mean, sd=sd) for mean, sd in pairs)
-            yield Characteristic(name=name, control=control, treated=treated)
+            arms = [WeightedMean(mean=mean, sd=sd) for mean, sd in pairs]
+            yield Characteristic(name=name, control=arms[0], treated=arms[1])
             continue
         shares = np.vstack([1 - means[:, at].sum(axis=1), means[:, at].T]).clip(0, 1)
         rows = np.vstack([n[:, 0] - counts[:, at].sum(axis=1), counts[:, at].T])
