@@ -41,10 +41,12 @@ lint: .venv/.test
 	$(BIN)/python scripts/check_source.py
 
 # `make test` runs the R package's tests. This also checks its help pages, code and vignette.
-# It needs knitr as well.
-check-r: .venv/.test
-	mkdir -p build/r
-	cd build/r && export PATH="$(CURDIR)/$(BIN):$$PATH" && rm -f fedlogit_*.tar.gz && \
+# It is given an empty repository, or it would fetch CRAN's index to look for cycles.
+check-r: programs .venv/.test
+	mkdir -p build/r/src/contrib && touch build/r/src/contrib/PACKAGES
+	echo 'options(repos = c(CRAN = "file://$(CURDIR)/build/r"))' > build/r/profile.R
+	cd build/r && export PATH="$(CURDIR)/$(BIN):$$PATH" R_PROFILE_USER="$$PWD/profile.R" && \
+		rm -f fedlogit_*.tar.gz && \
 		R CMD build ../../clients/r && R CMD check --no-manual fedlogit_*.tar.gz
 
 simulate: .venv/.test

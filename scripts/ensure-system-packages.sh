@@ -11,7 +11,7 @@ command -v tinyproxy >/dev/null || missing="$missing tinyproxy-bin"
 command -v ip >/dev/null || missing="$missing iproute2"
 command -v systemd-analyze >/dev/null || missing="$missing systemd"
 # Each of these brings R itself along.
-r_packages="jsonlite processx testthat broom survival MASS nnet"
+r_packages="jsonlite processx testthat broom survival MASS nnet knitr"
 lacking='cat(Filter(function(name) !nzchar(system.file(package = name)), commandArgs(TRUE)))'
 r_missing=$(Rscript -e "$lacking" $r_packages 2>/dev/null) || r_missing=$r_packages
 for package in $(echo "$r_missing" | tr A-Z a-z); do missing="$missing r-cran-$package"; done

@@ -1,6 +1,7 @@
 """Runs the R package's own tests, in clients/r/tests, against this tree's command."""
 
 import os
+import re
 import resource
 import shlex
 import shutil
@@ -20,7 +21,7 @@ NEEDED = "jsonlite", "processx", "testthat", "broom", "survival", "MASS", "nnet"
 # A skipped test would hide a command that R did not find, so it counts as a failure.
 TESTS = """
 given <- commandArgs(TRUE)
-done <- testthat::test_dir(given[1], given[2], invert = as.logical(given[3]), reporter = "check",
+done <- testthat::test_dir(given[1], given[2], invert = as.logical(given[3]), reporter = "summary",
                            package = "fedlogit", load_package = "installed")
 done <- as.data.frame(done)
 stopifnot(nrow(done) > 0, !done$skipped, done$warning == 0)
@@ -102,6 +103,15 @@ def _testthat(environment, folder, *, federation):
 
 def test_on_one_machine(environment, tmp_path):
     _testthat(environment, tmp_path, federation=False)
+
+
+def test_the_manual_runs_as_it_is_written(environment, tmp_path):
+    page = (PACKAGE.parents[1] / "docs" / "r.md").read_text(encoding="utf-8")
+    blocks = re.findall(r"```r\n(.*?)```", page, re.DOTALL)
+    code = "".join(block for block in blocks if "fed_connect" not in block)
+    (script := tmp_path / "run.R").write_text(f"setwd(commandArgs(TRUE))\n{code}")
+    assert "education6-11yrs" in _r("Rscript", script, tmp_path, env=environment)
+    assert (tmp_path / "paper.docx").read_bytes().startswith(b"PK")
 
 
 def test_the_real_command_starts_from_r_in_the_c_locale(environment, tmp_path):

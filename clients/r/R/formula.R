@@ -78,9 +78,10 @@ map_variables <- function(x, f) {
 }
 
 as_formula <- function(formula, env) {
-  if (is_string(formula)) {
-    parsed <- tryCatch(str2lang(formula), error = function(error) NULL)
-    if (is_call_to(parsed, "~")) formula <- structure(parsed, class = "formula", .Environment = env)
+  if (is_string(formula)) formula <- tryCatch(str2lang(formula), error = function(error) NULL)
+  # bquote() gives a call, which is not yet a formula.
+  if (is_call_to(formula, "~") && !inherits(formula, "formula")) {
+    formula <- structure(formula, class = "formula", .Environment = env)
   }
   if (!inherits(formula, "formula") || length(formula) != 3) {
     fail("a formula is an outcome, `~` and the predictors, as in died ~ age + sex")
@@ -155,9 +156,9 @@ as_test <- function(x, seen) {
 translate_conditions <- function(given, seen, env) {
   if (is.language(given) && !is.expression(given)) given <- list(given)
   translate <- function(condition, label) {
-    if (inherits(condition, "formula")) {
+    if (is_call_to(condition, "~")) {
       if (length(condition) != 2) fail("a condition is a one-sided formula, as in ~ age >= 18")
-      env <- environment(condition)
+      env <- environment(condition) %||% env
       condition <- condition[[2]]
     }
     if (is.language(condition)) {

@@ -34,6 +34,20 @@ confint.fedlogit_fit <- function(object, parm, level = 0.95, ...) {
   if (missing(parm)) bounds else bounds[parm, , drop = FALSE]
 }
 
+coef.fedlogit_effect <- function(object, ...) {
+  table <- effect_table(object)
+  stats::setNames(table$estimate, table$term)
+}
+
+confint.fedlogit_effect <- function(object, parm, level = 0.95, ...) {
+  if (!identical(level, 0.95)) fail("an effect has only 95% intervals")
+  table <- effect_table(object)
+  bounds <- cbind("2.5 %" = stats::setNames(table$conf.low, table$term), "97.5 %" = table$conf.high)
+  if (missing(parm)) bounds else bounds[parm, , drop = FALSE]
+}
+
+nobs.fedlogit_result <- function(object, ...) .subset2(object, "n")
+
 # As for coxph, the size of a Cox model is its number of events.
 nobs.fedlogit_fit <- function(object, ...) object[[if (is_cox(object)) "events" else "n"]]
 
@@ -150,7 +164,7 @@ print.summary.fedlogit_fit <- function(x, digits = max(3, getOption("digits") - 
     print(x$conf.int, digits = digits)
   }
   if (length(x[["subgroups"]])) {
-    cat("\nSubgroups:\n")
+    cat("\nThe treatment's coefficient in each subgroup:\n")
     print(subgroup_table(x), digits = digits, row.names = FALSE)
   }
   print_figures(x, digits)

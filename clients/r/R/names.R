@@ -102,7 +102,8 @@ r_names <- function(terms, model, seen = list()) {
                  match(vapply(heads, variable_key, ""), keys))
     suffixes <- mapply(r_suffix, parts, model$sent[at], MoreArgs = list(seen = seen))
     cells <- paste0(ifelse(is.na(at), heads, labels[at]), suffixes)[order(at)]
-    contrasts <- cells[startsWith(vapply(parts, `[[`, "", "suffix"), "[T.")[order(at)]]
+    written <- vapply(parts, `[[`, "", "suffix")
+    contrasts <- cells[(startsWith(written, "[T.") & written != sprintf("[%s]", suffixes))[order(at)]]
     list(name = paste(cells, collapse = ":"), term = match(toString(sort(at)), sets), cells = cells,
          contrasts = contrasts)
   }

@@ -41,6 +41,7 @@ as_result <- function(found, model = NULL, seen = list(), call = NULL) {
   }
   if (kind == "results") result <- plan_results(found$json, model, seen)
   if (kind == "fit") result <- as_fit(result, model, seen)
+  if (kind == "effect") result <- as_effect(result, model, seen)
   if (!is.null(call)) result$call <- without_data(call)
   structure(result, json = found$json, text = found$text,
             class = c(paste0("fedlogit_", kind), "fedlogit_result"))
@@ -106,11 +107,31 @@ parameter_names <- function(table) {
   if (is.null(table[["y.level"]])) table$term else paste0(table$y.level, ":", table$term)
 }
 
+# The model with any column that the command added, as it adds a treatment. Without a model from
+# this session, the result's own formula stands for it.
+fitted_model <- function(result, model) {
+  written <- structure(parsed_call(result$formula), class = "formula", .Environment = globalenv())
+  variables <- as.list(attr(model_terms(written), "variables"))[-1]
+  model <- model %||% list(formula = written, sent = variables)
+  known <- c(model$sent, as.list(attr(model_terms(model$formula), "variables")))
+  for (column in Filter(is.name, variables[-1])) {
+    if (!any(vapply(known, identical, NA, column))) {
+      model$formula[[3]] <- call("+", model$formula[[3]], column)
+      model$sent <- c(model$sent, column)
+    }
+  }
+  c(model, written = written)
+}
+
+as_effect <- function(effect, model, seen) {
+  if (NROW(effect[["balance"]])) {
+    effect$balance$term <- r_names(effect$balance$term, fitted_model(effect, model), seen)$name
+  }
+  effect
+}
+
 as_fit <- function(fit, model, seen) {
-  written <- structure(parsed_call(fit$formula), class = "formula", .Environment = globalenv())
-  model <- model %||% list(
-    formula = written, sent = as.list(attr(model_terms(written), "variables"))[-1]
-  )
+  model <- fitted_model(fit, model)
   table <- coefficient_table(fit$coefficients, model, seen, unlist(fit[["aliased"]]))
   estimates <- stats::setNames(table$estimate, parameter_names(table))
   if (!is.null(table[["y.level"]])) {
@@ -131,7 +152,7 @@ as_fit <- function(fit, model, seen) {
   }
   if (length(fit[["crude"]])) fit$crude <- coefficient_table(fit$crude, model, seen)
   # The formula's own environment may hold the data, which saveRDS() would take along.
-  fit$formula <- if (is.null(fit[["selection"]])) model$formula else written
+  fit$formula <- if (is.null(fit[["selection"]])) model$formula else model$written
   environment(fit$formula) <- globalenv()
   fit$coefficients <- estimates
   fit$table <- table[names(table) != "from"]

@@ -26,11 +26,19 @@ as_row <- function(record, keys = names(record)) {
 
 estimate_keys <- c("estimate", "std_error", "p_value", "conf_low", "conf_high")
 
+# The command gives ratios. Here they are on the scale of the coefficients, as in any tidy().
 subgroup_table <- function(fit) {
   subgroups <- fit$subgroups
+  linear <- fit$family == "gaussian"
+  scale <- if (linear) identity else log
   stacked(Map(function(variable, p, levels) {
-    names(levels) <- chartr("_", ".", names(levels))
-    cbind(variable = variable, Filter(is.atomic, levels), interaction.p = p)
+    column <- function(key) numbers_in(levels, key)
+    data.frame(
+      variable = variable, level = levels$level, n = column("n"), events = column("events"),
+      estimate = scale(column("estimate")), std.error = column("std_error"),
+      p.value = column("p_value"), conf.low = scale(column("conf_low")),
+      conf.high = scale(column("conf_high")), interaction.p = p
+    )
   }, subgroups$variable, numbers_in(subgroups, "interaction_p"), subgroups$levels))
 }
 
@@ -41,7 +49,7 @@ tidy.fedlogit_fit <- function(x, conf.int = FALSE, conf.level = 0.95, exponentia
     fail("the fit has no `", component, "`; ask for them in fed_fit()")
   }
   table <- switch(component, coefficients = x$table, crude = x$crude, subgroups = subgroup_table(x))
-  table$df <- numbers_in(table, "df")
+  if (component == "subgroups" && conf.level != 0.95) fail("subgroups have only 95% intervals")
   table[c("conf.low", "conf.high")] <- as.data.frame(wald_bounds(table, conf.level))
   if (exponentiate) {
     scaled <- c("estimate", "conf.low", "conf.high")
@@ -103,10 +111,14 @@ glance.fedlogit_survival <- function(x, ...) {
 
 tidy.fedlogit_effect <- function(x, component = c("effect", "balance"), ...) {
   if (match.arg(component) == "balance") return(as_tidy(as.data.frame(x[["balance"]])))
-  measures <- Filter(function(each) is.list(each) && "estimate" %in% names(each), x$effect)
-  as_tidy(stacked(Map(function(measure, name) {
+  as_tidy(effect_table(x))
+}
+
+effect_table <- function(x) {
+  measures <- Filter(length, x$effect[c("difference", "ratio", "hazard_ratio")])
+  stacked(Map(function(measure, name) {
     cbind(term = name, as_row(measure, estimate_keys))
-  }, measures, names(measures))))
+  }, measures, names(measures)))
 }
 
 tidy.fedlogit_table <- function(x, ...) {

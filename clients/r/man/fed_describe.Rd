@@ -23,7 +23,8 @@ fed_effect(formula, sites, ...)
 }
 \value{
 A list with the keys of the command's JSON. It prints as the command's table, and
-\link[=tidy.fedlogit_fit]{\code{tidy}} makes a data frame of it.
+\code{\link[=tidy.fedlogit_fit]{tidy}} makes a data frame of it. An effect also answers
+\code{coef} and \code{confint}, with its ratios as ratios.
 }
 \examples{
 \dontrun{

@@ -49,6 +49,8 @@
 \item Functions that learn from the data, such as \code{poly}, \code{ns} and \code{scale}, are refused.
 \item \code{.} and values from your session, as in \code{I(age > cutoff)}, need a data frame among
   the sites. Otherwise every name is a column, and \code{\link{bquote}} can put a value in.
+\item A Cox model equals \code{coxph}'s with \code{strata(site)}. Without it, the baseline is on a
+  grid of times, and the coefficients are only close.
 }
 }
 \value{

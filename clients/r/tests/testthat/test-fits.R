@@ -46,7 +46,9 @@ test_that("terms have R's names and R's order", {
   formula <- (falls > 2) ~ ward:factor(stage) + factor(stage) + ward + `blood pressure` +
     I(age > cutoff):days + cut(days, c(-Inf, 100.25, 1000, Inf)) + relevel(sex, "female") +
     I((age - 60L) / 1e1) + smoker:log(`blood pressure`) + ward:`function`
-  expect_same_fit(fed_fit(formula, by_site(rows), evaluate = FALSE), exact_glm(formula, rows))
+  expect_warning(fit <- fed_fit(formula, by_site(rows), evaluate = FALSE), "overfitted",
+                 class = "fedlogit_warning")
+  expect_same_fit(fit, exact_glm(formula, rows))
 })
 
 test_that("levels, outcomes, dates and text mean what they mean to glm", {

@@ -14,6 +14,10 @@ plan <- fed_plan("paper", "Who \"dies\"?\nAnd why", expires = as.Date("2099-01-0
   spread = fed_analysis(falls ~ age, family = "negative-binomial"),
   within = fed_analysis(died ~ age, site_effects = "fixed"),
   curved = died ~ rcs(age, 3),
+  adjusted = fed_analysis(died ~ age + sex, effect = TRUE, treatment = smoker,
+                          estimator = "standardisation"),
+  staged = fed_analysis(died ~ age, describe = TRUE, by = pain),
+  groups = fed_analysis(died ~ age, treatment = sex, subgroups = "smoker"),
   broken = died ~ absent
 ), defaults = list(evaluate = FALSE))
 said <- capture_warnings(paper <- fed_run(plan, by_site(rows)))
@@ -51,6 +55,23 @@ test_that("Table 1 and survival curves are tidy", {
   at <- broom::tidy(paper$curves, "at")
   expect_equal(at[c("n.risk", "estimate")], tibble::tibble(n.risk = theirs$n.risk, estimate = theirs$surv))
   expect_equal(broom::glance(paper$curves)$statistic, survdiff(Surv(years, died) ~ sex, rows)$chisq)
+})
+
+test_that("an effect, and Table 1 by any column, are tidy", {
+  model <- exact_glm(died ~ age + sex + smoker, rows)
+  risk <- function(arm) mean(predict(model, transform(rows, smoker = arm), type = "response"), na.rm = TRUE)
+  expected <- c(difference = risk(TRUE) - risk(FALSE), ratio = risk(TRUE) / risk(FALSE))
+  expect_equal(coef(paper$adjusted), expected, tolerance = 1e-6)
+  expect_equal(broom::tidy(paper$adjusted)$conf.low, unname(confint(paper$adjusted)[, 1]))
+  table <- subset(broom::tidy(paper$staged), variable == "age" & !is.na(group))
+  expect_equal(setNames(table$mean, table$group), c(tapply(rows$age, rows$pain, mean, na.rm = TRUE)))
+})
+
+test_that("a treatment that the command adds has R's name, and its subgroups are tidy", {
+  expect_same_fit(paper$groups, exact_glm(died ~ age + sex, rows))
+  within <- coef(exact_glm(died ~ age + smoker / sex, rows))[4:5]
+  expect_equal(broom::tidy(paper$groups, component = "subgroups")$estimate, unname(within),
+               tolerance = 1e-6)
 })
 
 test_that("a written plan can be rehearsed and reported", {
