@@ -29,6 +29,7 @@ from fedlogit.worker.explorer.held import confirm
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.participation import Participation
 from fedlogit.worker.introduction import hears_about, introduce, note_coordinator
+from fedlogit.worker.plans.live import planned_sites
 from fedlogit.worker.plans.plans import Plans
 from fedlogit.worker.plans.receipt import check_single_study
 from fedlogit.worker.plans.records import site_plan
@@ -117,6 +118,9 @@ class SiteLogic:
 
     def command(self, turn: Turn, command: Command) -> None:
         self._plans.decide(turn, command)
+        if command.action == "erase":
+            for participation in self._explorers.values():
+                participation.forget_rows_of(command.detail["run"])
         # The coordinator names the runs, and could give a study that of the plan that was shown.
         of_a_plan = site_plan(turn, command.detail["run"]) is not None
         for site_study in () if of_a_plan else site_studies(turn):
@@ -169,7 +173,8 @@ class SiteLogic:
             return
         if not bulletin.study.is_online:
             raise MessageError("it has no place in this study")
-        self.gate.engage(turn, bulletin.run, bulletin.study, holders=bulletin.holders)
+        sites = planned_sites(turn, bulletin.study)
+        self.gate.engage(turn, bulletin.run, bulletin.study, sites, bulletin.holders)
         if bulletin.run in self._explorers:
             self._explorers[bulletin.run].receive(bulletin)
         else:

@@ -1,12 +1,14 @@
 """`predict` and `report`: using a saved model."""
 
 import sys
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from fedlogit.cli.output import Csv, FigureFormat, Figures, Output, Report, Tables, warn
+from fedlogit.cli.output import Csv, FigureFormat, Figures, Output, Report, Tables, say, warn
+from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import InputError
 
 
@@ -28,20 +30,30 @@ def predict(
     link: Annotated[
         bool, typer.Option("--link", help="The linear predictor, with its standard error.")
     ] = False,
+    with_version: Annotated[
+        bool, typer.Option("--with-version", help="Add a column with a live model's version.")
+    ] = False,
 ) -> None:
     """Write CSV with a prediction and its 95% interval for each row of FILE."""
     from fedlogit.common.base.typed_files import load_toml
     from fedlogit.common.intake.loading import load_model
+    from fedlogit.report import age
     from fedlogit.report.csv_output import to_csv
     from fedlogit.results import prediction
+    from fedlogit.results.result import live_result
     from fedlogit.worker.reading.tables.settings import DataSettings
 
     settings = load_toml(data_settings, DataSettings) if data_settings else None
     loaded = load_model(model)
     frame = prediction.predict(loaded, file, settings, keep or (), warn, time, link=link)
+    live = live_result(model)
+    if with_version:
+        frame = prediction.with_version(frame, live)
     # As bytes, so that the encoding does not depend on the console.
     sys.stdout.buffer.write(to_csv(frame).encode())
     sys.stdout.buffer.flush()
+    if live:
+        say(printable(age.sentence(live, datetime.now(UTC).timestamp())))
     if blank := frame[frame.columns[len(set(keep or ()))]].null_count():
         warn(
             f"no prediction for {blank} of {frame.height} rows, which are blank or lack a predictor"

@@ -99,6 +99,9 @@ def result(
     figures: Figures = None,
     figure_format: FigureFormat = "png",
     tables: Tables = None,
+    model_version: Annotated[
+        int | None, typer.Option(metavar="N", help="At a site: an earlier version of a live model.")
+    ] = None,
 ) -> None:
     """Print the result of a plan or a study. PLAN.ANALYSIS names one analysis."""
     from fedlogit.federation.operating import results
@@ -106,7 +109,7 @@ def result(
     output = Output(json, save, report, save_recalibrated, csv, figures, figure_format, tables)
     output.check()
     with progress_line() as progress:
-        found = results.result(open_home(home), study, wait, progress)
+        found = results.result(open_home(home), study, wait, progress, model_version)
     output.show(found)
 
 

@@ -153,6 +153,7 @@ def _view(
             "varies": variation.like if variation and known.still_varies(name) else None,
             "changed": earlier.difference(old, study) if amends and old and old != study else None,
             "earlier": earlier.nearest(study, known.latest.sites, before) if waits else None,
+            "model": site_plans.live_model(store, known, name),
             "outcome": finding(store, known.run, name) if name in known.findings else None,
         }
 

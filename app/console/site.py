@@ -10,7 +10,7 @@ from werkzeug import Response
 
 from fedlogit.common.errors import FedlogitError, InputError
 from fedlogit.common.runtime.store import Store
-from fedlogit.console import analyses, earlier, history, plans, wording
+from fedlogit.console import analyses, earlier, history, live_model, plans, wording
 from fedlogit.console.admission import decider
 from fedlogit.federation.enrolment import consent
 from fedlogit.federation.home import Home
@@ -95,6 +95,7 @@ def _in_words(site_study: SiteStudy) -> dict[str, Any]:
 def pages(home: Home, data: Path | None) -> Blueprint:
     routes = Blueprint("pages", __name__)
     plans.add_pages(routes, home)
+    live_model.add_page(routes, home)
 
     @routes.get("/")
     def overview() -> str:
@@ -103,7 +104,7 @@ def pages(home: Home, data: Path | None) -> Blueprint:
             with suppress(FedlogitError):  # The audit log's own page says that it is broken.
                 past = history.past_studies(store.audit_log())
             with store.snapshot():
-                work = list(_work(home, store))
+                work, models = list(_work(home, store)), live_model.listed(store)
         for each in work:
             past.pop(each["run"], None)
         work += (
@@ -115,7 +116,8 @@ def pages(home: Home, data: Path | None) -> Blueprint:
         )  # fmt: skip
         facts = status.status(home)
         return render_template(
-            "site.html.j2", facts=facts, work=work, budget=site_view.budget(facts["privacy"]),
+            "site.html.j2", facts=facts, work=work, models=models,
+            budget=site_view.budget(facts["privacy"]),
             older=max(len(past) - _PAST_STUDIES_LISTED, 0),
         )  # fmt: skip
 

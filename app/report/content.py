@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from fedlogit.common.formulas.design import INTERCEPT
 from fedlogit.common.models.base import ChiSquared, get_family
-from fedlogit.common.studies.results import Coefficient, Evaluation, StudyResult
-from fedlogit.report import inference, naming, thresholds
+from fedlogit.common.studies.results import CalibrationPeriod, Coefficient, Evaluation, StudyResult
+from fedlogit.report import age, inference, naming, thresholds
 from fedlogit.report.numbers import count, counted, fixed, number, odds_ratios, p_value, span
 
 _METHODS = {
@@ -234,6 +234,9 @@ def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
     if posterior := found.posterior:
         unsettled = "the study's last" if inference.has_ended(found) else "still changing"
         state = "settled" if posterior.settled else unsettled
+        if here := found.at_site:  # A site cannot tell what has happened since.
+            state = f"as {here.site} received it at {moment(here.received)} UTC"
+            lines.append(("Age", age.in_words(here.age_days)))
         lines += [
             ("Posterior", f"version {posterior.version}, {state}"),
             ("Prior", posterior.prior),
@@ -321,7 +324,12 @@ def freshness(found: StudyResult) -> Table | None:
 def calibration_over_time(found: StudyResult, *, last: int = 0) -> Table | None:
     if not (found.posterior and (periods := found.posterior.calibration[-last:])):
         return None
-    drift = found.posterior.drift_since
+    drift = found.posterior.drift_since or found.posterior.slope_drift_since
+    note = f"Drift was first seen at {moment(drift)}." if drift else "No drift has been seen."
+    return period_table(periods, note)
+
+
+def period_table(periods: Sequence[CalibrationPeriod], note: str = "") -> Table:
     return Table(
         [
             Column("From", [moment(each.start) for each in periods], numeric=False),
@@ -331,9 +339,11 @@ def calibration_over_time(found: StudyResult, *, last: int = 0) -> Table | None:
             Column("Expected", [fixed(each.expected, 1) for each in periods]),
             Column("Ratio", [fixed(each.observed_over_expected, 2) for each in periods]),
             Column("95% CI", [span(fixed(p.conf_low, 2), fixed(p.conf_high, 2)) for p in periods]),
+            Column("Slope", [fixed(each.slope, 2) for each in periods]),
+            Column("Its SE", [fixed(each.slope_std_error, 2) for each in periods]),
         ],
         "New patients, against the model from before they came",
-        f"Drift was first seen at {moment(drift)}." if drift else "No drift has been seen.",
+        note,
     )
 
 

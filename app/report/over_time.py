@@ -113,8 +113,8 @@ def _history(found: StudyResult, terms: Terms, narrow: bool) -> Figure:
         plain = row.term not in no_ratio and naming.has_intercept(found)
         is_ratio = plain and np.abs(band).max(initial=0) < _LARGEST_LOG_RATIO
         low, middle, high = np.exp(band) if is_ratio else band
-        axes.fill_between(x[same], low, high, color="#cfe0ee", linewidth=0)
-        axes.plot(x[same], middle, color=BLUE)
+        axes.fill_between(x[same], low, high, step="post", color="#cfe0ee", linewidth=0)
+        axes.step(x[same], middle, where="post", color=BLUE)
         axes.set_ylabel("Odds ratio" if is_ratio else "Log odds scale", fontsize=7.5)
         bottom, top = axes.get_ylim()
         if row.term != INTERCEPT and bottom < is_ratio < top:

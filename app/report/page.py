@@ -64,6 +64,10 @@ def for_console(found: StudyResult) -> str:
     return notebook(found, stacked=True)
 
 
+def console_table(table: Table) -> str:
+    return _environment().get_template("console_table.html.j2").render(shown=table, stacked=True)
+
+
 def table_page(found: StudyResult, *, whole: bool) -> str:
     """Table 1, as a page or as a part of one."""
     return page(found) if whole else _render("table_one.html.j2", found)

@@ -13,7 +13,9 @@ from fedlogit.common.base.spelling import quoted
 from fedlogit.common.errors import DataError, InputError
 from fedlogit.common.formulas.dictionary import Need, Variable
 from fedlogit.common.studies.model import Model
+from fedlogit.common.studies.results import StudyResult
 from fedlogit.common.studies.saved_model import model_covariance, model_design, model_order
+from fedlogit.report import age
 from fedlogit.results.risks import RisksAt
 from fedlogit.worker.reading.dataset import Dataset
 from fedlogit.worker.reading.formats.frames import is_frame
@@ -22,6 +24,7 @@ from fedlogit.worker.reading.tables.settings import DataSettings
 from fedlogit.worker.reading.tables.source import Batch
 from fedlogit.worker.reading.tables.table import Cells, Ints, as_series
 
+VERSION_COLUMN = "model_version"
 #: Cells of the design matrix that are built at a time.
 _CELLS = 2**21
 
@@ -54,6 +57,15 @@ def predict(
     if is_frame(data) and isinstance(data, Sized):  # Its last rows may have been left out.
         return pl.concat([frame, frame.clear(len(data) - frame.height)])
     return frame
+
+
+def with_version(frame: pl.DataFrame, found: StudyResult | None) -> pl.DataFrame:
+    """The column comes last, and only on request, so that programs find theirs where they were."""
+    if not (found and found.posterior):
+        raise InputError("only the saved result of a live model has a version")
+    if VERSION_COLUMN in frame.columns:
+        raise InputError(f"cannot keep `{VERSION_COLUMN}`, as the output has a column of that name")
+    return frame.with_columns(pl.lit(age.version_name(found)).alias(VERSION_COLUMN))
 
 
 def _frames(

@@ -1,6 +1,7 @@
 """The result of a study, as Python users get it."""
 
 import json
+from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -124,21 +125,26 @@ class Result(Reportable):
 
         return report(self._result)
 
-    def predict(self, data: object, *, time: float | None = None) -> "pl.DataFrame | pd.DataFrame":
+    def predict(
+        self, data: object, *, time: float | None = None, with_version: bool = False
+    ) -> "pl.DataFrame | pd.DataFrame":
         """`probability` (for other families `prediction`), `lower` and `upper` for each row.
 
         `data` is a path or a frame. A row with a missing predictor gets missing values. A pandas
         frame gives a pandas frame with the same index, and anything else a polars frame.
-        With `time`, a Cox model gives the `risk` by then, and the `survival`.
+        With `time`, a Cox model gives the `risk` by then, and the `survival`. `with_version`
+        adds the column `model_version`, for a live model.
         """
-        from fedlogit.results.prediction import predict
+        from fedlogit.results import prediction
 
-        frame = predict(as_model(self._result), data, time=time)
+        frame = prediction.predict(as_model(self._result), data, time=time)
+        if with_version:
+            frame = prediction.with_version(frame, self._result)
         if not hasattr(data, "iloc") or not hasattr(data, "index"):
             return frame
         import pandas as pd
 
-        return pd.DataFrame(frame.to_numpy(), columns=frame.columns, index=data.index)
+        return pd.DataFrame({each.name: each.to_numpy() for each in frame}, index=data.index)
 
     def summary(self, *, warnings: bool = True) -> str:
         """The regression table, with what is known of the fit."""
@@ -167,6 +173,15 @@ def read_result(document: Document) -> StudyResult:
         model[key] = [row.model_dump(include=set(Estimate.model_fields)) for row in model[key]]
     replace(document, data=model).validate(Model)
     return result
+
+
+def live_result(path: PathLike) -> StudyResult | None:
+    """None for any other model, such as one that was typed, or edited after it was saved."""
+    document = read_json(path)
+    if isinstance(document.data, dict) and document.data.get("posterior"):
+        with suppress(InputError):
+            return read_result(document)
+    return None
 
 
 def json_layout(value: Any, indent: str) -> str:

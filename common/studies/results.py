@@ -16,7 +16,9 @@ from fedlogit.common.studies.subgroups import Subgroup
 #: Warnings by which a report knows what kind of result it has. They are not keys, since an analyst
 #: on an older version refuses a result with a key that it does not know.
 OWN_ROWS = "The model was fitted to these records, which flatters it. This is no validation."
+ENDED_AT_SITE = "This is the model of a study that has ended"
 ENDED = (
+    ENDED_AT_SITE,
     "This is the last model of a study that was cancelled",
     "This is the latest model of a study that is failed",
 )
@@ -305,6 +307,19 @@ class Posterior(Record):
     forgetting: Forgetting | None = added(None)
 
 
+class AtSite(Record):
+    """Of a live model as one site holds it."""
+
+    site: str
+    #: When this version came, and how long before the result was read.
+    received: str
+    age_days: float
+    #: With a half-life: the day that the rows' ages are counted to.
+    as_of: str | None = None
+    #: All the versions that the site holds.
+    versions: list[int]
+
+
 class ExtensionSummary(Record):
     markers: list[str]
     replicates: int | None
@@ -451,6 +466,7 @@ class StudyResult(Record):
     selected: list[str] | None = None
     selection: SelectionPath | None = None
     posterior: Posterior | None = None
+    at_site: AtSite | None = added(None)
     extension: ExtensionSummary | None = None
     imputation: ImputationSummary | None = None
     privacy: Privacy | None = None

@@ -52,6 +52,12 @@ def prior_precision(study: Study, design: Design, profile: Profile, basis: Basis
     return np.asarray(root.T @ root)
 
 
+def described_prior(study: Study) -> str:
+    if study.prior_variance:
+        return f"N(0, {study.prior_variance:g}) on each coefficient"
+    return f"normal with SD {DEFAULT_PRIOR_SD:g} on standardised predictors"
+
+
 def _prior_warnings(
     study: Study, design: Design, basis: Basis, prior: Floats, data: Floats, covariance: Floats
 ) -> list[str]:
@@ -149,11 +155,6 @@ def posterior_result(
         std_errors=np.sqrt(np.diag(covariance)).tolist(),
     )
     history = earlier.posterior.history if earlier and earlier.posterior else []
-    described = (
-        f"N(0, {study.prior_variance:g}) on each coefficient"
-        if study.prior_variance
-        else f"normal with SD {DEFAULT_PRIOR_SD:g} on standardised predictors"
-    )
     held = _prior_warnings(study, design, basis, prior, information, moments.covariance)
     if design.intercept and not (held or study.prior_variance):
         weight = forgetting.effective_n if forgetting else profile.weight
@@ -173,7 +174,7 @@ def posterior_result(
         warnings=[*drift.warnings(study), *held],
         shared=[SHARED, SCORED] if drift.periods else [SHARED],
         posterior=Posterior(
-            version=version, settled=False, prior=described, sites=[],
+            version=version, settled=False, prior=described_prior(study), sites=[],
             history=_thinned([*history, entry]),
             calibration=drift.table(rules.min_group), drift_since=drift.since,
             slope_drift_since=drift.slope.since if drift.slope else None, forgetting=forgetting,

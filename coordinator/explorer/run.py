@@ -123,7 +123,9 @@ class ExplorerRun:
             return
         self._roster, self._looked_at = self._keys.roster, -math.inf
         record, sites = self.record, self._roster.sites
-        if record.study.sites is None and (new := [s for s in sites if s not in self._sites]):
+        # A plan was approved for its sites, so no other joins its model.
+        is_open = record.study.sites is None and not record.study.plan
+        if is_open and (new := [s for s in sites if s not in self._sites]):
             self._sites |= {site: self._site_state(turn, site) for site in new}
             record.sites = tuple(self._sites)
             record.save(turn)

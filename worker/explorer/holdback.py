@@ -106,12 +106,15 @@ class Holdback:
         ):
             raise WaitError(NOT_YET)
 
-    def withdraw(self, turn: Turn, bulletin: Bulletin, segments: list[Segment]) -> None:
-        """Judged now, as the rows are about to be erased."""
+    def withdraw(self, turn: Turn, bulletin: Bulletin, segments: list[Segment] | None) -> None:
+        """Judged now, as the rows are about to be erased. None: the site has sent no total."""
         reason = ""
         if self._strict and segments:
             reason = next(filter(None, self._against_withdrawal(turn, bulletin, segments)), "")
-        held = Held(kind="withdrawal", removed=sum(s.rows.n for s in segments), reason=reason)
+        elif self._strict and segments is not None and self._study.plan:
+            reason = "the plan's rows were erased, so they cannot be checked"
+        removed = sum(each.rows.n for each in segments or ())
+        held = Held(kind="withdrawal", removed=removed, reason=reason)
         self._last_judged = None
         turn.put(f"run/{self._run}/loss", None)
         self._hold(turn, held if reason else None)

@@ -18,10 +18,12 @@ from fedlogit.common.wire.ring import STANDARD
 from fedlogit.common.wire.scores import Scores, SlopeScores
 from fedlogit.worker.disclosure.gate import Gate
 from fedlogit.worker.explorer import baseline, factors
+from fedlogit.worker.explorer.change import Change
 from fedlogit.worker.explorer.holdback import Holdback
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.scoring import score
 from fedlogit.worker.explorer.segment import Segment, weigh
+from fedlogit.worker.explorer.site_model import add_scores, own_scores
 
 #: A change that would move the posterior by less than this many SDs is not worth an upload.
 TOLERANCE = 1e-6
@@ -43,6 +45,7 @@ class Learner:
         #: None, or the segments with new rows that no contribution has counted yet.
         self._news: list[Segment] | None = None
         self._scores = Scores(), SlopeScores()
+        self._own_scores: list[Floats] = []
         self._pace, self._last_effect = 1.0, np.zeros(0)
 
     @property
@@ -77,13 +80,26 @@ class Learner:
             self._gate.policy.check_rows(ledger.change.after if ledger.change else ledger.n)
         if self.shown and ledger.change:
             self._holdback.taken(turn, ledger)
-            if bulletin.scoring and bulletin.counted and bulletin.basis and bulletin.posterior:
-                posterior = baseline.own_posterior(ledger.segments, bulletin)
-                may_show = partial(self._holdback.may_show, bulletin)
-                level, slope = score(ledger.change, may_show, bulletin.basis, posterior)
-                self._scores = self._scores[0].plus(level), self._scores[1].plus(slope)
+            self._score(bulletin, ledger.change)
         self._apply(apart=self.shown and ledger.guarded)
         return True
+
+    def _score(self, bulletin: Bulletin, change: Change) -> None:
+        if not (bulletin.counted and bulletin.basis and bulletin.posterior):
+            return
+        posterior = baseline.own_posterior(self.ledger.segments, bulletin)
+        self._own_scores.append(own_scores(change, bulletin.basis, posterior))
+        if bulletin.scoring:
+            may_show = partial(self._holdback.may_show, bulletin)
+            level, slope = score(change, may_show, bulletin.basis, posterior)
+            self._scores = self._scores[0].plus(level), self._scores[1].plus(slope)
+
+    def save(self, turn: Turn, run: str) -> None:
+        """The site's own scores are stored with their rows, so a restart counts none twice."""
+        self.ledger.save(turn)
+        if self._own_scores:
+            add_scores(turn, run, np.sum(self._own_scores, axis=0))
+            self._own_scores = []
 
     def take_all(self, bulletin: Bulletin) -> None:
         """For an opening that has shown no total yet."""

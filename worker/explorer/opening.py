@@ -28,6 +28,8 @@ from fedlogit.worker.explorer.exposure import newest_dominates
 from fedlogit.worker.explorer.learner import Learner
 from fedlogit.worker.explorer.model_history import ModelHistory
 from fedlogit.worker.explorer.segment import columns_of
+from fedlogit.worker.plans.earlier_rows import remember_live
+from fedlogit.worker.plans.live import first_rows
 
 
 class Opening(GuardedAnswer):
@@ -46,7 +48,8 @@ class Opening(GuardedAnswer):
         if bulletin.stage == "roll call":
             turn.clear(f"{self._key}/screen")
             try:
-                self._take_rows()
+                if self._take_rows() and bulletin.study.plan:
+                    self._number_rows()  # The site may have to wait, and the others must know now.
             except DATA_FAULTS as error:
                 if not gate.rules.hides(error):
                     raise
@@ -70,6 +73,8 @@ class Opening(GuardedAnswer):
         if guard_counts.passed:
             values = self._learner.contribution(bulletin, None)
             assert values is not None
+            if self._numbers is not None and self._gate.rules.warns_approver:
+                remember_live(self._turn, self._run, study.name, self._numbers)
             return values, guard_counts
         design = study_design(study)
         factor = sums_size(study) if bulletin.basis else 0
@@ -106,11 +111,17 @@ class Opening(GuardedAnswer):
         turn, bulletin, ledger = self._turn, self._bulletin, self._learner.ledger
         history = ModelHistory(turn, self._gate, bulletin.run, bulletin.study, ledger)
         turn.put(f"{self._key}/numbered", history.numbered)
-        studied = turn.get("memory/studied")
-        if history.numbers is None or not (self._guard.hold_back and studied):
-            return history.numbers
-        ledger.postpone(history.numbers >= studied)
-        return history.numbers.compress(history.numbers < studied)
+        if history.numbers is None or history.source_numbers is None:
+            return None
+        later = np.zeros(len(history.numbers), bool)
+        if self._guard.hold_back and (studied := turn.get("memory/studied")):
+            later |= history.numbers >= studied
+        frozen = first_rows(turn, self._gate, bulletin.study, history.source_numbers)
+        if frozen is not None:
+            later |= ~np.isin(history.numbers, frozen)
+        if later.any():
+            ledger.postpone(later)
+        return history.numbers.compress(~later)
 
     def _dominated(self) -> Iterator[str | None]:
         segments = self._learner.ledger.segments

@@ -17,7 +17,9 @@ from fedlogit.worker.explorer.holder import Holder
 from fedlogit.worker.explorer.learner import Learner
 from fedlogit.worker.explorer.ledger import Ledger
 from fedlogit.worker.explorer.opening import Opening
+from fedlogit.worker.explorer.site_model import Keeper
 from fedlogit.worker.explorer.uploads import Uploads
+from fedlogit.worker.plans.live import check_bulletin
 from fedlogit.worker.reading.tables.source import NotReadyError
 
 log = logging.getLogger(__name__)
@@ -30,6 +32,7 @@ class Participation:
         self._account = self._uploads.account
         self._bulletin = bulletin
         self._holdback = Holdback(turn, gate, bulletin.run, bulletin.study)
+        self._keeper = Keeper(turn, bulletin)
         self._learner: Learner | None = None
         self._told: dict[str, Any] = {}
         self._seen = self._announced = self._refreshed = 0
@@ -60,6 +63,11 @@ class Participation:
             raise MessageError("it changes the key holders of a study that has begun")
         if bulletin.serial > self._bulletin.serial:
             self._bulletin = bulletin
+
+    def forget_rows_of(self, plan: str) -> None:
+        """The site has erased that plan's rows from its store."""
+        if (mark := self._bulletin.study.plan) and mark.run == plan:
+            self._learner = None
 
     def look_now(self) -> None:
         self._watch_at = -math.inf
@@ -120,6 +128,7 @@ class Participation:
         gate.rules.check_live(turn, bulletin.guard is not None)
         gate.admit(turn, bulletin.run, bulletin.guard.concerns if bulletin.guard else ())
         check_sites(gate.policy, bulletin.sites)
+        check_bulletin(gate.site_study(turn, bulletin.run), bulletin)
         self._uploads.check_holders(bulletin)
         self._uploads.send_again(turn, bulletin)
         self._check_clock(turn)
@@ -132,6 +141,8 @@ class Participation:
         if bulletin.guard and account.sent is None:
             learner.shown = False
         self._note_members(turn)
+        if gate.keep_rows:
+            self._keeper.keep(turn, bulletin, learner.ledger.segments)
         changed, fault = self._watch(turn, learner)
         if account.under_way:
             return fault
@@ -238,13 +249,14 @@ class Participation:
         if total is not None:
             self._uploads.send_total(turn, self._bulletin, total, learner.take_scores())
             if self._gate.keep_rows:
-                learner.ledger.save(turn)
+                learner.save(turn, self._bulletin.run)
+        self._keeper.note_settled(turn, self._settled)
 
     def _withdraw(self, turn: Turn) -> None:
         account, bulletin, uploads = self._account, self._bulletin, self._uploads
         if not account.withdrawn:
             ledger = self.ledger or Ledger(turn, bulletin.run, bulletin.study)
-            self._holdback.withdraw(turn, bulletin, ledger.segments if account.sent else [])
+            self._holdback.withdraw(turn, bulletin, ledger.segments if account.sent else None)
             account.withdrawn, self._learner, self._settled = True, None, None
             uploads.save(turn)
             turn.erase(f"run/{bulletin.run}/ledger/")

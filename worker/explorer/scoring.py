@@ -20,21 +20,27 @@ _FEW = 0.1
 def score(
     change: Change, may_show: Callable[[Change], bool], basis: Basis, posterior: ep.Moments
 ) -> tuple[Scores, SlopeScores]:
-    """The scores less the change's own totals are those of its other rows, so both must pass."""
+    added, taken = scored_rows(change, may_show)
+    if not added:
+        return Scores(), SlopeScores()
+    return scores_of(added, taken, basis, posterior), slope_scores(added, taken, basis, posterior)
+
+
+def scored_rows(
+    change: Change, may_show: Callable[[Change], bool]
+) -> tuple[list[Segment], list[Segment]]:
+    """The rows whose scores are added, and those whose scores are taken off.
+
+    The scores less the change's own totals are those of its other rows, so both must pass.
+    """
     if parts := change.split():
         new, rest = parts
         if new.size and (not rest.size or (may_show(new) and may_show(rest))):
-            return _both(new.arriving, [], basis, posterior)
+            return new.arriving, []
     arriving, leaving = (marks.sum() for marks in change.moved)
     if arriving and leaving <= _FEW * arriving:
-        return _both(change.arriving, change.leaving, basis, posterior)
-    return Scores(), SlopeScores()
-
-
-def _both(
-    added: list[Segment], taken: list[Segment], basis: Basis, posterior: ep.Moments
-) -> tuple[Scores, SlopeScores]:
-    return scores_of(added, taken, basis, posterior), slope_scores(added, taken, basis, posterior)
+        return change.arriving, change.leaving
+    return [], []
 
 
 def scores_of(

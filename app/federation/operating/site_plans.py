@@ -12,7 +12,9 @@ from fedlogit.common.runtime.audit import timestamp
 from fedlogit.common.runtime.logic import Command
 from fedlogit.common.runtime.store import Store
 from fedlogit.federation.home import Home
+from fedlogit.federation.operating import site_models
 from fedlogit.federation.operating.studies import queued_decisions, store_of, view_of
+from fedlogit.worker.explorer.site_model import SiteModel
 from fedlogit.worker.plans.receipt import Note, receipt
 from fedlogit.worker.plans.records import DECISIONS, SitePlan, finding, site_plans
 
@@ -164,8 +166,26 @@ def result(home: Home, name: str) -> PlanOutcome:
         known = named(store, name)
         if known is None:
             advice = hint(name, (each.name for each in site_plans(store)))
-            raise InputError(f"this site has no plan named {printable(name)}{advice}")
+            raise InputError(f"this site has no plan or live model named {printable(name)}{advice}")
         return outcome_at_site(store, known, home.name)
+
+
+def analysis_at_site(store: Store, known: SitePlan, name: str, site: str) -> AnalysisOutcome | None:
+    """What the coordinator has reported, or of a live model the site's own copy."""
+    if name in known.findings:
+        return finding(store, known.run, name)
+    model = live_model(store, known, name)
+    if not (model and model.study.plan):
+        return None
+    found = site_models.result(store, model, site)
+    return AnalysisOutcome(state="settled", revision=model.study.plan.revision, result=found)
+
+
+def live_model(store: Store, known: SitePlan, name: str) -> SiteModel | None:
+    study = known.plan.analyses.get(name)
+    if not (study and study.method == "explorer"):
+        return None
+    return site_models.named(store, known.plan.study_name(name))
 
 
 def outcome_at_site(store: Store, known: SitePlan, site: str) -> PlanOutcome:
@@ -173,7 +193,7 @@ def outcome_at_site(store: Store, known: SitePlan, site: str) -> PlanOutcome:
         state="cancelled" if known.ended else "running", stage="no result yet"
     )
     analyses = {
-        name: (name in known.findings and finding(store, known.run, name)) or unheard
+        name: analysis_at_site(store, known, name, site) or unheard
         for name, study in known.plan.analyses.items()
         if site in (study.sites or known.latest.sites)
     }
