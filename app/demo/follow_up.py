@@ -37,5 +37,5 @@ def discharged(n: int, mean_age: float, own: float, seed: int) -> pl.DataFrame:
         rehab=pl.Series(np.where(rehab, "yes", "no")),
         days=pl.Series(np.minimum(death, last_seen).astype(int)),
         dead=pl.Series(death < last_seen).cast(int),
-        early=pl.Series(death <= 180).cast(int),  # Everyone is followed for that long.
+        early=pl.Series(death < 181).cast(int),  # Everyone is followed for that long.
     )

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from fedlogit.common.stats.logistic import expit
-from fedlogit.demo import follow_up, records
+from fedlogit.demo import follow_up, observational, records
 
 #: Patients, their mean age, and the hospital's own log odds.
 HOSPITALS = {
@@ -94,6 +94,6 @@ def write(folder: Path) -> list[Path]:
         name: follow_up.discharged(*HOSPITALS[name], seed)
         for seed, name in enumerate(HOSPITALS, 21)
     }
-    plans = {"mortality": _PLAN, "survival": follow_up.PLAN}
+    plans = {"mortality": _PLAN, "survival": follow_up.PLAN, "rehabilitation": observational.PLAN}
     written = records.write_files(folder, hospitals(), plans | studies)
     return written + records.write_files(folder / "discharged", later, {})

@@ -74,7 +74,7 @@ def _overlap(found: StudyResult) -> Figure:
     axes.set(xlim=(0, 1), xticks=np.linspace(0, 1, 11), xlabel="Propensity score")
     axes.set_ylabel("Share of the arm's patients")
     names = [wrapped(arm_name(found, arm), 40) for arm in (effect.treated, effect.control)]
-    figure.legend(bars, names, loc="outside upper right", ncols=2)
+    figure.legend([each[0] for each in bars], names, loc="outside upper right", ncols=2)
     return figure
 
 

@@ -45,7 +45,7 @@ class OneArmSites(Query[int]):
         return 1
 
     def decode(self, total: Floats, scope: Scope) -> int:
-        return round(total[0])
+        return round(float(total[0]))
 
 
 class CappedWeights(Query[Floats]):

@@ -52,6 +52,7 @@ def test_the_page_shows_what_the_commands_give(followed):
         assert " ".join(line.split()) in " ".join(printed.split())
     for study in blocks("toml"):
         name = "survival" if study.startswith("[analyses.") else "mortality"
+        name = "rehabilitation" if "effect = true" in study else name
         assert study in (folder / f"{name}.toml").read_text()
     assert "Number at risk" in (folder / "survival.html").read_text("utf-8")
     rows = re.findall(r"^\| (.*\(\d.*\)) \|$", PAGE, re.MULTILINE)

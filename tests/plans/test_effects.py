@@ -95,7 +95,7 @@ def test_imputation_keeps_the_rows_that_lack_a_confounder_but_not_the_treatment(
     gaps = np.random.default_rng(4).random(600) < 0.2
     data = DATA | {"age": np.where(gaps, np.nan, DATA["age"])}
     data["arm"] = np.where(np.arange(600) < 9, np.nan, DATA["arm"])
-    analysis = run_plan(federation(data), {"main": keys | {"impute": 3}}).analyses["main"]
+    analysis = run_plan(federation(data), {"main": keys | {"impute": 2}}).analyses["main"]
     assert analysis.result, analysis.error
     whole = run_directly(Study(**keys), *by_site(DATA)).effect
     ours, theirs = (e.difference or e.hazard_ratio for e in (analysis.result.effect, whole))

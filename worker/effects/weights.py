@@ -71,7 +71,7 @@ def weights_of(site: Site, weighting: Weighting) -> Weights:
         weight, slope = 1 + odds, sign * odds
     cap = study.truncate or np.inf
     over = weight > cap
-    return Weights(treated, score, np.minimum(weight, cap), slope * ~over, 1.0 * over)
+    return Weights(treated, score, np.minimum(weight, cap), slope * ~over, over.astype(np.float64))
 
 
 def check_one_model(site: Site, weighting: Weighting) -> None:
