@@ -110,8 +110,17 @@ def test_a_row_that_dominates_a_sum_fails_the_analysis_by_name():
         model("y ~ x1 + rare"),
         model(sites=["s0"]),
         model(cross_validate="sites"),
+        model(describe=True, by="site"),
+        model(describe=True, by="rare"),
     ],
-    ids=["one site's subgroup", "one site's arm", "one site", "each site left out"],
+    ids=[
+        "one site's subgroup",
+        "one site's arm",
+        "one site",
+        "each site left out",
+        "by site",
+        "by one site's group",
+    ],
 )
 def test_own_figures_need_a_separate_consent_that_a_policy_can_forbid(analysis):
     def error(consent, **rules):
@@ -136,6 +145,16 @@ def test_the_approver_is_told_of_own_figures_and_of_being_left_out():
     world.run()
     (known,) = site_plans(world.stores["s0"])
     assert list(known.own_figures) == ["centres"] and known.left_out_of == ["less"]
+
+
+def test_subgroups_and_contrasts_are_covered_by_the_approval():
+    halves = f"I(x1 > {FRAME['x1'].median():.1f})"
+    analysis = model(treatment="rare", subgroups=[halves], contrasts=["2 * x1"])
+    sites = flagged(50, 50, 50)
+    found = run_plan(federation(sites), {"main": analysis}).analyses["main"].result
+    alone = fedlogit.fit(sites=sites, **analysis)
+    assert found.subgroups[0].interaction_p == pytest.approx(alone.subgroups[0].interaction_p)
+    assert found.contrasts[0].estimate == pytest.approx(2 * alone.params["x1"])
 
 
 def test_the_id_column_can_only_be_a_cluster():
