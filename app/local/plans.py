@@ -15,7 +15,7 @@ from fedlogit.local.rehearsal import simulated_sites
 from fedlogit.local.sites import open_sites
 from fedlogit.report.rehearsal import SIMULATED
 from fedlogit.worker.disclosure.policy import Policy
-from fedlogit.worker.reading.dictionary.inference import infer_variables
+from fedlogit.worker.reading.dictionary.inference import Doubts, infer_variables
 from fedlogit.worker.reading.tables.source import Source
 
 #: These speak of sites that come and go, and here none is ever away.
@@ -35,9 +35,10 @@ def run_plan(
             advice = hint(site, sources) or f"; the sites are {listed(sources)}"
             raise InputError(f"analysis {quoted(name)}: there is no site {quoted(site)}{advice}")
     ready, warnings, failed = {}, {}, {}
+    doubts: Doubts = {}
     for name, study in plan.analyses.items():
         try:
-            ready[name], warnings[name] = _completed(study, sources)
+            ready[name], warnings[name] = _completed(study, sources, doubts)
         except FedlogitError as error:
             failed[name] = error
     if not ready:
@@ -73,13 +74,15 @@ def rehearse(
     return outcome, warnings
 
 
-def _completed(study: Study, sources: Mapping[str, Source]) -> tuple[Study, list[str]]:
+def _completed(
+    study: Study, sources: Mapping[str, Source], doubts: Doubts
+) -> tuple[Study, list[str]]:
     """With the levels that its own sites' rows have, and warnings about what was assumed."""
     study = study.model_copy(update=_UNUSED)
     warnings: list[str] = []
     if not study.private:
         own = {site: sources[site] for site in study.sites or sources}
-        variables, warnings = infer_variables(own, study, alone=False)
+        variables, warnings = infer_variables(own, study, alone=False, doubts=doubts)
         study = study.model_copy(update={"variables": variables})
     prepared(study)
     return study, warnings

@@ -10,6 +10,7 @@ from dataclasses import replace
 from itertools import product
 from math import prod
 from typing import NamedTuple, Self
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -156,6 +157,8 @@ class Design:
         for name, parts in zip(self.names, self.parts, strict=True):
             if len(parts) == 1 and parts[0].level is None:
                 vectors.append(np.ascontiguousarray(values[parts[0].factor.name]))
+            elif not parts:
+                vectors.append(_ones(n))
             else:
                 vectors.append(np.empty(n))
                 _multiply(parts, values, vectors[-1])
@@ -247,6 +250,17 @@ class Design:
             message = f"{quoted(name)} has a level that the model does not have"
             raise DataError(message, kind="an undeclared level", column=name)
         return values
+
+
+_ONES: WeakValueDictionary[int, Floats] = WeakValueDictionary()
+
+
+def _ones(n: int) -> Floats:
+    """All designs of one length share their intercept."""
+    if (ones := _ONES.get(n)) is None:
+        ones = _ONES[n] = np.ones(n)
+        ones.flags.writeable = False
+    return ones
 
 
 def _multiply(parts: tuple[Part, ...], values: Mapping[str, Floats], out: Floats) -> None:

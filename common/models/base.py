@@ -251,6 +251,10 @@ class Family(ABC):
     def row_deviances(self, sample: Sample, beta: Floats) -> Floats:
         """Also for one patient. Selection scores a model by these, and imputation a value."""
 
+    def score(self, sample: Sample, beta: Floats) -> Floats:
+        """A family may have a quicker way to it than through the information."""
+        return self.sums(sample, beta).score
+
     def first_guess(self, sample: Sample) -> Floats:
         """Where a site's own fit starts."""
         return self.origin(len(sample.z))

@@ -112,6 +112,9 @@ class Cox(Family):
     def sums(self, sample: Sample, beta: Floats) -> Sums:
         return _likelihood(sample, beta).sums()
 
+    def score(self, sample: Sample, beta: Floats) -> Floats:
+        return _likelihood(sample, beta).score()
+
     def row_scores(self, sample: Sample, beta: Floats) -> Floats:
         """A case weight is part of the score, and so enters a sandwich squared."""
         scores = _at_estimate(sample, beta).row_scores()

@@ -19,8 +19,9 @@ def concordant_pairs(
     if not len(dead):
         return np.zeros(2)
     # Rounding must not part rows with the same predictors. Strata get separate ranges of ranks.
-    risks = np.unique(np.round(eta, 11), return_inverse=True)[1]
-    ranks = np.unique(sets.stratum * len(eta) + risks, return_inverse=True)[1]
+    ranks = np.unique(np.round(eta, 11), return_inverse=True)[1]
+    if sets.stratum.any():
+        ranks = np.unique(sets.stratum * len(eta) + ranks, return_inverse=True)[1]
     # A row that is censored at the time of an event has outlived it.
     leaving = 2 * sets.stops + ~events
     pairs = _outliving(leaving, ranks, weights, sets.stratum, dead, leaving[dead])
@@ -42,14 +43,23 @@ def _outliving(
     comparable, lower = mine @ (totals[high] - totals[low]), 0.0
     # A wavelet matrix (Claude and Navarro 2012). Each pass parts the rows by one bit of their
     # rank, and narrows every event's range to the rows whose bits so far are the event's own.
-    zeros = np.zeros(len(keys) + 1, np.intp)
+    zeros, weighted = np.zeros(len(keys) + 1, np.intp), bool((own != 1).any())
     for bit in reversed(range(int(ranks.max()).bit_length())):
         clear, set_here = values & (1 << bit) == 0, wanted & (1 << bit) != 0
         np.cumsum(clear, out=zeros[1:])
-        np.cumsum(own * clear, out=totals[1:])
-        lower += (mine * set_here) @ (totals[high] - totals[low])
-        low, high = (np.where(set_here, zeros[-1] + i - zeros[i], zeros[i]) for i in (low, high))
+        ends = zeros[low], zeros[high]
         parted = np.concatenate([np.flatnonzero(clear), np.flatnonzero(~clear)])
-        values, own = values[parted], own[parted]
+        if weighted:
+            np.cumsum(own * clear, out=totals[1:])
+            lower += (mine * set_here) @ (totals[high] - totals[low])
+            own = own[parted]
+        else:
+            lower += int(set_here @ (ends[1] - ends[0]))
+        # `where` would branch on every row, at several times the cost.
+        low, high = (
+            end + set_here * (zeros[-1] + i - 2 * end)
+            for i, end in zip((low, high), ends, strict=True)
+        )
+        values = values[parted]
     np.cumsum(own, out=totals[1:])
     return np.array([lower + mine @ (totals[high] - totals[low]) / 2, comparable])

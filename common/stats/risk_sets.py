@@ -19,7 +19,7 @@ Places = NDArray[np.intp]
 
 # Strata with up to this many event times are accumulated together, as matched sets are.
 _SHORT = 32
-_BLOCK = 16_384
+_BLOCK = 4_000
 # Efron's rule has a term for each event, however many a weighted row stands for.
 _MAX_EVENTS = 50_000_000
 # R's `coxph` takes times as tied if they differ by no more than rounding error.
@@ -39,10 +39,16 @@ def stratum_numbers(strata: Floats) -> Places:
 
 def weighted_squares(z: Floats, weights: Floats, other: Floats | None = None) -> Floats:
     """z diag(weights) other', in blocks that stay in the cache."""
+    # BLAS computes only half of a matrix times its own transpose.
+    halves = other is None and weights.min(initial=0) >= 0
     other, total = z if other is None else other, np.zeros((len(z), len(z)))
     for start in range(0, len(weights), _BLOCK):
         at = slice(start, start + _BLOCK)
-        total += (z[:, at] * weights[at]) @ other[:, at].T
+        if halves:
+            rooted = z[:, at] * np.sqrt(weights[at])
+            total += rooted @ rooted.T
+        else:
+            total += (z[:, at] * weights[at]) @ other[:, at].T
     return total
 
 
@@ -117,9 +123,9 @@ class EventTimes:
         """The totals of `values`, which belong to these rows, by their last event time."""
         return np.bincount(self.last[rows], values, self.count + 1)[:-1].astype(float, copy=False)
 
-    def over_risk_sets(self, values: Floats) -> Floats:
-        """For each event time, the total of the rows that are at risk."""
-        totals = self.by_time(values)
+    def over_risk_sets(self, values: Floats, by_time: Floats | None = None) -> Floats:
+        """For each event time, the total of the rows that are at risk. It overwrites `by_time`."""
+        totals = self.by_time(values) if by_time is None else by_time
         if self._before is not None:
             totals -= np.bincount(self._before, values, self.count + 1)[:-1]
         return self._accumulate(totals, backwards=True)
@@ -184,12 +190,18 @@ class PartialLikelihood:
     @cached_property
     def _column_totals(self) -> tuple[Floats, Floats]:
         """Columns by event times: the totals of those at risk, and of those with the event."""
-        times, dead = self._times, self._events
+        times, weighted = self._times, np.empty(len(self._shares))
         at_risk, failing = np.zeros((2, len(self._z), times.count))
+        # Each time has a cell for the censored and one for the events, so one pass fills both.
+        cells = 2 * times.last
+        cells[self._events] += 1
         for j, column in enumerate(self._z):
-            weighted = column * self._shares
-            at_risk[j] = times.over_risk_sets(weighted)
-            failing[j] = times.by_time(weighted[dead], dead)
+            np.multiply(column, self._shares, out=weighted)
+            totals = np.bincount(cells, weighted, 2 * times.count + 2)[:-2].astype(
+                float, copy=False
+            )
+            failing[j] = totals[1::2]
+            at_risk[j] = times.over_risk_sets(weighted, totals[::2] + failing[j])
         return at_risk, failing
 
     def _exposed(self, whole: Floats, spared: Floats) -> Floats:
@@ -201,6 +213,11 @@ class PartialLikelihood:
     def expected(self) -> Floats:
         """The events that the model expects of one patient of each row."""
         return self._exposed(*self._hazards)
+
+    def score(self) -> Floats:
+        residuals = -self.expected()
+        residuals[self._events] += 1
+        return np.asarray(self._z @ (residuals * self._weights))
 
     def sums(self, by_time: Floats | None = None) -> Sums:
         """With `by_time`, each event time's part of the score and information is times that."""

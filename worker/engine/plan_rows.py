@@ -20,6 +20,7 @@ from fedlogit.worker.plans.earlier_rows import remember
 from fedlogit.worker.plans.frozen import FrozenRows
 from fedlogit.worker.privacy.rows import private_rows
 from fedlogit.worker.reading.dataset import remarks_to
+from fedlogit.worker.sums.profile import address
 from fedlogit.worker.sums.rows import Rows, complete_rows
 from fedlogit.worker.sums.samples import Sampler
 
@@ -80,7 +81,10 @@ class PlanRows:
         if twin is None:
             self.forget(self._passing or "")
         rows = twin.snapshot.rows if twin else self._rows(columns, study)
+        for values in columns.values.values():
+            columns.sums.setdefault(address(values), None)
         cache: dict[object, Any] = {
+            "column sums": columns.sums,
             "labels": columns.labels,
             "samples": self._samples(columns, study),
         }

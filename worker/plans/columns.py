@@ -16,6 +16,7 @@ from fedlogit.common.wire.packing import digest
 from fedlogit.worker.plans.records import RowChanges
 from fedlogit.worker.reading.identity.hashing import mixed, number_hashes
 from fedlogit.worker.reading.tables.source import Batch, NotReadyError, Source
+from fedlogit.worker.sums.profile import ColumnSums
 
 #: Ends the key of a column that the site lacks, and that an analysis imputes for all its rows.
 _LACKING = "?"
@@ -43,6 +44,8 @@ class Columns:
     labels: dict[str, Mapping[str, str]] = field(default_factory=dict)
     #: The first row of each batch that was read, and where its rows are in the file.
     places: list[tuple[int, Callable[[int], str]]] = field(default_factory=list)
+    #: The analyses' profiles have these in common.
+    sums: ColumnSums = field(default_factory=dict)
 
     def _key(self, need: Need) -> str:
         key = key_of(need)

@@ -48,7 +48,9 @@ def whole_profile(site: Site, query: WholeProfile) -> list[Fraction | int]:
 
 def own_profile(site: Site) -> list[Fraction | int]:
     if "profile" not in site.cache:
-        site.cache["profile"] = local_profile(site.rows, site.study, guarded=site.guarded)
+        site.cache["profile"] = local_profile(
+            site.rows, site.study, guarded=site.guarded, shared=site.cache.get("column sums")
+        )
     return list(site.cache["profile"])
 
 

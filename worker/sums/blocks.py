@@ -80,21 +80,22 @@ def over_spans(x: Matrix, work: Callable[[slice], T]) -> list[T]:
     return in_parallel(work, spans(x))
 
 
-def blocks(x: Matrix, span: slice) -> Iterator[tuple[slice, Floats, Floats]]:
-    """Each block of `x`, and scratch space of its shape, which may be the block itself."""
+def blocks(x: Matrix, span: slice) -> Iterator[tuple[slice, Floats]]:
+    """The rows of each block, and scratch space of its shape."""
     p = len(x)
     size = _block_rows(p)
     scratch = np.empty(p * min(size, span.stop - span.start))
     for start in range(span.start, span.stop, size):
         at = slice(start, min(start + size, span.stop))
-        space = scratch[: p * (at.stop - start)]
-        if isinstance(x, list):
-            np.concatenate([column[at] for column in x], out=space)
-        space = space.reshape(p, -1)
-        yield at, space if isinstance(x, list) else x[:, at], space
+        yield at, scratch[: p * (at.stop - start)].reshape(p, -1)
 
 
 def centred_blocks(x: Matrix, centre: Floats, span: slice) -> Iterator[tuple[slice, Floats]]:
     """Each block is scratch space, which the next one overwrites."""
-    for at, block, space in blocks(x, span):
-        yield at, np.subtract(block, centre[:, None], out=space)
+    for at, space in blocks(x, span):
+        if isinstance(x, list):
+            for column, middle, out in zip(x, centre.tolist(), space, strict=True):
+                np.subtract(column[at], middle, out=out)
+        else:
+            np.subtract(x[:, at], centre[:, None], out=space)
+        yield at, space

@@ -26,9 +26,10 @@ _ALL = slice(None)
 
 def sample_of(rows: Rows, basis: Basis) -> Sample:
     """The rows as a family takes them, which is a copy."""
-    z = np.array(rows.x, np.float64)
-    z -= basis.centre[:, None]
-    z /= basis.scale[:, None]
+    z = np.empty((len(rows.x), rows.n))
+    # Each column is still in the cache when it is scaled.
+    for out, column, centre, scale in zip(z, rows.x, basis.centre, basis.scale, strict=True):
+        np.divide(np.subtract(column, centre, out=out), scale, out=out)
     weights = np.ones(rows.n) if rows.weights is None else rows.weights
     offset = np.zeros(rows.n) if rows.offset is None else rows.offset / basis.outcome_scale
     y = rows.y / basis.outcome_scale
@@ -128,6 +129,12 @@ def local_fit(
     return _own_fit(pieces, *local_sample(pieces), basis, ridge, family)
 
 
+def _score(rows: Rows, basis: Basis, beta: Floats, family: Family) -> Floats:
+    if isinstance(family, Glm):
+        return likelihood_sums(rows, basis, beta, family, squares=None).score
+    return family.score(sample_of(rows, basis), beta)
+
+
 def _own_fit(
     pieces: Sequence[Rows], sample: Rows, stride: int, basis: Basis, ridge: float, family: Family
 ) -> Floats:
@@ -143,9 +150,7 @@ def _own_fit(
         return state.beta
     # One step with all rows' score and the sample's information saves a whole round. The floor
     # keeps that step short for a rare column, of which the sample has little or nothing.
-    score = sum(
-        likelihood_sums(rows, basis, state.beta, family, squares=None).score for rows in pieces
-    )
+    score = sum(_score(rows, basis, state.beta, family) for rows in pieces)
     diagonal = sums.information.diagonal()
     information = sums.information + np.diag(np.maximum(np.median(diagonal) / 2 - diagonal, 0))
     step = solve(stride * information, score - ridge * (state.beta - first))

@@ -35,15 +35,23 @@ from fedlogit.worker.reading.tables.spelling import (
 from fedlogit.worker.reading.tables.table import distinct, is_text
 
 Part = tuple[Dataset, str]
+#: By a column and the sites that were compared.
+Doubts = dict[tuple[Need | str, ...], list[str]]
 
 
 def infer_variables(
-    sources: Mapping[str, Source], study: Study, *, alone: bool = True
+    sources: Mapping[str, Source],
+    study: Study,
+    *,
+    alone: bool = True,
+    doubts: Doubts | None = None,
 ) -> tuple[dict[str, Variable], list[str]]:
     """The study's variables with levels for every category, and warnings about what was assumed.
 
     Unless it is `alone`, other studies read the same sources, so it must not change how they read.
+    Such studies can share `doubts`, so that each column's scale is examined once.
     """
+    doubts = {} if doubts is None else doubts
     parsed = study.parsed
     parts = [(as_dataset(source), part) for source in sources.values() for part in source.parts()]
     for dataset, _ in parts:
@@ -109,7 +117,9 @@ def infer_variables(
                 dataset.left_out[name] = tuple(unused)
     for need in (found.get(need.name, need) for need in needs):
         columns = places[need.name]
-        warnings += scale_doubts(need, columns)
+        if (key := (need, *sources)) not in doubts:
+            doubts[key] = list(scale_doubts(need, columns))
+        warnings += doubts[key]
         if labels := agreed_labels(need, columns, warnings):
             labelled = need.variable.model_copy(update={"labels": labels})
             found[need.name] = replace(need, variable=labelled)
