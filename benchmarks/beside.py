@@ -14,6 +14,8 @@ from support.upgrades import installed_release, python_of
 
 from rig import agree
 
+RELEASE = "0.2.0"
+
 _HERE = Path(__file__).resolve().parent
 
 
@@ -23,7 +25,7 @@ class Version(ExitStack):
     def __init__(self, *, release: bool) -> None:
         super().__init__()
         ours = [sys.executable, "-P"], dict(os.environ)
-        self.python, self.environment = python_of(installed_release()) if release else ours
+        self.python, self.environment = python_of(installed_release(RELEASE)) if release else ours
         path = filter(None, [self.environment.get("PYTHONPATH"), str(_HERE)])
         self._process = self.enter_context(
             subprocess.Popen(

@@ -14,22 +14,14 @@ from typing import Any
 import polars as pl
 
 import fedlogit
+from fedlogit.common.runtime.party import Party
+from fedlogit.common.runtime.store import Store
+from fedlogit.common.wire.envelope import Keyring
 from fedlogit.coordinator.coordinator import CoordinatorLogic
 from fedlogit.federation.home import Home
+from fedlogit.federation.service.process import life_of
 
 from rig import cohort, formula
-
-IS_RELEASE = fedlogit.__version__ == "0.1.0"
-
-if IS_RELEASE:
-    from fedlogit.common.envelope import Keyring
-    from fedlogit.common.runtime import Party
-    from fedlogit.common.store import Store
-else:
-    from fedlogit.common.runtime.party import Party
-    from fedlogit.common.runtime.store import Store
-    from fedlogit.common.wire.envelope import Keyring
-    from fedlogit.federation.service.process import life_of
 
 _STUDY_SECONDS = 120
 
@@ -39,8 +31,8 @@ def coordinator_here(path: Path) -> Party:
     home = Home.open(path)
     keys = Keyring(home.identity, home.roster())
     store = Store(home.state_path)
-    life = {} if IS_RELEASE else {"life": life_of(home, keys, store)}
-    party = Party(keys, store, home.transport(), CoordinatorLogic(keys), **life)
+    life = life_of(home, keys, store)
+    party = Party(keys, store, home.transport(), CoordinatorLogic(keys), life=life)
     party.connect()
     return party
 

@@ -82,7 +82,8 @@ def _speed(url: str, folder: Path) -> Figures:
     return {
         f"seconds, fedlogit with its tests, {ROWS:,} rows": statistics.median(ours),
         "seconds, coxph without cox.zph": statistics.median(theirs),
-        "fedlogit over coxph": statistics.median(ours) / statistics.median(theirs),
+        "fedlogit over coxph (target: at most 0.5)": statistics.median(ours)
+        / statistics.median(theirs),
         "exchanges": fit.exchanges,
     }
 

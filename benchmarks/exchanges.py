@@ -1,7 +1,6 @@
 """How many exchanges a whole study takes on each data set, beside the release.
 
-Each version has the policy that it gives a new site, and evaluates the model. The checkout also
-checks the sites against each other.
+Each has a policy of format 2, evaluates the model and checks the sites against each other.
 """
 
 import tempfile
@@ -31,7 +30,7 @@ def measure() -> Figures:
             model = target_model(name)
             runs = [ours("fit", model, files, {"policy": {"format": 2}}) for _ in range(RUNS)]
             counts, now = [run["exchanges"] for run in runs], runs[0]
-            then = release("fit", model, files, {"policy": {}})
+            then = release("fit", model, files, {"policy": {"format": 2}})
             figures |= {
                 f"{name}: exchanges, fewest": min(counts),
                 f"{name}: exchanges, most (target: at most {target})": max(counts),

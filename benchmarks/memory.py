@@ -11,7 +11,7 @@ from pathlib import Path
 from support.broker import Node
 from support.processes import Parties
 
-from beside import Version
+from beside import RELEASE, Version
 from rig import Figures, cohort, formula
 
 
@@ -35,7 +35,7 @@ def peaks(url: str, method: str, form: str, rows: int) -> Figures:
     with tempfile.TemporaryDirectory() as folder:
         data = Path(folder, f"rows.{form}")
         getattr(cohort(rows, 50), f"write_{form}")(data)
-        for name in label, f"{label}, 0.1.0":
+        for name in label, f"{label}, {RELEASE}":
             with Version(release=name != label) as version:
                 figures[name] = _peak_megabytes(version, url, method, data, rows)
     return figures

@@ -20,9 +20,10 @@ from support.broker import Node
 from support.cohorts import dealt, errors, estimates
 from support.data import FEDLOGIT
 
-from beside import Version
+from beside import RELEASE, Version
 from rig import Figures, agree, cohort, formula, race
 
+RELEASED = f"GLORE {RELEASE}"
 SCRIPT = """
 import json, sys
 import polars as pl
@@ -77,7 +78,7 @@ def measure() -> Figures:
         options = {"broker": node.start().url, "evaluate": False}
         rivals = {
             "GLORE": lambda: fedlogit.fit(model, sites, **options),
-            "GLORE 0.1.0": lambda: release("estimates", model, options),
+            RELEASED: lambda: release("estimates", model, options),
             "EXPLORER": lambda: fedlogit.fit(model, sites, method="explorer", **options),
             "statsmodels": lambda: sm.Logit(y, design, check_rank=False).fit(disp=False).params,
             "glum": lambda: _glum(x, y),
@@ -107,14 +108,15 @@ def measure() -> Figures:
 
     figures = {f"seconds, {name}": value for name, value in (seconds | whole).items()}
     for name, beta in answers.items():
-        exact = name in ("GLORE 0.1.0", "statsmodels", "bare NumPy", "fit process")
+        exact = name in (RELEASED, "statsmodels", "bare NumPy", "fit process")
         gap = np.abs((beta - estimates(ours)) / errors(ours)).max()
         figures[f"SEs from GLORE, {name}"] = agree(name, gap, 1e-8 if exact else 1)
     fastest = min(seconds[name] for name in ("statsmodels", "glum", "newton-cholesky"))
     peers = {"fastest Newton peer": fastest} | {n: seconds[n] for n in ("L-BFGS", "bare NumPy")}
     for peer, taken in peers.items():
-        figures |= {f"{name} / {peer}": seconds[name] / taken for name in ("GLORE", "GLORE 0.1.0")}
+        figures |= {f"{name} / {peer}": seconds[name] / taken for name in ("GLORE", RELEASED)}
     return figures | {
+        f"GLORE / {RELEASED} (target: at most 1)": seconds["GLORE"] / seconds[RELEASED],
         "GLORE rounds": ours.rounds,
         "EXPLORER / GLORE": seconds["EXPLORER"] / seconds["GLORE"],
         "fit process / script process": whole["fit process"] / whole["script process"],

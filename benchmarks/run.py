@@ -13,7 +13,7 @@ import rig  # noqa: F401  (puts the tests' helpers on the path)
 
 NAMES = (
     "pooled", "online", "exchanges", "uploads", "extension_speed", "reading",
-    "small_round", "many_sites", "nightly",
+    "small_round", "many_sites", "plan", "nightly",
     "scale", "memory", "cluster", "peer", "accuracy", "evaluation_accuracy", "against_r",
     "idle", "approvals", "search",
     "special_cases", "guard", "site_effects", "live", "guarded_evaluation",

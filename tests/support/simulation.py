@@ -149,6 +149,8 @@ class World:
     """`wire` holds every message that was sent, as its recipient would read it, but no pulse."""
 
     keyring = _Keyring
+    #: As on a real network, where messages are compressed and cut up.
+    in_pieces = False
 
     def __init__(self, frames, *, policy=None, faults=None, seed=0):
         self.random, self.faults = random.Random(seed), faults or Faults()
@@ -243,7 +245,10 @@ class World:
             party, connected = self.parties.get(name, (None, False))
             if party is None:
                 parts = self.keys[name], self.stores[name], self.links[name], self._logic(name)
-                party = Party(*parts, lambda: self.now + self.skew.get(name, 0), Life(*parts[:2]))
+                party = Party(
+                    *parts, lambda: self.now + self.skew.get(name, 0), Life(*parts[:2]),
+                    in_pieces=self.in_pieces,
+                )  # fmt: skip
             self.parties[name] = party, False
             if not connected:
                 party.connect()
