@@ -26,6 +26,7 @@ KNOTS_BESIDE_TIES = "knots beside ties"
 ROUGH_INFORMATION = "rough information"
 MATCHING = "predictive mean matching"
 COLUMNS_AS_READ = "check of columns as read"
+CHECKS_ON_JOINING = "checks on joining a live model"
 WORKING_AHEAD = "working ahead"
 SINGLE_CELLS = "hiding single cells"
 TABLE_LABELS = "value labels of Table 1"
@@ -57,6 +58,7 @@ _NAMED: dict[str, Callable[[Study], object]] = {
     ROUGH_INFORMATION: lambda _: False,
     MATCHING: lambda _: False,
     COLUMNS_AS_READ: lambda _: False,
+    CHECKS_ON_JOINING: lambda _: False,
     WORKING_AHEAD: lambda _: False,
     SINGLE_CELLS: lambda _: False,
     TABLE_LABELS: lambda _: False,

@@ -182,6 +182,16 @@ class Tally(Record):
     ones: tuple[int, ...]
 
 
+class Columns(Record):
+    """Of the rows that a study began with: each design column and the outcome."""
+
+    patients: float
+    mean: Array
+    sd: Array
+    #: As shares of the rows.
+    zeros: Array
+
+
 class Bulletin(Record):
     """All that a site needs to know of an EXPLORER study. Each replaces the one before."""
 
@@ -220,6 +230,8 @@ class Bulletin(Record):
     tallies: tuple[Tally, ...] = added(())
     #: For a study with a half-life. The posterior is that of its `today`.
     calendar: Calendar | None = added(None)
+    #: For a site that has yet to send factors, to compare its own columns with.
+    columns: Columns | None = added(None)
 
 
 class Upload(Record):

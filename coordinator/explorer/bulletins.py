@@ -8,7 +8,7 @@ import math
 
 from fedlogit.common.disclosure.rules import Rules
 from fedlogit.common.runtime.logic import Turn
-from fedlogit.common.studies.features import for_sites
+from fedlogit.common.studies.features import CHECKS_ON_JOINING, for_sites
 from fedlogit.common.wire.escrow import threshold
 from fedlogit.common.wire.handover import HANDOVER, Handover
 from fedlogit.common.wire.messages import Bulletin
@@ -90,6 +90,7 @@ class Bulletins:
             peer.standing = unable_status(turn, site, self._record.run, needed, peer.serial)
             return
         guarded = self._start.for_bulletin(self._model, rules) if self._start else {}
+        joining = peer.updated is None and not lacks(turn, site, {CHECKS_ON_JOINING})
         bulletin = Bulletin(
             run=self._record.run,
             study=for_sites(self._record.study),
@@ -111,6 +112,7 @@ class Bulletins:
             proposal=proposal if site in holders.names else None,
             scoring=bool(now.posterior) and self._may_score(turn, site),
             calendar=now.calendar,
+            columns=now.columns if joining else None,
             **guarded,
         )
         turn.send(site, bulletin)

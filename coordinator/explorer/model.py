@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from itertools import zip_longest
 
 import numpy as np
 from pydantic import BaseModel
@@ -20,12 +21,15 @@ from fedlogit.common.studies.profile import Profile, products, profile_size
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.calendar import Calendar, day_of, in_later_era
 from fedlogit.common.wire.escrow import Contribution, Sizes
-from fedlogit.common.wire.messages import Gaussian, Stage, Tally
+from fedlogit.common.wire.messages import Columns, Gaussian, Stage, Tally
 from fedlogit.common.wire.ring import STANDARD, WIDE
 from fedlogit.common.wire.scores import split_scores, split_slope_scores
+from fedlogit.common.wire.site_checks import split_checks
 from fedlogit.coordinator.analyses.diagnosis import check_profile
+from fedlogit.coordinator.analyses.results import Remarks
 from fedlogit.coordinator.explorer.drift import Drift
 from fedlogit.coordinator.explorer.posterior import posterior_result
+from fedlogit.coordinator.explorer.site_checks import check_remarks
 from fedlogit.coordinator.lifecycle.records import read_result, save_result
 
 log = logging.getLogger(__name__)
@@ -46,6 +50,9 @@ class _Stored(BaseModel):
     obstacle: str = ""
     bad_input: bool = False
     drift: Drift = Drift()
+    #: What a joining site compares itself with, and the sum of the sites' findings.
+    columns: Columns | None = None
+    checks: list[int] = []
     #: Of a study with a half-life.
     calendar: Calendar | None = None
     #: In a guarded study: whether a batch has been closed, after which no site may drop out of the
@@ -91,6 +98,11 @@ class RunningModel:
         """`sites` are those that have rows in the total, with this change."""
         now, study, design = self.now, self._study, self._design
         change, scores = split_scores(change)
+        if now.columns:
+            change, checks = split_checks(change, study)
+            now.checks = list(map(sum, zip_longest(now.checks, checks, fillvalue=0)))
+        # Outside the `try`, as more rows cannot mend it.
+        remarks = check_remarks(study, now.checks, first=not now.version)
         slope = None
         if has_further_sums(study) and not self.opening:
             change, slope = split_slope_scores(change)
@@ -113,12 +125,17 @@ class RunningModel:
             check_pooled(rules, pooled)
             now.pooled, now.counted = pooled, tuple(sites)
             if now.basis is not None:
-                self._publish(turn, profile, now.basis, total, rules, exchanges, earlier)
+                self._publish(turn, profile, now.basis, total, rules, exchanges, earlier, remarks)
                 return
             # The total starts again, so that it counts only the rows whose factors are in it.
             now.phase, now.total = now.phase + 1, None
             now.stage = "factors" if whole else "whole profile"
             now.basis = profile.basis(study, design) if whole else None
+            if whole:
+                zeros = np.array(profile.zeros) / profile.rows
+                now.columns = Columns(
+                    patients=profile.weight, mean=profile.mean, sd=profile.sd, zeros=zeros
+                )
         except (InputError, PolicyError) as error:  # more rows may mend it
             now.obstacle, now.bad_input = str(error), isinstance(error, InputError)
         except np.linalg.LinAlgError:
@@ -163,6 +180,7 @@ class RunningModel:
         rules: Rules,
         exchanges: int,
         last_posterior: Floats | None,
+        remarks: Remarks,
     ) -> None:
         study, version, calendar = self._study, self.now.version + 1, self.now.calendar
         values = STANDARD.decode(total.factor[:-1])
@@ -175,6 +193,6 @@ class RunningModel:
             calendar=calendar, sites=len(self.now.counted),
         )  # fmt: skip
         self.now.version, self.now.posterior = version, Gaussian(version=version, natural=natural)
-        self._result = result.model_copy(update={"exchanges": exchanges})
+        self._result = remarks.added_to(result).model_copy(update={"exchanges": exchanges})
         save_result(turn, study.name, self._result)
         log.info("study %s: published version %d", study.name, version)

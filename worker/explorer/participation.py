@@ -187,7 +187,7 @@ class Participation:
         except Exception as error:
             self.unready = isinstance(error, NotReadyError)
             raise
-        self._uploads.send_opening(turn, bulletin, values, guard_counts)
+        self._uploads.send_opening(turn, bulletin, values, guard_counts, learner.ledger)
         if guard_counts and gate.keep_rows:
             learner.ledger.save(turn)
 
@@ -247,7 +247,8 @@ class Participation:
         total = learner.contribution(self._bulletin, self._uploads.sent)
         self._settled = self._version() if total is None else None
         if total is not None:
-            self._uploads.send_total(turn, self._bulletin, total, learner.take_scores())
+            scores = learner.take_scores()
+            self._uploads.send_total(turn, self._bulletin, total, scores, learner.ledger)
             if self._gate.keep_rows:
                 learner.save(turn, self._bulletin.run)
         self._keeper.note_settled(turn, self._settled)

@@ -21,9 +21,12 @@ from fedlogit.common.wire.identity import COORDINATOR
 from fedlogit.common.wire.messages import Bulletin, Upload
 from fedlogit.common.wire.ring import STANDARD
 from fedlogit.common.wire.scores import Scores, SlopeScores, with_scores, with_slope_scores
+from fedlogit.common.wire.site_checks import with_checks
 from fedlogit.worker.disclosure.gate import Gate, WaitError
 from fedlogit.worker.disclosure.guard_counts import GuardCounts
 from fedlogit.worker.explorer.holder import deposit
+from fedlogit.worker.explorer.ledger import Ledger
+from fedlogit.worker.explorer.site_checks import site_checks
 
 log = logging.getLogger(__name__)
 
@@ -170,13 +173,19 @@ class Uploads:
             self._send(turn, bulletin, Contribution.load(*account.unmasked), **again)
 
     def send_opening(
-        self, turn: Turn, bulletin: Bulletin, values: Contribution, guard_counts: GuardCounts | None
+        self,
+        turn: Turn,
+        bulletin: Bulletin,
+        values: Contribution,
+        guard_counts: GuardCounts | None,
+        ledger: Ledger,
     ) -> None:
         """Of a guarded study. A roll call is answered with no values, and no counts."""
         if guard_counts is None:
             self._send(turn, bulletin, values)
             return
-        self._send(turn, bulletin, values.extended(guard_counts.counts), checks=guard_counts.checks)
+        shown = self._checked(bulletin, ledger, values) if guard_counts.passed else values
+        self._send(turn, bulletin, shown.extended(guard_counts.counts), checks=guard_counts.checks)
         if guard_counts.passed and bulletin.basis:
             self.account.sent, self.account.sizes = values.dump(), values.sizes
 
@@ -186,12 +195,13 @@ class Uploads:
         bulletin: Bulletin,
         total: Contribution,
         scores: tuple[Scores, SlopeScores],
+        ledger: Ledger,
     ) -> None:
         sent = self.sent
         change = with_scores(total - sent if sent else total, scores[0])
         if bulletin.basis and has_further_sums(bulletin.study):
             change = with_slope_scores(change, scores[1])
-        self._send_change(turn, bulletin, change)
+        self._send_change(turn, bulletin, self._checked(bulletin, ledger, change))
         self.account.sent, self.account.sizes = total.dump(), total.sizes
 
     def send_nothing(self, turn: Turn, bulletin: Bulletin) -> None:
@@ -210,6 +220,11 @@ class Uploads:
         if bulletin.guard:
             change = change.extended(STANDARD.zeros(len(FLAGS) + 1))
         self._send(turn, bulletin, change, **kind)
+
+    def _checked(self, bulletin: Bulletin, ledger: Ledger, change: Contribution) -> Contribution:
+        """A site's first factors come with the checks of its values and labels."""
+        counts = site_checks(self._gate, bulletin, ledger) if self.account.sent is None else []
+        return with_checks(change, counts, bulletin.study) if counts else change
 
     def _send(self, turn: Turn, bulletin: Bulletin, change: Contribution, **kind: Any) -> None:
         """`kind` has further fields of the Upload."""

@@ -1,9 +1,11 @@
 """Whether the sites' value labels give each code the same meaning."""
 
+from fedlogit.common.base.schema import Floats
 from fedlogit.common.base.spelling import listed, quoted
 from fedlogit.common.errors import InputError
 from fedlogit.common.queries.checks import LabelFingerprints
 from fedlogit.common.studies.code_labels import POWERS, undeclared_codes
+from fedlogit.common.studies.study import Study
 from fedlogit.coordinator.analyses.results import Remarks
 from fedlogit.coordinator.engine.routine import Context, Routine
 
@@ -12,15 +14,17 @@ _SHARED = "Masked sums of 16-bit fingerprints of the files' value labels, to see
 
 
 def compare_labels(context: Context) -> Routine[Remarks]:
-    variables = undeclared_codes(context.study)
-    if not variables:
+    if not undeclared_codes(context.study):
         return Remarks({}, [], [])
-    totals = yield from context.ask(LabelFingerprints())
+    return judge_labels(context.study, (yield from context.ask(LabelFingerprints())))
+
+
+def judge_labels(study: Study, totals: Floats) -> Remarks:
     sums = (map(round, row) for row in totals.reshape(-1, POWERS).tolist())
     # The fingerprints are all equal exactly if they have no variance.
     agree = (count * squares == total**2 for count, total, squares in sums)
     reworded = []
-    for name, codes in variables.items():
+    for name, codes in undeclared_codes(study).items():
         *each, as_a_set = [next(agree) for _ in range(len(codes) + 1)]
         if as_a_set and not all(each):
             raise InputError(

@@ -26,7 +26,7 @@ from fedlogit.coordinator.engine.steps import Section
 FEATURE = "site_checks"
 
 _SHARED_RESIDUAL = "For the test of heterogeneity: a masked sum of the sites' squared residuals."
-_SHARED_FLAGS = (
+SHARED_FLAGS = (
     "Masked counts of sites: those with rows, and for each variable those where it looks unlike "
     "the others'. For this the sites were told each column's pooled mean, SD and share of zeros."
 )
@@ -108,7 +108,7 @@ def consistency_section(context: Context, profile: Profile) -> Routine[Section |
         if context.study.firth and result.heterogeneity and of_site >= result.heterogeneity.df:
             # The site is in the model, and only the penalty keeps its residuals from 0.
             result = result.model_copy(update={"heterogeneity": None})
-        return (labels + Remarks(keys, warnings, [_SHARED_FLAGS])).added_to(result)
+        return (labels + Remarks(keys, warnings, [SHARED_FLAGS])).added_to(result)
 
     return Section(added_to)
 
