@@ -2,12 +2,12 @@
 
 from fedlogit.report import effect_figures, treatment_effect
 from fedlogit.report.analysis import Analysis
-from fedlogit.report.document import Facts, Paragraph, Picture, Section
+from fedlogit.report.document import Block, Facts, Paragraph, Picture, Section
 
 
 def effect(analysis: Analysis, flow_chart: Picture | None) -> Section:
     found = analysis.found
-    blocks = [
+    blocks: list[Block | None] = [
         treatment_effect.estimates(found),
         Paragraph(treatment_effect.assumption(found)),
         effect_figures.curves(found),
@@ -26,7 +26,7 @@ def comparability(analysis: Analysis) -> Section | None:
         "made from it should leave the arms alike in every confounder, at a cost in precision that "
         "the effective sample size shows."
     )
-    blocks = [
+    blocks: list[Block | None] = [
         Paragraph(analysis.lesson(lesson)),
         treatment_effect.characteristics(found),
         effect_figures.balance(found),
