@@ -7,11 +7,10 @@ rows <- do.call(rbind, lapply(c("a", "b", "c"), function(site) {
   cbind(read.csv(file.path(folder, paste0(site, ".csv"))), site = site)
 }))
 rows$sex <- factor(rows$sex, c("male", "female"))
-federation <- fed_connect(file.path(folder, "ana"))
+federation <- fed_connect(file.path(folder, "ana"), sites = c("c", "b", "a"))
 
 test_that("a logistic and a Cox fit through a federation are R's on the pooled rows", {
-  fit <- fed_fit(died ~ age + sex, federation, variables = rows[0, ], name = "one", wait = 120,
-                 evaluate = FALSE)
+  fit <- fed_fit(died ~ age + sex, federation, variables = rows[0, ], name = "one", evaluate = FALSE)
   expect_as_in_r(fit, exact_glm(died ~ age + sex, rows))
 
   formula <- Surv(days, died) ~ age + sex + strata(site)
