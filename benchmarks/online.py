@@ -5,6 +5,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import polars as pl
 
 import fedlogit
@@ -18,21 +19,35 @@ from support.cohorts import distance
 
 from rig import Figures, agree, cohort, formula, race
 
+LIVE = {"site_effects": "fixed", "half_life": 365, "date": "seen"}
 
-def measure() -> Figures:
+
+def patients(n: int, seed: int, days: int) -> pl.DataFrame:
+    ages = np.random.default_rng(seed).integers(0, days, n)
+    seen = np.datetime64("today") - ages.astype("m8[D]")
+    return cohort(n, 50, seed).with_columns(seen=pl.Series(seen))
+
+
+def measure(rows: int = 1_000_000) -> Figures:
+    live = update_and_refit(rows, LIVE, ["explorer"])
+    plain = update_and_refit(rows, {}, ["explorer", "glore"])
+    return plain | {f"{name}, site effects and a half-life": value for name, value in live.items()}
+
+
+def update_and_refit(rows: int, keys: dict[str, object], methods: list[str]) -> Figures:
     """Each batch is a new file in the site's folder. The clock starts when the site looks."""
     model, published, settled = formula(50), [], []
     with tempfile.TemporaryDirectory() as folder, Node() as node:
         url = node.start().url
-        cohort(1_000_000, 50).write_parquet(Path(folder, "first.parquet"))
+        patients(rows, 0, 1000).write_parquet(Path(folder, "first.parquet"))
         sites: dict[str, str | pl.DataFrame] = {"large": folder}
-        sites |= {f"small{seed}": cohort(1000, 50, seed) for seed in (1, 2)}
+        sites |= {f"small{seed}": patients(1000, seed, 1000) for seed in (1, 2)}
         sources = {name: open_source(data) for name, data in sites.items()}
         with LocalFederation(sources, policy=Policy(), broker=Broker.parse(url)) as federation:
-            found = federation.run(Study(formula=model, method="explorer", evaluate=False))
+            found = federation.run(Study(formula=model, method="explorer", evaluate=False, **keys))
             for batch in range(7):
                 wanted, draft = found.n + 100, Path(folder, ".draft")
-                cohort(100, 50, 10 + batch).write_parquet(draft)
+                patients(100, 10 + batch, 7).write_parquet(draft)
                 draft.rename(Path(folder, f"{batch}.parquet"))
                 start = time.perf_counter()
                 federation.data_changed("large")
@@ -40,10 +55,10 @@ def measure() -> Figures:
                 published.append(time.perf_counter() - start)
                 found = federation.wait("study")
                 settled.append(time.perf_counter() - start)
-        options = {"broker": url, "evaluate": False}
+        options = {"broker": url, "evaluate": False, **keys}
         refits = {
             method: lambda method=method: fedlogit.fit(model, sites, method=method, **options)
-            for method in ("explorer", "glore")
+            for method in methods
         }
         seconds, answers = race(refits, runs=3)
     update, fresh = statistics.median(published), answers["explorer"]

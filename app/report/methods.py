@@ -155,6 +155,13 @@ def _model(found: StudyResult, terms: Terms) -> Iterator[str]:
             f"We fitted a Bayesian {model} by expectation propagation (EXPLORER; Wang et al. "
             f"2013). The prior was {found.posterior.prior}."
         )
+        if fading := found.posterior.forgetting:
+            yield (
+                f"Each record's weight was halved for every {fading.half_life:g} days from its "
+                f"{words.label(fading.date)} to {fading.as_of}, which left an effective "
+                f"{count(round(fading.effective_n))} patients. Any measures of performance count "
+                "all records alike."
+            )
     else:
         how = "least squares" if get_family(found.family).linear else "maximum likelihood"
         how = "maximum partial likelihood" if formula.by_site else how
