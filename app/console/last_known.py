@@ -24,7 +24,7 @@ from fedlogit.federation.home import Home
 from fedlogit.federation.operating import plans, status, studies
 
 #: With the time that it takes to draw a page, this stays under three seconds.
-PATIENCE_SECONDS = 1.8
+PATIENCE_SECONDS = 1.5
 
 
 @dataclass(frozen=True)

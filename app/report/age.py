@@ -29,7 +29,7 @@ def sentence(found: StudyResult, now: float) -> str:
         days = (now - datetime.fromisoformat(time).timestamp()) / 86_400
     except ValueError:
         return f"{said}."
-    did = f"{here.site} received it" if here else "It was published"
+    did = "It was received" if here else "It was published"
     if days < -1:
         return f"{said}. {did} on {time[:10]}, which by this machine's clock is yet to come."
     return f"{said}. {did} on {time[:10]}, so it is {in_words(days)} old."

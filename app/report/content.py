@@ -82,7 +82,9 @@ def facts(found: StudyResult) -> list[tuple[str, str]]:
     if found.privacy:
         rows = f"about {rows}"
         dropped = dropped if found.dropped.rows else hidden_count(found, None)
-    if found.dropped.rows != 0 or not found.include:  # the flow has the rest
+    if found.at_site:  # A site is not told how many rows were dropped.
+        rows += " at all sites together"
+    elif found.dropped.rows != 0 or not found.include:  # the flow has the rest
         rows += f", {dropped} dropped"
     if gaps := found.dropped.by_variable:
         each = (f"{name}: {hidden_count(found, value)}" for name, value in gaps.items())
@@ -236,7 +238,7 @@ def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
         state = "settled" if posterior.settled else unsettled
         if here := found.at_site:  # A site cannot tell what has happened since.
             state = f"as {here.site} received it at {moment(here.received)} UTC"
-            lines.append(("Age", age.in_words(here.age_days)))
+            lines.append(("Age of the model", age.in_words(here.age_days)))
         lines += [
             ("Posterior", f"version {posterior.version}, {state}"),
             ("Prior", posterior.prior),

@@ -69,17 +69,14 @@ def test_it_waits_for_approval_follows_the_data_and_ends_with_the_plan(world):
 
 
 def test_it_keeps_to_the_plans_sites(world):
-    named = run_plan(world, BOTH | {"some": LIVE | {"sites": ["s0", "s1", "s2"]}}).analyses
-    assert (named["some"].result.n, named["live"].result.n) == (600, 800)
+    run_plan(world, {"live": LIVE})
     world.add_site("late", patients(200, seed=5, first=9000), Policy(format=3))
-    world.data["s0"].append(patients(100, seed=1, first=5000))
     world.run()
     assert world.record("paper.live").sites == tuple(SITES)
     assert not list(world.stores["late"].keys("study/"))
-    assert outcome_of(world).analyses["live"].result.n == 900
     # The roster has grown, and an amendment's model is still for the plan's sites.
-    added = run_plan(world, BOTH | {"more": LIVE | {"formula": "died ~ age"}}).analyses["more"]
-    assert (added.state, added.result.n) == ("settled", 900)
+    added = run_plan(world, {"more": LIVE | {"formula": "died ~ age"}}).analyses["more"]
+    assert (added.state, added.result.n) == ("settled", 800)
 
 
 def test_a_site_that_takes_its_approval_back_leaves_the_model(world):
@@ -148,6 +145,7 @@ def test_erasing_the_plans_rows_erases_the_models_copy(world):
 
 def test_a_site_refuses_a_bulletin_with_other_sites(world):
     run_plan(world, {"live": LIVE | {"sites": ["s0", "s1", "s2"]}})
+    assert outcome_of(world).analyses["live"].result.n == 600
     (own,) = site_studies(world.stores["s0"])
     bulletin = world.party("s0").logic._explorers[own.run]._bulletin
     check_bulletin(own, bulletin)

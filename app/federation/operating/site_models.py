@@ -63,6 +63,9 @@ def result(state: State, model: SiteModel, site: str, version: int | None = None
         warnings.append(f"{ENDED_AT_SITE}, and is not updated.")
     elif (state.get(f"run/{model.run}/account") or {}).get("withdrawn"):
         warnings.append(_WITHDRAWN)
+    age_days = (time.time() - received[version]) / 86_400
+    if age_days < -1:
+        warnings.append("By this machine's clock it has yet to be received, so its age is unknown.")
     effects = SiteEffects(kind="fixed", sites=model.sites, meaning=_OWN_BASELINE)
     settled = version == model.settled
     return StudyResult(
@@ -75,7 +78,7 @@ def result(state: State, model: SiteModel, site: str, version: int | None = None
         ),
         at_site=AtSite(
             site=site, received=timestamp(received[version]),
-            age_days=round(max(time.time() - received[version], 0) / 86_400, 3),
+            age_days=round(max(age_days, 0), 3),
             as_of=None if kept.day is None else spelled(kept.day), versions=list(received),
         ),
         **model_keys(study, design, rows, kept.covariance.tolist(), tested=False),

@@ -133,4 +133,7 @@ def test_a_plan_shows_its_decisions_results_and_end(planning, connected, browser
         main = seen_whole(browser, f"{address}/key/study/paper/analysis/main", "analysis")
         assert "Odds ratio" in main
         assert "Overall" in seen_whole(browser, f"{address}/key/study/paper/analysis/table", "t1")
-    assert "Provenance" in client.get("/key/study/paper/report").text
+        assert "Provenance" in look(browser, f"{address}/key/study/paper/report", "plan-report")
+        browser.resize(390, "screen")
+        intervals = browser.each(".forest td:nth-child(3)", "e.getBoundingClientRect().right")
+        assert 0 < max(intervals) <= 390
