@@ -31,6 +31,8 @@ logging.getLogger("pika").propagate = False
 #: A quorum queue that has lost its majority is silent, though heartbeats go on.
 REPLY_SECONDS = 60.0
 CLOSE_SECONDS = 2.0
+# For each of many requests. A busy cluster takes a while to create a quorum queue.
+_SECONDS_EACH = 0.5
 SLOWEST_BYTES_PER_SECOND = 20_000
 # The broker gives up on a client that reads nothing for 30 seconds, whatever the heartbeat.
 _UNATTENDED_SECONDS = 2.0
@@ -212,6 +214,16 @@ class Link:
         self._request(
             lambda: getattr(self._channel, method)(*arguments, callback=self._reply, **options)
         )
+
+    def call_all(self, requests: Sequence[tuple[str, dict[str, object]]]) -> None:
+        """Several methods with their options, in one round trip. A refusal of any one raises."""
+
+        def send() -> None:
+            # The broker takes them in order, and answers only the one that has a callback.
+            for left, (method, options) in enumerate(requests, 1 - len(requests)):
+                getattr(self._channel, method)(callback=None if left else self._reply, **options)
+
+        self._request(send, REPLY_SECONDS + len(requests) * _SECONDS_EACH)
 
     def consume(self, queue: str, prefetch: int, deliver: Callable[[int, bytes], None]) -> None:
         self.call("basic_qos", prefetch_count=prefetch)

@@ -36,24 +36,30 @@ def declare(
 
 def remove(broker: Broker, federation: str, sites: Sequence[str]) -> None:
     """Delete the queues, with any messages in them, and the exchanges."""
-    topology = Topology(federation)
+    topology, parties = Topology(federation), (COORDINATOR, *sites)
     with closing(Link.open(broker, "fedlogit remove")) as link:
-        for party in (COORDINATOR, *sites):  # which takes temporary exchanges along
-            link.call("queue_delete", topology.queue(party))
-        for party in (COORDINATOR, *sites):
-            link.call("exchange_delete", topology.exchange(party))
+        link.call_all([
+            *(("queue_delete", {"queue": topology.queue(party)}) for party in parties),
+            *(("exchange_delete", {"exchange": topology.exchange(party)}) for party in parties),
+        ])  # fmt: skip
 
 
 def _declare(link: Link, topology: Topology, sites: Sequence[str]) -> None:
+    requests: list[tuple[str, dict[str, object]]] = []
+    # The broker need not write the exchanges of a one-machine run to its disk.
+    kept = {"durable": not topology.temporary, "auto_delete": topology.temporary}
     for party in (COORDINATOR, *sites):
-        queue, exchange = topology.queue(party), topology.exchange(party)
-        link.call("queue_declare", queue, durable=True, arguments=topology.arguments(party))
-        link.call(
-            "exchange_declare", exchange, "direct", durable=True, auto_delete=topology.temporary
+        queue, arguments = topology.queue(party), topology.arguments(party)
+        requests += (
+            ("queue_declare", {"queue": queue, "durable": True, "arguments": arguments}),
+            ("exchange_declare", {"exchange": topology.exchange(party), **kept}),
         )
     for sender, recipient in routes(sites):
-        queue = topology.queue(recipient)
-        link.call("queue_bind", queue, topology.exchange(sender), routing_key=queue)
+        queue, exchange = topology.queue(recipient), topology.exchange(sender)
+        requests.append(
+            ("queue_bind", {"queue": queue, "exchange": exchange, "routing_key": queue})
+        )
+    link.call_all(requests)
 
 
 def _windows(parcels: Sequence[Parcel], limit: int) -> Iterator[list[Parcel]]:

@@ -1,5 +1,6 @@
 """Synchronous sums: pairwise pads that cancel over the sites of a task."""
 
+from bisect import bisect
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,11 +16,11 @@ def mask(ring: Ring, values: Element, keys: Keyring, sites: Sequence[str], task:
     A final value of 1 rides along, so that pads which fail to cancel cannot pass for a total.
     """
     element = np.concatenate([values, ring.encode_exact([1])])
-    peers = [site for site in sites if site != keys.name]
+    peers = sorted(site for site in sites if site != keys.name)
     pad_keys = derive_each(map(keys.shared_secret, peers), "pad", keys.roster.federation, task)
-    for peer, key in zip(peers, pad_keys, strict=True):
-        combine = np.add if keys.name < peer else np.subtract
-        combine(element, ring.pad(key, len(element)), out=element)
+    earlier = bisect(peers, keys.name)
+    element -= ring.total_pad(pad_keys[:earlier], len(element))
+    element += ring.total_pad(pad_keys[earlier:], len(element))
     return ring.dump(element)
 
 

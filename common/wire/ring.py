@@ -19,6 +19,8 @@ Element = NDArray[np.int64]
 
 # A sign bit, and room for MAX_SITES values to add up without wrapping.
 _HEADROOM_BITS = 9
+_PAD_BYTES = 2**17
+_FROM_ZERO = modes.CTR(bytes(16))
 
 
 @dataclass(frozen=True)
@@ -88,8 +90,16 @@ class Ring:
 
     def pad(self, key: bytes, size: int) -> NDArray[np.uint32]:
         """Uniform values from a key that serves for this one pad."""
-        stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor()
+        stream = Cipher(algorithms.AES(key), _FROM_ZERO).encryptor()
         return self._limbs(stream.update(bytes(size * self.width)))
+
+    def total_pad(self, keys: Sequence[bytes], size: int) -> Element:
+        """The sum of these keys' pads. Short ones are quicker to add up many at a time."""
+        total, count = self.zeros(size), max(_PAD_BYTES // (size * self.width), 1)
+        for start in range(0, len(keys), count):
+            pads = [self.pad(key, size) for key in keys[start : start + count]]
+            total += np.sum(pads, axis=0, dtype=np.int64) if count > 1 else pads[0]
+        return total
 
     def _limbs(self, data: bytes) -> NDArray[np.uint32]:
         return np.frombuffer(data, "<u4").reshape(-1, self.bits // 32)

@@ -276,6 +276,14 @@ class TestRabbit:
             assert hub.send([Parcel("a", b"x"), Parcel("b", b"x")]) == [False, True]
             assert bodies(*network.connect("a"), len(taken))[: len(taken)] == taken
 
+    def test_a_refusal_among_many_declarations_is_told(self, broker_url, monkeypatch):
+        broker, federation = Broker.parse(broker_url), secrets.token_hex(6)
+        declare(broker, federation, ["b"], temporary=True)
+        monkeypatch.setattr(topology, "SITE_QUEUE_BYTES", 250)
+        with pytest.raises(BrokerError, match=r"PRECONDITION_FAILED.*to\.b"):
+            declare(broker, federation, ["a", "b", "c"], temporary=True)
+        remove(broker, federation, ["a", "b", "c"])
+
     def test_parties_may_declare_at_the_same_moment(self, broker_url):
         broker = Broker.parse(broker_url)
         for _ in range(5):

@@ -25,14 +25,15 @@ def match(row: Floats, others: Floats) -> Match:
     known = np.isfinite(others)
     counts, totals = known.sum(axis=0), others.sum(axis=0, where=known)
     # Nearly every patient's row ends here.
-    near = np.abs(row - totals) <= 1 + np.sqrt(counts) + 1e-6 * np.abs(row)
-    near |= (np.abs(row - totals / counts) <= 0.51) | (row == counts)
+    halves = _steps(row[None]) / 2
+    near = np.abs(row - totals) <= halves + 0.051 * np.sqrt(counts) + 1e-6 * np.abs(row)
+    near |= (np.abs(row - totals / counts) <= 1.01 * halves) | (row == counts)
     for column in np.flatnonzero(near & (counts > 1)):
         value, terms = float(row[column]), others[known[:, column], column]
-        total, printed = float(totals[column]), _step(row[column : column + 1]) / 2
+        total, printed = float(totals[column]), float(halves[column])
         # A spreadsheet adds up the digits that it does not show.
         slack = printed + 1e-7 * abs(value)
-        if (step := _step(terms[:50])) < 1:
+        if (step := float(_steps(terms[:50, None])[0])) < 1:
             slack += step * len(terms) ** 0.5 / 2
         if abs(value - total) <= slack:
             evidence += (surprise := _surprise(value, slack, terms))
@@ -60,8 +61,8 @@ def _surprise(value: float, slack: float, terms: Floats) -> float:
     return -float(np.log10(max(peak, crowd, 1e-4)))
 
 
-def _step(values: Floats) -> float:
-    """The last decimal place in use."""
-    scaled = values[:, None] * 10.0 ** np.arange(7)
+def _steps(values: Floats) -> Floats:
+    """The last decimal place in use in each column."""
+    scaled = values[:, :, None] * 10.0 ** np.arange(7)
     whole = (np.abs(scaled - np.rint(scaled)) < 1e-4).all(axis=0)
-    return float(10.0 ** -whole.argmax()) if whole.any() else 1e-7
+    return np.where(whole.any(axis=1), 10.0 ** -whole.argmax(axis=1), 1e-7)

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -66,9 +67,11 @@ def recorded_units(
     found: set[str] = set()
     for index in inputs:
         beside = _unit_column(table, index)
+        if beside is None or beside in inputs:
+            continue
         # An expression or a condition that reads the units is there to deal with them.
         readers = [n for n in needs if beside in _indexes(table, settings.recorded_columns(n.name))]
-        if beside is None or beside in inputs or any(reader.optional for reader in readers):
+        if any(reader.optional for reader in readers):
             continue
         values = _by_unit(table, index, beside, settings)
         if len(values) > 1:
@@ -102,13 +105,19 @@ def _bare(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
+@lru_cache(maxsize=16)
+def _possible_units(names: tuple[str, ...]) -> list[tuple[int, str, re.Match[str] | None]]:
+    """Every variable looks through them, and most tables have none."""
+    found = ((at, bare, _UNIT_NAME.fullmatch(bare)) for at, bare in enumerate(map(_bare, names)))
+    return [(at, bare, match) for at, bare, match in found if match or bare.endswith("u")]
+
+
 def _unit_column(table: Table, index: int) -> int | None:
     """By its name: `creatinine_unit`, `creat_uom`, CDISC's `LBORRESU`, or `unit` beside a value."""
     name = _bare(table.names[index])
     stem = _VALUE_WORD.sub("", name)
     ranked = []
-    for at, other in enumerate(map(_bare, table.names)):
-        match = _UNIT_NAME.fullmatch(other)
+    for at, other, match in _possible_units(tuple(table.names)):
         if at == index or not (match or other in (f"{name}u", f"{name.removesuffix('n')}u")):
             continue
         subject = _VALUE_WORD.sub("", match[1] or match[2] or "") if match else stem

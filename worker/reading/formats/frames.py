@@ -23,18 +23,19 @@ class Frame(Table):
         super().__init__("the data frame", [str(name) for name in frame.columns], cheap=True)
         self._frame = frame
 
-    def _column(self, index: int, rows: slice) -> Cells:
+    def _column(self, index: int, rows: int | None = None) -> Cells:
         if isinstance(self._frame, pl.DataFrame):
-            series = self._frame.to_series(index)[rows]
+            series = self._frame.to_series(index)
+            series = series if rows is None or len(series) <= rows else series.head(rows)
             return from_objects(series.to_list()) if series.dtype == pl.Object else series
-        return _from_pandas(self._frame.iloc[rows, index])
+        return _from_pandas(self._frame.iloc[:rows, index])
 
     def sample(self, index: int) -> Cells:
-        return self._column(index, slice(SAMPLE_ROWS))
+        return self._column(index, SAMPLE_ROWS)
 
     def chunks(self, indexes: Sequence[int], numeric: Collection[int] = ()) -> Iterator[Chunk]:
         if height := len(self._frame):
-            yield Chunk({i: self._column(i, slice(None)) for i in indexes}, range(1, height + 1))
+            yield Chunk({i: self._column(i) for i in indexes}, range(1, height + 1))
 
 
 class Columns(Table):
