@@ -35,11 +35,11 @@ def estimates(result):
 def test_it_runs_on_one_machine():
     some = LIVE | {"sites": ["s0", "s1", "s2"]}
     blocked = LIVE | {"formula": "died ~ age + I(2 * age)"}
-    analyses = BOTH | {"some": some, "blocked": blocked}
+    analyses = {"fixed": BOTH["fixed"] | {"sites": some["sites"]}, "live": some, "blocked": blocked}
     found = fedlogit.run({"name": "p", "purpose": "x", "analyses": analyses}, SITES)
     assert list(found.errors) == ["blocked"]
     assert "age" in found.errors["blocked"]
-    assert (found["live"].n, found["some"].n) == (800, 600)
+    assert found["live"].n == 600
     assert found["live"].params == pytest.approx(found["fixed"].params, rel=0.02)
 
 
@@ -68,7 +68,7 @@ def test_it_waits_for_approval_follows_the_data_and_ends_with_the_plan(world):
     assert "last model" in last.warnings[0]
 
 
-def test_it_keeps_to_the_plans_sites(world):
+def test_it_keeps_to_the_plans_sites_and_to_those_that_still_approve(world):
     run_plan(world, {"live": LIVE})
     world.add_site("late", patients(200, seed=5, first=9000), Policy(format=3))
     world.run()
@@ -77,37 +77,24 @@ def test_it_keeps_to_the_plans_sites(world):
     # The roster has grown, and an amendment's model is still for the plan's sites.
     added = run_plan(world, {"more": LIVE | {"formula": "died ~ age"}}).analyses["more"]
     assert (added.state, added.result.n) == ("settled", 800)
-
-
-def test_a_site_that_takes_its_approval_back_leaves_the_model(world):
-    run_plan(world, {"live": LIVE})
     decide_plan(world, "withdraw", ["s3"])
     world.run()
-    found = outcome_of(world).analyses["live"].result
-    assert found.n == 600
-    assert found.posterior.sites[3].state == "withdrawn"
+    found = outcome_of(world).analyses["more"].result
+    assert (found.n, found.posterior.sites[3].state) == (600, "withdrawn")
 
 
-def test_a_change_is_held_against_the_frozen_rows(world):
-    """The first rows are the frozen ones and 100 more, and then nearly all of those leave."""
+def test_its_first_rows_and_its_changes_are_held_against_the_frozen_rows(world):
     run_plan(world, {"fixed": BOTH["fixed"]})
-    more = patients(100, seed=1, first=5000)
-    world.data["s0"].append(more)
-    assert run_plan(world, BOTH).analyses["live"].result.n == 900
-    world.data["s0"].replace(pl.concat([SITES["s0"], more[:1]]))
-    world.run()
-    held = held_change(world.stores["s0"], world.record("paper.live").run)
-    assert "differ from earlier totals" in held.reason
-
-
-def test_its_first_rows_are_held_against_the_frozen_rows(world):
-    run_plan(world, {"fixed": BOTH["fixed"]})
-    world.data["s0"].append(patients(1, seed=1, first=5000))
+    world.data["s0"].append(one := patients(1, seed=1, first=5000))
     found = run_plan(world, BOTH).analyses["live"]
     assert (found.state, found.result.n) == ("settled", 800)
     world.data["s0"].append(patients(99, seed=2, first=6000))
     world.run()
     assert outcome_of(world).analyses["live"].result.n == 900
+    world.data["s0"].replace(pl.concat([SITES["s0"], one]))
+    world.run()
+    held = held_change(world.stores["s0"], world.record("paper.live").run)
+    assert "differ from earlier totals" in held.reason
 
 
 def test_it_does_not_start_on_the_frozen_rows_less_one(world):
@@ -144,7 +131,7 @@ def test_erasing_the_plans_rows_erases_the_models_copy(world):
 
 
 def test_a_site_refuses_a_bulletin_with_other_sites(world):
-    run_plan(world, {"live": LIVE | {"sites": ["s0", "s1", "s2"]}})
+    run_plan(world, {"live": LIVE | {"sites": ["s0", "s1", "s2"], "site_effects": "fixed"}})
     assert outcome_of(world).analyses["live"].result.n == 600
     (own,) = site_studies(world.stores["s0"])
     bulletin = world.party("s0").logic._explorers[own.run]._bulletin
@@ -152,12 +139,6 @@ def test_a_site_refuses_a_bulletin_with_other_sites(world):
     for change in {"sites": 4}, {"members": ("s0", "s1", "s3")}, {"holders": ("s0", "s1", "s3")}:
         with pytest.raises(PolicyError, match="sites that the plan does not name"):
             check_bulletin(own, bulletin.model_copy(update=change))
-
-
-def test_site_effects_and_an_evaluation_are_covered_by_the_approval(world):
-    run_plan(world, {"live": LIVE | {"site_effects": "fixed"}})
-    world.evaluate("paper.live")
+    world.evaluate("paper.live")  # The approval covers that too.
     world.run()
-    found = outcome_of(world).analyses["live"].result
-    assert found.site_effects.kind == "fixed"
-    assert 0.6 < found.auc < 0.8
+    assert 0.6 < outcome_of(world).analyses["live"].result.auc < 0.8
