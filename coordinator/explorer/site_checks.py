@@ -15,6 +15,8 @@ from fedlogit.coordinator.analyses.fitting.site_checks import (
 )
 from fedlogit.coordinator.analyses.results import Remarks
 
+_ONCE = "The sites were compared when they joined, so mending the data does not clear that warning."
+
 
 def check_remarks(study: Study, counts: list[int], *, first: bool) -> Remarks:
     """`counts` are summed over all first uploads. Swapped labels end a study with no model yet."""
@@ -26,10 +28,8 @@ def check_remarks(study: Study, counts: list[int], *, first: bool) -> Remarks:
     sites, compared, *rest = *counts, *[0] * (flags + labels)
     table = zip(names, np.reshape(rest[:flags], (len(names), -1)).tolist(), strict=True)
     odd = {name: count for name, own in table if (count := odd_sites(own, compared))}
-    warnings = [
-        f"{unlike_warning(name, count, sites)} This was seen when the site joined."
-        for name, count in odd.items()
-    ]
+    warnings = [unlike_warning(name, count, sites) for name, count in odd.items()]
+    warnings += [_ONCE] * bool(odd)
     remarks = Remarks({"inconsistent": odd}, warnings, [SHARED_FLAGS])
     try:
         return judge_labels(study, np.array(rest[flags : flags + labels], float)) + remarks

@@ -144,7 +144,9 @@ def current_result(state: State, record: StudyRecord) -> StudyResult | None:
     evaluation = read_record(state, evaluation_name(record.study.name))
     current = evaluation and evaluation.evaluates == (record.run, version)
     if current and (judged := read_result(state, evaluation_name(record.study.name))):
-        result = _joined(result, judged, "auc", "hosmer_lemeshow", "evaluation", "inconsistent")
+        odd = {"inconsistent": result.inconsistent | judged.inconsistent}
+        result = _joined(result, judged, "auc", "hosmer_lemeshow", "evaluation")
+        result = result.model_copy(update=odd)
     return result
 
 
