@@ -55,6 +55,7 @@ simulate: .venv/.test
 	FEDLOGIT_SCHEDULES=1000 FEDLOGIT_UPDATES=10000 FEDLOGIT_DEALS=200 FEDLOGIT_IMPUTED_SETS=100 \
 		$(BIN)/pytest -n auto --dist worksteal -rP -q \
 		tests/coordinator/explorer/test_explorer_online.py::test_many_updates_leave_no_drift_and_no_litter \
+		tests/coordinator/explorer/test_forgetting.py::test_a_random_schedule_with_both_options \
 		tests/coordinator/fitting/test_false_alarms.py \
 		tests/coordinator/imputation/test_early_stop.py \
 		tests/common/runtime/test_faults.py

@@ -16,7 +16,7 @@ NAMES = (
     "small_round", "many_sites", "plan", "nightly",
     "scale", "memory", "cluster", "peer", "accuracy", "evaluation_accuracy", "against_r",
     "idle", "approvals", "search",
-    "special_cases", "guard", "site_effects", "live", "guarded_evaluation",
+    "special_cases", "guard", "site_effects", "live", "decade", "guarded_evaluation",
     "imputation", "privacy", "cox", "longest",
 )  # fmt: skip
 

@@ -243,6 +243,9 @@ def fit_statistics(found: StudyResult) -> list[tuple[str, str]]:
             ("Posterior", f"version {posterior.version}, {state}"),
             ("Prior", posterior.prior),
         ]
+        if fading := posterior.forgetting:
+            worth = f"{count(round(fading.effective_n))} effective patients on {fading.as_of}"
+            lines.append(("Half-life", f"{fading.half_life:g} days by {fading.date}; {worth}"))
     elif found.method != "validation":
         state = "converged" if found.converged else "NOT converged"
         lines.append(("Fit", f"{state} after {counted(found.rounds, 'round')}"))

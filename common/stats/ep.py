@@ -54,7 +54,7 @@ def without_intercept(natural: Floats) -> Floats:
 
 def with_intercept(slopes: Floats, row: Floats, target: float, variance: float) -> Floats:
     """Adds an intercept that solves `row @ coefficients = target`, with this variance around it."""
-    weight = 1 / (variance * row[0] ** 2)
+    weight = 1 / (variance * float(row[0]) ** 2)
     return slopes + weight * to_natural(target * row, np.outer(row, row))
 
 

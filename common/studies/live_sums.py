@@ -17,7 +17,9 @@ from fedlogit.common.base.schema import Floats
 from fedlogit.common.stats.ep import natural_size
 from fedlogit.common.studies.design import study_design
 from fedlogit.common.studies.study import Study
-from fedlogit.common.wire.scores import SlopeScores
+
+# The fields of `wire.scores.SlopeScores`.
+_SCORES = 3
 
 
 class LiveSums(NamedTuple):
@@ -33,7 +35,7 @@ class LiveSums(NamedTuple):
     def to_vector(self, study: Study) -> Floats:
         if not has_further_sums(study):
             return self.natural
-        return np.concatenate([self.natural, self[1:], SlopeScores()])
+        return np.concatenate([self.natural, self[1:], np.zeros(_SCORES)])
 
 
 def has_further_sums(study: Study) -> bool:
@@ -47,7 +49,7 @@ def weighted_size(study: Study) -> int:
 
 
 def sums_size(study: Study) -> int:
-    return weighted_size(study) + len(SlopeScores._fields) * has_further_sums(study)
+    return weighted_size(study) + _SCORES * has_further_sums(study)
 
 
 def as_evaluated(study: Study) -> dict[str, object]:
