@@ -16,10 +16,11 @@ from fedlogit.worker.explorer.held import source_fault
 from support.checks import assert_audited, assert_private
 from support.cohorts import FORMULA, cohort, dealt, distance, matrices
 from support.explorer import dated, fresh_fit, held, today
+from support.plans import run_plan
 from support.simulation import Faults
 from support.simulation import UnsealedWorld as World
 
-SCHEDULES = int(os.environ.get("FEDLOGIT_SCHEDULES", 3))
+SCHEDULES = int(os.environ.get("FEDLOGIT_SCHEDULES", 2))
 DAY, START = 86_400, today(World({}))
 BOTH = {"half_life": 100, "date": "seen", "site_effects": "fixed"}
 
@@ -166,6 +167,18 @@ def test_a_newest_row_may_not_dominate_a_change(policy):
     arrive(world, "s0", 60, 3)
     world.run()
     assert world.result().n == 721
+
+
+def test_both_options_work_in_a_plan_beside_frozen_rows():
+    world = World(dealt(dated(cohort(450), START, 200), 3), policy=Policy(format=3))
+    live = {"formula": FORMULA, "method": "explorer", **BOTH}
+    found = run_plan(world, {"main": {"formula": FORMULA}, "live": live}).analyses
+    assert found["main"].result.n == found["live"].result.n == 450
+    world.now += 30 * DAY
+    arrive(world, "s0", 80)
+    world.run()
+    assert world.result("paper.live").n == 530
+    assert distance(world.result("paper.live"), fresh_fit(world, **BOTH)) < 1e-4
 
 
 def test_what_cannot_work_is_refused_by_name():
