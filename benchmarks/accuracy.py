@@ -6,9 +6,9 @@ import polars as pl
 import fedlogit
 from support.cohorts import by, dealt, distance, errors, estimates, pooled
 from support.data import everything, shared
+from support.ordinary import target_model
 from support.sampler import sampled_posterior
 
-from exchanges import GUSTO
 from rig import Figures
 
 
@@ -22,7 +22,7 @@ def measure() -> Figures:
         "heart": ("disease ~ age*sex + C(cp) + thalach + exang + oldpeak", by(heart, "site")),
         "UIS": ("dfree ~ age + beck + C(ivhx) + ndrugtx + race + treat + site", by(uis, "site")),
         "mammography": ("ever ~ SYMPT + PB + HIST + BSE + DECT", dealt(screened, 3)),
-        "GUSTO": (GUSTO, by(gusto, "regl")),
+        "GUSTO": (target_model("gusto"), by(gusto, "regl")),
     }
     figures = {}
     for name, (model, sites) in cases.items():
