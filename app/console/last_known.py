@@ -73,7 +73,7 @@ class Analyst:
         except BrokerError as error:
             silence = f"The coordinator does not answer, as the broker cannot be used ({error})"
         view = remote.last_view(home)._replace(fresh=not silence)
-        facts = status.at_analyst(home, view) | {"warnings": []}
+        facts: status.Facts = status.at_analyst(home, view) | {"warnings": []}
         known = Known(facts, silence, timestamp(view.time) if view.time else None)
         if name is None or not known.named(name):
             return known

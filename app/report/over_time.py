@@ -93,7 +93,7 @@ def _history(found: StudyResult, terms: Terms, narrow: bool) -> Figure:
     assert found.posterior is not None
     versions, shown = found.posterior.history, found.coefficients[:_TERMS]
     days = _as_dates([each.time for each in versions])
-    x = np.array(days or [each.version for each in versions])
+    x = np.array(days) if days else np.array([each.version for each in versions])
     across = 2 if narrow else 3
     lines = math.ceil((len(shown) + 1) / across)
     titles = ["Rows included", *(wrapped(terms.labels[row.term], 26) for row in shown)]
