@@ -46,6 +46,7 @@ def submit(home: AskerHome, file: Annotated[Path, typer.Argument(metavar="FILE.t
     """Start a plan or a study. Submit a plan again to amend it."""
     from fedlogit.common.intake.loading import load_study
     from fedlogit.common.plans.loading import dropped_conditions, is_plan
+    from fedlogit.federation.analyst.offers import with_levels
     from fedlogit.federation.operating import plans, studies
 
     asker = open_home(home, "asker")
@@ -56,6 +57,10 @@ def submit(home: AskerHome, file: Annotated[Path, typer.Argument(metavar="FILE.t
             warn(warning)
     else:
         study = load_study(file)
+        if asker.is_coordinator:
+            # Such files have long been taken as written, so offered codes must not turn a
+            # column of numbers into categories.
+            study = with_levels(study, studies.overview(asker), only_needed=True)
         name, taken = study.name, studies.submit(asker, study)
     print(f"Submitted {name}.")
     if not taken and asker.is_analyst:
@@ -184,6 +189,11 @@ def _decide(
             )
         with studies.view_of(site) as store:
             facts = site_plans.facts(store, plan, site.name)
+        if action == "approve" and facts["faults"]:
+            warn(
+                "the analyses with a fault will fail, unless it is mended in this site's data "
+                "first. If it lies in the plan, the analyst must amend that."
+            )
     elif faults:
         raise InputError(f"--faults is for a plan, and this site has none named {name}")
     else:

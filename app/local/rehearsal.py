@@ -59,7 +59,20 @@ def simulated_sites(plan: AnalysisPlan) -> tuple[dict[str, pl.DataFrame], list[s
         f"The levels of {listed(unknown)} were made up. Before you submit the plan, give them "
         "under `variables`, unless the sites offer them."
     )
-    return sites, [warning] * bool(unknown)
+    numbers = [name for name, own in columns.items() if _may_be_a_category(own)]
+    assumed = (
+        f"The dictionary has no `levels`, `unit` or `range` for {listed(numbers)}, so a federation "
+        "will expect numbers. Give `levels` for any that holds categories, unless the sites offer "
+        "them."
+    )
+    return sites, [warning] * bool(unknown) + [assumed] * bool(numbers)
+
+
+def _may_be_a_category(column: _Column) -> bool:
+    """Made-up numbers would pass the rehearsal, and the slip would show only after approval."""
+    variable = column.variable
+    said = variable.levels or variable.unit or variable.range or column.cuts
+    return "predictor" in column.uses and not said and not column.uses & {"categorical", "binary"}
 
 
 def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
@@ -74,6 +87,9 @@ def _note_uses(study: Study, columns: dict[str, _Column]) -> None:
         columns[name].uses.add("categorical")
     for name in (*grouping_columns(study), *filter(None, [study.treatment])):
         columns[name].uses.add("flag")
+    for factor in (*study.parsed.factors, *study.groupings):
+        if factor.kind == "column":
+            columns[factor.variables[0]].uses.add("predictor")
     outcome = study.parsed.outcome
     if outcome.kind == "cbind":
         for name, use in zip(outcome.variables, ("events", "trials"), strict=False):
@@ -134,6 +150,8 @@ def _levels(column: _Column) -> list[str]:
     if "categorical" not in column.uses or "binary" in column.uses:
         return []
     named = sorted(column.words | {f"{code:g}" for code in column.codes})
+    if "flag" in column.uses and len(named) <= 2:  # A treatment must have two levels.
+        return [*named, "other 1", "other 2"][:2]
     return [*named, "other"] if len(named) > 1 else [*named, "other 1", "other 2", "other 3"][:3]
 
 

@@ -149,7 +149,8 @@ def _chapter(outcome: PlanOutcome, name: str, number: int) -> Section:
     analysis, late = outcome.analyses[name], lateness(outcome, name)
     blocks: list[Block | None] = []
     if late:
-        lead = "This analysis was not in the plan as it was first submitted."
+        how = "differs from" if late.startswith("(changed") else "was not in"
+        lead = f"This analysis {how} the plan as it was first submitted."
         blocks.append(Paragraph(f"It was {late[1:-1]}.", lead))
     if found := analysis.result:
         like = outcome.plan.like.get(name)

@@ -11,7 +11,7 @@ from fedlogit.report import content, inference
 from fedlogit.report.content import INDENT, Column, Table
 from fedlogit.report.numbers import count, p_value
 from fedlogit.report.table_one import HIDDEN, variable_label, variable_level
-from fedlogit.report.wording import Wording
+from fedlogit.report.wording import Wording, is_yes_or_no
 
 
 class Line(NamedTuple):
@@ -30,7 +30,10 @@ def measure(found: StudyResult) -> str:
 def arm_names(found: StudyResult) -> list[str]:
     words, name = Wording(found.variables), found.treatment or ""
     levels = (words.level(name, arm.level) for arm in found.subgroups[0].levels[0].arms)
-    return [f"{words.label(name)} = {own}" if own.isdigit() else own for own in levels]
+    return [
+        f"{words.label(name)} = {own}" if own.isdigit() or is_yes_or_no(own) else own
+        for own in levels
+    ]
 
 
 def cells(found: StudyResult) -> str:

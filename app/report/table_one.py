@@ -9,7 +9,7 @@ from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import inference, naming
 from fedlogit.report.content import INDENT, Column, Table
 from fedlogit.report.numbers import count, fixed, p_value
-from fedlogit.report.wording import Wording, in_words
+from fedlogit.report.wording import Wording, in_words, is_yes_or_no
 
 HIDDEN = "*"
 TESTS = (
@@ -55,7 +55,10 @@ def columns_of(found: StudyResult) -> dict[str, Group]:
     labels: dict[str, Group] = {}
     for level, group in table.by_group.items():
         label = variable_level(table.by, level, words)
-        bare = not label[:1].isalpha() or label in ("true", "false", "Overall", "SMD", "p", *labels)
+        if is_yes_or_no(label) and f"{name}: {label}" not in labels:
+            labels[f"{name}: {label}"] = group
+            continue
+        bare = not label[:1].isalpha() or label in ("Overall", "SMD", "p", *labels)
         labels[f"{name}: {level}" if bare else label] = group
     return labels
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from fedlogit.common.base.spelling import fold
 from fedlogit.common.formulas.dictionary import Variable
 from fedlogit.common.formulas.factor import Factor
 from fedlogit.common.formulas.steps import Bands
@@ -20,12 +21,19 @@ _SIGNS = {
     "%in%": "is one of",
 }
 _COMPARISONS = ("==", "!=", ">=", "<=", "<", ">", "%in%")
+#: R, Python and a comparison each spell these in their own way, and a paper uses none of them.
+_LOGICAL = {"false": "no", "true": "yes"}
 _BOUNDARIES = ("", "&", "|", "(", ")", "!")
 
 
 def amount(value: float) -> str:
     """A year has no comma."""
     return f"{value:z,.10g}" if abs(value) >= 10_000 else f"{value:z.10g}"
+
+
+def is_yes_or_no(level: str) -> bool:
+    """As a column's heading, such a level means nothing without its variable's name."""
+    return fold(level) in _LOGICAL.values()
 
 
 @dataclass(frozen=True)
@@ -40,7 +48,7 @@ class Wording:
         return f"{self.label(name)} ({unit})" if unit else self.label(name)
 
     def level(self, name: str, level: str) -> str:
-        return self._entry(name).labels.get(level, level)
+        return self._entry(name).labels.get(level, _LOGICAL.get(fold(level), level))
 
     def value(self, name: str, value: float) -> str:
         return f"{amount(value)} {self._entry(name).unit or ''}".rstrip()

@@ -81,3 +81,14 @@ def test_a_rehearsal_needs_no_data_and_says_what_it_is():
     assert list(result) == ["cut", "counts", "grouped"] and list(result.errors) == ["twice"]
     assert result.to_dict()["simulated"] and "rehearsal" in result["cut"].warnings[0]
     assert "The levels of `ward` were made up" in result.warnings[0]
+
+
+def test_a_rehearsal_gives_a_treatment_two_levels_and_names_what_it_took_for_numbers():
+    analyses = {
+        "groups": {"formula": "y ~ age + sex", "treatment": "arm", "subgroups": ["I(bmi > 30)"]},
+        "other": {"formula": "y ~ factor(arm)"},
+    }
+    defaults = {"evaluate": False, "variables": {"age": {"unit": "years"}}}
+    result = fedlogit.run(plan(**analyses) | {"defaults": defaults}, simulate=True)
+    assert not result.errors
+    assert "`range` for `sex`, so a federation will expect numbers" in result.warnings[1]

@@ -6,6 +6,8 @@ from fedlogit.common.base.spelling import fold, hint, listed, printable, quoted
 from fedlogit.common.base.typed_files import validated
 from fedlogit.common.errors import InputError
 from fedlogit.common.formulas.dictionary import Need, Variable
+from fedlogit.common.formulas.levels import number
+from fedlogit.common.formulas.steps import Text
 from fedlogit.common.models.base import get_family
 from fedlogit.common.studies.design import study_needs
 from fedlogit.common.studies.study import Study
@@ -31,15 +33,20 @@ def describe(overview: Overview) -> str:
     return "\n".join(map(printable, lines))
 
 
-def with_levels(study: Study, overview: Overview) -> Study:
-    """Raises InputError on a name that a site does not offer, unless the study declares it."""
+def with_levels(study: Study, overview: Overview, *, only_needed: bool = False) -> Study:
+    """Raises InputError on a name that a site does not offer, unless the study declares it.
+
+    With `only_needed`, a study that could run as it is written stays as it is.
+    """
     views = {s: v for s, v in overview.sites.items() if s in (study.sites or overview.sites)}
     offers = {site: view.offer for site, view in views.items() if view.offer}
     known, variables = _merged(offers), dict(study.variables)
     for need in study_needs(study):
         entry = known.get(fold(need.name), {"sites": [], "levels": []})
+        if only_needed and not _fails_without(need, entry["levels"], study):
+            continue
         lacking = [site for site in offers if site not in entry["sites"]]
-        if lacking and need.name not in study.variables:
+        if lacking and not only_needed and need.name not in study.variables:
             raise InputError(
                 f"site {', '.join(lacking)} does not offer {quoted(need.name)}"
                 f"{hint(need.name, offers[lacking[0]])}; `fedlogit variables` lists what is offered"
@@ -48,6 +55,16 @@ def with_levels(study: Study, overview: Overview) -> Study:
             content = need.variable.model_dump() | {"levels": _present(need, entry["levels"])}
             variables[need.name] = validated(Variable, content, f"the offered {quoted(need.name)}")
     return study.model_copy(update={"variables": variables})
+
+
+def _fails_without(need: Need, levels: list[str], study: Study) -> bool:
+    if need.kind == "binary":
+        return False
+    # Codes, and true and false, can be read as numbers. Yes and no cannot.
+    return need.name in study.parsed.categorical or any(
+        fold(level) in ("yes", "no") or number(Text.of(level)) is None
+        for level in _present(need, levels)
+    )
 
 
 def _present(need: Need, levels: list[str]) -> list[str]:

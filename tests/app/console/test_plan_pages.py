@@ -5,7 +5,9 @@ import re
 
 import polars as pl
 import pytest
+from typer.testing import CliRunner
 
+from fedlogit.cli import build
 from fedlogit.common.studies.study import Study
 from fedlogit.common.wire.messages import Answer
 from fedlogit.console import analyses, wording
@@ -117,6 +119,12 @@ def test_status_shows_the_risks_and_reject_can_pass_the_faults_on(planning):
     run("reject", home, "paper", "--faults", "--reason", "no")
     planning.run()
     assert outcome_of(planning).sites["north"].reason == "no [no such column in `kg` (in lost)]"
+
+
+def test_approving_a_plan_with_a_fault_warns_that_it_will_fail(planning):
+    proposed(planning, {"lost": {"formula": "died ~ kg"}})
+    done = CliRunner().invoke(build(), ["approve", str(planning.folder / "north"), "paper"])
+    assert done.exit_code == 0 and "with a fault will fail" in done.stderr
 
 
 def test_a_study_is_compared_with_plans_and_with_what_was_asked_after_it(planning):

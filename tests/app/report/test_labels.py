@@ -1,5 +1,6 @@
 """Conditions are told in words, and no row's label is repeated."""
 
+import polars as pl
 import pytest
 
 import fedlogit
@@ -67,3 +68,12 @@ def test_a_crude_effect_is_the_heading_of_its_adjusted_ones():
     labels = manuscript.effects(found._result, Terms(found._result)).filled[0].cells
     assert labels.count("age, per unit") == 1
     assert len(labels) == len(set(labels))
+
+
+def test_logical_levels_read_as_no_and_yes_under_their_variables_name():
+    rows = pl.DataFrame({"died": [0, 1, 1] * 10, "age": range(30), "old": [False, True] * 15})
+    frames = {"north": rows, "city": rows.with_columns(pl.col("age") + 1)}
+    table = fedlogit.describe("died ~ age", frames, by="old").to_frame()
+    assert list(table.columns)[2:4] == ["old: no", "old: yes"]
+    assert [WORDS.level("x", level) for level in ("FALSE", "True", "f")] == ["no", "yes", "f"]
+    assert Wording({"x": Variable(labels={"TRUE": "obese"})}).level("x", "TRUE") == "obese"

@@ -14,6 +14,7 @@ from fedlogit.console.server import application
 from fedlogit.coordinator.analyst_requests import handler
 from fedlogit.coordinator.lifecycle.submission import submission
 from fedlogit.federation.analyst import requests
+from fedlogit.federation.analyst.offers import with_levels
 from fedlogit.federation.operating import status, studies
 from fedlogit.worker.disclosure.policy import Policy
 from support.analysts import ROWS, until
@@ -87,6 +88,19 @@ def test_offers_fill_in_levels_and_catch_a_wrong_name(running):
     found = studies.result(running.homes["coordinator"], "m", None).coefficients
     assert found[2].term == "sex[T.female]"
     assert found[2].estimate == pytest.approx(-pooled("y ~ x1 + x3", ROWS).params[2])
+
+
+def test_the_coordinators_file_gets_only_the_levels_that_it_cannot_run_without(running, tmp_path):
+    home, file = running.homes["coordinator"], tmp_path / "m.toml"
+    until(lambda: all(site.offer for site in studies.overview(home).sites.values()))
+    file.write_text('name = "m"\nformula = "y ~ x1 + sex"\nevaluate = false\n')
+    run("submit", home.path, file)
+    assert studies.result(home, "m", 60).coefficients[2].term == "sex[T.female]"
+    known = studies.overview(home)
+    for site in known.sites.values():
+        site.offer["x3"] = ["0", "1"]
+    as_written = Study(formula="y ~ x3 + not_offered")
+    assert with_levels(as_written, known, only_needed=True) == as_written
 
 
 def test_sites_take_the_studies_that_follow_from_a_signed_one(running):
