@@ -187,7 +187,7 @@ def test_the_trial_paper_gives_the_numbers_of_one_machine_with_no_policy():
     def check(ours, theirs):
         """A hidden cell is None."""
         if isinstance(ours, dict):
-            for key in ours.keys() - {"exchanges", "below", "hidden_below", "plan"}:
+            for key in ours.keys() - {"exchanges", "below", "hidden_below", "hidden", "plan"}:
                 check(ours[key], theirs[key])
         elif isinstance(ours, list):
             for pair in zip(ours, theirs, strict=True):

@@ -267,8 +267,10 @@ def test_cancelling_keeps_the_model_and_frees_the_sites():
     assert not any(store.keys("run/") for store in world.stores.values())
 
 
-def test_many_updates_leave_no_drift_and_no_litter():
+def test_many_updates_leave_no_drift_and_no_litter(monkeypatch):
     """`make simulate` runs 10,000."""
+    # A site keeps a bounded number of versions, which must be reached by the first mark.
+    monkeypatch.setattr("fedlogit.worker.explorer.site_model.KEPT_VERSIONS", 30)
     updates = int(os.environ.get("FEDLOGIT_UPDATES", 120))
     world, rows = settled(dealt(FRAME, 2), policy=Policy(min_new_rows=1)), cohort(updates, seed=2)
     marks = []
