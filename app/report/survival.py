@@ -36,9 +36,8 @@ def grouping(found: StudyResult) -> str:
 def group_names(found: StudyResult) -> list[str]:
     """With the dictionary's labels for their levels."""
     factors = parse(found.formula).factors
-    variable = found.variables.get(factors[0].subject) if len(factors) == 1 else None
-    labels = variable.labels if variable else {}
-    return [labels.get(group.level, group.level) for group in curves_in(found).groups]
+    words, name = Wording(found.variables), factors[0].subject if len(factors) == 1 else ""
+    return [words.level(name, group.level) for group in curves_in(found).groups]
 
 
 def shown_time(time: float | None) -> str:

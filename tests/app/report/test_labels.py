@@ -75,5 +75,7 @@ def test_logical_levels_read_as_no_and_yes_under_their_variables_name():
     frames = {"north": rows, "city": rows.with_columns(pl.col("age") + 1)}
     table = fedlogit.describe("died ~ age", frames, by="old").to_frame()
     assert list(table.columns)[2:4] == ["old: no", "old: yes"]
+    curves = fedlogit.survival("Surv(age, died) ~ old", frames).summary()
+    assert "\nno " in curves and "\nyes " in curves
     assert [WORDS.level("x", level) for level in ("FALSE", "True", "f")] == ["no", "yes", "f"]
     assert Wording({"x": Variable(labels={"TRUE": "obese"})}).level("x", "TRUE") == "obese"
