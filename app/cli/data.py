@@ -12,6 +12,7 @@ from fedlogit.common.base.spelling import printable
 from fedlogit.common.errors import FedlogitError, InputError
 
 if TYPE_CHECKING:
+    from fedlogit.site_data.check import Check
     from fedlogit.worker.reading.dataset import Dataset
 
 _DATA = "A file or a folder. Leave it out for a SQL query."
@@ -58,7 +59,7 @@ def dictionary(
 
 
 def check(
-    study: Annotated[Path, typer.Argument(metavar="STUDY.toml", help="The study to check for.")],
+    study: Annotated[Path, typer.Argument(metavar="FILE.toml", help="A plan or a study.")],
     data: Annotated[Path | None, typer.Option(metavar="PATH", help=_DATA)] = None,
     home: HomeOption = None,
     data_settings: Settings = None,
@@ -67,9 +68,10 @@ def check(
         typer.Option(metavar="FILE", help="A site policy. Default: the home's, or the default."),
     ] = None,
 ) -> None:
-    """Check a site's data and policy against a study. Nothing is sent."""
+    """Check a site's data and policy against a plan or a study. Nothing is sent."""
     from fedlogit.common.base.typed_files import load_toml
     from fedlogit.common.intake.loading import load_study
+    from fedlogit.common.plans.loading import is_plan, load_plan
     from fedlogit.site_data.check import check_site
     from fedlogit.worker.disclosure.policy import Policy
 
@@ -77,19 +79,30 @@ def check(
         rules = load_toml(policy, Policy)
     else:
         rules = open_home(home, "site").policy() if home else Policy()
-    found = check_site(load_study(study), _open(data, home, data_settings), rules)
-    verdicts = [("Policy", text) for text in found.refusals]
-    for label, text in (*found.facts, *verdicts):
+    kind = "plan" if is_plan(study) else "study"
+    studies = load_plan(study).analyses.values() if kind == "plan" else [load_study(study)]
+    dataset, faulty, refused = _open(data, home, data_settings), False, False
+    for number, each in enumerate(studies):
+        found = check_site(each, dataset, rules)
+        print("\n" * bool(number), end="")
+        _show(found)
+        faulty, refused = faulty or bool(found.faults), refused or bool(found.refusals)
+    if faulty:
+        raise InputError(f"the {kind} cannot use these data as they are")
+    if refused:
+        raise FedlogitError(f"the site's policy would refuse this {kind}")
+    if kind == "plan" and rules.format == 2:
+        raise FedlogitError("a policy of format 2 serves no plans; see `fedlogit policy upgrade`")
+    print(f"\nThe data fit the {kind}, and the site's own rules allow it.")
+
+
+def _show(found: "Check") -> None:
+    for label, text in (*found.facts, *(("Policy", text) for text in found.refusals)):
         print(f"{label:19}{printable(text)}", flush=True)
     for warning in found.warnings:
         warn(warning)
     for fault in found.faults:
         say(f"error: {printable(str(fault))}\n  The analyst would see: {printable(fault.outward)}")
-    if found.faults:
-        raise InputError("the study cannot use these data as they are")
-    if found.refusals:
-        raise FedlogitError("the site's policy would refuse this study")
-    print("\nThe data fit the study, and the site's own rules allow it.")
 
 
 def register(app: typer.Typer) -> None:

@@ -51,6 +51,13 @@ def test_the_command_finishes_a_plan_in_which_one_analysis_fails(tmp_path):
         result["typo"]
 
 
+def test_a_site_can_check_its_data_against_a_plan(tmp_path):
+    (tmp_path / "plan.toml").write_text(PLAN)
+    FRAME.write_csv(tmp_path / "a.csv")
+    done = cli("check", tmp_path / "plan.toml", "--data", tmp_path / "a.csv")
+    assert done.returncode == 2 and "`x4`" in done.stderr and "two_sites" in done.stdout
+
+
 def test_a_level_that_one_analysis_lacks_stays_in_the_others():
     ward = ["c" if row % 10 == 0 else "ab"[row % 2] for row in range(FRAME.height)]
     frame = FRAME.with_columns(ward=pl.Series(ward))
