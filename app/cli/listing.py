@@ -7,7 +7,7 @@ from typer.core import TyperGroup
 AUDIENCES: dict[str, tuple[str, ...]] = {
     "For an analyst, with files on this machine": (
         "demo", "dictionary", "run", "describe", "fit", "select", "extend", "validate", "plan",
-        "predict", "contrast", "lrt", "report",
+        "survival", "effect", "predict", "contrast", "lrt", "report",
     ),
     "For an analyst, in a federation": (
         "variables", "submit", "status", "result", "evaluate", "cancel",

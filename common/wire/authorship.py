@@ -75,7 +75,7 @@ def _follows(study: Study, asked: Study) -> bool:
     evaluates = asked.method == "explorer" and not asked.validation and study.validation
     if evaluates:
         filled |= {"name": evaluation_name(asked.name), "validation": study.validation}
-        filled |= as_evaluated(asked)
+        filled |= as_evaluated(asked.model_copy(update=filled))
     if evaluates or asked.skip_refusals:
         for key in "sites", "key_holders":
             given, now = getattr(asked, key), getattr(study, key)

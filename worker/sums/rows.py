@@ -157,7 +157,7 @@ def complete_rows(
     design: Design,
     *,
     guarded: bool = False,
-    borrow_from: int = _BORROWED_VALUES,
+    borrow_from: int | None = None,
 ) -> Rows:
     note_doubts(batch, study)
     counted = study.parsed.outcome.kind == "cbind" and not study.summarises
@@ -187,7 +187,7 @@ def complete_rows(
         x, y = matrix_with_gaps(design, columns, n, locate), design.response(columns, locate)
         offset = design.offset(columns, locate)
         return Rows(x, y, None, offset, dict(columns), outcome=outcome, **losses)
-    borrows = n * len(design.names) >= borrow_from and not study.extend
+    borrows = n * len(design.names) >= (borrow_from or _BORROWED_VALUES) and not study.extend
     keeps_all = study.extend or study.survival or study.subgroups or study.effect
     spare = (_own_columns(design) if guarded else columns).keys() - set(study.ids)
     return Rows(
