@@ -11,7 +11,7 @@ import re
 import socket
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from datetime import date
 from typing import Any
@@ -215,7 +215,7 @@ class Link:
             lambda: getattr(self._channel, method)(*arguments, callback=self._reply, **options)
         )
 
-    def call_all(self, requests: Sequence[tuple[str, dict[str, object]]]) -> None:
+    def call_all(self, requests: Sequence[tuple[str, Mapping[str, object]]]) -> None:
         """Several methods with their options, in one round trip. A refusal of any one raises."""
 
         def send() -> None:

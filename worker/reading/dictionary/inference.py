@@ -36,7 +36,7 @@ from fedlogit.worker.reading.tables.table import distinct, is_text
 
 Part = tuple[Dataset, str]
 #: By a column and the sites that were compared.
-Doubts = dict[tuple[Need | str, ...], list[str]]
+Doubts = dict[tuple[Need, tuple[str, ...]], list[str]]
 
 
 def infer_variables(
@@ -117,7 +117,7 @@ def infer_variables(
                 dataset.left_out[name] = tuple(unused)
     for need in (found.get(need.name, need) for need in needs):
         columns = places[need.name]
-        if (key := (need, *sources)) not in doubts:
+        if (key := (need, tuple(sources))) not in doubts:
             doubts[key] = list(scale_doubts(need, columns))
         warnings += doubts[key]
         if labels := agreed_labels(need, columns, warnings):
