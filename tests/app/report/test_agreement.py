@@ -11,7 +11,7 @@ from scipy.special import expit
 import fedlogit
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.coordinator.analyst_requests.replies import Outcome
-from fedlogit.federation.operating.studies import _with_state
+from fedlogit.coordinator.lifecycle.records import with_state
 from fedlogit.report import manuscript, page, thresholds
 from fedlogit.report.terms import Terms
 from support.cohorts import FORMULA, cohort, dealt
@@ -60,7 +60,7 @@ def test_an_explorer_models_evaluation_is_no_validation_and_a_cancelled_model_is
     last = world.result().model_dump()
     last["posterior"]["settled"] = last["converged"] = False
     assert "will change" in page.page(StudyResult(**last))
-    report = page.page(_with_state(StudyResult(**last), record))
+    report = page.page(with_state(StudyResult(**last), record))
     assert "was cancelled" in report
     assert not re.search("will change|still changing|learns as", report)
 

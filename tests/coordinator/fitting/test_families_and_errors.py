@@ -232,7 +232,8 @@ def test_other_analyses_refuse_them(name):
         "coefficients": [{"term": t, "estimate": 1} for t in ("Intercept", "x")],
     }
     (key,) = OPTIONS[name]
-    for other in {"method": "explorer"}, {"extend": {"risk_column": "t"}}, {"validation": model}:
+    live = [{"method": "explorer"}] * (name != "fixed")  # a live model has fixed site effects
+    for other in *live, {"extend": {"risk_column": "t"}}, {"validation": model}:
         with pytest.raises(InputError, match=key):
             fit("y ~ x", FRAME, **OPTIONS[name], **other)
 

@@ -39,7 +39,7 @@ def test_format_2_refuses_it_and_the_approval_page_describes_it():
         with pytest.raises(PolicyError, match=name):
             Policy(format=2).check_study(study, [])
         assert "could be worked out" in " ".join(what_leaves([study], ["a", "b"]))
-    assert "a baseline for each patient" in sentence(groups)
+    assert "chance differences between the groups of patient" in sentence(groups)
 
 
 def test_predictions_need_no_id_and_the_report_names_the_method(tmp_path):

@@ -61,7 +61,8 @@ def test_the_path_and_its_curve_are_those_of_cv_glmnet(case, kind):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_cox_model_has_glmnets_estimates(kind):
-    study = study_of(f"Surv(level, y) ~ {TERMS}", family="cox", penalty=kind, strength=0.04)
+    formula = f"Surv(level, y) ~ {TERMS} + strata(site)"  # exact, and there is one site
+    study = study_of(formula, family="cox", penalty=kind, strength=0.04)
     found = run_directly(study, dict(FRAME))
     assert estimates(found) == pytest.approx(GLMNET[kind]["fits"]["cox"], abs=1e-6)
     assert not re.search(r'"p_value":[^n]', found.model_dump_json())

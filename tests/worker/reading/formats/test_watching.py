@@ -107,4 +107,5 @@ def test_a_snapshot_never_mixes_two_states_of_a_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(snapshots, "load_rows", export_meanwhile)
     gate = Gate(None, watched(tmp_path, quiet_seconds=0), Policy())
     with pytest.raises(NotReadyError, match="folder changed"):
-        snapshots.Snapshots(gate, None)._read(None, SimpleNamespace(study=STUDY, guard=None))
+        task = SimpleNamespace(study=STUDY, guard=None, counting=None)
+        snapshots.Snapshots(gate, None)._read(None, task)
