@@ -9,7 +9,7 @@ PYTEST := $(BIN)/pytest --numprocesses $(WORKERS) --maxprocesses 8
 QUICK := tests/common/formulas tests/common/intake tests/common/studies \
 	tests/coordinator/fitting/test_hard_models.py tests/releases/test_release_fixture.py
 
-.PHONY: demo demo-lowest test suite programs quick lint check-r simulate test-rabbitmq4 test-wine test-offline test-pins sbom bench fuzz
+.PHONY: demo demo-lowest test test-long suite programs quick lint check-r simulate test-rabbitmq4 test-wine test-offline test-pins sbom bench fuzz
 
 demo: .venv/.product
 	$(BIN)/fedlogit demo
@@ -25,7 +25,10 @@ test:
 	$(MAKE) --no-print-directory --jobs 2 suite lint
 
 suite: programs .venv/.test
-	$(PYTEST) --dist loadfile --no-loadscope-reorder
+	$(PYTEST) --dist loadfile --no-loadscope-reorder --short
+
+test-long: programs .venv/.test
+	$(PYTEST) --dist loadfile --no-loadscope-reorder -m long
 
 programs:
 	scripts/ensure-system-packages.sh
@@ -49,7 +52,7 @@ check-r: programs .venv/.test
 		rm -f fedlogit_*.tar.gz && \
 		R CMD build ../../clients/r && R CMD check --no-manual fedlogit_*.tar.gz
 
-simulate: .venv/.test
+simulate: test-long
 	FEDLOGIT_PAIRS=all $(BIN)/pytest -n auto -q tests/coordinator/test_option_pairs.py
 	FEDLOGIT_EFFECT_SETS=500 $(BIN)/pytest -n auto -rP -q tests/coordinator/effects/test_coverage.py
 	FEDLOGIT_SCHEDULES=1000 FEDLOGIT_UPDATES=10000 FEDLOGIT_DEALS=200 FEDLOGIT_IMPUTED_SETS=100 \

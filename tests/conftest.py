@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 import tempfile
+from collections import Counter
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from types import SimpleNamespace
@@ -23,6 +24,10 @@ os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 sys.dont_write_bytecode = False
 
 _STACK, _BROKER = pytest.StashKey[ExitStack](), pytest.StashKey[str]()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--short", action="store_true", help="Thin out the tests marked `long`.")
 
 
 def pytest_configure(config):
@@ -45,8 +50,21 @@ def pytest_configure_node(node):
     node.workerinput["broker_url"] = config.stash[_BROKER]
 
 
-def pytest_collection_modifyitems(items):
+def thinned(items):
+    """Of a long test, every fifth case. One that has no cases is left to `make test-long`."""
+    cases = Counter()
+    for item in items:
+        cases[test := item.nodeid.partition("[")[0]] += 1
+        if not item.get_closest_marker("long") or (test != item.nodeid and cases[test] % 5 == 1):
+            yield item
+
+
+def pytest_collection_modifyitems(config, items):
     """Files with broker tests take longest, and would leave a core idle if they came last."""
+    if config.getoption("--short"):
+        kept = dict.fromkeys(thinned(items))
+        config.hook.pytest_deselected(items=[item for item in items if item not in kept])
+        items[:] = kept
     slow = {item.path for item in items if item.get_closest_marker("broker")}
     items.sort(key=lambda item: item.path not in slow)
 

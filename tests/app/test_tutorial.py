@@ -67,6 +67,7 @@ def test_the_page_shows_what_the_commands_give(followed):
         assert 'aria-label="Flow chart"' in (folder / f"{name}.html").read_text("utf-8")
 
 
+@pytest.mark.long
 def test_the_single_studies_need_no_approval_under_format_2(followed, tmp_path):
     folder, _ = followed
     sites = {path.stem: pd.read_csv(path) for path in sorted(folder.glob("*.csv"))}

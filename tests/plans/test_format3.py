@@ -177,6 +177,7 @@ def test_a_live_model_is_guarded_and_held_against_the_frozen_rows():
 
 
 @pytest.mark.skipif(not (SHARED / "opt-plan.toml").exists(), reason="needs the shared files")
+@pytest.mark.long
 def test_the_trial_paper_gives_the_numbers_of_one_machine_with_no_policy():
     given = SHARED / "opt-plan.toml", SHARED / "data" / "opt.csv"
     free, held = (

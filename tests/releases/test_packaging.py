@@ -30,6 +30,7 @@ def copy(tmp_path):
 
 
 @pytest.mark.parametrize("origin", ["wheel", "git"])
+@pytest.mark.long
 def test_an_installed_copy_fits_a_model_outside_the_checkout(origin, copy, tmp_path):
     if origin == "wheel":
         call(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, copy)

@@ -12,6 +12,7 @@ ROWS = cohort(120)
 
 
 @pytest.mark.broker
+@pytest.mark.long
 def test_a_running_federation_upgrades_a_site_and_then_its_coordinator(tmp_path, broker_url):
     python, environment = python_of(installed_release())
     release = [*python, "-m", "fedlogit"]

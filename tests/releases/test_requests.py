@@ -46,6 +46,7 @@ def assert_same(found, wanted, where):
 
 @pytest.mark.parametrize("name", STUDIES)
 @pytest.mark.parametrize("policy", POLICIES)
+@pytest.mark.long
 def test_a_study_asks_and_finds_what_the_release_did(policy, name, new, tmp_path):
     about = json.loads((FIXTURE / "about.json").read_text())
     federation = run_study(new, tmp_path, policy, name, about)

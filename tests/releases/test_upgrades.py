@@ -73,6 +73,7 @@ def assert_as_released(federation, expected, names, *, same_course=True):
 
 
 @pytest.mark.parametrize("who", UPGRADED)
+@pytest.mark.long
 def test_a_partly_upgraded_federation_finds_what_the_release_does(who, federation, new, expected):
     names = STUDIES if "a site" in who else METHODS
     federation.switch(new, *UPGRADED[who])
@@ -95,6 +96,7 @@ def test_a_partly_upgraded_federation_finds_what_the_release_does(who, federatio
     [(8, [COORDINATOR, *FRAMES]), (3, [*FRAMES, COORDINATOR])],
     ids=["the coordinator first", "the sites first"],
 )
+@pytest.mark.long
 def test_studies_in_flight_go_on_as_each_party_upgrades(start, order, federation, new, expected):
     names = [*METHODS, "select", "extend"]
     submit(federation, names)

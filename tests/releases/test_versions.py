@@ -101,6 +101,7 @@ def test_what_sites_sent_while_a_study_was_blocked_is_asked_for_again(method):
 
 @both_methods
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.long
 def test_an_upgrade_under_delays_and_crashes(method, seed):
     world = Mixed(old=["s1", "s2"], faults=Faults(0.6, 0.3, 0.02, 0.02), seed=seed)
     world.submit(method=method, **NOVEL)

@@ -224,6 +224,7 @@ def test_each_compose_party_mounts_only_its_own_volume():
 
 
 @pytest.mark.broker
+@pytest.mark.long
 def test_the_compose_services_reach_a_result(tmp_path, monkeypatch):
     monkeypatch.setitem(ENVIRONMENT, "PATH", f"{Path(FEDLOGIT[0]).parent}:{ENVIRONMENT['PATH']}")
     with Node() as node, Terminals(tmp_path) as terminals:

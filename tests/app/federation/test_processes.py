@@ -210,6 +210,7 @@ def test_every_kind_of_study_gives_what_it_gives_on_one_machine(tmp_path, broker
         assert parties.result("online").auc == pytest.approx(posterior(FRAME).auc, abs=1e-3)
 
 
+@pytest.mark.long
 def test_a_fit_over_mutual_tls(tmp_path, expected):
     guarded = fedlogit.fit(FORMULA, sites=FRAMES, policy={"format": 2})  # it starts elsewhere
     with running_federation(tmp_path, FRAMES), Parties(tmp_path, FRAMES) as parties:
@@ -226,6 +227,7 @@ def test_a_fit_over_mutual_tls(tmp_path, expected):
         assert cli("health", tmp_path / "s0").returncode == 0
 
 
+@pytest.mark.long
 def test_a_computation_that_outlasts_the_heartbeat_is_answered_once(
     broker_url, monkeypatch, expected
 ):

@@ -47,6 +47,7 @@ def forest_rows(browser):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.long
 def test_a_report_stands_alone_and_fits_a_page_and_a_phone(browser, report_of, kind):
     path = report_of(kind)
     assert browser.open(path) == [path.as_uri()]

@@ -52,6 +52,7 @@ SITES = split(FRAME)
 
 
 @pytest.mark.parametrize("formula", FROM_R)
+@pytest.mark.long
 def test_a_fit_equals_r_and_its_saved_model_works(formula, tmp_path):
     result = fedlogit.fit(formula, SITES)
     assert list(result.params.values()) == pytest.approx(FROM_R[formula], rel=1e-7, abs=1e-8)

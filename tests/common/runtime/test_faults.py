@@ -87,12 +87,14 @@ def assert_same_outcome(method, world):
 
 @pytest.mark.parametrize("seed", range(SCHEDULES))
 @pytest.mark.parametrize("method", [glore, explorer])
+@pytest.mark.long
 def test_a_random_schedule(method, seed):
     assert_same_outcome(method, method(schedule(seed), seed))
 
 
 @pytest.mark.parametrize("share", range(SHARES))
 @pytest.mark.parametrize("method", [glore, explorer])
+@pytest.mark.long
 def test_a_crash_at_each_write(method, share):
     points = undisturbed(method).points
     for point in range(1 + share, points + 1, SHARES if SHARES > 1 else points // 8 | 1):
@@ -179,6 +181,7 @@ def test_the_simulation_notices_a_site_that_keeps_no_snapshot(monkeypatch):
         assert_same_outcome(glore, glore(Faults(crash=0.03)))
 
 
+@pytest.mark.long
 def test_the_simulation_notices_a_pad_that_is_used_twice(monkeypatch):
     monkeypatch.setattr(Snapshots, "get", lambda self, turn, task: self._read(turn, task))
     get = Store.get
@@ -220,6 +223,7 @@ def test_a_deadline_names_the_absent_site():
     assert world.record().error == "the deadline passed while waiting for site s1"
 
 
+@pytest.mark.long
 def test_many_studies_at_once_with_one_that_fails():
     world = World(FRAMES, faults=schedule(1))
     for number in range(6):

@@ -323,6 +323,7 @@ class TestFailingBroker:
         with Node() as node:
             yield node.start()
 
+    @pytest.mark.long
     def test_confirmed_messages_survive_kill_9(self, node):
         with Network(node.url) as network:
             hub, a = network.connect(COORDINATOR, "a")

@@ -44,6 +44,7 @@ def test_tilted_moments_match_quadrature(mean, variance):
 
 @pytest.mark.parametrize("prior_variance", [None, 5])
 @pytest.mark.parametrize(("name", "outcome"), [("pancreas", "status"), ("edinburgh_mi", "mi")])
+@pytest.mark.long
 def test_the_posterior_matches_a_sampler(name, outcome, prior_variance):
     frame = shared(name)
     formula = everything(frame, outcome)
@@ -83,6 +84,7 @@ def test_the_fixed_point_is_that_of_textbook_ep():
         ("mammography", "ever ~ SYMPT + PB + HIST + BSE + DECT"),
     ],
 )
+@pytest.mark.long
 def test_the_default_prior_stays_near_the_mle(name, formula):
     frame = shared(name)
     formula = formula or everything(frame, "mi")
@@ -95,6 +97,7 @@ def test_the_default_prior_stays_near_the_mle(name, formula):
 
 
 @pytest.mark.parametrize(("name", "outcome"), [("pancreas", "status"), ("edinburgh_mi", "mi")])
+@pytest.mark.long
 def test_the_split_does_not_matter(name, outcome):
     frame = shared(name)
     formula = everything(frame, outcome)
@@ -105,6 +108,7 @@ def test_the_split_does_not_matter(name, outcome):
         assert distance(explore(formula, sites), alone) < 1e-4
 
 
+@pytest.mark.long
 def test_edinburgh_on_eight_sites_converges_within_seven_rounds():
     frame = shared("edinburgh_mi")
     result = explore(everything(frame, "mi"), dealt(frame, 8))

@@ -124,6 +124,7 @@ def test_an_evaluation_sees_no_row_that_is_held_back():
     assert world.result().auc is None
 
 
+@pytest.mark.long
 def test_one_row_at_a_time():
     world = settled(policy=Policy(min_new_rows=1))
     for row, site in zip(range(12), itertools.cycle(world.data)):
@@ -172,6 +173,7 @@ def test_sites_that_are_never_online_together(order):
 
 
 @pytest.mark.parametrize(("name", "outcome"), [("pancreas", "status"), ("edinburgh_mi", "mi")])
+@pytest.mark.long
 def test_ten_visits_are_enough_for_sites_split_by_outcome(name, outcome):
     frame = shared(name).sort(outcome, maintain_order=True)
     world, formula = World(dealt(frame, 3)), everything(frame, outcome)
@@ -267,6 +269,7 @@ def test_cancelling_keeps_the_model_and_frees_the_sites():
     assert not any(store.keys("run/") for store in world.stores.values())
 
 
+@pytest.mark.long
 def test_many_updates_leave_no_drift_and_no_litter(monkeypatch):
     """`make simulate` runs 10,000."""
     # A site keeps a bounded number of versions, which must be reached by the first mark.

@@ -198,6 +198,7 @@ def test_what_cannot_work_is_refused_by_name():
 
 
 @pytest.mark.parametrize("seed", range(SCHEDULES))
+@pytest.mark.long
 def test_a_random_schedule_with_both_options(seed):
     """Rows come and go and an era ends, among delays, duplicates, crashes and lost connections."""
     draw, study = random.Random(seed).uniform, BOTH | {"half_life": 3}

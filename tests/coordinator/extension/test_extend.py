@@ -38,6 +38,7 @@ def test_rubins_rules_match_mice():
     assert [estimate[0], total[0, 0], df[0]] == pytest.approx([1.05, 0.1041666667, 5.786859848])
 
 
+@pytest.mark.long
 def test_scenario_3_halves_the_spread_and_keeps_its_coverage():
     scenario, found = SCENARIOS[3], []
     external = scenario.external(np.random.default_rng(0), 100_000)
@@ -89,6 +90,7 @@ def test_the_gaussian_case_approaches_its_closed_form_as_imputations_grow(monkey
     assert gap(1000) < 0.15 < np.mean([gap(2, seed) for seed in range(5)]) / 3
 
 
+@pytest.mark.long
 def test_the_binary_case_approaches_its_closed_form_and_cspml():
     frame, external, closed = all_binary()
     constrained = extended(frame, "y ~ x * b", external=external, estimator="cspml")
@@ -268,6 +270,7 @@ def averaged(model, sample, count):
     return np.mean([(estimates(run), errors(run)) for run in runs], axis=0)
 
 
+@pytest.mark.long
 def test_gusto_gains_precision_on_one_site_or_three_as_in_mice():
     large, sample = gusto(shared("gusto"))
     model = fedlogit.fit(GUSTO, large, evaluate=False)

@@ -69,6 +69,7 @@ def test_the_heart_data_by_hospital():
     assert distance(result, pooled(formula, complete)) < 1e-8
 
 
+@pytest.mark.long
 def test_gusto_by_region(same_secret):
     formula, frame = target_model("gusto"), shared("gusto")
     result = fedlogit.fit(formula, by(frame, "regl"), policy={"format": 2})
@@ -101,6 +102,7 @@ def test_the_whole_table_on_real_data_that_statsmodels_ships():
     np.testing.assert_allclose(ours, [-2 * oracle.llf, -2 * oracle.llnull, oracle.aic], rtol=1e-9)
 
 
+@pytest.mark.long
 def test_the_papers_simulation_agrees_at_every_iteration():
     differences = []
     for seed in range(30):
@@ -121,6 +123,7 @@ def test_the_papers_simulation_agrees_at_every_iteration():
 
 @settings(max_examples=25, deadline=None)
 @given(st.lists(st.integers(0, 5), min_size=60, max_size=60), st.sampled_from(["warm", "zero"]))
+@pytest.mark.long
 def test_any_split_gives_the_same_fit(owners, start):
     frame = cohort(60, seed=3)
     sites = by(frame.with_columns(owner=pl.Series(owners)), "owner")

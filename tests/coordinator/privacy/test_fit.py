@@ -30,6 +30,7 @@ def fit(formula=FORMULA, sites=SITES, **options):
 
 
 @pytest.mark.parametrize(("epsilon", "median", "worst"), [(1, 1.25, 1.5), (3, 1.1, 1.1)])
+@pytest.mark.long
 def test_accuracy_on_gusto(epsilon, median, worst):
     """The `privacy` benchmark has more runs, and the real noise."""
     regions = by_region(shared("gusto"))
@@ -39,6 +40,7 @@ def test_accuracy_on_gusto(epsilon, median, worst):
     assert found.whole_error.max() <= worst
 
 
+@pytest.mark.long
 def test_intervals_cover_the_truth_because_they_include_the_noise():
     random = np.random.default_rng(0)
     found = accuracy(GUSTO, lambda: simulated(8000, 1, random), 1.6, runs=80, truth=TRUTH)

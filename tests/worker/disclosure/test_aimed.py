@@ -172,6 +172,7 @@ READINGS = {
 
 
 @pytest.mark.parametrize("reading", READINGS)
+@pytest.mark.long
 def test_a_patients_pressure_is_read_under_format_1_only(reading, monkeypatch):
     frame = with_oddities(PATIENTS)
     assert reading(Trial(monkeypatch, 1, frame, min_rows=0)) == approx(SECRET["sbp"], abs=1e-2)
@@ -235,6 +236,7 @@ def outcome_by_a_steep_typed_model(trial):
     ],
 )
 @pytest.mark.parametrize("died", [0, 1])
+@pytest.mark.long
 def test_a_patients_outcome_is_read_under_format_1_only(reading, why, died, monkeypatch):
     frame = PATIENTS.with_columns(
         died=pl.when(pl.col("pid") == TARGET).then(died).otherwise("died")

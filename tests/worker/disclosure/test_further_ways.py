@@ -172,6 +172,7 @@ READINGS = {
 
 
 @pytest.mark.parametrize("reading", READINGS)
+@pytest.mark.long
 def test_a_patients_pressure_is_read_under_format_1_only(reading, monkeypatch):
     assert reading(Trial(monkeypatch, 1, FRAME, min_rows=0)) == approx(SECRET["sbp"], abs=1e-3)
     trial = Trial(monkeypatch, 2, FRAME, min_rows=0)

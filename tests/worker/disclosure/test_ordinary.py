@@ -11,6 +11,7 @@ DEFAULT = Policy(format=2)
 
 
 @pytest.mark.parametrize("name", ["heart", "pancreas", "uis"])
+@pytest.mark.long
 def test_a_series_of_models_needs_no_approval_and_stays_exact(name):
     sites = DATA_SETS[name].sites()
     guarded, plain = World(sites, policy=DEFAULT), World(sites)

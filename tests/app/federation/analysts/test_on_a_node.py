@@ -18,6 +18,7 @@ from support.enrolment import fingerprint_of, run, running_federation
 pytestmark = pytest.mark.broker
 
 
+@pytest.mark.long
 def test_an_analyst_gets_its_own_result_until_it_is_revoked(tmp_path):
     rows = cohort(400)
     with running_federation(tmp_path, ["s0", "s1"]) as federation, ExitStack() as stack:

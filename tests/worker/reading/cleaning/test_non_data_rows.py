@@ -77,6 +77,7 @@ BODIES = {
 
 @pytest.mark.parametrize("form", ["csv", "xlsx"])
 @pytest.mark.parametrize("body", BODIES)
+@pytest.mark.long
 def test_they_are_left_out_with_a_word(tmp_path, body, form):
     rows = [NAMES, *BODIES[body]]
     text = form == "csv"
