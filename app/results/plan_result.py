@@ -18,7 +18,8 @@ from fedlogit.report import plan_text
 from fedlogit.results.files import write_whole
 from fedlogit.results.model_table import ModelTable, side_by_side
 from fedlogit.results.reporting import Reportable
-from fedlogit.results.result import Result, json_layout
+from fedlogit.results.result import Result
+from fedlogit.results.study_output import json_layout
 from fedlogit.results.table_one import AnyResult, read_found, result_or_table
 
 if TYPE_CHECKING:

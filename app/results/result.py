@@ -15,30 +15,25 @@ from fedlogit.common.studies.model import Estimate, Model
 from fedlogit.common.studies.results import Coefficient, StudyResult
 from fedlogit.common.studies.saved_model import as_model
 from fedlogit.coordinator.analyses.comparisons.contrasts import contrast
-from fedlogit.report import text
 from fedlogit.results.files import write_whole
-from fedlogit.results.reporting import Reportable
+from fedlogit.results.study_output import StudyOutput, json_layout
 
 if TYPE_CHECKING:
     import pandas as pd
     import polars as pl
 
-    from fedlogit.report.document import Document as Report
 
 _NAMES = ("outcome", "term")
 
 
-class Result(Reportable):
+class Result(StudyOutput):
     """A fitted or validated model.
 
     Every key of its JSON is an attribute: `n`, `converged`, `rounds`, `auc`, `warnings`,
     `coefficients` and so on. Printing it gives the regression table.
     """
 
-    __slots__ = ("_result",)
-
-    def __init__(self, result: StudyResult) -> None:
-        self._result = result
+    __slots__ = ()
 
     @classmethod
     def load(cls, path: PathLike) -> Self:
@@ -78,10 +73,6 @@ class Result(Reportable):
         plain: dict[str, Any] = json.loads(self._result.model_dump_json())
         return plain
 
-    def to_json(self) -> str:
-        """Strict JSON, with every digit."""
-        return json_layout(self.to_dict(), "")
-
     def to_frame(self) -> "pl.DataFrame":
         """The coefficient table, in polars."""
         import polars as pl
@@ -107,10 +98,6 @@ class Result(Reportable):
             names.append("df")
         return {name: [getattr(row, name) for row in rows] for name in names}
 
-    def save(self, path: PathLike) -> None:
-        """Write the JSON, which `predict`, `report`, `extend` and `load` all read."""
-        write_whole(path, self.to_json() + "\n")
-
     def save_recalibrated(self, path: PathLike) -> None:
         """After `validate`: write the model, recalibrated to those rows, as a typed model."""
         if self._result.recalibrated is None:
@@ -119,11 +106,6 @@ class Result(Reportable):
                 "intercept, in which the calibration could be estimated"
             )
         write_whole(path, json_layout(self.to_dict()["recalibrated"], "") + "\n")
-
-    def _document(self) -> "Report":
-        from fedlogit.report.sections import report
-
-        return report(self._result)
 
     def predict(
         self, data: object, *, time: float | None = None, with_version: bool = False
@@ -145,18 +127,6 @@ class Result(Reportable):
         import pandas as pd
 
         return pd.DataFrame({each.name: each.to_numpy() for each in frame}, index=data.index)
-
-    def summary(self, *, warnings: bool = True) -> str:
-        """The regression table, with what is known of the fit."""
-        return text.summary(self._result, warnings=warnings)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        from fedlogit.report.page import notebook
-
-        return notebook(self._result)
 
 
 def read_result(document: Document) -> StudyResult:
@@ -182,15 +152,3 @@ def live_result(path: PathLike) -> StudyResult | None:
         with suppress(InputError):
             return read_result(document)
     return None
-
-
-def json_layout(value: Any, indent: str) -> str:
-    """JSON with a line for each coefficient and each row of a matrix, not for each number."""
-    members = value.values() if isinstance(value, dict) else value
-    if not isinstance(value, dict | list) or not any(isinstance(m, dict | list) for m in members):
-        return json.dumps(value, allow_nan=False)
-    inner = indent + "  "
-    if isinstance(value, list):
-        return "[\n" + ",\n".join(inner + json_layout(m, inner) for m in value) + f"\n{indent}]"
-    lines = (f"{inner}{json.dumps(key)}: {json_layout(m, inner)}" for key, m in value.items())
-    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"

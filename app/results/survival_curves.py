@@ -3,19 +3,15 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from fedlogit.common.base.typed_files import Document, PathLike
+from fedlogit.common.base.typed_files import Document
 from fedlogit.common.studies.follow_up import Curves
 from fedlogit.common.studies.results import StudyResult
-from fedlogit.report import text
 from fedlogit.report.survival import curves_in
-from fedlogit.results.files import write_whole
-from fedlogit.results.reporting import Reportable
-from fedlogit.results.result import json_layout
+from fedlogit.results.study_output import StudyOutput
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from fedlogit.report.document import Document as Report
 
 _OF_THE_STUDY = (
     "method", "formula", "n", "events", "event", "variables", "flow", "include", "study", "sites",
@@ -23,13 +19,10 @@ _OF_THE_STUDY = (
 )  # fmt: skip
 
 
-class SurvivalCurves(Reportable):
+class SurvivalCurves(StudyOutput):
     """Every key of its JSON is an attribute. Printing it gives the summary."""
 
-    __slots__ = ("_result",)
-
-    def __init__(self, result: StudyResult) -> None:
-        self._result = result
+    __slots__ = ()
 
     def __getattr__(self, name: str) -> Any:
         if name in Curves.model_fields:
@@ -45,9 +38,6 @@ class SurvivalCurves(Reportable):
         """The JSON object, as plain values."""
         study = self._result.model_dump(mode="json", include=set(_OF_THE_STUDY))
         return curves_in(self._result).model_dump(mode="json") | study
-
-    def to_json(self) -> str:
-        return json_layout(self.to_dict(), "")
 
     def to_frame(self) -> "pl.DataFrame":
         """The whole curves in polars, with a row for each group and cut."""
@@ -65,26 +55,6 @@ class SurvivalCurves(Reportable):
             for point in group.curve
         ]
         return pl.DataFrame(rows, infer_schema_length=None)
-
-    def save(self, path: PathLike) -> None:
-        """Write the JSON."""
-        write_whole(path, self.to_json() + "\n")
-
-    def _document(self) -> "Report":
-        from fedlogit.report.sections import report
-
-        return report(self._result)
-
-    def summary(self, *, warnings: bool = True) -> str:
-        return text.summary(self._result, warnings=warnings)
-
-    def __repr__(self) -> str:
-        return self.summary()
-
-    def _repr_html_(self) -> str:
-        from fedlogit.report.page import notebook
-
-        return notebook(self._result)
 
 
 def read_curves(document: Document) -> StudyResult:

@@ -10,16 +10,14 @@ from fedlogit.common.formulas.formula import HasFormula
 from fedlogit.common.studies.description import Description, Group, Summary
 from fedlogit.common.studies.results import StudyResult
 from fedlogit.report import table_one, text
-from fedlogit.results.files import write_whole
-from fedlogit.results.reporting import Reportable
-from fedlogit.results.result import Result, json_layout, read_result
+from fedlogit.results.result import Result, read_result
+from fedlogit.results.study_output import StudyOutput
 from fedlogit.results.survival_curves import SurvivalCurves, read_curves
 from fedlogit.results.treatment_effect import TreatmentEffect
 
 if TYPE_CHECKING:
     import polars as pl
 
-    from fedlogit.report.document import Document as Report
 
 _OWN = (
     "n",
@@ -49,13 +47,10 @@ _OF_THE_STUDY = (
 )
 
 
-class TableOne(Reportable):
+class TableOne(StudyOutput):
     """Every key of its JSON is an attribute. Printing it gives the table."""
 
-    __slots__ = ("_result",)
-
-    def __init__(self, result: StudyResult) -> None:
-        self._result = result
+    __slots__ = ()
 
     def __getattr__(self, name: str) -> Any:
         if name == "dictionary":
@@ -80,9 +75,6 @@ class TableOne(Reportable):
             "dictionary": self._result.model_dump(mode="json", include={"variables"})["variables"],
         }
 
-    def to_json(self) -> str:
-        return json_layout(self.to_dict(), "")
-
     def to_frame(self) -> "pl.DataFrame":
         """The table as it is printed, in polars."""
         import polars as pl
@@ -90,20 +82,8 @@ class TableOne(Reportable):
         columns = table_one.table_one(self._result).filled
         return pl.DataFrame({column.heading: list(column.cells) for column in columns})
 
-    def save(self, path: PathLike) -> None:
-        """Write the JSON."""
-        write_whole(path, self.to_json() + "\n")
-
-    def _document(self) -> "Report":
-        from fedlogit.report.sections import report
-
-        return report(self._result)
-
     def summary(self, *, warnings: bool = True) -> str:
         return text.description(self._result, warnings=warnings)
-
-    def __repr__(self) -> str:
-        return self.summary()
 
     def _repr_html_(self) -> str:
         from fedlogit.report.page import table_page

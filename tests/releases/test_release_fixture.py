@@ -89,7 +89,7 @@ def test_no_function_argument_command_flag_or_setting_has_gone():
 
 
 def test_the_check_notices_what_has_gone(monkeypatch):
-    monkeypatch.delattr(fedlogit.Result, "to_json")
+    monkeypatch.delattr(fedlogit.Result.__base__, "to_json")
     assert "Result.to_json" in held("interface.txt") - interface.declared()
 
 
